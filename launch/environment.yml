@@ -1,0 +1,29 @@
+name: afieti-mpi
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - mpich
+  - mpi4py>=4
+  - petsc=3.25.*=real_*
+  - petsc4py=3.25.*
+  - libblas=*=*openblas  # the solver's default BLAS is much slower
+  - numpy>=2
+  - scipy>=1.13
+  - sympy
+  - threadpoolctl
+  - pyevtk
+  - tqdm
+  - matplotlib-base
+  - pip
+  - setuptools>=77
+  # Tests and checks
+  - pytest
+  - pytest-mpi
+  - hypothesis
+  - vtk-base
+  - python-build
+  - ruff
+  - mypy
+  - scipy-stubs

@@ -1,0 +1,61 @@
+"""Matrix-free linear elasticity on multi-patch NURBS, on any number of MPI ranks.
+
+The names in `__all__` are the public interface. Every module and subpackage is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from .api import Solver, solve
+    from .errors import ConvergenceError, InputError
+    from .geometry.model import Geometry, Patch
+    from .problem.file import read_problem
+    from .problem.model import (
+        BodyForce,
+        Force,
+        Material,
+        Mesh,
+        Pressure,
+        Problem,
+        Support,
+        Traction,
+    )
+    from .results.solution import Solution
+
+__version__ = "0.1.0"
+__all__ = [
+    "BodyForce",
+    "ConvergenceError",
+    "Force",
+    "Geometry",
+    "InputError",
+    "Material",
+    "Mesh",
+    "Patch",
+    "Pressure",
+    "Problem",
+    "Solution",
+    "Solver",
+    "Support",
+    "Traction",
+    "read_problem",
+    "solve",
+]
+
+# Names load on first use, since PETSc reads its command line once, when it is first imported.
+# The modules that start MPI and PETSc come last.
+_HOMES = ("errors", "geometry.model", "problem.model", "problem.file", "api")
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__:
+        for home in _HOMES:
+            names = vars(_import_module(f".{home}", __name__))
+            if name in names:
+                return names[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

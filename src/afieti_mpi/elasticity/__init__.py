@@ -1,0 +1,1 @@
+"""One patch: its stiffness operator, loads, rigid motions and stress. Private."""

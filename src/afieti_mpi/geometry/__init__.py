@@ -1,0 +1,1 @@
+"""Patches, their topology, and the built-in shapes. Private."""

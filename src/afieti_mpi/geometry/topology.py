@@ -1,0 +1,88 @@
+"""How patches meet. A side is numbered 2·axis + end, and written u0, u1, v0, v1, w0, w1."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ..arrays import Array, Indices, Mask
+from ..splines.nurbs import Nurbs
+
+SIDES = ("u0", "u1", "v0", "v1", "w0", "w1")
+FREE = 2
+
+Face = tuple[int, int]  # patch, side
+
+
+def face_name(face: Face) -> str:
+    return f"{face[0]}:{SIDES[face[1]]}"
+
+
+@cache
+def entity_codes(dimension: int) -> Indices:
+    """A patch's 3ᵈ vertices, edges, faces and interior: along each axis 0, 1 (an end) or FREE."""
+    return np.array(list(np.ndindex(*[3] * dimension)))
+
+
+def entity_number(codes: Indices) -> Indices:
+    """The row in `entity_codes` of each code along the last axis."""
+    return np.asarray(codes @ 3 ** np.arange(codes.shape[-1])[::-1])
+
+
+def components(count: int, first: Indices, second: Indices) -> Indices:
+    """Label `count` items so that linked ones agree, in the order of their first members."""
+    links = coo_array((np.ones(first.size, bool), (first.ravel(), second.ravel())), (count, count))
+    return np.asarray(connected_components(links, directed=False)[1], dtype=np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Interfaces:
+    """Pairs of whole faces that coincide, one a row."""
+
+    patches: Indices  # (m, 2)
+    sides: Indices  # (m, 2)
+    axes: Indices  # (m, d): the second patch's axis that goes with each axis of the first
+    flips: Mask  # (m, d): whether the two run opposite ways; False for the normal axis
+
+    def __len__(self) -> int:
+        return len(self.patches)
+
+
+@dataclass(frozen=True, eq=False)
+class Topology:
+    """Checked patches, with gaps closed, and how they meet."""
+
+    patches: tuple[Nurbs, ...]
+    interfaces: Interfaces
+    collapsed: Mask  # (patches, 3ᵈ, d): the entity keeps its place along this free axis
+    handedness: Array  # (patches,): the sign of det J
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def dimension(self) -> int:
+        return len(self.patches[0].bases)
+
+    @cached_property
+    def outer(self) -> Mask:
+        """(patches, 2d): the sides that are neither glued nor collapsed."""
+        codes = np.full((2 * self.dimension, self.dimension), FREE)
+        sides = np.arange(len(codes))
+        codes[sides, sides // 2] = sides % 2
+        outer = np.asarray(~self.collapsed[:, entity_number(codes)].any(axis=2))
+        outer[self.interfaces.patches, self.interfaces.sides] = False
+        return outer
+
+    @cached_property
+    def parts(self) -> Indices:
+        """The connected part of each patch."""
+        return components(len(self.patches), *self.interfaces.patches.T)
+
+    @cached_property
+    def boxes(self) -> Array:
+        """(patches, 2, d): the lowest and highest coordinates of each patch's control points."""
+        points = [patch.coefficients.reshape(self.dimension, -1) for patch in self.patches]
+        starts = np.cumsum([0] + [p.shape[1] for p in points[:-1]])
+        joined = np.concatenate(points, axis=1).T
+        return np.stack([f.reduceat(joined, starts) for f in (np.minimum, np.maximum)], axis=1)

@@ -1,0 +1,1 @@
+"""One patch: the Neumann solve and the Schur complement. Private."""

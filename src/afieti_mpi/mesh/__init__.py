@@ -1,0 +1,1 @@
+"""The plan that every rank shares: knots, pieces, regions and the partition. Private."""

@@ -1,0 +1,1 @@
+"""What the user asks: materials, supports, loads, and the file that states them. Private."""

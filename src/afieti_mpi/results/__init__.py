@@ -1,0 +1,1 @@
+"""What comes of a solve: fields, probes, the report, VTK and pictures. Private."""

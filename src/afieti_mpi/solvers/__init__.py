@@ -1,0 +1,1 @@
+"""AF-IETI and balancing, each with its coarse problem. Private."""

@@ -1,0 +1,1 @@
+"""Knot vectors, bases, refinement, quadrature and Kronecker products. Private."""

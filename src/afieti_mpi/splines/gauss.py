@@ -1,0 +1,28 @@
+"""Gauss rules, element by element."""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+
+
+class Rule(NamedTuple):
+    """A quadrature rule on [0, 1], its points ascending."""
+
+    points: Array
+    weights: Array
+
+
+def gauss(edges: Array, order: int) -> Rule:
+    """`order` points in each interval between the edges."""
+    points, weights = _legendre(order)
+    widths = np.diff(edges)[:, None]
+    return Rule((edges[:-1, None] + widths * points).ravel(), (widths * weights).ravel())
+
+
+@cache
+def _legendre(order: int) -> Rule:
+    points, weights = np.polynomial.legendre.leggauss(order)
+    return Rule((points + 1) / 2, weights / 2)

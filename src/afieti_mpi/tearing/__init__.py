@@ -1,0 +1,1 @@
+"""Between patches: numbering, held directions, jumps and averages. Private."""
