@@ -1,0 +1,68 @@
+"""The built-in shapes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from .model import Geometry, Patch
+from .topology import face_name
+
+
+def box(size: Sequence[float], patches: Sequence[int]) -> Geometry:
+    """The box from 0 to `size` in equal patches of degree 1, numbered x fastest."""
+    dimension = len(size)
+    lines = [np.linspace(0, length, n + 1) for length, n in zip(size, patches, strict=True)]
+    lattice = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    knots = [_bezier_knots(1)] * dimension
+    cells = [
+        Patch(knots, lattice[tuple(slice(i, i + 2) for i in reversed(index))])
+        for index in np.ndindex(*patches[::-1])
+    ]
+    numbers = np.arange(len(cells)).reshape(patches, order="F")
+    boundaries: dict[int | str, list[str]] = {
+        f"{'xyz'[axis]}{end}": [
+            face_name((patch, 2 * axis + end))
+            for patch in np.sort(numbers.take(-end, axis), axis=None).tolist()
+        ]
+        for axis, end in np.ndindex(dimension, 2)
+    }
+    return Geometry(cells, boundaries)
+
+
+def ball() -> Geometry:
+    """The unit ball: a cube of half-width 1/3, and six shells from its faces to the sphere."""
+    line = np.linspace(-1 / 3, 1 / 3, 5)
+    core = np.stack(np.meshgrid(line, line, line, indexing="ij"), axis=-1)
+    roof = np.concatenate([core[:, :, -1], np.ones((5, 5, 1))], axis=-1)
+    shell = np.stack([roof, _spherical_tile()], axis=2)
+    points, weights = shell[..., :3] / shell[..., 3:], shell[..., 3]
+    patches = [Patch([_bezier_knots(4)] * 3, core)]
+    knots = [_bezier_knots(degree) for degree in (4, 4, 1)]
+    for axis, end in np.ndindex(3, 2):
+        turned = points if end else points * [1, -1, -1]
+        patches.append(Patch(knots, np.roll(turned, axis + 1, axis=-1), weights))
+    return Geometry(patches, {1: [f"{patch}:w1" for patch in range(1, 7)]})
+
+
+def _spherical_tile() -> Array:
+    """The top sixth of the unit sphere (Cobb, 1988): (wx, wy, wz, w), with w = 1 at the corners."""
+    r, s = np.sqrt([3, 2])
+    eighth = {
+        (0, 0): (4 * (r - 1), 4 * (r - 1), 4 * (r - 1), 4 * (3 - r)),
+        (0, 1): (s * (4 - r), s, s * (4 - r), s * (3 * r - 2)),
+        (0, 2): (4 * (2 * r - 1) / 3, 0, 4 * (2 * r - 1) / 3, 4 * (5 - r) / 3),
+        (1, 1): ((3 * r - 2) / 2, (3 * r - 2) / 2, (r + 6) / 2, (r + 6) / 2),
+        (1, 2): (s * (7 - 2 * r) / 3, 0, 5 * s * r / 3, s * (r + 6) / 3),
+        (2, 2): (0, 0, 4 * (5 - r) / 3, 4 * (5 * r - 1) / 9),
+    }
+    tile = np.empty((5, 5, 4))
+    for (i, j), (x, y, z, w) in eighth.items():
+        tile[i, j], tile[j, i] = (-x, -y, z, w), (-y, -x, z, w)
+    tile[3:, :3] = tile[1::-1, :3] * [-1, 1, 1, 1]
+    tile[:, 3:] = tile[:, 1::-1] * [1, -1, 1, 1]
+    return np.asarray(tile / tile[0, 0, 3])
+
+
+def _bezier_knots(degree: int) -> Array:
+    return np.repeat([0.0, 1.0], degree + 1)
