@@ -6,6 +6,8 @@ set -euo pipefail
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 prefix=${AFIETI_ENV:-$root/.conda}
+prefix=${prefix%/}
+[[ $prefix == /* ]] || prefix=$PWD/$prefix
 specification=$root/launch/environment.yml
 
 fail() {
@@ -14,7 +16,7 @@ fail() {
 }
 
 make_environment() {
-    local tool file=$prefix.yml
+    local tool package packages=()
     tool=$(type -P micromamba mamba conda | head -n 1) || true
     tool=${tool:-${MAMBA_EXE:-${CONDA_EXE:-}}}
     [[ -n $tool ]] || fail "found no micromamba, mamba or conda. Install one; micromamba is a" \
@@ -26,10 +28,14 @@ make_environment() {
     echo "Making the environment in $prefix"
     touch "$prefix.ours"
     rm -rf "$prefix"
-    cp "$specification" "$file"
-    type -P "${CXX:-c++}" >/dev/null || echo "  - cxx-compiler" >>"$file"
-    "$tool" env create --quiet --yes --prefix "$prefix" --file "$file"
-    rm "$file"
+    # The tools read an environment file's channels differently, so they get only its packages.
+    while read -r package; do
+        packages+=("$package")
+    done < <(awk '/^[a-z]/ { key = $1 } key == "dependencies:" && $1 == "-" { print $2 }' "$specification")
+    type -P "${CXX:-c++}" >/dev/null || packages+=(cxx-compiler)
+    # An active environment of this name would make the tool refuse.
+    env -u CONDA_PREFIX "$tool" create --quiet --yes --prefix "$prefix" \
+        --override-channels --channel conda-forge "${packages[@]}"
 }
 
 build_package() {
