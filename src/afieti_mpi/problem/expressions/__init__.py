@@ -1,0 +1,1 @@
+"""Expressions in x, y and z: parsed, differentiated and evaluated, but never run as code."""

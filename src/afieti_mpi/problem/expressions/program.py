@@ -1,0 +1,87 @@
+"""Evaluation of terms at many points, with numpy."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...arrays import Array
+from .graph import OPERATIONS, SLACK, Graph, Term
+
+_CHUNK = 8192  # points at a time, so that intermediate values stay in cache
+
+
+class Program:
+    """Evaluates some terms together, and each part that they share once."""
+
+    def __init__(self, graph: Graph, terms: Sequence[Term]) -> None:
+        parts = [term for term in graph.needed(terms) if term > SLACK]
+        slot = {term: i for i, term in enumerate([*range(SLACK + 1), *parts])}
+        last_use = {operand: term for term in parts for operand in graph.nodes[term][1]}
+        kept = {*range(SLACK + 1), *terms}
+        self.compares = any(graph.nodes[term][0] == "side" for term in parts)
+        self._start: list[Any] = [graph.numbers.get(term) for term in slot]
+        self._outputs = [slot[term] for term in terms]
+        self._steps: list[tuple[Callable[..., Any], list[int], int, list[int]]] = []
+        for term in parts:
+            operation, operands = graph.nodes[term]
+            if operation != "number":
+                function = OPERATIONS.get(operation) or _Side(graph, operands)
+                spent = [slot[o] for o in operands if last_use[o] == term and o not in kept]
+                self._steps.append((function, [slot[o] for o in operands], slot[term], spent))
+
+    def __call__(self, points: Array, slack: float = 0.0) -> Array:
+        """(n, d) points → (n, terms). NaN and infinity pass without a warning."""
+        result = np.empty((len(self._outputs), len(points)))
+        with np.errstate(all="ignore"):
+            for start in range(0, len(points), _CHUNK):
+                chunk = slice(start, start + _CHUNK)
+                values = self._start.copy()
+                values[: points.shape[1]] = np.asarray(points[chunk].T, float, order="C")
+                values[SLACK] = slack
+                for function, operands, target, spent in self._steps:
+                    values[target] = function(*[values[i] for i in operands])
+                    for i in spent:
+                        values[i] = None
+                for row, i in enumerate(self._outputs):
+                    result[row, chunk] = values[i]
+        return result.T
+
+
+def neighbours(points: Array, distance: float) -> Array:
+    """(2d, n, d): the points, moved each way along each axis."""
+    steps = distance * np.eye(points.shape[1])
+    return np.asarray(points + np.concatenate([steps, -steps])[:, None])
+
+
+class _Side:
+    """The sign of a gap a − b, and 0 within the slack of where it vanishes."""
+
+    def __init__(self, graph: Graph, operands: tuple[Term, ...]) -> None:
+        self._graph, self._gap = graph, operands[0]
+        self._linear = operands[2] in graph.numbers
+
+    def __call__(self, gap: Array, noise: Array, slope: Array, slack: float, *axes: Array) -> Array:
+        gap = np.broadcast_to(gap, axes[0].shape)
+        size = np.abs(gap)
+        noise = np.where(np.isfinite(noise), noise, 0.0)
+        if self._linear:
+            return np.asarray(np.where(size <= noise + slack * slope, 0.0, np.sign(gap)))
+        side = np.where(size <= noise, 0.0, np.sign(gap))
+        near = np.flatnonzero((size > noise) & ~(size > noise + slack * slope))
+        if slack and near.size:
+            points = np.stack([axis[near] for axis in axes], axis=1)
+            side[near[self._vanishes_near(points, gap[near], slack)]] = 0
+        return np.asarray(side)
+
+    def _vanishes_near(self, points: Array, gap: Array, slack: float) -> Array:
+        """A steep slope also comes from a pole or a root sign, so look at the values around."""
+        around = self._program(neighbours(points, 2 * slack).reshape(-1, points.shape[1]))
+        around = around.reshape(-1, len(points))
+        change, largest = np.fmax.reduce(abs(around - gap)), np.fmax.reduce(abs(around))
+        return np.asarray(abs(gap) <= np.minimum(change, largest))
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self._graph, [self._gap])

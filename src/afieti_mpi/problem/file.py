@@ -1,0 +1,188 @@
+"""The problem file: its tables become the classes that mirror them."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from functools import partial
+from math import prod
+from pathlib import Path
+from time import perf_counter
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from ..geometry.model import Geometry
+from ..geometry.shapes import ball, box
+from ..limits import MAX_PATCHES
+from . import checks, gallery
+from .checks import labelled, listing, shown
+from .document import read_document
+from .model import BodyForce, Force, Load, Material, Mesh, Pressure, Problem, Support, Traction
+
+T = TypeVar("T")
+
+_SINGLE = ("geometry", "mesh", "solver", "exact")
+_REPEATED = ("material", "support", "load", "probe")
+_GEOMETRY_OPTIONS = ("tolerance", "glue", "plane")
+_LOADS: dict[str, type[Load]] = {k._key: k for k in (Pressure, Traction, Force, BodyForce)}
+_GEOMETRY_SUFFIXES = (".txt", ".xml", ".mesh")
+
+
+def read_problem(path: str | os.PathLike[str]) -> Problem:
+    """Read a problem file, or a problem that ships in the package, by its name."""
+    return load_problem(path, {})
+
+
+def load_problem(
+    path: str | os.PathLike[str], overrides: Mapping[str, Mapping[str, Any]] | None = None
+) -> Problem:
+    """Read a problem, with some keys of its single tables replaced. None replaces nothing."""
+    start = perf_counter()
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"{shown(path)} must be a problem file's path, or a problem's name")
+    source = os.fsdecode(path)
+    with labelled(source := source if source.isprintable() else shown(source)):
+        file = _located(os.fsdecode(path))
+        tables = _tables(file)
+        for name, given in (overrides or {}).items():
+            tables[name] = _overridden(tables.get(name, {}), given)
+        with labelled("[mesh]"):
+            mesh = _made(Mesh, tables.get("mesh", {}))
+        materials = _each(tables, "material", partial(_made, Material))
+        supports = _each(tables, "support", partial(_made, Support))
+        loads = _each(tables, "load", _load)
+        probes = _each(tables, "probe", partial(checks.table, keys=("at", "patch")))
+        geometry = _geometry(tables.get("geometry", {}), file.parent)
+    exact, solver = tables.get("exact"), tables.get("solver")
+    problem = Problem(
+        geometry, mesh, materials, supports, loads, probes, exact, solver, _source=source
+    )
+    vars(problem)["_reading_seconds"] = perf_counter() - start
+    return problem
+
+
+def _located(name: str) -> Path:
+    if os.path.isfile(name):
+        return Path(name)
+    if name in (names := gallery.names()):
+        return gallery.files(name)[0]
+    if os.path.exists(name):
+        raise InputError("this is not a file; name the problem's .toml file")
+    hint = checks.suggestion(name, names)
+    raise InputError(
+        f"there is no such file; {hint}{'The' if hint else 'the'} packaged problems are {listing(list(names))}"
+    )
+
+
+def _tables(file: Path) -> dict[str, Any]:
+    try:
+        document = read_document(file)
+    except InputError:
+        if file.suffix.lower() not in _GEOMETRY_SUFFIXES:
+            raise
+        raise InputError(
+            "this is not a problem file; a geometry file goes into one, "
+            f"as file = {shown(file.name)} under [geometry]"
+        ) from None
+    for name, value in document.items():
+        if name in _SINGLE and not isinstance(value, dict):
+            raise InputError(f"{name} must be a table, written once as [{name}]")
+        if name not in _SINGLE + _REPEATED and not isinstance(value, dict | list):
+            raise InputError(
+                f"the key {shown(name)} stands above every table; move it into its own"
+            )
+    return checks.table(document, _SINGLE + _REPEATED)
+
+
+def _overridden(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    given = {key: value for key, value in overrides.items() if value is not None}
+    for key, rival in (("subdivisions", "element_size"), ("element_size", "subdivisions")):
+        if key in given:
+            table.pop(rival, None)
+    return table | given
+
+
+def _each(tables: dict[str, Any], name: str, make: Callable[[Any], T]) -> list[T]:
+    given = tables.get(name, [])
+    made = []
+    for number, table in enumerate(given if isinstance(given, list) else [given], start=1):
+        with labelled(f"{name} {number}"):
+            made.append(make(table))
+    return made
+
+
+def _keys(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind) if field.name != "value"]
+
+
+def _made(kind: Callable[..., T], table: Any) -> T:
+    return kind(**checks.table(table, _keys(kind)))
+
+
+def _load(given: Any) -> Load:
+    table = checks.table(given, [*_LOADS, *_keys(Traction), *_keys(BodyForce)])
+    values = {key: table.pop(key) for key in _LOADS if key in table}
+    checks.at_most_one("give each its own [[load]]", **values)
+    if not values:
+        raise InputError(f"no value is given; add one of {listing(list(_LOADS))}")
+    [(name, value)] = values.items()
+    keys = _keys(_LOADS[name])
+    if stray := [key for key in table if key not in keys]:
+        raise InputError(
+            f"{stray[0]} does not go with {name}, which is placed by {' or '.join(keys)}"
+        )
+    return _LOADS[name](value, **table)
+
+
+def _geometry(given: Any, folder: Path) -> Geometry:
+    with labelled("[geometry]"):
+        table = checks.table(given, ("file", "shape", "size", "patches", *_GEOMETRY_OPTIONS))
+        checks.at_most_one(file=table.get("file"), shape=table.get("shape"))
+        if "file" not in table and "shape" not in table:
+            raise InputError('it needs file = "...", or shape = "box" or "ball"')
+        shape = (
+            checks.choice("shape", table["shape"], ("box", "ball")) if "shape" in table else None
+        )
+        for key in ("size", "patches"):
+            if key in table and shape != "box":
+                raise InputError(f'{key} applies only to shape = "box"; leave it out')
+        options = {key: table[key] for key in _GEOMETRY_OPTIONS if key in table}
+        if shape is None:
+            geometry = Geometry.read(_geometry_path(table["file"], folder), **options)
+        else:
+            geometry = (
+                ball() if shape == "ball" else _box(table.get("size"), table.get("patches", 1))
+            )
+            geometry = dataclasses.replace(geometry, **options) if options else geometry
+        if "plane" in options and geometry.dimension == 3:
+            raise InputError("plane is for 2D, and this geometry is 3D; leave it out")
+        return geometry
+
+
+def _geometry_path(given: Any, folder: Path) -> Path:
+    name = checks.text("file", given)
+    for spelling in (name, name.replace("\\", "/")):
+        if "\0" not in name and os.path.isfile(path := folder / os.path.expanduser(spelling)):
+            return path
+    if not name.isprintable():
+        raise InputError(
+            f"file = {shown(name)} holds an escape; write a path with / in place of \\"
+        )
+    raise InputError(
+        f"file = {shown(name)}: there is no such file; paths start from the problem file's folder, "
+        f"{shown(os.path.abspath(folder))}"
+    )
+
+
+def _box(size: Any, patches: Any) -> Geometry:
+    count = partial(checks.whole, low=1, high=MAX_PATCHES)
+    if size is None:
+        size = [1] * (2 if checks.is_list(patches) and len(patches) == 2 else 3)
+    size = checks.vector("size", size, partial(checks.number, positive=True))
+    counts = checks.several("patches", patches, count)
+    counts = counts * len(size) if len(counts) == 1 else counts
+    checks.check_length("patches", counts, len(size))
+    if prod(counts) > MAX_PATCHES:
+        raise InputError(
+            f"patches = {shown(patches)} makes {prod(counts):,} patches; the limit is {MAX_PATCHES:,}"
+        )
+    return box(size, counts)

@@ -1,0 +1,70 @@
+"""A manufactured solution, and the loads that produce it."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from .expressions.derivative import ROUGH, derivative
+from .expressions.graph import Graph, Term
+from .expressions.program import Program
+from .fields import Field, term_of
+
+
+class Manufactured:
+    """Fields of the displacement u, given by one expression a component."""
+
+    def __init__(
+        self, displacement: Sequence[float | str], dimension: int, slack: Callable[[], float]
+    ) -> None:
+        self._graph, self._axes, self._slack = Graph(), range(dimension), slack
+        self._u = [
+            term_of(self._graph, f"displacement[{i}]", value, dimension)
+            for i, value in enumerate(displacement)
+        ]
+
+    @property
+    def rough(self) -> bool:
+        """Whether u may have kinks or jumps, whose loads no derivative gives."""
+        return any(self._graph.nodes[term][0] in ROUGH for term in self._graph.needed(self._u))
+
+    def displacement(self) -> Field:
+        return self._field(self._u)
+
+    def gradient(self) -> Field:
+        """[n, i, j] = ∂uᵢ/∂xⱼ."""
+        return self._matrix([[derivative(self._graph, u, j) for j in self._axes] for u in self._u])
+
+    def body_force(self, lame: tuple[float, float]) -> Field:
+        """−div σ."""
+        graph = self._graph
+        rows = self._stress(*lame)
+        divergence = [graph.sum(derivative(graph, row[j], j) for j in self._axes) for row in rows]
+        return self._field([graph.apply("negative", term) for term in divergence])
+
+    def traction(self, lame: tuple[float, float]) -> Callable[[Array, Array], Array]:
+        """σ·n."""
+        stress = self._matrix(self._stress(*lame))
+        return lambda points, normals: np.einsum("nij,nj->ni", stress(points), normals)
+
+    def _stress(self, first: float, shear: float) -> list[list[Term]]:
+        """σ = λ·div u·I + μ·(∇u + ∇uᵀ)."""
+        graph, axes = self._graph, self._axes
+        slopes = [[derivative(graph, u, j) for j in axes] for u in self._u]
+        stress = [
+            [graph.scaled(shear, graph.sum([slopes[i][j], slopes[j][i]])) for j in axes]
+            for i in axes
+        ]
+        swelling = graph.scaled(first, graph.sum(slopes[i][i] for i in axes))
+        for i in axes:
+            stress[i][i] = graph.sum([stress[i][i], swelling])
+        return stress
+
+    def _field(self, terms: Sequence[Term]) -> Field:
+        program = Program(self._graph, terms)
+        slack = self._slack() if program.compares else 0.0
+        return lambda points: program(points, slack)
+
+    def _matrix(self, rows: Sequence[Sequence[Term]]) -> Field:
+        field, size = self._field([term for row in rows for term in row]), len(rows)
+        return lambda points: field(points).reshape(len(points), size, size)

@@ -1,0 +1,143 @@
+"""A whole problem. Making one checks all that needs no mesh."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..geometry.model import Geometry
+from . import checks, fields, resolved
+from .checks import labelled, shown
+from .places import check_patches
+from .settings import given_settings
+from .tables import (
+    BodyForce,
+    Force,
+    Load,
+    Material,
+    Mesh,
+    Pressure,
+    Support,
+    Traction,
+    entries,
+    patch_number,
+)
+
+__all__ = [
+    "BodyForce",
+    "Force",
+    "Load",
+    "Material",
+    "Mesh",
+    "Pressure",
+    "Problem",
+    "Support",
+    "Traction",
+]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A part, its mesh, and what acts on it. `dataclasses.replace` gives a changed copy.
+
+    Later materials and supports override earlier ones. `probes` are points, or dictionaries with
+    the keys `at` and `patch`. `exact` is a manufactured displacement, one expression a component.
+    `solver` is a dictionary with the keys of the file's [solver].
+    """
+
+    geometry: Geometry
+    mesh: Mesh
+    materials: Sequence[Material]
+    supports: Sequence[Support]
+    loads: Sequence[Load] = ()
+    probes: Sequence[Any] = ()
+    exact: Sequence[float | str] | None = None
+    solver: Mapping[str, Any] | None = None
+    _source: str = field(default="", kw_only=True)  # the file's name, for messages
+    _reading_seconds: float = field(default=0.0, init=False)
+
+    def __post_init__(self) -> None:
+        with labelled(self._source):
+            if not isinstance(self.geometry, Geometry):
+                raise InputError(
+                    f"geometry = {shown(self.geometry)} must be a Geometry; "
+                    "Geometry.read reads one from a file"
+                )
+            vars(self).update(
+                mesh=_checked_mesh(self.mesh, self.geometry),
+                materials=resolved.instances("material", self.materials, Material),
+                supports=resolved.instances("support", self.supports, Support),
+                loads=resolved.instances("load", self.loads, Load),
+                probes=_checked_probes(self.probes, self.geometry),
+            )
+            with labelled("[solver]"):
+                vars(self)["solver"] = given_settings({} if self.solver is None else self.solver)
+            if self.exact is not None:
+                with labelled("[exact]"):
+                    vars(self)["exact"] = self._checked_exact()
+        resolved.lame_of(self)
+        resolved.holds_of(self)
+        resolved.loads_of(self, self.loads)
+
+    def __repr__(self) -> str:
+        names = ("materials", "supports", "loads", "probes")
+        counts = ", ".join(f"{name} {len(getattr(self, name))}" for name in names)
+        geometry = f"{self.geometry.dimension}D: patches {len(self.geometry.patches)}"
+        return f"<Problem in {geometry}, {counts}>"
+
+    @cached_property
+    def _slack(self) -> float:
+        """The distance within which a comparison inside a value sees equality."""
+        dimension = self.geometry.dimension
+        nets = [patch.control_points.reshape(-1, dimension) for patch in self.geometry.patches]
+        points: Array = np.concatenate(nets)
+        return float(1e-10 * np.ptp(points, axis=0).max() + 1e-14 * np.abs(points).max())
+
+    def _checked_exact(self) -> tuple[Any, ...]:
+        given: Any = self.exact
+        if isinstance(given, Mapping):
+            given = checks.table(given, ["displacement"], ["displacement"])["displacement"]
+        exact = fields.vector("displacement", given)
+        if callable(exact) or any(map(callable, exact)):
+            raise InputError("displacement must be given as expressions, which are differentiated")
+        checks.check_length("displacement", exact, self.geometry.dimension)
+        if self.loads:
+            raise InputError("it derives its own loads; remove it, or every [[load]]")
+        if len(self.materials) > 1:
+            raise InputError(f"it needs one material, not {len(self.materials)}")
+        parts = [(f"displacement[{i}]", part) for i, part in enumerate(exact)]
+        fields.field_of("", parts, self.geometry.dimension, lambda: 0.0)
+        return tuple(exact)
+
+
+def _checked_mesh(mesh: Mesh | None, geometry: Geometry) -> Mesh:
+    mesh = Mesh() if mesh is None else mesh
+    if not isinstance(mesh, Mesh):
+        raise InputError(f"mesh = {shown(mesh)} must be a Mesh")
+    with labelled("[mesh]"):
+        checks.check_length("subdivisions", mesh.subdivisions, geometry.dimension)
+        for number, entry in enumerate(mesh.refine, start=1):
+            check_patches(f"refine {number}", entry["patches"], geometry)
+    return mesh
+
+
+def _checked_probes(given: Any, geometry: Geometry) -> tuple[dict[str, Any], ...]:
+    listed = entries(given)
+    if listed and all(checks.is_number(checks.plain(entry)) for entry in listed):
+        listed = (listed,)
+    probes = []
+    for number, entry in enumerate(listed, start=1):
+        with labelled(f"probe {number}"):
+            probe = entry if isinstance(entry, Mapping) else {"at": entry}
+            probe = checks.table(probe, ("at", "patch"), ["at"])
+            probe["at"] = checks.vector("at", probe["at"], checks.number)
+            checks.check_length("at", probe["at"], geometry.dimension)
+            if probe.get("patch") is not None:
+                probe["patch"] = patch_number("patch", probe["patch"])
+                check_patches("patch", [probe["patch"]], geometry)
+            probes.append(probe)
+    return tuple(probes)

@@ -1,0 +1,63 @@
+"""From the ids and names that a user writes to the geometry's patches and faces."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from ..errors import InputError
+from ..geometry.model import Geometry, parse_face
+from ..geometry.topology import Face
+from .checks import labelled, listing, shown, suggestion
+
+T = TypeVar("T")
+
+
+def check_patches(key: str, patches: Sequence[int], geometry: Geometry) -> None:
+    last = len(geometry.patches) - 1
+    if max(patches) > last:
+        raise InputError(f"{key}: there is no patch {max(patches)}; patches run from 0 to {last}")
+
+
+def patches_of(table: Any, geometry: Geometry) -> tuple[int, ...] | None:
+    """The patches of a material or body force. None stands for all."""
+    if table.subdomain is not None:
+        return _members("subdomain", table.subdomain, geometry._subdomains, "use patches")
+    if table.patches is None:
+        return None
+    check_patches("patches", table.patches, geometry)
+    return tuple(table.patches)
+
+
+def faces_of(table: Any, geometry: Geometry) -> tuple[Face, ...] | None:
+    """The distinct faces of a support or surface load. None stands for the outer boundary."""
+    if table.faces is not None:
+        count, dimension = len(geometry.patches), geometry.dimension
+        with labelled("faces"):
+            return tuple(dict.fromkeys(parse_face(face, count, dimension) for face in table.faces))
+    if table.boundary is None:
+        return None
+    named = [label for label in table.boundary if label != "all"]
+    faces = _members("boundary", named, geometry._boundaries, 'use "all", faces or where')
+    return faces if len(named) == len(table.boundary) else None
+
+
+def _members(
+    kind: str,
+    labels: Sequence[int | str],
+    groups: Sequence[tuple[int, str | None, tuple[T, ...]]],
+    remedy: str,
+) -> tuple[T, ...]:
+    members: list[T] = []
+    for label in dict.fromkeys(labels):
+        found = [group for group in groups if label in group[:2]]
+        found = found or [group for group in groups if label == str(group[0])]
+        if not found:
+            hint = suggestion(label, [name for _, name, _ in groups if name])
+            known = [f"{number} ({shown(name)})" if name else number for number, name, _ in groups]
+            have = f"geometry has {listing(known)}" if groups else f"geometry has none, so {remedy}"
+            raise InputError(
+                f"there is no {kind} {shown(label)}; {hint}{'The' if hint else 'the'} {have}"
+            )
+        if not any(group[2] for group in found):
+            raise InputError(f"{kind} {shown(label)} is empty; {remedy}")
+        members.extend(member for group in found for member in group[2])
+    return tuple(dict.fromkeys(members))

@@ -1,0 +1,234 @@
+"""A problem in the checked, numeric form that the solver trusts.
+
+A field maps (n, d) points to (n, d) values. It may return NaN or infinity without a warning: its
+caller checks that, and names the label.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..geometry.topology import Face
+from . import checks, fields
+from .checks import labelled, listing, shown
+from .expressions.parser import AXES
+from .fields import Condition as Condition
+from .fields import Field as Field
+from .fields import Scalar, Vector
+from .manufactured import Manufactured
+from .places import faces_of, patches_of
+from .tables import BodyForce, Force, Load, Pressure, Support, Traction, entries
+
+if TYPE_CHECKING:
+    from .model import Problem
+
+_LOCKING_POISSON = 0.495
+
+
+@dataclass(frozen=True, eq=False)
+class Place:
+    label: str  # "pipe.toml: support 1", to start a message with
+    faces: tuple[Face, ...] | None  # distinct; None is the whole outer boundary
+    where: Condition | None  # (points, slack) → mask; within the length `slack`, equality holds
+    where_text: str
+
+
+@dataclass(frozen=True, eq=False)
+class Hold:
+    place: Place
+    name: str
+    axes: tuple[int, ...]  # the held Cartesian components; none for a roller
+    value: Field  # zero in the other components; for a roller (n, 1), along the outward normal
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceLoad:
+    place: Place
+    traction: Callable[[Array, Array], Array]  # of points and their unit outward normals
+    total: bool  # still to be divided by the picked area
+
+
+@dataclass(frozen=True, eq=False)
+class VolumeLoad:
+    label: str
+    patches: frozenset[int] | None  # None is all
+    density: Field
+
+
+@dataclass(frozen=True, eq=False)
+class Exact:
+    displacement: Field
+    gradient: Callable[[Array], Array]  # [n, i, j] = ∂uᵢ/∂xⱼ
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    label: str
+    at: Array
+    patch: int | None
+
+
+def instances(name: str, given: Any, kind: Any) -> tuple[Any, ...]:
+    """The materials, supports or loads that a caller has listed."""
+    listed = entries(given)
+    for number, entry in enumerate(listed, start=1):
+        if not isinstance(entry, kind):
+            kinds = " or ".join(k.__name__ for k in getattr(kind, "__args__", [kind]))
+            raise InputError(f"{name} {number} is {shown(entry)}, but must be a {kinds}")
+    return listed
+
+
+def lame_of(problem: "Problem") -> Array:
+    """(patches, 2): λ and μ. In plane stress λ is the plane's, 2λμ/(λ + 2μ)."""
+    lame = np.array([material._lame for material in problem.materials]).reshape(-1, 2)
+    if problem.geometry.plane == "stress":
+        lame[:, 0] *= 2 * lame[:, 1] / (lame[:, 0] + 2 * lame[:, 1])
+    return np.asarray(lame[_material_numbers(problem)])
+
+
+def holds_of(problem: "Problem", supports: Sequence[Support] | None = None) -> list[Hold]:
+    """The problem's supports, or others in their place."""
+    own = supports is None
+    holds = []
+    for i, support in enumerate(
+        problem.supports if own else instances("support", supports, Support)
+    ):
+        name = f"support {i + 1}"
+        label = _label(problem, name) if own else name
+        with labelled(label):
+            place = _place(problem, label, support)
+            holds.append(Hold(place, support.name or name, *_held(problem, label, support)))
+    return holds
+
+
+def loads_of(
+    problem: "Problem", loads: Sequence[Load] | None = None
+) -> list[SurfaceLoad | VolumeLoad]:
+    """The problem's loads, or those that its exact solution needs, or others in their place."""
+    if loads is None and (solution := _manufactured(problem)):
+        label, (first, shear) = _label(problem, "[exact]"), lame_of(problem)[0]
+        return [
+            VolumeLoad(label, None, solution.body_force((first, shear))),
+            SurfaceLoad(Place(label, None, None, ""), solution.traction((first, shear)), False),
+        ]
+    own = loads is None or loads is problem.loads
+    resolved = []
+    for i, load in enumerate(problem.loads if own else instances("load", loads, Load)):
+        label = _label(problem, f"load {i + 1}") if own else f"load {i + 1}"
+        with labelled(label):
+            resolved.append(_load(problem, label, load))
+    return resolved
+
+
+def exact_of(problem: "Problem") -> Exact | None:
+    solution = _manufactured(problem)
+    return Exact(solution.displacement(), solution.gradient()) if solution else None
+
+
+def probes_of(problem: "Problem") -> list[Probe]:
+    return [
+        Probe(_label(problem, f"probe {number}"), np.array(probe["at"]), probe.get("patch"))
+        for number, probe in enumerate(problem.probes, start=1)
+    ]
+
+
+def warnings_of(problem: "Problem") -> list[str]:
+    warnings = []
+    used = set(_material_numbers(problem).tolist())
+    for i, material in enumerate(problem.materials):
+        if i not in used:
+            warnings.append(
+                f"material {i + 1} is not used, since later materials override it on all its "
+                "patches; list the general material first"
+            )
+        elif material._poisson > _LOCKING_POISSON and problem.geometry.plane != "stress":
+            warnings.append(
+                f"material {i + 1} is nearly incompressible (poisson = {material._poisson:.10g}): "
+                "expect many iterations, and locking at low degrees; check the stresses at a "
+                "higher degree"
+            )
+    if (solution := _manufactured(problem)) and solution.rough:
+        warnings.append(
+            "[exact]: the displacement may have kinks or jumps; the derived loads leave out the "
+            "forces along them, so the errors mean little if one crosses the part"
+        )
+    return [_label(problem, warning) for warning in warnings]
+
+
+def _label(problem: "Problem", text: str) -> str:
+    return f"{problem._source}: {text}" if problem._source else text
+
+
+def _material_numbers(problem: "Problem") -> Indices:
+    numbers = np.full(len(problem.geometry.patches), -1)
+    for i, material in enumerate(problem.materials):
+        with labelled(_label(problem, f"material {i + 1}")):
+            patches = patches_of(material, problem.geometry)
+        numbers[slice(None) if patches is None else list(patches)] = i
+    if bare := np.flatnonzero(numbers < 0).tolist():
+        subject = f"patch {bare[0]} has" if len(bare) == 1 else f"patches {listing(bare)} have"
+        remedy = "a [[material]] without patches or subdomain, listed first, fills every patch"
+        raise InputError(_label(problem, f"{subject} no material; {remedy}"))
+    return numbers
+
+
+def _manufactured(problem: "Problem") -> Manufactured | None:
+    if problem.exact is None:
+        return None
+    return Manufactured(problem.exact, problem.geometry.dimension, lambda: problem._slack)
+
+
+def _place(problem: "Problem", label: str, table: Support | Traction | Pressure | Force) -> Place:
+    faces, where = faces_of(table, problem.geometry), table.where
+    if where is None:
+        return Place(label, faces, None, "")
+    condition = fields.condition_of(label, where, problem.geometry.dimension)
+    return Place(label, faces, condition, shown(where).strip('"'))
+
+
+def _field(problem: "Problem", label: str, parts: Sequence[tuple[str, Scalar]]) -> Field:
+    return fields.field_of(label, parts, problem.geometry.dimension, lambda: problem._slack)
+
+
+def _vector_field(problem: "Problem", label: str, key: str, value: Vector) -> Field:
+    dimension = problem.geometry.dimension
+    if callable(value):
+        return partial(fields.call, f"{label}: {key}", value, shape=(dimension,))
+    checks.check_length(key, value, dimension)
+    return _field(problem, label, [(f"{key}[{i}]", part) for i, part in enumerate(value)])
+
+
+def _held(problem: "Problem", label: str, support: Support) -> tuple[tuple[int, ...], Field]:
+    every = tuple(range(problem.geometry.dimension))
+    if support.normal is not None:
+        return (), _field(problem, label, [("normal", support.normal)])
+    if support.displacement is not None:
+        return every, _vector_field(problem, label, "displacement", support.displacement)
+    values = [support.x, support.y, support.z]
+    if axes := tuple(axis for axis, value in enumerate(values) if value is not None):
+        if axes[-1] not in every:
+            raise InputError("the geometry is 2D, so there is no z; hold x and y")
+        parts = [(AXES[axis], values[axis] or 0.0) for axis in every]
+        return axes, _field(problem, label, parts)
+    if solution := _manufactured(problem):
+        return every, solution.displacement()
+    raise InputError(
+        f"no value is given; add displacement = {[0] * len(every)} to clamp, "
+        f"some of {', '.join(AXES[: len(every)])}, or normal = 0 for a roller"
+    )
+
+
+def _load(problem: "Problem", label: str, load: Load) -> SurfaceLoad | VolumeLoad:
+    if isinstance(load, Pressure):
+        pressure = _field(problem, label, [(load._key, load.value)])
+        return SurfaceLoad(_place(problem, label, load), lambda x, n: -pressure(x) * n, False)
+    field = _vector_field(problem, label, load._key, load.value)
+    if isinstance(load, BodyForce):
+        patches = patches_of(load, problem.geometry)
+        return VolumeLoad(label, None if patches is None else frozenset(patches), field)
+    return SurfaceLoad(_place(problem, label, load), lambda x, _: field(x), isinstance(load, Force))

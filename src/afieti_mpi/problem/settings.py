@@ -1,0 +1,45 @@
+"""The choices of [solver]."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from . import checks
+
+if TYPE_CHECKING:
+    from .model import Problem
+
+METHODS = ("auto", "afieti", "balancing")
+LOCALS = ("geometric", "parametric", "exact")
+DUALS = ("weighted", "nonredundant", "plain")
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str = "auto"
+    local: str = "geometric"
+    dual: str = "weighted"
+    rtol: float = 1e-8
+    max_iterations: int = 5000
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            method=checks.choice("method", self.method, METHODS),
+            local=checks.choice("local", self.local, LOCALS),
+            dual=checks.choice("dual", self.dual, DUALS),
+            rtol=checks.number("rtol", self.rtol, positive=True),
+            max_iterations=checks.whole("max_iterations", self.max_iterations, 1, 10**9),
+        )
+        if self.rtol >= 1:
+            raise InputError(f"rtol = {self.rtol:g} must be below 1, as in 1e-8")
+
+
+def given_settings(values: Any) -> dict[str, Any]:
+    """The checked entries of a table of settings. None stands for not given."""
+    values = checks.table(values, [field.name for field in fields(Settings)])
+    given = {key: value for key, value in values.items() if value is not None}
+    return {key: value for key, value in vars(Settings(**given)).items() if key in given}
+
+
+def settings_of(problem: "Problem", **overrides: Any) -> Settings:
+    return Settings(**{**(problem.solver or {}), **given_settings(overrides)})
