@@ -124,8 +124,10 @@ def check_length(key: str, value: Any, dimension: int) -> None:
 
 
 def suggestion(word: object, known: Collection[str]) -> str:
-    close = get_close_matches(word[:80].lower(), known, 1) if isinstance(word, str) else []
-    return f"did you mean {shown(close[0])}? " if close else ""
+    """A remark on the known word nearest to a mistyped one, if any is near."""
+    lowered = {name.lower(): name for name in known}
+    close = get_close_matches(word[:80].lower(), lowered, 1) if isinstance(word, str) else []
+    return f" (did you mean {shown(lowered[close[0]])}?)" if close else ""
 
 
 def table(value: Any, keys: Sequence[str], required: Sequence[str] = ()) -> dict[str, Any]:
@@ -134,9 +136,7 @@ def table(value: Any, keys: Sequence[str], required: Sequence[str] = ()) -> dict
     for key in value:
         if key not in keys:
             hint = suggestion(key, keys)
-            raise InputError(
-                f"unknown key {shown(key)}; {hint}{'T' if hint else 't'}he keys are {listing(keys)}"
-            )
+            raise InputError(f"unknown key {shown(key)}{hint}; the keys are {listing(keys)}")
     for key in required:
         if key not in value:
             raise InputError(f"the key {key} is missing")

@@ -37,7 +37,7 @@ def scalar(key: str, value: Any) -> Scalar:
         checks.number(key, graph.numbers.get(term_of(graph, key, value), 0))
         return value
     if callable(value):
-        return value  # type: ignore[no-any-return]
+        return value
     if not checks.is_number(value):
         raise InputError(f"{key} = {shown(value)} must be a number, or an expression in quotes")
     return checks.number(key, value)

@@ -69,7 +69,7 @@ def _located(name: str) -> Path:
         raise InputError("this is not a file; name the problem's .toml file")
     hint = checks.suggestion(name, names)
     raise InputError(
-        f"there is no such file; {hint}{'The' if hint else 'the'} packaged problems are {listing(list(names))}"
+        f"there is no such file{hint}; the packaged problems are {listing(list(names))}"
     )
 
 
@@ -183,6 +183,6 @@ def _box(size: Any, patches: Any) -> Geometry:
     checks.check_length("patches", counts, len(size))
     if prod(counts) > MAX_PATCHES:
         raise InputError(
-            f"patches = {shown(patches)} makes {prod(counts):,} patches; the limit is {MAX_PATCHES:,}"
+            f"patches = {shown(patches)} is {prod(counts):,} in all; the limit is {MAX_PATCHES:,}"
         )
     return box(size, counts)

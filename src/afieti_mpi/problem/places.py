@@ -54,9 +54,7 @@ def _members(
             hint = suggestion(label, [name for _, name, _ in groups if name])
             known = [f"{number} ({shown(name)})" if name else number for number, name, _ in groups]
             have = f"geometry has {listing(known)}" if groups else f"geometry has none, so {remedy}"
-            raise InputError(
-                f"there is no {kind} {shown(label)}; {hint}{'The' if hint else 'the'} {have}"
-            )
+            raise InputError(f"there is no {kind} {shown(label)}{hint}; the {have}")
         if not any(group[2] for group in found):
             raise InputError(f"{kind} {shown(label)} is empty; {remedy}")
         members.extend(member for group in found for member in group[2])

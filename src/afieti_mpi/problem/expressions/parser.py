@@ -104,9 +104,7 @@ def _check_kind(node: ast.expr) -> None:
                 wanted = {1: "one argument", 2: "two arguments", None: "two or more arguments"}
                 raise InputError(f"{name} takes {wanted[count]}, given by position")
         case ast.Call():
-            raise InputError(
-                "only functions such as sin(x), without a module, can be called; write * for a product"
-            )
+            raise InputError("call functions by name, as in sin(x), and write * for a product")
 
 
 class _Reader:
