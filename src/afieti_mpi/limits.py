@@ -6,7 +6,7 @@ MAX_FUNCTIONS = 8192  # of one patch along one direction: its 1D matrices are de
 MAX_MAGNITUDE = 1e30  # of a coordinate, a weight or a weight's inverse: their powers stay finite
 
 MAX_GEOMETRY_BYTES = 512 * 2**20
-MAX_CONTROL_POINTS = 20_000_000  # of all patches in a geometry file
+MAX_CONTROL_POINTS = 20_000_000  # of one patch in a geometry file
 MAX_XML_DEPTH = 100
 
 MAX_PROBLEM_BYTES = 16 * 2**20

@@ -211,9 +211,8 @@ def check_weights(weights: Array) -> None:
         if not weight > 0:
             raise InputError(f"a weight is {weight:g}; weights must be positive")
         if not 1 / MAX_MAGNITUDE <= weight <= MAX_MAGNITUDE:
-            raise InputError(
-                f"a weight is {weight:g}; the limits are {1 / MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}"
-            )
+            limits = f"{1 / MAX_MAGNITUDE:g} and {MAX_MAGNITUDE:g}"
+            raise InputError(f"a weight is {weight:g}; weights must lie between {limits}")
 
 
 def checked_basis(knots: Array, size: int, direction: str = "") -> Basis:

@@ -1,0 +1,134 @@
+"""GeoPDEs' text format, in versions 0.6, 0.7 and 2.1."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from ...arrays import Array
+from ...errors import InputError
+from ..model import NamedId, Patch, check_counts, check_weights, checked_basis
+from ..topology import Face
+from .contents import Contents, check_dimensions, check_patch_count, patch_of, point_count, side_of
+from .text import DATA_LINE, Cursor, check_count, integer, real, reals, words
+
+VERSION = re.compile(r"nurbs\s++(?:mesh|geometry)\s++v\.?\s*+([0-9])\.[0-9]", re.IGNORECASE)
+
+
+class _Header(NamedTuple):
+    dimension: int
+    space: int
+    patches: int = 1
+    interfaces: int = 0
+    subdomains: int = 0
+
+
+class _Lines(Cursor):
+    """Lines of numbers, each of which may end in a comment."""
+
+    def reals(self, count: int, what: str) -> Array:
+        values = reals(self.take(what).partition("#")[0])
+        check_count(len(values), count, what)
+        return values
+
+    def integers(self, count: int | None, what: str) -> list[int]:
+        line = self.take(what).partition("#")[0]
+        try:
+            values = list(map(integer, words(line)))
+        except InputError as error:
+            raise InputError(f"in {what}, {error}") from None
+        check_count(len(values), count or len(values), what)
+        return values
+
+
+def read_geopdes(text: str) -> Contents:
+    lines, version = _Lines(text, DATA_LINE), VERSION.search(text)
+    with lines.locating_errors():
+        numbers = lines.integers(None, "the header of a GeoPDEs file")
+        try:
+            return _contents(lines, _header(numbers, old=bool(version and version[1] < "2")))
+        except InputError as error:
+            if version or len(numbers) not in (3, 4):
+                raise
+            hint = 'if this is an older file, start it with "# nurbs mesh v.0.7"'
+            raise InputError(f"{error} (read as version 2.1; {hint})") from None
+
+
+def _header(numbers: list[int], old: bool) -> _Header:
+    """Before version 2.1 the header lacks the dimension of space."""
+    if not 2 <= len(numbers) <= 5:
+        raise InputError(f"the header should be 2 to 5 numbers, not {len(numbers)}")
+    if (old and len(numbers) in (3, 4)) or numbers[1:] == [1]:
+        numbers = [numbers[0], *numbers]
+    header = _Header(*numbers)
+    check_dimensions(header.dimension, header.space)
+    check_patch_count(header.patches)
+    if min(header) < 0:
+        raise InputError("the header has a negative count")
+    return header
+
+
+def _contents(lines: _Lines, header: _Header) -> Contents:
+    contents = Contents([_patch(lines, header) for _ in range(header.patches)])
+    for _ in range(header.interfaces):
+        lines.take("an interface")
+        contents.join(_face(lines, header), _face(lines, header))
+        lines.integers(2 * header.dimension - 3, "an interface's orientation")
+    # A single patch often announces a subdomain and then has no records at all.
+    if header.subdomains and (header.patches > 1 or lines.peek()):
+        for number in range(1, header.subdomains + 1):
+            key = NamedId(number, lines.take("a subdomain").strip())
+            listed = lines.integers(None, "a subdomain's patches")
+            contents.subdomains[key] = [_patch_number(patch, header) for patch in listed]
+    else:
+        contents.subdomains[1] = list(range(header.patches))
+    while lines.peek():
+        key = NamedId(len(contents.boundaries) + 1, lines.take("a boundary").strip())
+        (count,) = lines.integers(1, "a boundary's count of faces")
+        if count < 0:
+            raise InputError(f"a boundary cannot have {count} faces")
+        contents.boundaries[key] = [_face(lines, header) for _ in range(count)]
+        contents.apart.update(contents.boundaries[key])
+    return contents
+
+
+def _patch(lines: _Lines, header: _Header) -> Patch:
+    if _is_name(lines.peek()):
+        lines.take("a patch")
+    degrees = lines.integers(header.dimension, "a patch's degrees")
+    start = lines.position
+    sizes = lines.integers(header.dimension, "a patch's counts of control points")
+    for degree, size in zip(degrees, sizes, strict=True):
+        check_counts(degree, size)
+    count = point_count(sizes)
+    knots = []
+    for degree, size, direction in zip(degrees, sizes, "uvw", strict=False):
+        knots.append(lines.reals(size + degree + 1, f"the knots along {direction}"))
+        checked_basis(knots[-1], size, direction)
+    points = np.array([lines.reals(count, f"the {x} coordinates") for x in "xyz"[: header.space]])
+    weights = lines.reals(count, "the weights")
+    check_weights(weights)
+    with lines.at(start):
+        return patch_of(knots, sizes, (points / weights).T, weights)
+
+
+def _is_name(line: str) -> bool:
+    """A line that is not numbers. One that has only digits and separators is meant as numbers."""
+    line = line.partition("#")[0]
+    try:
+        for word in words(line):
+            real(word)
+    except InputError:
+        return re.fullmatch(r"[\d\s.,;]+", line) is None
+    return False
+
+
+def _patch_number(number: int, header: _Header) -> int:
+    if not 1 <= number <= header.patches:
+        raise InputError(f"there is no patch {number}; here they run from 1 to {header.patches}")
+    return number - 1
+
+
+def _face(lines: _Lines, header: _Header) -> Face:
+    patch, side = lines.integers(2, "a patch and its side")
+    return _patch_number(patch, header), side_of(side, header.dimension)
