@@ -19,6 +19,7 @@ class Piece:
     patch: int = 0  # the user's number
     handedness: float = 1.0  # the sign of det J
     outer: tuple[int, ...] = ()  # the sides on the body's surface
+    number: int = 0  # its place among the pieces of all ranks
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,0 +1,139 @@
+"""Finding the piece that holds a physical point, whichever rank has it."""
+
+import hashlib
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from ..arrays import Array, Indices
+from ..errors import InputError
+from ..geometry.locate import locate, pairs_in_boxes
+from ..mesh.piece import Piece
+from ..parallel import together
+
+ANY_PATCH = -1
+
+Evaluate = Callable[[int, Array], Array]  # a piece's place on this rank, parameters → (n, width)
+
+# The columns of a hit, which is a point found in a piece. The values follow them.
+_POINT, _PATCH, _NUMBER, _DISTANCE, _THICKNESS, _VALUES = range(6)
+
+
+class Finder:
+    """Sends points to the ranks whose boxes hold them, and picks among the answers."""
+
+    def __init__(self, comm: MPI.Intracomm, pieces: Sequence[Piece], dimension: int) -> None:
+        """Collective."""
+        self._comm, self._pieces = comm, pieces
+        nets = [piece.geometry.coefficients.reshape(dimension, -1) for piece in pieces]
+        starts = np.cumsum([0] + [net.shape[1] for net in nets])[:-1]
+        joined = np.concatenate([np.zeros((dimension, 0)), *nets], axis=1).T
+        self._low, self._high = (f.reduceat(joined, starts) for f in (np.minimum, np.maximum))
+        mine = joined.min(axis=0, initial=np.inf), joined.max(axis=0, initial=-np.inf)
+        self._patches = np.array([piece.patch for piece in pieces], dtype=int)
+        boxes, last = zip(*comm.allgather((mine, self._patches.max(initial=0))), strict=True)
+        self.patch_count = int(max(last)) + 1
+        self._ranks = np.array([rank for rank, box in enumerate(boxes) if box[0][0] < np.inf])
+        self._boxes = np.array(boxes)[self._ranks]
+        self._box = np.array([self._boxes[:, 0].min(axis=0), self._boxes[:, 1].max(axis=0)])
+        self._size = float(np.linalg.norm(self._box[1] - self._box[0]))
+        farthest = float(np.linalg.norm(np.abs(self._box).max(axis=0)))
+        self._round_off = 1e-12 * self._size + 1e-15 * farthest
+        # What rounding to six digits can do; but a far-off part needs more digits.
+        self._reach = min(5e-6 * max(farthest, self._size), 1e-3 * self._size)
+
+    def values(
+        self,
+        points: Array,
+        patches: Indices,
+        evaluate: Evaluate,
+        label: Callable[[int], str],
+        *,
+        continuous: bool,
+    ) -> Array:
+        """A field at this rank's points, each in its patch or in `ANY_PATCH`. Collective.
+
+        A `continuous` field comes from the nearest piece. Another comes from the first piece that
+        the point touches as far as six digits can tell.
+        """
+        comm = self._comm
+        queries = np.column_stack([np.arange(len(points)), patches, points])
+        alike = len(set(comm.allgather(hashlib.blake2b(queries.tobytes()).digest()))) == 1
+        if alike:
+            queries = np.array_split(queries, comm.size)[comm.rank]
+        hits = self._hits(queries, evaluate)
+        with together(comm):
+            hits = self._choose(hits, continuous)
+            for index in np.setdiff1d(queries[:, 0], hits[:, _POINT])[:1].astype(int):
+                raise InputError(f"{label(index)}: {self._outside(points[index], patches[index])}")
+        found = hits[:, _VALUES:]
+        if not alike:
+            return found
+        shares = [share for share in comm.allgather(found) if len(share)]
+        return np.concatenate(shares) if shares else found
+
+    def _hits(self, queries: Array, evaluate: Evaluate) -> Array:
+        """Every hit of the queries, which are rows of a number, a patch and a point."""
+        comm = self._comm
+        parcels = [queries[:0]] * comm.size
+        for box, rows in self._candidates(queries, self._boxes[:, 0], self._boxes[:, 1]):
+            parcels[self._ranks[box]] = queries[rows]
+        received = comm.alltoall(parcels)
+        with together(comm):
+            senders = np.repeat(np.arange(comm.size), [len(parcel) for parcel in received])
+            asked = np.concatenate(received)
+            hits = self._search(asked, evaluate)
+            hits = hits[np.argsort(hits[:, _POINT], kind="stable")]
+            rows = hits[:, _POINT].astype(int)
+            hits[:, _POINT] = asked[rows, 0]
+            answers = np.split(hits, np.searchsorted(senders[rows], np.arange(1, comm.size)))
+        answered = [answer for answer in comm.alltoall(answers) if len(answer)]
+        return np.concatenate(answered) if answered else np.zeros((0, _VALUES))
+
+    def _search(self, queries: Array, evaluate: Evaluate) -> Array:
+        """The hits in this rank's pieces, by row of the queries."""
+        hits = []
+        for index, rows in self._candidates(queries, self._low, self._high):
+            piece = self._pieces[index]
+            rows = rows[(queries[rows, 1] == ANY_PATCH) | (queries[rows, 1] == piece.patch)]
+            parameters, distances = locate(piece.geometry, queries[rows, 2:], self._reach)
+            near = distances <= self._reach
+            if near.any():
+                facts = piece.patch, piece.number, distances[near], _thickness(piece)
+                values = evaluate(index, parameters[near])
+                hits.append(np.column_stack([*np.broadcast_arrays(rows[near], *facts), values]))
+        return np.concatenate(hits) if hits else np.zeros((0, _VALUES))
+
+    def _candidates(self, queries: Array, low: Array, high: Array) -> list[tuple[int, Indices]]:
+        """Each box that queries fall in, with their rows."""
+        box, rows = pairs_in_boxes(queries[:, 2:], low - self._reach, high + self._reach)
+        cuts = np.flatnonzero(np.diff(box, prepend=-1, append=-1))
+        return [(int(box[start]), rows[start:stop]) for start, stop in pairwise(cuts)]
+
+    def _choose(self, hits: Array, continuous: bool) -> Array:
+        """One hit for each point that has any, in the points' order."""
+        hits = hits[np.lexsort(hits[:, [_NUMBER, _PATCH, _POINT]].T)]
+        first = np.diff(hits[:, _POINT], prepend=-1) != 0
+        least = np.minimum.reduceat(hits[:, _DISTANCE:_VALUES], np.flatnonzero(first))
+        distance, thickness = least[np.cumsum(first) - 1].T
+        # The middle of a thin layer is not on its interface.
+        tie = 0 if continuous else np.minimum(1e-5 * self._size, 1e-2 * thickness)
+        hits = hits[hits[:, _DISTANCE] <= distance + tie + self._round_off]
+        return np.asarray(hits[np.diff(hits[:, _POINT], prepend=-1) != 0])
+
+    def _outside(self, point: Array, patch: int) -> str:
+        at = f"({', '.join(f'{x:.12g}' for x in point)})"
+        if patch != ANY_PATCH:
+            return f"{at} is outside patch {patch}; move the point, or name no patch"
+        spans = zip("xyz", *self._box, strict=False)
+        box = ", ".join(f"{name} from {low:.8g} to {high:.8g}" for name, low, high in spans)
+        return f"{at} is outside the part, which lies within {box}; give a point in it or on it"
+
+
+def _thickness(piece: Piece) -> float:
+    """The least, over the axes, of the mean length of the control polygons."""
+    net = piece.geometry.coefficients
+    steps = [np.diff(net, axis=axis) for axis in range(1, net.ndim)]
+    return min(float(np.sqrt((s * s).sum(0)).mean()) * s.shape[k] for k, s in enumerate(steps, 1))

@@ -1,0 +1,60 @@
+"""Integrals over the body: its volume, the displacement's norm, and errors against `[exact]`."""
+
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..mesh.piece import Piece
+from ..parallel import together, total
+from ..problem.resolved import Exact
+from ..splines.kronecker import outer
+from .batch import Fields, batches
+from .solved import Solved
+from .tiles import Tile, gauss_tiles, mass_tiles
+
+
+def norms(solved: Solved) -> dict[str, Any]:
+    """The report's `volume`, `l2_norm` and `error`. Collective."""
+
+    def tiles_of(piece: Piece) -> list[Tile]:
+        plain = solved.exact is None and piece.geometry.jacobian is not None
+        return mass_tiles(piece) if plain else gauss_tiles(piece)
+
+    sums = np.zeros(6)  # the volume; then the squares of u, e, ∇e, the exact u and its gradient
+    with together(solved.comm), np.errstate(all="ignore"):
+        for _, batch, tiles in batches(solved.pieces, solved.dofs, tiles_of):
+            sums[0] += batch.volumes.sum() if batch.affine else 0
+            for tile in tiles:
+                sums += _integrals(Fields(batch, tile), solved.exact)
+    volume, *squares = total(solved.comm, sums)
+    norm, l2, h1, exact_l2, exact_h1 = np.sqrt(squares).tolist()
+    found: dict[str, Any] = {"volume": volume, "l2_norm": norm}
+    if solved.exact is not None:
+        found["error"] = {"l2": l2, "h1": h1}
+        for name, size in (("l2", exact_l2), ("h1", exact_h1)):
+            if size > 0:
+                found["error"][f"relative_{name}"] = found["error"][name] / size
+    return found
+
+
+def _integrals(fields: Fields, exact: Exact | None) -> Array:
+    rule = outer([np.ones(len(x.points)) if x.weights is None else x.weights for x in fields.tile])
+    gradient, measure = (np.zeros(0), fields.measure()) if exact is None else fields.gradient()
+    weights = (measure * rule.ravel()).ravel()
+    dimension, count = len(fields.tile), len(weights)
+
+    def square(values: Array) -> float:
+        rows = values.reshape(-1, count)
+        return float(np.einsum("ij,ij->j", rows, rows) @ weights)
+
+    sums = np.zeros(6)
+    sums[:2] = 0 if fields.batch.affine else weights.sum(), square(fields.displacement)
+    if exact is not None:
+        points = fields.positions.reshape(dimension, count).T
+        values = np.ascontiguousarray(exact.displacement(points).T)
+        slopes = np.ascontiguousarray(exact.gradient(points).transpose(1, 2, 0))
+        gradient -= slopes.reshape(gradient.shape)
+        error = fields.displacement.reshape(values.shape) - values
+        sums[2:] = square(error), square(gradient.swapaxes(0, 1)), square(values), square(slopes)
+    return sums

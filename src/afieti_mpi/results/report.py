@@ -1,0 +1,64 @@
+"""The parts of a report that do not depend on the solution: versions, memory, plain values."""
+
+import math
+import platform
+import re
+import resource
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+
+FORMAT = 1
+
+
+def versions() -> dict[str, str]:
+    """The versions of this package and of what it runs on. It does not start PETSc."""
+    import mpi4py
+    import petsc4py
+    import scipy
+    from mpi4py import MPI
+
+    found = {"afieti_mpi": __version__, "python": platform.python_version()}
+    found |= {module.__name__: module.__version__ for module in (np, scipy, mpi4py, petsc4py)}
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        found["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
+    else:  # the two are released together
+        found["petsc"] = ".".join(found["petsc4py"].split(".")[:2])
+    vendor, release = MPI.get_vendor()
+    return found | {"mpi": f"{vendor} {'.'.join(map(str, release))}"}
+
+
+def peak_memory_mb() -> float:
+    """This process's largest resident size so far, in units of 2²⁰ bytes."""
+    with suppress(OSError):
+        if found := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return int(found[1]) / 2**10
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def reset_peak_memory() -> bool:
+    """Let the peak start again from the present size. False if the system cannot."""
+    try:
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return False
+    return True
+
+
+def plain(value: Any) -> Any:
+    """A copy in JSON's own types. What is None or not finite is absent, or None in a list."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        items = ((str(key), plain(item)) for key, item in value.items())
+        return {key: item for key, item in items if item is not None}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
