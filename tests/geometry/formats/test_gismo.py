@@ -120,3 +120,9 @@ def test_faults_are_refused_with_their_element(read, old, new, cause):
 def test_other_xml_is_refused(read):
     with pytest.raises(InputError, match="'svg' holds no <Geometry>"):
         read("<svg/>")
+
+
+def test_a_declared_encoding_is_followed(tmp_path):
+    text = '<?xml version="1.0" encoding="ISO-8859-2"?>' + TWO.replace("top", "wierzchołek")
+    (tmp_path / "part.xml").write_text(text, encoding="iso-8859-2")
+    assert Geometry.read(tmp_path / "part.xml")._boundaries[0].name == "wierzchołek"

@@ -9,7 +9,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import MAX_CONTROL_POINTS, MAX_PATCHES
-from ..model import Geometry, Patch, Records
+from ..model import Geometry, Records
+from ..patch import Patch
 from ..topology import Face, face_name
 
 

@@ -22,6 +22,9 @@ from .text import DATA_LINE
 
 _READERS = {".txt": read_geopdes, ".xml": read_gismo, ".mesh": read_mfem}
 _FORMATS = "the formats are GeoPDEs .txt, G+Smo .xml and MFEM NURBS .mesh"
+_DECLARED = re.compile(
+    rb"encoding\s*=\s*.(iso-8859-\d+|windows-\d+|gb\w+|shift_jis)", re.IGNORECASE
+)
 _MARKS = {
     (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
@@ -62,7 +65,7 @@ def _decoded(data: bytes) -> str:
         encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
     if not encodings:
         data = data.removeprefix(codecs.BOM_UTF8)
-        declared = re.findall(rb"<\?xml[^>]*encoding\s*=\s*[\"']([\w-]+)", data[:200])
+        declared = _DECLARED.findall(data[:200])
         encodings = ["utf-8", *map(bytes.decode, declared), "cp1252", "latin-1"]
     for encoding in encodings:
         with suppress(UnicodeError, LookupError):

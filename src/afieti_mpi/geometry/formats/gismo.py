@@ -10,7 +10,8 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import MAX_MAGNITUDE
-from ..model import NamedId, Patch, check_counts, check_weights, checked_basis
+from ..model import NamedId
+from ..patch import Patch, check_counts, check_weights, checked_basis
 from ..topology import Face
 from .contents import Contents, check_dimensions, check_patch_count, patch_of, point_count, side_of
 from .text import check_count, integer, reals, words

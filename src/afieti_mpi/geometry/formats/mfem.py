@@ -6,7 +6,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ..model import Patch
+from ..patch import Patch
 from ..topology import Face
 from .contents import Contents, check_dimensions, check_patch_count, patch_of, point_count
 from .mfem_numbering import side_corners

@@ -10,7 +10,7 @@ from ...arrays import Array
 from ...errors import InputError
 from ...limits import MAX_MAGNITUDE
 from ...splines.basis import Basis
-from ..model import check_counts, check_weights, checked_basis
+from ..patch import check_counts, check_weights, checked_basis
 from .mfem_numbering import Corners
 from .text import Cursor, integer, real
 
