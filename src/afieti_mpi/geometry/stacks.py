@@ -1,11 +1,12 @@
 """Maps with equal bases, stacked so that one array operation serves them all."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
+from scipy.interpolate import BSpline
 
 from ..arrays import Array, Indices, Mask
 from ..splines.basis import Basis
@@ -74,6 +75,98 @@ class Stack:
         )
 
 
+class Maps:
+    """All patches, or all faces, numbered from 0 across their stacks."""
+
+    def __init__(self, stacks: Sequence[Stack]) -> None:
+        self.stacks = stacks
+        self.dimension = len(stacks[0].points)
+        self.count = sum(len(stack.members) for stack in stacks)
+        self.stack_of, self.row_of = np.empty((2, self.count), int)
+        for number, stack in enumerate(stacks):
+            self.stack_of[stack.members] = number
+            self.row_of[stack.members] = np.arange(len(stack.members))
+
+    def collect(self, measure: Callable[[Stack], Array]) -> Array:
+        """A measure of every map, from that of each stack. The maps' axis comes first."""
+        parts = np.concatenate([measure(stack) for stack in self.stacks])
+        result = np.empty_like(parts)
+        result[np.concatenate([stack.members for stack in self.stacks])] = parts
+        return result
+
+    def pick(self, members: Indices) -> Stack:
+        """These maps, which are all of one stack."""
+        return self.stacks[self.stack_of[members[0]]][self.row_of[members]]
+
+    def at(self, members: Indices, parameters: Array) -> tuple[Array, Array]:
+        """Positions (n, d) and Jacobians (n, d, axes), each of its own map and parameters."""
+        jet = np.empty((len(members), self.dimension, 1 + parameters.shape[1]))
+        for (number,), group in groups(self.stack_of[members]):
+            stack = self.stacks[number]
+            for rows in batches(len(group), prod(b.degree + 1 for b in stack.bases) // 4 + 1):
+                some = group[rows]
+                jet[some] = _jet(stack, self.row_of[members[some]], parameters[some])
+        return jet[..., 0], jet[..., 1:]
+
+    @cached_property
+    def magnitudes(self) -> Array:
+        """The largest coordinate of each map."""
+        return self.collect(lambda stack: largest(np.abs(stack.points).max(axis=0)))
+
+    @cached_property
+    def diameters(self) -> Array:
+        """The longest chord of each map, by two sweeps over a sample of its points."""
+        return self.collect(_diameters)
+
+    @cached_property
+    def noise(self) -> Array:
+        """The distance up to which points of each map differ by round-off alone."""
+        return np.asarray(1e-13 * self.diameters + 4e-15 * self.magnitudes)
+
+
+def _jet(stack: Stack, rows: Indices, parameters: Array) -> Array:
+    """(n, d, 1 + axes): positions and first derivatives."""
+    count, axes = parameters.shape
+    index = rows[:, None]
+    tables = []
+    for basis, t in zip(stack.bases, parameters.T, strict=True):
+        order = basis.degree + 1
+        first = np.searchsorted(basis.knots[order : basis.size], t, side="right")[:, None]
+        functions = first + (np.arange(order) - first) % order
+        index = (index[:, :, None] * basis.size + functions[:, None]).reshape(count, -1)
+        tables.append(np.stack([_live_functions(basis)(t, nu) for nu in (0, 1)], axis=1))
+    jet = stack.homogeneous.reshape(len(stack.homogeneous), -1).T[index][:, None]
+    for table in tables:
+        jet = table[:, None] @ jet.reshape(count, jet.shape[1], table.shape[2], -1)
+        jet = jet.reshape(count, -1, jet.shape[-1])
+    jet = jet[:, [0, *(2**k for k in reversed(range(axes)))]].swapaxes(1, 2)
+    if stack.weights is not None:
+        jet = jet / jet[:, -1:, :1]
+        jet[:, :-1, 1:] -= jet[:, :-1, :1] * jet[:, -1:, 1:]
+        jet = jet[:, :-1]
+    jet[..., 0] += stack.origin.reshape(len(stack.origin), -1).T[rows]
+    return np.asarray(jet)
+
+
+@lru_cache(maxsize=256)
+def _live_functions(basis: Basis) -> BSpline:
+    """The p + 1 functions that are not zero at a point, function i as component i mod (p + 1)."""
+    order = basis.degree + 1
+    return BSpline(basis.knots, np.eye(order)[np.arange(basis.size) % order], basis.degree)
+
+
+def _diameters(stack: Stack) -> Array:
+    grid = [basis.greville[:: 1 + basis.size // 64] for basis in stack.bases]
+    grid = [t if len(t) == 2 else np.union1d(t, np.linspace(0, 1, 5)) for t in grid]
+    result = []
+    for batch in stack.batches(grid):
+        points = batch.values(grid)[0].reshape(len(batch.points), len(batch.members), -1)
+        far = lengths(points - points.mean(axis=2, keepdims=True)).argmax(axis=1)
+        start = points[:, np.arange(len(far)), far]
+        result.append(lengths(points - start[..., None]).max(axis=1))
+    return np.concatenate(result)
+
+
 def stacked(patches: Sequence[Nurbs]) -> list[Stack]:
     like: dict[tuple[tuple[Basis, ...], bool], list[int]] = {}
     for number, patch in enumerate(patches):
@@ -98,3 +191,16 @@ def batches(count: int, points: int) -> Iterator[slice]:
 def lengths(vectors: Array) -> Array:
     """Euclidean norms over the first axis."""
     return np.asarray(np.sqrt(np.einsum("i...,i...->...", vectors, vectors)))
+
+
+def largest(values: Array) -> Array:
+    """The maximum over all axes but the first."""
+    return np.asarray(values.reshape(len(values), -1).max(axis=1))
+
+
+def groups(*keys: Indices) -> Iterator[tuple[list[int], Indices]]:
+    """Each combination of the keys that occurs, with the positions where it does."""
+    order = np.lexsort(keys)
+    table = np.stack(keys)[:, order]
+    starts = np.flatnonzero(np.diff(table, prepend=-1).any(axis=0))
+    return zip(table[:, starts].T.tolist(), np.split(order, starts[1:]), strict=False)

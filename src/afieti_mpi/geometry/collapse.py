@@ -1,0 +1,86 @@
+"""Edges and faces that shrink to a point or a line, as at the tip of a wedge."""
+
+import numpy as np
+
+from ..arrays import Array, Mask
+from ..errors import InputError
+from .faces import Faces
+from .stacks import Maps, Stack, largest, lengths
+from .topology import FREE, entity_codes, face_name
+
+# Of a patch's diameter: what six digits can leave of a collapsed edge.
+_ROUNDING = 3e-5
+
+
+def entity_index(code: Array) -> tuple[slice, ...]:
+    """Where an entity lies in a control net. Fixed axes stay, with length 1."""
+    return tuple((slice(1), slice(-1, None), slice(None))[c] for c in code)
+
+
+def polygon_lengths(stack: Stack, axis: int) -> Array:
+    """The length of each line of the control net along an axis, which stays with length 1."""
+    steps = lengths(np.diff(stack.points, axis=axis + 2))
+    return np.asarray(steps.sum(axis=axis + 1, keepdims=True))
+
+
+def find_collapsed(patches: Maps, tolerance: float) -> Mask:
+    """(patches, 3ᵈ, d): whether each entity keeps its place along each of its free axes."""
+    codes = entity_codes(patches.dimension)
+
+    def collapsed(stack: Stack) -> Mask:
+        result = np.zeros((len(stack.members), *codes.shape), bool)
+        limit = min(tolerance, _ROUNDING) * patches.diameters[stack.members]
+        limit = np.maximum(limit, patches.noise[stack.members])
+        for axis in range(patches.dimension):
+            lines = polygon_lengths(stack, axis)
+            # The edges of a thin layer are short, but no shorter than its other lines.
+            short = (lines.T <= np.minimum(limit, 1e-2 * largest(lines))).T
+            if short.any():
+                for entity in np.flatnonzero(codes[:, axis] == FREE):
+                    result[:, entity, axis] = ~largest(~short[:, *entity_index(codes[entity])])
+        return result
+
+    return patches.collect(collapsed)
+
+
+def collapsed_sides(collapsed: Mask) -> Mask:
+    """(faces, d): the axes along which each face is collapsed."""
+    dimension = collapsed.shape[2]
+    codes = entity_codes(dimension)
+    entities = np.flatnonzero((codes != FREE).sum(axis=1) == 1)
+    axes = codes[entities].argmin(axis=1)
+    order = np.argsort(2 * axes + codes[entities, axes])
+    return collapsed[:, entities[order]].reshape(-1, dimension)
+
+
+def check_degenerate(faces: Faces, collapsed: Mask) -> None:
+    """Refuse faces without area whose control points cannot be tied along a parameter."""
+    if faces.dimension == 2:
+        return
+    axes = collapsed_sides(collapsed).sum(axis=1)
+    for stack in faces.stacks:
+        if all(basis.size == 2 for basis in stack.bases):
+            grid = [np.array([0.0, 1.0])] * 2
+        else:
+            grid = [np.linspace(0.03, 0.98, min(2 * basis.size, 32)) for basis in stack.bases]
+        for batch in stack.batches(grid):
+            first, second = batch.jacobians(grid).swapaxes(0, 1)
+            area = largest(lengths(np.cross(first, second, axis=0)))
+            spans = np.array([largest(lengths(first)), largest(lengths(second))])
+            noise = 100 * faces.noise[batch.members] * spans.max(axis=0)
+            wrong = (axes[batch.members] == 0) & (area <= 1e-9 * spans.prod(axis=0) + noise)
+            if batch.weights is not None:
+                wrong |= (axes[batch.members] == 1) & _slides(batch.weights, spans)
+            if wrong.any():
+                face = divmod(int(batch.members[wrong.argmax()]), 6)
+                raise InputError(
+                    f"face {face_name(face)} of patch {face[0]} shrinks to a curve along which "
+                    "both its parameters move, so its points cannot be tied; make it collapse "
+                    "along one parameter"
+                )
+
+
+def _slides(weights: Array, spans: Array) -> Mask:
+    """Whether weights that are no product wᵢ·wⱼ move a collapsed face's points along it."""
+    ratio = weights * weights[:, :1, :1] / (weights[:, :1] * weights[:, :, :1])
+    return np.asarray((largest(np.abs(ratio - 1)) > 1e-4) & (spans.min(0) > 1e-4 * spans.max(0)))

@@ -1,0 +1,47 @@
+"""What a file declares about its faces, held against the geometry."""
+
+import numpy as np
+
+from ..arrays import Indices, Mask
+from ..errors import InputError
+from .collapse import collapsed_sides
+from .faces import Faces, Pairs
+from .matching import NEAR
+from .model import Records
+from .wording import enough, others, pair_name
+
+
+def check_joined(records: Records, faces: Faces, collapsed: Mask, coinciding: Pairs) -> None:
+    """Refuse declared interfaces between faces that do not coincide."""
+    declared = _numbers(records.joined, faces).reshape(-1, 2)
+    partners = np.full(faces.count, -1)
+    partners[coinciding.faces] = coinciding.faces[:, ::-1]
+    wrong = partners[declared[:, 0]] != declared[:, 1]
+    wrong &= ~collapsed_sides(collapsed).any(axis=1)[declared].all(axis=1)
+    if not wrong.any():
+        return
+    pairs = faces.paired(declared[wrong])
+    shares = pairs.gaps / np.maximum(faces.sizes(pairs.faces), 1e-3 * pairs.gaps + 1e-300)
+    worst = shares.argmax()
+    advice = "mend the record or the patches"
+    if 0 < shares[worst] <= NEAR and faces.opposed(pairs).all():
+        advice += f", or set {enough(shares[worst])} if the gap is not meant"
+    size = f", {shares[worst]:.2g} of their diameter" if shares[worst] < 1e2 else ""
+    raise InputError(
+        f"an interface record joins {pair_name(pairs.faces[worst], faces.dimension)}, which do not "
+        f"coincide: the gap is {pairs.gaps[worst]:.3g}{size}{others(len(shares), 'record')}; "
+        + advice
+    )
+
+
+def kept_apart(records: Records, faces: Faces, pairs: Pairs) -> Mask:
+    """Whether the file means each pair of faces to be a slit."""
+    apart = np.zeros(faces.count, bool)
+    apart[_numbers(list(records.apart), faces)] = True
+    joined = np.sort(_numbers(records.joined, faces).reshape(-1, 2)) @ [faces.count, 1]
+    declared = np.isin(np.sort(pairs.faces) @ [faces.count, 1], joined)
+    return np.asarray(apart[pairs.faces].all(axis=1) & ~declared)
+
+
+def _numbers(nested: object, faces: Faces) -> Indices:
+    return np.asarray(np.array(nested, int).reshape(-1, 2) @ [faces.sides, 1])

@@ -1,0 +1,41 @@
+"""Pieces of the messages about a geometry."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from .topology import face_name
+
+
+def pair_name(faces: Sequence[int] | Array, dimension: int) -> str:
+    """Two faces, given by their numbers 2d·patch + side."""
+    first, second = sorted(divmod(int(face), 2 * dimension) for face in faces)
+    patches = (
+        f"patch {first[0]}" if first[0] == second[0] else f"patches {first[0]} and {second[0]}"
+    )
+    return f"faces {face_name(first)} and {face_name(second)} of {patches}"
+
+
+def overlap_name(first: int, second: int) -> str:
+    if first == second:
+        return f"patch {first} overlaps itself"
+    return f"patches {min(first, second)} and {max(first, second)} overlap"
+
+
+def point_name(point: Array) -> str:
+    shown = np.where(np.abs(point) > 1e-12 * np.abs(point).max(), point, 0.0)
+    return f"({', '.join(f'{x:.6g}' for x in shown)})"
+
+
+def others(count: int, kind: str = "pair") -> str:
+    """A note on the rest of `count` like cases, one of which a message names."""
+    if count == 1:
+        return ""
+    plural = "" if count == 2 else "es" if kind.endswith("ch") else "s"
+    return f" (likewise {count - 1} more {kind}{plural})"
+
+
+def enough(gap: float) -> str:
+    """A tolerance of two digits that is safely above the relative gap."""
+    return f"tolerance = {1.1 * gap:.2g}"
