@@ -41,13 +41,13 @@ def listing(items: Sequence[object], most: int = 20) -> str:
 
 
 @contextmanager
-def labelled(*labels: str) -> Iterator[None]:
-    """Start the message of an InputError with where it arose, unless it starts so already."""
+def labelled(label: str) -> Iterator[None]:
+    """Start the message of an InputError with where it arose."""
     try:
         yield
     except InputError as error:
-        prefix = "".join(f"{label}: " for label in labels if label)
-        raise InputError(prefix + str(error).removeprefix(prefix)) from error.__cause__
+        error.args = (f"{label}: {error}" if label else str(error),)
+        raise
 
 
 def plain(value: Any) -> Any:

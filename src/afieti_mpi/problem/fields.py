@@ -1,6 +1,8 @@
 """Numbers, expressions and Python functions, as functions of (n, d) points."""
 
+import math
 from collections.abc import Callable, Sequence
+from inspect import signature
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,28 +33,43 @@ def term_of(
 
 def scalar(key: str, value: Any) -> Scalar:
     """Check one value of a support or load."""
-    value = checks.plain(value)
+    if callable(value):
+        return _function(key, value)
     if isinstance(value, str):
         graph = Graph()
-        checks.number(key, graph.numbers.get(term_of(graph, key, value), 0))
-        return value
-    if callable(value):
-        return value
-    if not checks.is_number(value):
+        if (term := term_of(graph, key, value)) in graph.numbers:
+            checks.number(key, graph.numbers[term])
+        return str(value)
+    if not checks.is_number(checks.plain(value)):
         raise InputError(f"{key} = {shown(value)} must be a number, or an expression in quotes")
     return checks.number(key, value)
 
 
 def vector(key: str, value: Any) -> Vector:
-    return value if callable(value) else checks.vector(key, value, scalar)  # type: ignore[no-any-return]
+    return _function(key, value) if callable(value) else checks.vector(key, value, scalar)
 
 
 def condition(key: str, value: Any) -> str | Function:
-    if isinstance(value, str):
-        term_of(Graph(), key, value, condition=True)
-    elif not callable(value):
+    if callable(value):
+        return _function(key, value)
+    if not isinstance(value, str):
         raise InputError(f'{key} = {shown(value)} must be a condition in quotes, such as "x == 0"')
-    return value  # type: ignore[no-any-return]
+    term_of(Graph(), key, value, condition=True)
+    return str(value)
+
+
+def _function(key: str, function: Function) -> Function:
+    try:
+        parameters = signature(function)
+    except (TypeError, ValueError):  # a compiled function may not tell
+        return function
+    try:
+        parameters.bind(None)
+    except TypeError:
+        raise InputError(
+            f"{key}: the function must take one argument, an (n, d) array of points"
+        ) from None
+    return function
 
 
 def field_of(
@@ -79,12 +96,14 @@ def field_of(
 
 def condition_of(label: str, where: str | Function, dimension: int) -> Condition:
     if not isinstance(where, str):
-        return lambda points, _: call(f"{label}: where", where, points, (), bool)
+        return lambda points, slack: call(
+            f"{label}: where", where, _tidied(points, slack), (), bool
+        )
     graph = Graph()
     program = Program(graph, [term_of(graph, "where", where, dimension, condition=True)])
 
     def holds(points: Array, slack: float) -> Mask:
-        truth = program(points, slack)[:, 0]
+        truth = program(_tidied(points, slack), slack)[:, 0]
         # Round-off may put a point just outside the domain of a root or a logarithm.
         if (lost := np.flatnonzero(np.isnan(truth))).size:
             around = neighbours(points[lost], slack / 2).reshape(-1, dimension)
@@ -98,6 +117,18 @@ def condition_of(label: str, where: str | Function, dimension: int) -> Condition
         return np.asarray(truth != 0)
 
     return holds
+
+
+def _tidied(points: Array, slack: float) -> Array:
+    """Make exact each coordinate that is a decimal as coarse as the slack, but for round-off.
+
+    Then equality holds in a Python function too, and a jump such as atan2's falls on one side.
+    """
+    if not slack:
+        return points
+    rounded = np.round(points, -math.ceil(math.log10(slack))) + 0.0  # no negative zero
+    round_off = 1e-5 * slack + 1e-14 * np.abs(points)
+    return np.where(np.abs(points - rounded) <= round_off, rounded, points)
 
 
 def call(

@@ -22,7 +22,11 @@ T = TypeVar("T")
 
 _SINGLE = ("geometry", "mesh", "solver", "exact")
 _REPEATED = ("material", "support", "load", "probe")
-_GEOMETRY_OPTIONS = ("tolerance", "glue", "plane")
+_GEOMETRY_OPTIONS: dict[str, Callable[[str, Any], Any]] = {
+    "tolerance": checks.number,
+    "glue": checks.text,
+    "plane": checks.text,
+}
 _LOADS: dict[str, type[Load]] = {k._key: k for k in (Pressure, Traction, Force, BodyForce)}
 _GEOMETRY_SUFFIXES = (".txt", ".xml", ".mesh")
 
@@ -86,6 +90,8 @@ def _tables(file: Path) -> dict[str, Any]:
     for name, value in document.items():
         if name in _SINGLE and not isinstance(value, dict):
             raise InputError(f"{name} must be a table, written once as [{name}]")
+        if name in _REPEATED and not isinstance(value, dict | list):
+            raise InputError(f"{name} must be a table, written as [[{name}]]")
         if name not in _SINGLE + _REPEATED and not isinstance(value, dict | list):
             raise InputError(
                 f"the key {shown(name)} stands above every table; move it into its own"
@@ -145,7 +151,7 @@ def _geometry(given: Any, folder: Path) -> Geometry:
         for key in ("size", "patches"):
             if key in table and shape != "box":
                 raise InputError(f'{key} applies only to shape = "box"; leave it out')
-        options = {key: table[key] for key in _GEOMETRY_OPTIONS if key in table}
+        options = {k: check(k, table[k]) for k, check in _GEOMETRY_OPTIONS.items() if k in table}
         if shape is None:
             geometry = Geometry.read(_geometry_path(table["file"], folder), **options)
         else:

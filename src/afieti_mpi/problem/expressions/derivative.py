@@ -6,8 +6,8 @@ from math import log
 from .graph import Graph, Term
 
 # Operations whose value or slope jumps.
-ROUGH = frozenset(("abs", "sign", "floor", "ceil", "mod", "minimum", "maximum", "choose", "side"))
-_FLAT = frozenset(("leaf", "number", "sign", "floor", "ceil", "both", "side"))
+ROUGH = frozenset(("abs", "minimum", "maximum", "choose", "side"))
+_FLAT = frozenset(("leaf", "number", "sign", "rint", "both", "side"))
 
 
 def derivative(graph: Graph, term: Term, axis: int) -> Term:
@@ -40,8 +40,6 @@ def _chain_rule(graph: Graph, f: Term, changes: list[Term]) -> Term:
         case "power":
             lowered = times(b, of("power", a, minus(b, graph.one)))
             return plus(times(lowered, da), times(times(f, of("log", a)), db))
-        case "mod":
-            return minus(da, times(of("floor", over(a, b)), db))
         case "hypot":
             return over(plus(times(a, da), times(b, db)), f)
         case "arctan2":

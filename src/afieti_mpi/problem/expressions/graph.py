@@ -17,10 +17,10 @@ SLACK = 3
 OPERATIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
     for names in (
-        "add subtract multiply divide power mod negative",
+        "add subtract multiply divide power negative",
         "sqrt cbrt exp expm1 log log1p log2 log10 hypot",
         "sin cos tan arcsin arccos arctan arctan2 sinh cosh tanh arcsinh arccosh arctanh",
-        "abs sign floor ceil minimum maximum",
+        "abs sign rint minimum maximum",
     )
     for name in names.split()
 } | {
@@ -96,7 +96,7 @@ class Graph:
                 return self.zero
             case "multiply" if self.one in operands:
                 return a if b == self.one else b
-            case "divide" if b == self.one or (a == self.zero):
+            case "divide" if b == self.one or a == self.zero:
                 return a
             case "negative" if self.nodes[a][0] == "negative":
                 return self.nodes[a][1][0]

@@ -5,7 +5,7 @@ import math
 import re
 import warnings
 from difflib import get_close_matches
-from functools import reduce
+from functools import partial, reduce
 from itertools import accumulate
 
 from ...errors import InputError
@@ -37,7 +37,8 @@ _ARITHMETIC = {
     ast.Mult: "multiply",
     ast.Div: "divide",
     ast.Pow: "power",
-    ast.Mod: "mod",
+    ast.Mod: "remainder",
+    ast.FloorDiv: "quotient",
 }
 _SYNTAX_HINTS = {
     r"(?<![<>=!])=(?![=<>])": "write == to compare",
@@ -141,24 +142,37 @@ class _Reader:
                 return terms[operand]
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return graph.apply("negative", terms[operand])
-            case ast.BinOp(op=ast.Div() | ast.FloorDiv(), right=b) if terms[b] == graph.zero:
-                raise InputError("it divides by zero")
-            case ast.BinOp(left=a, op=ast.FloorDiv(), right=b):
-                return graph.apply("floor", graph.apply("divide", terms[a], terms[b]))
             case ast.BinOp(left=a, op=operator, right=b) if type(operator) in _ARITHMETIC:
-                return graph.apply(_ARITHMETIC[type(operator)], terms[a], terms[b])
+                return self._apply(_ARITHMETIC[type(operator)], terms[a], terms[b])
             case ast.IfExp(test=test, body=a, orelse=b):
                 return graph.apply("choose", self.condition(test), terms[a], terms[b])
             case ast.Call(func=ast.Name(id=name), args=[argument]):
-                return graph.apply(FUNCTIONS[name][0], terms[argument])
+                return self._apply(FUNCTIONS[name][0], terms[argument])
             case ast.Call(func=ast.Name(id=name), args=arguments):
-                operation = FUNCTIONS[name][0]
                 return reduce(
-                    lambda a, b: graph.apply(operation, a, b), (terms[a] for a in arguments)
+                    partial(self._apply, FUNCTIONS[name][0]), [terms[a] for a in arguments]
                 )
         raise InputError(
             "it may hold only numbers, coordinates, functions, arithmetic and comparisons"
         )
+
+    def _apply(self, operation: str, *operands: Term) -> Term:
+        """Functions that jump are built from comparisons, so that they allow for round-off."""
+        graph, of, a, b = self.graph, self.graph.apply, operands[0], operands[-1]
+        match operation:
+            case "divide" if b == graph.zero:
+                raise InputError("it divides by zero")
+            case "sign":
+                return self._side(a, graph.zero)
+            case "floor" | "ceil":
+                nearest = of("rint", a)
+                rounding = "minimum" if operation == "floor" else "maximum"
+                return of("add", nearest, of(rounding, self._side(a, nearest), graph.zero))
+            case "quotient":
+                return self._apply("floor", self._apply("divide", a, b))
+            case "remainder":
+                return of("subtract", a, of("multiply", b, self._apply("quotient", a, b)))
+        return of(operation, *operands)
 
     def _name(self, name: str) -> Term:
         axes = AXES[: len(self.axes)]
@@ -197,18 +211,19 @@ class _Reader:
     def _not(self, term: Term) -> Term:
         return self.graph.apply("subtract", self.graph.one, term)
 
-    def _compare(self, operator: ast.cmpop, a: Term, b: Term) -> Term:
+    def _side(self, a: Term, b: Term) -> Term:
+        """The sign of a − b, and 0 within round-off or the slack of equality."""
         graph, of = self.graph, self.graph.apply
-        if isinstance(operator, ast.Lt | ast.GtE):
-            a, b = b, a
         gap = of("subtract", a, b)
         noise = graph.scaled(_ROUND_OFF, of("add", of("abs", a), of("abs", b)))
-        if gap in graph.numbers and noise in graph.numbers:
-            side = of("sign", gap) if abs(graph.numbers[gap]) > graph.numbers[noise] else graph.zero
-        else:
-            slopes = (derivative(graph, gap, axis) for axis in self.axes)
-            slope = graph.sum(of("abs", slope) for slope in slopes)
-            side = of("side", gap, noise, slope, SLACK, *self.axes)
+        if gap in graph.numbers:
+            return of("sign", gap) if abs(graph.numbers[gap]) > graph.numbers[noise] else graph.zero
+        slope = graph.sum(of("abs", derivative(graph, gap, axis)) for axis in self.axes)
+        return of("side", gap, noise, slope, SLACK, *self.axes)
+
+    def _compare(self, operator: ast.cmpop, a: Term, b: Term) -> Term:
+        graph, of = self.graph, self.graph.apply
+        side = self._side(b, a) if isinstance(operator, ast.Lt | ast.GtE) else self._side(a, b)
         match operator:
             case ast.Gt() | ast.Lt():
                 return of("maximum", side, graph.zero)

@@ -80,7 +80,7 @@ class _Side:
         around = self._program(neighbours(points, 2 * slack).reshape(-1, points.shape[1]))
         around = around.reshape(-1, len(points))
         change, largest = np.fmax.reduce(abs(around - gap)), np.fmax.reduce(abs(around))
-        return np.asarray(abs(gap) <= np.minimum(change, largest))
+        return np.asarray((abs(gap) <= change) & (abs(gap) < largest))
 
     @cached_property
     def _program(self) -> Program:
