@@ -188,6 +188,7 @@ def test_refusals_name_the_cause(text, message):
 def test_mutated_expressions_are_read_or_refused():
     rng = random.Random(2)
     seeds = ["1e6*(1 - z)^2 if 0 < x <= 1 and not y == 2 else max(x, -y) % 3", "atan2(y, x)//pi"]
+    seeds += ["x - y", "(2 + x)^-3", "-1.5e3 * sqrt(z)"]
     words = [*"xyz()^*/%<>=,.-~&| 019e", "**", " if ", " else ", " for ", " not ", "sqrt", "1e308"]
     read = 0
     for _ in range(2000):

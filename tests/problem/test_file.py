@@ -167,10 +167,10 @@ REFUSALS = [
     (MESH + "refine = [{patches = [1]}]", "factor is missing"),
     (BOX, "patches 0, 1 have no material"),
     (PART + "patches = [0]", "patch 1 has no material"),
-    (PART + "patches = [-1]", "patches[0] = -1"),
+    (PART + "patches = [-1]", "there is no patch -1"),
     (
         PART + "patches = [0, 2]",
-        "material 1: patches: there is no patch 2; patches run from 0 to 1",
+        "material 1: there is no patch 2; patches run from 0 to 1",
     ),
     (PART + "patches = []", "picks nothing"),
     (PART + "subdomain = 1", "the geometry has none"),

@@ -121,7 +121,8 @@ def _checked_mesh(mesh: Mesh | None, geometry: Geometry) -> Mesh:
     with labelled("[mesh]"):
         checks.check_length("subdivisions", mesh.subdivisions, geometry.dimension)
         for number, entry in enumerate(mesh.refine, start=1):
-            check_patches(f"refine {number}", entry["patches"], geometry)
+            with labelled(f"refine {number}"):
+                check_patches(entry["patches"], geometry)
     return mesh
 
 
@@ -138,6 +139,6 @@ def _checked_probes(given: Any, geometry: Geometry) -> tuple[dict[str, Any], ...
             checks.check_length("at", probe["at"], geometry.dimension)
             if probe.get("patch") is not None:
                 probe["patch"] = patch_number("patch", probe["patch"])
-                check_patches("patch", [probe["patch"]], geometry)
+                check_patches([probe["patch"]], geometry)
             probes.append(probe)
     return tuple(probes)

@@ -11,10 +11,11 @@ from .checks import labelled, listing, shown, suggestion
 T = TypeVar("T")
 
 
-def check_patches(key: str, patches: Sequence[int], geometry: Geometry) -> None:
+def check_patches(patches: Sequence[int], geometry: Geometry) -> None:
     last = len(geometry.patches) - 1
-    if max(patches) > last:
-        raise InputError(f"{key}: there is no patch {max(patches)}; patches run from 0 to {last}")
+    for patch in (min(patches), max(patches)):
+        if not 0 <= patch <= last:
+            raise InputError(f"there is no patch {shown(patch)}; patches run from 0 to {last}")
 
 
 def patches_of(table: Any, geometry: Geometry) -> tuple[int, ...] | None:
@@ -23,7 +24,7 @@ def patches_of(table: Any, geometry: Geometry) -> tuple[int, ...] | None:
         return _members("subdomain", table.subdomain, geometry._subdomains, "use patches")
     if table.patches is None:
         return None
-    check_patches("patches", table.patches, geometry)
+    check_patches(table.patches, geometry)
     return tuple(table.patches)
 
 

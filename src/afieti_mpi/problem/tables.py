@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Indices
 from ..errors import InputError
-from ..limits import MAX_DEGREE, MAX_FUNCTIONS, MAX_PATCHES
+from ..limits import MAX_DEGREE, MAX_FUNCTIONS
 from . import checks, fields
 from .checks import labelled, shown
 from .expressions.graph import Graph
@@ -19,9 +19,16 @@ from .fields import Function, Scalar, Vector
 Integers: TypeAlias = int | Sequence[int] | Array
 Labels: TypeAlias = int | str | Sequence[int | str] | Array
 
-patch_number = partial(checks.whole, low=0, high=MAX_PATCHES - 1)
 _count = partial(checks.whole, low=1, high=MAX_FUNCTIONS)
 _positive = partial(checks.number, positive=True)
+
+
+def patch_number(key: str, value: Any) -> int:
+    """Its range is checked with the geometry, where the message can say what exists."""
+    value = checks.plain(value)
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{key} = {shown(value)} must be an integer; patches count from 0")
+    return int(value)
 
 
 def _label(key: str, value: Any) -> int | str:
