@@ -1,0 +1,161 @@
+// The stiffness of a curved patch: its product, its diagonal, and the data for a separable fit.
+
+// Turns displacement into stress along one line of points. Start is the metric's.
+template <int D, int Order, int Start>
+__attribute__((noinline)) void stress_line(const Table& table, const Vec* metric, double lambda,
+                                           double mu, const Vec* in, Vec* out) {
+    constexpr int stride = (D + 1 - Start) * D;
+    const Index points = table.points, order = Order ? Order : table.order;
+    const Index* first = table.first.data();
+    const double* basis = table.jets.data();
+    for (Index q = 0; q < points; ++q, metric += stride, basis += 2 * order) {
+        Vec jet[D][D + 1], gradient[D][D], stress[D][D];
+        expand<D, D, Order>(order, basis, in + first[q] * D * D, D * D, jet);
+        UNROLL for (int c = 0; c < D; ++c)
+            UNROLL for (int k = 0; k < D; ++k) {
+                gradient[c][k] = jet[c][Start] * metric[k];
+                UNROLL for (int f = Start + 1; f <= D; ++f)
+                    gradient[c][k] += jet[c][f] * metric[(f - Start) * D + k];
+            }
+        Vec trace = gradient[0][0];
+        UNROLL for (int c = 1; c < D; ++c) trace += gradient[c][c];
+        UNROLL for (int c = 0; c < D; ++c)
+            UNROLL for (int k = 0; k < D; ++k)
+                stress[c][k] = c == k ? 2 * mu * gradient[c][c] + lambda * trace
+                                      : mu * (gradient[c][k] + gradient[k][c]);
+        UNROLL for (int c = 0; c < D; ++c)
+            UNROLL for (int f = Start; f <= D; ++f) {
+                jet[c][f] = stress[c][0] * metric[(f - Start) * D];
+                UNROLL for (int k = 1; k < D; ++k)
+                    jet[c][f] += stress[c][k] * metric[(f - Start) * D + k];
+            }
+        collect<D, D, Order, Start>(order, basis, jet, out + first[q] * D * D, D * D);
+    }
+}
+
+template <int D>
+struct Curved {
+    Metric<D> metric;
+    std::vector<double> weights;
+    double lambda, mu;
+
+    explicit Curved(const Patch& patch)
+        : metric(patch, false), weights(patch.weights), lambda(patch.lambda), mu(patch.mu) {}
+
+    template <int Order>
+    struct Stress {
+        const Curved& patch;
+
+        void operator()(Index number, const Chunk&, Index, const Vec* in, Vec* out) const {
+            const Metric<D>& m = patch.metric;
+            (m.start ? stress_line<D, Order, 1> : stress_line<D, Order, 0>)(
+                m.grid.tables[1], m.line(number), patch.lambda, patch.mu, in, out);
+        }
+    };
+
+    // Uses the code compiled for the degree, if there is any.
+    template <int Order = 9>
+    void product(const double* x, double* y) const {
+        const Tables& tables = metric.grid.tables;
+        if constexpr (Order > 0)
+            if (tables[1].order != Order || (D == 3 && tables[0].order != Order))
+                return product<(Order > 2 ? Order - 1 : 0)>(x, y);
+        Stress<Order> work{*this};
+        sweep<D, D, Order, true>(metric.grid, x, y, work);
+    }
+
+    // Copies one component from padded rows, times the weights to a power.
+    void weigh(const double* from, Index stride, int power, double* to) const {
+        const Index n = metric.grid.tables[2].size, size = functions(metric.grid.tables);
+        for (Index row = 0; row < size; row += n, from += stride)
+            for (Index k = 0; k < n; k += lanes) {
+                Vec v = load(from + k, n - k);
+                if (!weights.empty())
+                    for (int i = 0; i < power; ++i) v *= load(&weights[row + k], n - k);
+                store(to + row + k, v, n - k);
+            }
+    }
+
+    void apply(const double* x, double* out) const {
+        const Index n = metric.grid.tables[2].size, size = functions(metric.grid.tables);
+        const Index stride = metric.grid.out_stride(), padded_size = size / n * stride;
+        if (!weights.empty()) {
+            for (int c = 0; c < D; ++c) weigh(x + c * size, n, 1, out + c * size);
+            x = out;
+        }
+        double* y = scratch(2, D * padded_size);
+        std::fill_n(y, D * padded_size, 0.0);
+        product(x, y);
+        for (int c = 0; c < D; ++c) weigh(y + c * padded_size, stride, 1, out + c * size);
+    }
+
+    void diagonal(const double*, double* out) const {
+        const Tables& tables = metric.grid.tables;
+        const Pairs pairs[] = {{tables[0], true}, {tables[1], true}, {tables[2], true}};
+        Integrator<D> integrate(metric, pairs, lambda, mu, 0);
+        for (int c = 0; c < D; ++c)
+            weigh(integrate(c, c), integrate.stride(), 2, out + c * functions(tables));
+    }
+
+    static constexpr int moments = D * D + 1;
+
+    Index marginals_size() const {
+        const Tables& t = metric.grid.tables;
+        return ((D == 3 ? t[0].points : 0) + t[1].points + t[2].points) * moments + 1;
+    }
+
+    // For each point of each direction, weighted sums over the other directions: of the logarithm
+    // of the coefficient of (∂ₐu_c)² as [c][a], and of 1. Last comes the metric's log_density.
+    void marginals(const double*, double* out) const {
+        const Tables& t = metric.grid.tables;
+        const Index counts[] = {t[0].points, t[1].points, Index(metric.grid.chunks.size())};
+        const Index size = (counts[0] + counts[1] + counts[2]) * moments;
+        Vec* sums = vector_scratch(0, size);
+        clear(sums, size);
+        const Vec* point = metric.line(0);
+        for (Index k = 0; k < counts[2]; ++k)
+            for (Index i = 0; i < counts[0]; ++i)
+                for (Index j = 0; j < counts[1]; ++j, point += metric.stride) {
+                    Vec values[moments];
+                    const Vec across = load(metric.grid.chunks[k].weights.data());
+                    logarithms(point, t[0].weights[i] * t[1].weights[j] * across, values);
+                    for (Index row : {i, counts[0] + j, counts[0] + counts[1] + k})
+                        UNROLL for (int m = 0; m < moments; ++m) sums[row * moments + m] += values[m];
+                }
+        const Index outer = (counts[0] + counts[1]) * moments;
+        for (Index s = D == 3 ? 0 : moments; s < outer; ++s) *out++ = sum(sums[s]);
+        for (Index q = 0; q < t[2].points; ++q)
+            for (int m = 0; m < moments; ++m)
+                *out++ = sums[outer + q / lanes * moments + m][q % lanes];
+        *out = metric.log_density;
+    }
+
+    INLINE void logarithms(const Vec* point, Vec weight, Vec (&values)[moments]) const {
+        Vec g[D + 1][D];
+        metric.rows(point, g);
+        const Vec inverse = 1 / weight;
+        UNROLL for (int a = 0; a < D; ++a) {
+            const Vec* row = g[jet_entry(D, a + 3 - D)];
+            Vec norm{};
+            UNROLL for (int k = 0; k < D; ++k) norm += row[k] * row[k];
+            UNROLL for (int c = 0; c < D; ++c) {
+                const Vec coefficient = (mu * norm + (lambda + mu) * row[c] * row[c]) * inverse;
+                values[c * D + a] = where(norm > 0, weight * logarithm(coefficient));
+            }
+            values[D * D] = where(norm > 0, weight);
+        }
+    }
+};
+
+template <int D>
+Routines curved_routines(const Patch& patch) {
+    auto curved = std::make_shared<Curved<D>>(patch);
+    const Index dofs = D * functions(patch.space);
+    return {routine(curved, &Curved<D>::apply, dofs, dofs),
+            routine(curved, &Curved<D>::diagonal, 0, dofs),
+            routine(curved, &Curved<D>::marginals, 0, curved->marginals_size())};
+}
+
+Routines make_curved(const Patch& patch) {
+    return (patch.dimension == 3 ? curved_routines<3> : curved_routines<2>)(patch);
+}

@@ -1,0 +1,35 @@
+"""Rigid motions, which are the null space of a patch's stiffness."""
+
+import numpy as np
+
+from ..arrays import Array
+from ..mesh.piece import Piece
+from . import _native
+from .kernel import instruction_set
+
+
+def motions(points: Array) -> Array:
+    """At points (n, d), as (n, d, 3 or 6): translations, then rotations about the origin's axes."""
+    count, d = points.shape
+    planes = [(1, 2), (2, 0), (0, 1)] if d == 3 else [(0, 1)]
+    result = np.zeros((count, d, d + len(planes)))
+    result[:, :, :d] = np.eye(d)
+    for column, (a, b) in enumerate(planes, start=d):
+        result[:, a, column], result[:, b, column] = -points[:, b], points[:, a]
+    return result
+
+
+class RigidMotions:
+    """`remove(x)` projects a piece's flat dofs in place: x ← (I − R·Rᵀ)·x, with orthonormal R."""
+
+    def __init__(self, piece: Piece) -> None:
+        d = len(piece.bases)
+        points = piece.control_points().reshape(d, -1)
+        for _ in range(2):  # the mean of a far-off piece is rounded
+            points = points - points.mean(axis=1, keepdims=True)
+        moments = points @ points.T
+        inertia = np.trace(moments) * np.eye(3) - moments if d == 3 else np.trace(moments)
+        inverse = np.linalg.inv(np.atleast_2d(inertia))
+        (self.remove,) = _native.rigid(
+            instruction_set(), np.ascontiguousarray(points), (inverse + inverse.T) / 2
+        )

@@ -1,0 +1,11 @@
+"""A fixture that runs a test on each instruction set that this processor has."""
+
+import pytest
+
+from afieti_mpi.elasticity import _native, kernel
+
+
+@pytest.fixture(params=_native.instruction_sets(), autouse=True)
+def each_instruction_set(request, monkeypatch):
+    monkeypatch.setattr(kernel, "_instruction_set", request.param)
+    return request.param
