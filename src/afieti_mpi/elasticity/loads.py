@@ -1,0 +1,65 @@
+"""The load vector of one piece: ∫ Rᵢ·f over its volume, or over a side."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..mesh.piece import Piece
+from ..mesh.regions import Surface, rows
+from ..problem.resolved import SurfaceLoad, VolumeLoad
+from ..splines.gauss import gauss
+from ..splines.kronecker import kron_apply, outer
+from ..splines.nurbs import cofactors
+
+_SLAB = 40_000  # points evaluated at a time
+
+
+def volume_load(piece: Piece, load: VolumeLoad) -> Array:
+    """Of shape (d, n₁, …, n_d)."""
+    first, *others = (gauss(basis.edges, basis.degree + 1) for basis in piece.bases)
+    section = outer([rule.weights for rule in others])
+    step = max(1, _SLAB // section.size)
+    geometry = piece.geometry
+    result = np.zeros((len(piece.bases), *piece.shape))
+    for start in range(0, len(first.points), step):
+        slab = slice(start, start + step)
+        grid = [first.points[slab], *(rule.points for rule in others)]
+        if geometry.jacobian is None:
+            points, jacobian = geometry.jet(grid)
+        else:
+            points, jacobian = geometry.values(grid), geometry.jacobian
+        volumes = np.multiply.outer(first.weights[slab], section) * abs(cofactors(jacobian)[0])
+        density = finite(load.density(rows(points)), rows(points), load.label)
+        result += moments(piece, grid, density.T.reshape(points.shape) * volumes)
+    return result
+
+
+def surface_load(piece: Piece, rule: Surface, load: SurfaceLoad) -> Array:
+    """Of shape (d, n₁, …, n_d). A total force is not yet divided by its area."""
+    inside = rule.areas > 0
+    points = rule.points[:, inside].T
+    forces = np.zeros_like(rule.points)
+    if len(points):
+        traction = load.traction(points, rule.normals[:, inside].T)
+        forces[:, inside] = finite(traction, points, load.place.label).T * rule.areas[inside]
+    return moments(piece, rule.grid, forces)
+
+
+def moments(piece: Piece, grid: Sequence[Array], values: Array) -> Array:
+    """Σ Rᵢ(ξ)·values(ξ) over the grid's points, for every function Rᵢ."""
+    tables = [basis.table(along)[0].T for basis, along in zip(piece.bases, grid, strict=True)]
+    if piece.weights is None:
+        return kron_apply(tables, values)
+    return np.asarray(piece.weights * kron_apply(tables, values / piece.geometry.weight(grid)))
+
+
+def finite(values: Array, points: Array, label: str) -> Array:
+    """The (n, components) values, if they are all numbers."""
+    if not np.isfinite(values).all():
+        row, column = np.argwhere(~np.isfinite(values))[0]
+        kind = "NaN" if np.isnan(values[row, column]) else "infinite"
+        at = ", ".join(f"{x:.6g}" for x in points[row])
+        raise InputError(f"{label}: its value is {kind} at ({at}); it must be finite there")
+    return values

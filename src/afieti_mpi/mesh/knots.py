@@ -1,0 +1,95 @@
+"""The knots that the user's mesh asks for, before they are nested and cut."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..geometry.topology import Topology
+from ..limits import MAX_FUNCTIONS
+from ..problem.model import Mesh
+from ..splines.basis import Basis
+from . import estimates
+from .directions import Bases, Family, shapes_of
+
+
+def degree_of(mesh: Mesh, topology: Topology) -> int:
+    lowest = max(basis.degree for patch in topology.patches for basis in patch.bases)
+    degree = mesh.degree or max(lowest, 2)
+    if degree < lowest:
+        raise InputError(f"degree {degree} is below the geometry's; use degree {lowest} or more")
+    if mesh.continuity is not None and mesh.continuity >= degree:
+        raise InputError(f"continuity must be below the degree, {degree}, not {mesh.continuity}")
+    return degree
+
+
+def requested_bases(
+    mesh: Mesh, topology: Topology, families: Sequence[Family], degree: int
+) -> Bases:
+    smoothness = degree - 1 if mesh.continuity is None else mesh.continuity
+    factors = mesh._factors(len(topology.patches)).astype(float)
+    geometry = [patch.bases for patch in topology.patches]
+
+    # For each patch and axis: the spans to cut, and the number of parts of each.
+    wishes: dict[tuple[int, int], tuple[Basis, tuple[float, ...]]] = {}
+    if mesh.element_size is None:
+        parts = np.broadcast_to(np.array(mesh.subdivisions or 1, float), topology.dimension)
+        for patch, counts in enumerate((factors[:, None] * parts).tolist()):
+            for axis, basis in enumerate(geometry[patch]):
+                wishes[patch, axis] = basis, (counts[axis],) * (len(basis.breaks) + 1)
+    else:
+        for family in families:
+            spans = family.knots(geometry)
+            lengths = family.lengths(topology.patches, spans.edges).max(axis=(0, 2))
+            if family.closes_reversed:
+                lengths = np.maximum(lengths, lengths[::-1])
+            parts = np.maximum(1, np.ceil(lengths / mesh.element_size - 1e-5))
+            for patch, axis, flip in family.members:
+                along = factors[patch] * (parts[::-1] if flip else parts)
+                wishes[patch, axis] = spans.turned(flip), tuple(along.tolist())
+
+    elements = np.array([sum(wishes[key][1]) for key in sorted(wishes)])
+    check_sizes(degree + (degree - smoothness) * elements.reshape(len(geometry), -1), degree)
+
+    @cache
+    def refined(spans: Basis, counts: tuple[float, ...]) -> Basis:
+        basis = spans.elevated(degree).subdivided(np.array(counts, dtype=int), smoothness)
+        if len(basis.breaks) + 1 < sum(counts):
+            raise InputError(
+                "a knot span is too short for so many subdivisions: its elements would be under "
+                "2e-6 of the patch; use fewer, or element_size"
+            )
+        return basis
+
+    axes = range(topology.dimension)
+    return [tuple(refined(*wishes[patch, a]) for a in axes) for patch in range(len(geometry))]
+
+
+def check_sizes(shapes: Array, degree: int) -> None:
+    """Refuse a patch with too many functions a direction."""
+    if shapes.max() <= MAX_FUNCTIONS:
+        return
+    shapes = np.minimum(shapes, 1e30)
+    dofs = shapes.shape[1] * shapes.prod(axis=1, dtype=float).sum()
+    size = estimates.memory(shapes, degree, np.zeros(len(shapes), bool)).sum()
+    raise InputError(
+        f"patch {shapes.max(axis=1).argmax()} would have {shapes.max():.6g} functions in one "
+        f"direction, and the limit is {MAX_FUNCTIONS} ({dofs:.3g} dofs in all, an estimated "
+        f"{size / 1e9:.3g} GB of memory); use a coarser mesh or more patches"
+    )
+
+
+def inserted_note(before: Bases, after: Bases) -> list[str]:
+    changed = np.flatnonzero((shapes_of(before) != shapes_of(after)).any(axis=1))
+    if not len(changed):
+        return []
+    return [f"knots were inserted in {patch_list(changed)}, so that neighbours nest"]
+
+
+def patch_list(patches: Array) -> str:
+    """ "patch 3" or "patches 0, 1, 4", cut short if there are many."""
+    names = ", ".join(map(str, patches[:8]))
+    more = f" and {len(patches) - 8} more" if len(patches) > 8 else ""
+    return f"patch{'es' * (len(patches) > 1)} {names}{more}"

@@ -1,0 +1,157 @@
+"""The plan of a discretisation: a little data for each piece, the same on every rank."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array, Indices, Mask
+from ..errors import InputError
+from ..geometry.gluing import find_topology
+from ..geometry.measures import extents
+from ..geometry.topology import Topology
+from ..limits import MAX_PATCHES
+from ..problem.model import Problem
+from ..problem.resolved import Place, lame_of
+from . import estimates
+from .directions import Bases, Family, find_families, shapes_of, snapped
+from .entities import Entities, Masters
+from .knots import check_sizes, degree_of, inserted_note, requested_bases
+from .nesting import nested
+from .partition import partition
+from .piece import Piece
+from .splitting import Pieces, compact_cuts, cut, equal_cuts
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Pieces are numbered in the order of their patches. Without a split they are the patches."""
+
+    body: Topology  # of the user's patches
+    topology: Topology  # of the pieces
+    bases: Bases
+    masters: Masters
+    patch: Indices  # (pieces,): the user's number
+    ends: Mask  # (pieces, 2d): whether each side lies on that side of the patch
+    lame: Array  # (patches, 2)
+    degree: int
+    notes: tuple[str, ...]
+
+    @property
+    def dimension(self) -> int:
+        return self.topology.dimension
+
+    @cached_property
+    def shapes(self) -> Indices:
+        return shapes_of(self.bases)
+
+    @property
+    def dofs(self) -> int:
+        return self.dimension * int(self.shapes.prod(axis=1).sum())
+
+    @cached_property
+    def curved(self) -> Mask:
+        return np.array([patch.jacobian is None for patch in self.body.patches])[self.patch]
+
+    @cached_property
+    def extents(self) -> Array:
+        """(pieces, d): the mean length along each axis."""
+        return extents(self.topology.patches)
+
+    @cached_property
+    def costs(self) -> Array:
+        return estimates.seconds(self.shapes, self.degree, self.curved)
+
+    @cached_property
+    def slack(self) -> float:
+        """The distance below which two points are the same to a `where`."""
+        boxes = self.body.boxes
+        size = np.linalg.norm(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0))
+        return float(min(2e-6 * size, 1e-4 * self.extents.min()) + 1e-15 * np.abs(boxes).max())
+
+    def memory(self, exact: bool = False) -> Array:
+        """The estimated bytes of each piece."""
+        return estimates.memory(self.shapes, self.degree, self.curved, exact)
+
+    def owners(self, ranks: int) -> Indices:
+        return partition(self.topology.boxes.mean(axis=1), self.costs, ranks)
+
+    def piece(self, number: int) -> Piece:
+        patch = int(self.patch[number])
+        return Piece(
+            geometry=self.topology.patches[number],
+            bases=self.bases[number],
+            lame=(float(self.lame[patch, 0]), float(self.lame[patch, 1])),
+            patch=patch,
+            handedness=float(self.topology.handedness[number]),
+            outer=tuple(np.flatnonzero(self.topology.outer[number]).tolist()),
+            number=int(number),
+        )
+
+    def sides(self, place: Place) -> Mask:
+        """(pieces, 2d): the sides that a place names, before its `where` narrows them."""
+        if place.faces is None:
+            return self.topology.outer
+        named = np.zeros_like(self.body.outer)
+        named[tuple(np.array(place.faces, dtype=int).reshape(-1, 2).T)] = True
+        return np.asarray(named[self.patch] & self.ends)
+
+
+def make_plan(problem: Problem) -> Plan:
+    body = find_topology(problem.geometry)
+    lame = lame_of(problem)
+    try:
+        return _plan(problem, body, lame)
+    except InputError as error:
+        source = f"{problem._source}: " if problem._source else ""
+        raise InputError(f"{source}mesh: {error}") from None
+
+
+def _plan(problem: Problem, body: Topology, lame: Array) -> Plan:
+    degree = degree_of(problem.mesh, body)
+    families = find_families(body)
+    body = _with_snapped_knots(body, families)
+    asked = requested_bases(problem.mesh, body, families, degree)
+    asked = snapped(families, asked, first=[patch.bases for patch in body.patches])
+    bases, masters = nested(asked, Entities.of(body))
+    check_sizes(shapes_of(bases), degree)
+    notes = inserted_note(asked, bases)
+    pieces = _split(body, bases, families, problem.mesh.split)
+    if len(pieces.patch) > len(bases):
+        notes.append(f"split cut {len(bases)} patches into {len(pieces.patch)} pieces")
+        bases, masters = nested(pieces.bases, Entities.of(pieces.topology))
+    return Plan(
+        body, pieces.topology, bases, masters, pieces.patch, pieces.ends, lame, degree, tuple(notes)
+    )
+
+
+def _with_snapped_knots(body: Topology, families: Sequence[Family]) -> Topology:
+    given = [patch.bases for patch in body.patches]
+    patches = zip(body.patches, snapped(families, given, first=given), strict=True)
+    return replace(
+        body, patches=tuple(p if p.bases == new else replace(p, bases=new) for p, new in patches)
+    )
+
+
+def _split(body: Topology, bases: Bases, families: Sequence[Family], split: int | str) -> Pieces:
+    if split == 1:
+        return Pieces.whole(body, bases)
+    if isinstance(split, str):
+        widths = extents(body.patches).min(axis=1)
+        found = [compact_cuts(family, body, bases, widths) for family in families]
+    else:
+        _check_count(len(bases) * split**body.dimension)
+        found = [equal_cuts(family, bases, split) for family in families]
+    edges = [[np.empty(0)] * body.dimension for _ in bases]
+    for family, along in zip(families, found, strict=True):
+        for patch, axis, flip in family.members:
+            edges[patch][axis] = 1 - along[::-1] if flip else along
+    count = sum(int(np.prod([len(along) - 1 for along in row])) for row in edges)
+    _check_count(count)
+    return cut(body, bases, edges) if count > len(bases) else Pieces.whole(body, bases)
+
+
+def _check_count(pieces: int) -> None:
+    if pieces > MAX_PATCHES:
+        raise InputError(f"split would make {pieces:,} pieces, and the limit is {MAX_PATCHES:,}")
