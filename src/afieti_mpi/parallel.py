@@ -54,11 +54,12 @@ def exchange(comm: MPI.Intracomm, parcels: Mapping[int, _T]) -> list[_T]:
     targets = np.zeros(comm.size, dtype=np.int32)
     targets[list(parcels)] = 1
     count = np.zeros(1, dtype=np.int32)
-    # The reduction also keeps one exchange's messages from overtaking the last one's.
-    comm.Reduce_scatter_block(targets, count)
-    sends = [comm.isend((comm.rank, parcel), rank) for rank, parcel in parcels.items()]
-    received = dict(comm.recv() for _ in range(int(count[0])))
+    private = comm.Dup()  # the host's own messages may be under way
+    private.Reduce_scatter_block(targets, count)
+    sends = [private.isend((comm.rank, parcel), rank) for rank, parcel in parcels.items()]
+    received = dict(private.recv() for _ in range(int(count[0])))
     MPI.Request.waitall(sends)
+    private.Free()
     return [received[rank] for rank in sorted(received)]
 
 
