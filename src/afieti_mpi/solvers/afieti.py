@@ -1,0 +1,187 @@
+"""All-Floating IETI: a saddle-point system for MINRES, in displacements w and multipliers χ.
+
+    [ A     Bᵀ·P ] [w]   [ f − Bᵀλ₀ ]         P  = I − Q·G·(GᵀQG)⁻¹·Gᵀ,    G = B·R
+    [ Pᵀ·B  0    ] [χ] = [ Pᵀ·c     ],        λ₀ = Q·G·(GᵀQG)⁻¹·Rᵀf
+
+Its preconditioner is diag(P_u·N·P_u, P·B_D·S·B_Dᵀ·Pᵀ).
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+
+from ..arrays import Array
+from ..elasticity.rigid import motions
+from ..tearing.petsc import Keeper, multiply, viewing
+from .clock import Clock, event
+from .direct import factorised
+from .shells import Shell, shell_matrix, shell_preconditioner
+from .system import State
+from .torn import Case, Torn
+
+
+class Afieti:
+    name, krylov = "afieti", "minres"
+
+    def __init__(self, torn: Torn, dual: str, prefix: str, clock: Clock) -> None:
+        """Collective."""
+        self.torn, keep, glue = torn, torn.keep, torn.glue
+        self._size, self._lean = torn.layout.size, False
+        weights = torn.blocks.weights if dual == "weighted" else np.ones(torn.layout.nodes)
+        with clock.phase("constraints"):
+            self._jump = glue.jump(keep)
+            self._scaled_jump = self._jump if dual == "plain" else glue.scaled_jump(keep, weights)
+        with Keeper(torn.comm) as scratch:
+            with clock.phase("coarse_matrix"):
+                self._rigid = _rigid_motions(torn)
+                self._g = self._qg = keep.product(self._jump, self._rigid)
+                if dual == "weighted":
+                    self._qg, coarse = self._weighted(scratch, weights)
+                else:
+                    coarse = scratch.product(scratch.transpose(self._g), self._g)
+            with clock.phase("coarse_factor"):
+                self._coarse = factorised(keep, coarse, f"{prefix}coarse_")
+        self.coarse_dofs = self._g.getSize()[1]
+
+        self._amplitudes, self._resultants = (keep(self._g.createVecRight()) for _ in range(2))
+        self._primal_view, self._dual_view = keep.view(self._size), keep.view(glue.multipliers)
+        self._dual = keep.vector(glue.multipliers)
+        self._work = keep.vector(self._size)
+        matrix = Shell(self._multiply, "AF-IETI saddle point: [A, B^T P; P^T B, 0], matrix-free")
+        self.matrix = shell_matrix(keep, matrix, self._size + glue.multipliers)
+        description = (
+            "AF-IETI block preconditioner: diag(Neumann solves, projected Schur complements)\n"
+            f"pieces {len(torn.plan.patch)}, local solver {torn.local}, dual {dual}\n"
+            f"coarse problem on {self.coarse_dofs} rigid motions:"
+        )
+        shell = Shell(self.precondition, description, self._coarse)
+        self.preconditioner = shell_preconditioner(keep, shell, self.matrix)
+
+    def right_hand_side(self, case: Case) -> Array:
+        forces = case.forces - multiply(self._jump, self._balancing_multipliers(case), True)
+        self.torn.blocks.remove_rigid(forces)  # the coarse solve's round-off
+        self._dual.array_w[:] = self._constraint_values(case)
+        self._project(self._dual, transposed=True)
+        return np.concatenate([forces, self._dual.array_r])
+
+    def state(self, case: Case, x: Array) -> State:
+        values = self._constraint_values(case)
+        self._dual.array_w[:] = multiply(self._jump, x[: self._size]) - values
+        self._project(self._dual, transposed=True)
+        displacement = x[: self._size] + multiply(self._rigid, self._amplitudes.array_r)
+        self._dual.array_w[:] = multiply(self._jump, displacement) - values
+        violation = self._dual.norm(PETSc.NormType.INFINITY)
+        self._dual.array_w[:] = x[self._size :]
+        self._project(self._dual)
+        multipliers = self._dual.array_r + self._balancing_multipliers(case)
+        return State(displacement, -multipliers[len(values) - len(case.values) :], float(violation))
+
+    @contextmanager
+    def shortcuts(self) -> Iterator[None]:
+        """Each operator's input is the other's output, and so is projected already.
+
+        That halves the coarse solves. Round-off outside the projections' range grows only as
+        the residual falls, and then does no harm.
+        """
+        self._lean = self._coarse.getType() == "preonly"
+        try:
+            yield
+        finally:
+            self._lean = False
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        w, multipliers = np.split(x.array_r, [self._size])
+        forces, jumps = np.split(y.array_w, [self._size])
+        with event("stiffness"):
+            self.torn.blocks.stiffness(w, forces)
+        with self._projected(multipliers) as chi, viewing(self._primal_view, forces) as result:
+            self._jump.multTransposeAdd(chi, result, result)
+        with viewing(self._primal_view, w) as given, viewing(self._dual_view, jumps) as result:
+            self._jump.mult(given, result)
+            self._project(result, transposed=True)
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        forces, jumps = np.split(x.array_r, [self._size])
+        w, multipliers = np.split(y.array_w, [self._size])
+        blocks = self.torn.blocks
+        with self._projected(jumps, transposed=True) as given:
+            self._scaled_jump.multTranspose(given, self._work)
+        with event("schur"):
+            blocks.schur(self._work.array_r, w)  # w is free until the Neumann solves
+        with (
+            viewing(self._primal_view, w) as given,
+            viewing(self._dual_view, multipliers) as result,
+        ):
+            self._scaled_jump.mult(given, result)
+            self._project(result)
+        with event("neumann"):
+            if not self._lean:
+                forces = forces.copy()
+                blocks.remove_rigid(forces)
+            blocks.neumann(forces, w)
+
+    @contextmanager
+    def _projected(self, values: Array, transposed: bool = False) -> Iterator[PETSc.Vec]:
+        if self._lean:
+            with viewing(self._dual_view, values) as vector:
+                yield vector
+        else:
+            self._dual.array_w[:] = values
+            self._project(self._dual, transposed)
+            yield self._dual
+
+    def _project(self, vector: PETSc.Vec, transposed: bool = False) -> None:
+        """P or Pᵀ, in place. It leaves the coarse solution, negated, in `_amplitudes`."""
+        left, right = (self._g, self._qg) if transposed else (self._qg, self._g)
+        with event("coarse"):
+            right.multTranspose(vector, self._resultants)
+            self._coarse.solve(self._resultants, self._amplitudes)
+            self._amplitudes.scale(-1.0)
+            left.multAdd(self._amplitudes, vector, vector)
+
+    def _balancing_multipliers(self, case: Case) -> Array:
+        """λ₀, which holds every piece in balance."""
+        self._resultants.array_w[:] = multiply(self._rigid, case.forces, transposed=True)
+        self._coarse.solve(self._resultants, self._amplitudes)
+        return multiply(self._qg, self._amplitudes.array_r)
+
+    def _constraint_values(self, case: Case) -> Array:
+        return np.concatenate(
+            [np.zeros(self.torn.glue.multipliers - len(case.values)), case.values]
+        )
+
+    def _weighted(self, scratch: Keeper, weights: Array) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """Q·G and GᵀQG, for Q = B_D·D·B_Dᵀ."""
+        layout = self.torn.layout
+        spread = scratch.product(scratch.transpose(self._scaled_jump), self._g)
+        transposed = scratch.transpose(spread)
+        scale = scratch.vector(layout.size)
+        scale.array_w[layout.dofs] = weights[:, None]
+        spread.diagonalScale(L=scale)
+        return self.torn.keep.product(self._scaled_jump, spread), scratch.product(
+            transposed, spread
+        )
+
+
+def _rigid_motions(torn: Torn) -> PETSc.Mat:
+    """R, torn dofs × motions. Turns about the axes keep it sparser than orthonormal ones would."""
+    layout = torn.layout
+    d = layout.dimension
+    pattern = motions(np.ones((1, d)))[0] != 0
+    count, columns = pattern.shape[1], np.nonzero(pattern)[1].reshape(d, 1, d)
+    first = count * int((layout.owners < torn.comm.rank).sum())
+    values = np.empty(layout.size * d)
+    indices = np.empty(layout.size * d, dtype=PETSc.IntType)
+    for k, (piece, part) in enumerate(zip(torn.pieces, layout.slices, strict=True)):
+        points = torn.points(slice(*layout.bounds[k : k + 2]))
+        moves = motions((points - piece.geometry.origin.ravel()) / piece.geometry.diameter)
+        entries = slice(d * part.start, d * part.stop)
+        values[entries] = moves[:, pattern].reshape(-1, d, d).transpose(1, 0, 2).ravel()
+        indices[entries].reshape(d, -1, d)[:] = first + count * k + columns
+    starts = d * np.arange(layout.size + 1)
+    size = count * len(torn.pieces)
+    rows = csr_array((values, indices, starts), (layout.size, first + size + 1))
+    return torn.keep.from_rows(rows, size)

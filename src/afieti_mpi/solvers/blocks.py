@@ -1,0 +1,102 @@
+"""The block-diagonal operators: what this rank does on each of its pieces."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from ..arrays import Array
+from ..elasticity.operator import likeness, make_operator
+from ..elasticity.rigid import RigidMotions
+from ..local.solver import LocalSolver, make_local_solver
+from ..mesh.piece import Piece
+from ..tearing.layout import Layout
+
+_T = TypeVar("_T")
+
+
+class Blocks:
+    """Acts on this rank's part of torn vectors, and does not communicate.
+
+    An error inside an iteration is kept for `take_error`, and the result is NaN: so the other ranks
+    finish their exchanges, and the Krylov solver stops on all of them.
+    """
+
+    def __init__(
+        self, keep: ExitStack, layout: Layout, pieces: Sequence[Piece], unit: float, local: str
+    ) -> None:
+        self.pieces = [replace(p, lame=(p.lame[0] / unit, p.lame[1] / unit)) for p in pieces]
+        self._error: Exception | None = None
+        self._slices = layout.slices
+        self._keys = [likeness(piece) for piece in self.pieces]
+        self.operators = self._shared(lambda k: make_operator(self.pieces[k]))
+        self._rigid = self._shared(lambda k: RigidMotions(self.pieces[k]))
+        self._solvers = self._shared(
+            lambda k: _kept(keep, make_local_solver(local, self.pieces[k], self.operators[k]))
+        )
+        diagonals = self._shared(lambda k: self.operators[k].diagonal().mean(axis=0))
+        self.weights = layout.joined(diagonals)  # D, for each node
+
+    def stiffness(self, x: Array, out: Array) -> None:
+        self._each([operator.apply for operator in self.operators], x, out)
+
+    def schur(self, x: Array, out: Array) -> None:
+        self._each([solver.schur for solver in self._solvers], x, out)
+
+    def extend(self, x: Array, out: Array) -> None:
+        self._each([solver.extend for solver in self._solvers], x, out)
+
+    def extend_transposed(self, x: Array, out: Array) -> None:
+        self._each([solver.extend_transposed for solver in self._solvers], x, out)
+
+    def remove_rigid(self, x: Array) -> None:
+        """P_u, in place."""
+        with self.guarded(x):
+            for part, rigid in zip(self._slices, self._rigid, strict=True):
+                rigid.remove(x[part])
+
+    def neumann(self, x: Array, out: Array) -> None:
+        """P_u·N, for loads that are in balance on every piece."""
+        with self.guarded(out):
+            for part, solver, rigid in zip(self._slices, self._solvers, self._rigid, strict=True):
+                result = out[part]
+                solver.neumann(x[part], result)
+                rigid.remove(result)
+
+    def take_error(self) -> Exception | None:
+        error, self._error = self._error, None
+        return error
+
+    def _each(self, steps: Sequence[Callable[[Array, Array], None]], x: Array, out: Array) -> None:
+        with self.guarded(out):
+            for part, step in zip(self._slices, steps, strict=True):
+                step(x[part], out[part])
+
+    @contextmanager
+    def guarded(self, out: Array) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._error = self._error or error
+            out[:] = np.nan
+
+    def _shared(self, make: Callable[[int], _T]) -> list[_T]:
+        return shared(self._keys, make)
+
+
+def shared(keys: Sequence[Hashable | None], make: Callable[[int], _T]) -> list[_T]:
+    """`make(k)` for every k, called once for equal keys. None is like no other key."""
+    made: dict[Hashable, _T] = {}
+    results = []
+    for k, key in enumerate(keys):
+        if (key := k if key is None else (key,)) not in made:
+            made[key] = make(k)
+        results.append(made[key])
+    return results
+
+
+def _kept(keep: ExitStack, solver: LocalSolver) -> LocalSolver:
+    keep.callback(solver.close)
+    return solver

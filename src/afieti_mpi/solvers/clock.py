@@ -1,0 +1,38 @@
+"""Timing the phases of a run, for the report and for PETSc's -log_view."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from time import perf_counter
+
+from petsc4py import PETSc
+
+
+class Clock:
+    """This rank's seconds, by the name of the phase."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        """One of the run's main parts."""
+        with PETSc.Log.Stage(f"afieti {name}"), self._timed(name):
+            yield
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """A step within a stage."""
+        with event(name), self._timed(name):
+            yield
+
+    @contextmanager
+    def _timed(self, name: str) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        self.seconds[name] = self.seconds.get(name, 0.0) + perf_counter() - start
+
+
+@cache
+def event(name: str) -> PETSc.LogEvent:
+    return PETSc.Log.Event("Af" + name.title().replace("_", ""))

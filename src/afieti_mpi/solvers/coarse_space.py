@@ -1,0 +1,130 @@
+"""The coarse correction of the balancing method, from a glued spline space on fewer knots."""
+
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import block_diag, csr_array
+
+from ..arrays import Array, Indices
+from ..elasticity.kernel import kron_map
+from ..elasticity.operator import assemble, likeness
+from ..mesh.coarse import coarse_bases
+from ..mesh.directions import shapes_of
+from ..mesh.piece import Piece
+from ..parallel import together
+from ..splines.basis import transfer
+from ..tearing.copies import Copies
+from ..tearing.layout import Layout
+from ..tearing.petsc import Keeper, multiply
+from .blocks import shared
+from .clock import Clock, event
+from .direct import factorised
+from .torn import Torn
+
+# The coarse space has no supports; they act as springs this much stiffer than their nodes.
+_PENALTY = 10.0
+
+
+class CoarseSpace:
+    """T·A_c⁻¹·Tᵀ on torn vectors, with A_c = Tᵀ·(A + penalty)·T. Every method is collective."""
+
+    def __init__(self, torn: Torn, prefix: str, clock: Clock) -> None:
+        self._torn, plan, keep = torn, torn.plan, torn.keep
+        with Keeper(torn.comm) as scratch:
+            with clock.phase("coarse_matrix"):
+                lumped = np.empty(torn.layout.size)
+                lumped[torn.layout.dofs] = torn.blocks.weights[:, None]
+                lumped = multiply(torn.glue.spread, lumped, transposed=True)[:: plan.dimension]
+                with together(torn.comm):
+                    bases = coarse_bases(plan)
+                    self._layout = layout = Layout(torn.comm, shapes_of(bases), torn.layout.owners)
+                    fine = torn.blocks.pieces
+                    coarse = [replace(piece, bases=bases[piece.number]) for piece in fine]
+                    copies = Copies(layout, plan.masters, bases, coarse)
+                    self._prepare_transfers(coarse, fine)
+                    rows = self._torn_matrix(coarse, _PENALTY * lumped[torn.held.nodes])
+                self._spread = copies.spread(keep)
+                blocks = scratch.from_rows(rows, layout.size)
+                matrix = scratch.product(scratch.transpose(self._spread), blocks, self._spread)
+            with clock.phase("coarse_factor"):
+                self.solver: PETSc.KSP = factorised(keep, matrix, f"{prefix}coarse_")
+        self.dofs: int = self._spread.getSize()[1]
+        self._load, self._answer = (keep(self._spread.createVecRight()) for _ in range(2))
+        self._work = keep.vector(layout.size)
+
+    def correct(self, forces: Array, out: Array) -> None:
+        blocks, fine, coarse = self._torn.blocks, self._torn.layout.slices, self._layout.slices
+        with event("coarse"):
+            work = self._work.array_w
+            with blocks.guarded(work):
+                forces = forces if self._fine_weights is None else forces / self._fine_weights
+                for restrict, source, target in zip(self._down, fine, coarse, strict=True):
+                    restrict(forces[source], work[target])
+                work *= self._coarse_weights
+            self._spread.multTranspose(self._work, self._load)
+            self.solver.solve(self._load, self._answer)
+            self._spread.mult(self._answer, self._work)
+            with blocks.guarded(out):
+                work = self._work.array_r * self._coarse_weights
+                for prolong, source, target in zip(self._up, coarse, fine, strict=True):
+                    prolong(work[source], out[target])
+                if self._fine_weights is not None:
+                    out /= self._fine_weights
+
+    def _prepare_transfers(self, coarse: list[Piece], fine: list[Piece]) -> None:
+        """T = diag(1/w_fine)·(T₁ ⊗ … ⊗ T_d)·diag(w_coarse) on each piece."""
+        pairs = [
+            tuple(zip(a.bases, b.bases, strict=True)) for a, b in zip(coarse, fine, strict=True)
+        ]
+        d = self._layout.dimension
+        self._factors = shared(pairs, lambda k: [transfer(*pair) for pair in pairs[k]])
+        self._up = shared(pairs, lambda k: kron_map(self._factors[k], d))
+        self._down = shared(pairs, lambda k: kron_map([m.T for m in self._factors[k]], d))
+        rational = any(piece.weights is not None for piece in fine)
+        self._fine_weights = _weights(self._torn.layout, fine) if rational else None
+        self._coarse_weights = _weights(self._layout, coarse)
+
+    def _torn_matrix(self, coarse: list[Piece], springs: Array) -> csr_array:
+        """This rank's rows of the coarse pieces' stiffness and penalty, with global columns."""
+        layout, torn = self._layout, self._torn
+        if not coarse:
+            return csr_array((0, 1))
+        blocks = shared([likeness(piece) for piece in coarse], lambda k: assemble(coarse[k]))
+        place, directions = torn.held.rows
+        held = self._held_rows(torn.held_nodes[place], directions * np.sqrt(springs[place, None]))
+        rows = csr_array(block_diag(blocks, "csr") + held.T @ held)
+        first = layout.dimension * layout.first
+        columns = rows.indices.astype(PETSc.IntType) + first
+        return csr_array((rows.data, columns, rows.indptr), (layout.size, first + layout.size))
+
+    def _held_rows(self, nodes: Indices, directions: Array) -> csr_array:
+        """The rows n·T at ascending fine nodes, over this rank's torn coarse dofs."""
+        fine, coarse = self._torn.layout, self._layout
+        bounds = np.searchsorted(nodes, fine.bounds)
+        entries = [(np.zeros(0), nodes[:0], nodes[:0])]
+        for k in np.flatnonzero(np.diff(bounds)):
+            rows = np.arange(bounds[k], bounds[k + 1])
+            index = np.unravel_index(nodes[rows] - fine.bounds[k], fine.shapes[fine.own[k]])
+            row, column, value = np.arange(len(rows)), np.zeros(len(rows), int), np.ones(len(rows))
+            for matrix, along in zip(self._factors[k], index, strict=True):
+                entry, function = np.nonzero((matrix != 0)[along[row]])
+                row, column = row[entry], column[entry] * matrix.shape[1] + function
+                value = value[entry] * matrix[along[row], function]
+            entry, component = np.nonzero(directions[rows[row]])
+            row, dofs = rows[row[entry]], coarse.dofs[coarse.bounds[k] + column[entry], component]
+            value = value[entry] * directions[row, component] * self._coarse_weights[dofs]
+            if self._fine_weights is not None:
+                value /= self._fine_weights[fine.dofs[nodes[row], 0]]
+            entries.append((value, row, dofs))
+        value, row, column = map(np.concatenate, zip(*entries, strict=True))
+        return csr_array((value, (row, column)), (len(nodes), coarse.size))
+
+
+def _weights(layout: Layout, pieces: list[Piece]) -> Array:
+    """The NURBS weight of each torn dof."""
+    weights = np.ones(layout.size)
+    for piece, part in zip(pieces, layout.by_piece(weights), strict=True):
+        if piece.weights is not None:
+            part[:] = piece.weights
+    return weights

@@ -1,0 +1,89 @@
+"""The direct solver of a coarse problem."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..tearing.petsc import Keeper
+
+# Up to this size every rank factorises its own copy, and a solve costs one all-gather.
+_REDUNDANT_DOFS = 30_000
+# Beyond it, a sub-communicator with about this many dofs a rank factorises in parallel.
+_DOFS_A_RANK = 10_000
+
+
+def factorised(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+    """A Cholesky solver, unless PETSc options under `prefix` ask for another. Collective."""
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    ksp = keep(PETSc.KSP().create(keep.comm))
+    ksp.setOptionsPrefix(prefix)
+    ksp.setOperators(matrix)
+    ksp.setTolerances(rtol=1e-12)  # if it is made iterative
+    with refusing_options(prefix), default_options(prefix, _defaults(matrix, prefix)):
+        ksp.setFromOptions()
+        ksp.setUp()
+        # Nested solvers read their options, and factorise, in the first solve.
+        ksp.solve(*map(keep, matrix.createVecs()))
+    return ksp
+
+
+def _defaults(matrix: PETSc.Mat, prefix: str) -> dict[str, str]:
+    given = PETSc.Options(prefix)
+    dofs, ranks = matrix.getSize()[0], matrix.getComm().getSize()
+    has = PETSc.Sys.hasExternalPackage
+    team = min(ranks, max(1, dofs // _DOFS_A_RANK)) if has("mumps") else 1
+    if given.hasName("pc_type"):
+        kind = given.getString("pc_type")
+    elif ranks > 1 and (dofs <= _REDUNDANT_DOFS or team == 1):
+        kind = "redundant"
+    else:
+        kind = "telescope" if ranks >= 2 * team else "cholesky"
+    options = {"ksp_type": "preonly", "pc_type": kind}
+    inner, sharing = "", ranks
+    if kind == "redundant":
+        inner, sharing = "redundant_", -(-ranks // given.getInt("pc_redundant_number", ranks))
+    elif kind == "telescope":
+        reduction = given.getInt("pc_telescope_reduction_factor", ranks // team)
+        options["pc_telescope_reduction_factor"] = str(reduction)
+        inner, sharing = "telescope_", -(-ranks // max(reduction, 1))
+    elif kind != "cholesky":
+        return options if kind == "lu" else {"ksp_type": "cg"}
+    options |= {f"{inner}ksp_type": "preonly", f"{inner}pc_type": "cholesky"}
+    if given.getString(f"{inner}pc_type", "cholesky") != "cholesky":
+        return options
+    if sharing == 1 and has("suitesparse"):
+        options[f"{inner}pc_factor_mat_solver_type"] = "cholmod"
+    elif has("mumps"):
+        options[f"{inner}pc_factor_mat_solver_type"] = "mumps"
+    else:
+        options[f"{inner}pc_factor_mat_ordering_type"] = "nd"
+    return options
+
+
+@contextmanager
+def default_options(prefix: str, defaults: Mapping[str, str]) -> Iterator[None]:
+    """Set the PETSc options that the user has not, and take them away again."""
+    options = PETSc.Options(prefix)
+    added = [name for name in defaults if not options.hasName(name)]
+    for name in added:
+        options.setValue(name, defaults[name])
+    try:
+        yield
+    finally:
+        for name in added:
+            options.delValue(name)
+
+
+@contextmanager
+def refusing_options(*prefixes: str) -> Iterator[None]:
+    """Blame a PETSc error on the user's options under the prefixes, if there are any."""
+    given = [name for name in PETSc.Options().getAll() if name.startswith(prefixes)]
+    try:
+        yield
+    except PETSc.Error as error:
+        if not given:
+            raise
+        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+        raise InputError(f"PETSc cannot work with -{', -'.join(given)}: {cause}") from None

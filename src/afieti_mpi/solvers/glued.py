@@ -1,0 +1,58 @@
+"""The stiffness on the glued dofs, and the ways between those and the torn ones."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array
+from .clock import event
+from .shells import Action
+from .torn import Torn
+
+
+class Glued:
+    """Every method that takes a Vec is collective."""
+
+    def __init__(self, torn: Torn) -> None:
+        self.torn, self.size = torn, torn.copies.size
+        self._dimension = torn.layout.dimension
+        self._held = torn.held.nodes[:, None] * self._dimension + np.arange(self._dimension)
+        self._torn = [torn.keep.vector(torn.layout.size) for _ in range(2)]
+        self._free = self.vector()
+
+    def vector(self) -> PETSc.Vec:
+        return self.torn.keep.vector(self.size, self._dimension)
+
+    def held_part(self, values: Array) -> Array:
+        """(held nodes, d): Nᵀ·N·values."""
+        return np.asarray(np.einsum("nij,nj->ni", self.torn.held.projectors, values[self._held]))
+
+    def add_held(self, values: Array, part: Array) -> None:
+        values[self._held] += part
+
+    def release(self, values: Array) -> Array:
+        """Apply K in place, and return what it took away."""
+        part = self.held_part(values)
+        values[self._held] -= part
+        return part
+
+    def stiffness(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Zᵀ·A·Z, with no regard to supports."""
+        displacement, forces = self._torn
+        self.torn.glue.spread.mult(x, displacement)
+        with event("stiffness"):
+            self.torn.blocks.stiffness(displacement.array_r, forces.array_w)
+        self.torn.glue.spread.multTranspose(forces, y)
+
+    def supported(self, action: Action, factor: float = 1.0) -> Action:
+        """factor·K·action·K, with the identity on the held directions."""
+
+        def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            x.copy(self._free)
+            part = self.release(self._free.array_w)
+            action(self._free, y)
+            if factor != 1:
+                y.scale(factor)
+            self.release(y.array_w)
+            self.add_held(y.array_w, part)
+
+        return apply
