@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ..arrays import Array
+from ..arrays import Array, Indices
 from ..mesh.piece import Piece
 from ..splines.basis import Basis
 from ..splines.gauss import gauss
@@ -40,6 +40,22 @@ class Line:
 Tile = tuple[Line, ...]
 
 
+def cells(tile: Tile) -> Indices:
+    """The corners (cells, 2ᵈ) among a tile's points, with the first axis fastest.
+
+    An axis with one point adds no dimension, and the two sides of a kink have no cell between them.
+    """
+    shape = [len(line.points) for line in tile]
+    firsts, offsets = np.zeros(1, np.int32), np.zeros(1, np.int32)
+    for axis, line in enumerate(tile):
+        if shape[axis] > 1:
+            stride = prod(shape[axis + 1 :])
+            steps = np.flatnonzero(np.diff(line.points) > 1e-15).astype(np.int32)
+            firsts = (firsts[:, None] + stride * steps).ravel()
+            offsets = np.concatenate([offsets, offsets + stride])
+    return firsts[:, None] + offsets
+
+
 def gauss_tiles(piece: Piece) -> list[Tile]:
     """Gauss rules of degree + 2 points an element."""
     return _tiles(_gauss_line, piece.bases, [basis.degree + 2 for basis in piece.bases])
@@ -58,7 +74,7 @@ def sample_tiles(piece: Piece) -> list[Tile]:
         count = min(basis.degree, 2 * basis.size // elements + 1)
         curved = piece.geometry.jacobian is None and shape.degree > 1
         counts.append(max(count, -(-8 // elements)) if curved else count)
-    return _tiles(_sample_line, piece.bases, counts)
+    return _tiles(sample_line, piece.bases, counts)
 
 
 def _tiles(
@@ -95,7 +111,8 @@ def _mass_line(basis: Basis, count: int, start: int, stop: int) -> Line:
 
 
 @lru_cache(maxsize=256)
-def _sample_line(basis: Basis, count: int, start: int, stop: int) -> Line:
+def sample_line(basis: Basis, count: int, start: int, stop: int) -> Line:
+    """The elements from `start` to `stop`, each in `count` equal steps."""
     points: list[float] = []
     for element in range(start, stop):
         low, high = basis.edges[element : element + 2]
