@@ -7,6 +7,7 @@ import numpy as np
 from ..errors import InputError
 from .body import Body
 from .closing import close_gaps
+from .contact import check_contacts
 from .faces import Faces, Pairs
 from .folds import speck_warnings
 from .matching import Matches, match_faces
@@ -46,6 +47,7 @@ def _glued(geometry: Geometry) -> tuple[Body, Pairs, list[str]]:
         closed = close_gaps(body, glued)
     except InputError as error:
         raise InputError(f"once the gaps are closed, {error}, or lower the tolerance") from None
+    check_contacts(closed, matches)
     warnings = [
         *speck_warnings(closed.specks),
         *_gap_warnings(faces, glued),
