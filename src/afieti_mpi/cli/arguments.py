@@ -1,0 +1,212 @@
+"""The grammar of the command line. It imports nothing heavy, so that help comes at once."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from difflib import get_close_matches
+from typing import Any, NoReturn
+
+from ..errors import InputError
+
+_PETSC_OPTION = re.compile(r"-[A-Za-z]")
+_PETSC_NOTE = (
+    "Words with one dash go to PETSc and override these options: -ksp_monitor, -log_view. "
+    "Exit status: 0 solved, 2 bad input, 3 not converged, 1 a defect."
+)
+
+
+class HelpWanted(Exception):
+    """Carries the text that --help asks for."""
+
+
+class _Parser(argparse.ArgumentParser):
+    """Raises where its parent would print and exit, since every rank parses."""
+
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, **keywords)
+
+    def print_help(self, file: object = None) -> NoReturn:
+        raise HelpWanted(self.format_help())
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            word = next((w for w in unknown if w.startswith("--")), unknown[0]).partition("=")[0]
+            known = [name for action in self._actions for name in action.option_strings]
+            close = get_close_matches(word, known, n=1) if word.startswith("--") else []
+            self.error(f"unexpected {word!r}" + (f"; did you mean {close[0]}" if close else ""))
+        return options, unknown
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    """The options, with PETSc's words in `petsc`. Raises HelpWanted or InputError."""
+    parser, names = _grammar()
+    ours, petsc = _separate(words or ["--help"])
+    options = parser.parse_args(ours)
+    for word in petsc:
+        if f"-{word.partition('=')[0]}" in names:
+            parser.error(f"{word} would go to PETSc, which has no such option; write -{word}")
+    if options.version:
+        options.command = "version"
+    elif options.command is None:
+        parser.error("name a command: run, inspect, example or scale")
+    options.petsc = petsc
+    return options
+
+
+def overrides(options: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """The tables of a problem file, with the keys that options replace."""
+    tables = {
+        "geometry": ("patches",),
+        "mesh": ("degree", "subdivisions", "split"),
+        "solver": ("method", "local", "dual", "rtol", "max_iterations"),
+    }
+    given = {key: value for key, value in vars(options).items() if value is not None}
+    picked = {name: {k: given[k] for k in keys if k in given} for name, keys in tables.items()}
+    return {name: table for name, table in picked.items() if table}
+
+
+def _separate(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Our words, and PETSc's: those with one dash, each with the value that follows it."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    after_option = False
+    for position, word in enumerate(words):
+        if word == "--":
+            return [*ours, *words[position:]], petsc
+        is_option = word != "-h" and bool(_PETSC_OPTION.match(word))
+        if is_option or (after_option and ours not in ([], ["scale"]) and _is_value(word)):
+            petsc.append(word)
+        elif re.match(r"-[0-9.]", word) and ours and re.fullmatch(r"--[a-z-]+", ours[-1]):
+            ours[-1] += f"={word}"  # argparse takes -1e-8 for an option
+        else:
+            ours.append(word)
+        after_option = is_option
+    return ours, petsc
+
+
+def _is_value(word: str) -> bool:
+    """PETSc does not say which options take a value; in `-log_view pipe.toml` there is none."""
+    if word == "-h" or word.startswith("--") or word.lower().endswith(".toml"):
+        return False
+    from ..problem import gallery
+
+    return word not in gallery.names()
+
+
+def _grammar() -> tuple[_Parser, set[str]]:
+    """The parser, and the names of its options."""
+    parser = _Parser(
+        prog="afieti",
+        description="Linear elasticity on multi-patch NURBS. For several ranks, put mpiexec -n N "
+        "in front. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="store_true", help="name the PETSc, MPI and kernel")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    run = _command(commands, "run", "solve a problem", _PETSC_NOTE)
+    _add_problem(run)
+    _add_outputs(run, "draw the deformed surface, coloured by von Mises stress")
+    run.add_argument("--vtk", metavar="F.pvtu", help="write displacement and stress for ParaView")
+
+    inspect = _command(commands, "inspect", "list a part's patches, interfaces and boundaries")
+    inspect.add_argument(
+        "subject", metavar="GEOMETRY_OR_PROBLEM", help="a file, or the name of an example"
+    )
+    _add_outputs(inspect, "draw the boundaries, supports and loads, with labels")
+
+    example = _command(commands, "example", "list the packaged problems, or copy one out")
+    example.add_argument("name", nargs="?", metavar="NAME", help="without it, list them")
+    example.add_argument(
+        "folder", nargs="?", default=".", metavar="FOLDER", help="default: the current one"
+    )
+
+    scale = _command(commands, "scale", "measure weak or strong scaling, or join such reports")
+    kinds = scale.add_subparsers(dest="kind", metavar="weak|strong|join", required=True)
+    weak = _command(kinds, "weak", "time a box that grows with the ranks", _PETSC_NOTE)
+    strong = _command(kinds, "strong", "time one problem on more and more ranks", _PETSC_NOTE)
+    join = _command(kinds, "join", "make one table and plot from the reports of separate jobs")
+    for study in (weak, strong):
+        _add_problem(study, patches=study is strong)
+        study.add_argument(
+            "--ranks", type=_counts, metavar="N,M,...", help="default: 1, 2, 4, ... and all"
+        )
+    weak.add_argument("--patches-per-rank", type=_count, default=8, metavar="N", help="default: 8")
+    join.add_argument("reports", nargs="+", metavar="REPORT", help="a report of scale or of run")
+    for study in (weak, strong, join):
+        _add_outputs(study, "plot the seconds and the efficiency against the ranks")
+
+    actions = (*run._actions, *weak._actions)
+    return parser, {name for action in actions for name in action.option_strings} - {"--help"}
+
+
+def _command(commands: Any, name: str, text: str, epilog: str | None = None) -> _Parser:
+    description = f"{text[0].upper()}{text[1:]}."
+    parser: _Parser = commands.add_parser(name, help=text, description=description, epilog=epilog)
+    return parser
+
+
+def _add_problem(parser: _Parser, patches: bool = True) -> None:
+    parser.add_argument(
+        "problem",
+        nargs="?",
+        default="cube",
+        metavar="PROBLEM",
+        help="a problem file, or a name that `afieti example` lists; default: cube",
+    )
+    add = parser.add_argument_group("options that override the problem file").add_argument
+    add("--degree", type=_count, metavar="P", help="the spline degree")
+    add(
+        "--subdivisions",
+        type=_count_or_counts,
+        metavar="N",
+        help="the parts that each knot span is split into; N,M,L for one number a direction",
+    )
+    if patches:
+        add(
+            "--patches",
+            type=_count_or_counts,
+            metavar="K",
+            help="the patches a direction of a box shape; or K,L,M",
+        )
+    add("--split", type=_split, metavar="N|auto", help="cut each patch into N pieces a direction")
+    add("--method", choices=("auto", "afieti", "balancing"), help="default: auto")
+    add("--local", choices=("geometric", "parametric", "exact"), help="default: geometric")
+    add("--dual", choices=("weighted", "nonredundant", "plain"), help="default: weighted")
+    add("--rtol", type=_tolerance, metavar="R", help="the relative tolerance; default: 1e-8")
+    add("--max-iterations", type=_count, metavar="N", help="default: 5000")
+
+
+def _add_outputs(parser: _Parser, picture: str) -> None:
+    parser.add_argument("--report", metavar="F.json", help="write the report")
+    parser.add_argument("--picture", metavar="F.png", help=picture)
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"\s*[0-9]{1,18}\s*", text) or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a whole number, 1 or more")
+    return int(text)
+
+
+def _counts(text: str) -> list[int]:
+    return [_count(part) for part in text.split(",")]
+
+
+def _count_or_counts(text: str) -> int | list[int]:
+    return _counts(text) if "," in text else _count(text)
+
+
+def _split(text: str) -> int | str:
+    return text if text == "auto" else _count(text)
+
+
+def _tolerance(text: str) -> float:
+    try:
+        if 0 < float(text) < 1:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} must be a number between 0 and 1")

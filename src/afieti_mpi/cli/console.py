@@ -1,0 +1,83 @@
+"""Printing: once for all ranks, on any terminal, and with nobody reading."""
+
+import os
+import sys
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import TextIO
+
+_PLAIN = {"×": "x", "·": "*", "≥": ">=", "≤": "<=", "…": "...", "−": "-", "–": "-", "—": "-"}
+
+
+class Console:
+    """Standard output and error. All ranks call it alike, and only the one that `speaks` prints."""
+
+    def __init__(self, speaks: bool) -> None:
+        self.speaks = speaks
+        self.failure: OSError | None = None  # what stopped standard output, a closed pipe aside
+        self._warned: set[str] = set()
+
+    def say(self, *lines: str) -> None:
+        self._write(sys.stdout, lines)
+
+    def warn(self, *texts: str) -> None:
+        """Print each warning that has not been printed yet."""
+        for text in texts:
+            if text not in self._warned:
+                self._warned.add(text)
+                self._write(sys.stderr, [f"warning: {text}"])
+
+    def error(self, text: str, details: Iterable[str] = ()) -> None:
+        self._write(sys.stderr, [f"error: {text}", *details])
+
+    def _write(self, stream: TextIO | None, lines: Iterable[str]) -> None:
+        if not self.speaks or stream is None:
+            return
+        encoding = stream.encoding or "utf-8"
+        try:
+            stream.write("".join(f"{_printable(line, encoding)}\n" for line in lines))
+            stream.flush()
+        except OSError as error:
+            # The solve and its files are still wanted, so the rest of the text goes nowhere.
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
+            if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+                self.failure = error
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Rows as lines, in columns aligned on the left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def vector(values: Iterable[float], scale: float = 0.0) -> str:
+    """Six digits of each value. What is round-off beside `scale` or the largest is shown as 0."""
+    values = list(values)
+    noise = 1e-7 * max(scale, *map(abs, values))
+    return f"({', '.join('0' if abs(v) <= noise else f'{v:.6g}' for v in values)})"
+
+
+def counted(number: int, noun: str) -> str:
+    ending = "" if number == 1 else "es" if noun.endswith("ch") else "s"
+    return f"{number:,} {noun}{ending}"
+
+
+def _printable(line: str, encoding: str) -> str:
+    """One line that the terminal can show, whatever a user's names put into it."""
+    if line.isascii() and line.isprintable():
+        return line
+    return "".join(_character(character, encoding) for character in line)
+
+
+def _character(character: str, encoding: str) -> str:
+    if character.isprintable():
+        if character.encode(encoding, "ignore"):
+            return character
+        name = unicodedata.name(character, "")
+        if name.startswith("GREEK SMALL LETTER"):
+            return name.split()[-1].lower().replace("lamda", "lambda")
+        bare = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+        if plain := _PLAIN.get(character, bare):
+            return plain
+    return character.encode("unicode_escape").decode()

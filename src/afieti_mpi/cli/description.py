@@ -1,0 +1,117 @@
+"""What `inspect` finds out about a geometry or a problem, as its report."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..geometry.measures import face_measure, volume
+from ..geometry.model import Geometry
+from ..geometry.stacks import Stack, stacked
+from ..geometry.topology import Face, Topology, face_name
+from ..mesh.survey import Picked, Survey
+from ..results.report import FORMAT
+
+Report = dict[str, Any]
+
+_SAMPLES = 1_000_000  # for the bounding boxes of all curved faces together
+
+
+def describe_geometry(geometry: Geometry, topology: Topology) -> Report:
+    patches = topology.patches
+    boxes = _face_boxes(topology)
+    measure = cache(lambda face: face_measure(patches[face[0]], face[1]))
+
+    def place(faces: Sequence[Face]) -> Report:
+        if not faces:
+            return {"faces": [], "area": 0.0}
+        areas, centroids = map(np.array, zip(*map(measure, faces), strict=True))
+        return {
+            "faces": [face_name(face) for face in faces],
+            "area": areas.sum(),
+            "centroid": np.average(centroids, axis=0, weights=areas if areas.any() else None),
+            "bounding_box": _hull(boxes[tuple(np.transpose(faces))]),
+        }
+
+    volumes = np.array([volume(patch) for patch in patches])
+    glued = zip(
+        topology.interfaces.patches.tolist(), topology.interfaces.sides.tolist(), strict=True
+    )
+    return {
+        "format": FORMAT,
+        "dimension": topology.dimension,
+        "patches": len(patches),
+        "interfaces": len(topology.interfaces),
+        "boundary_faces": topology.outer.sum(),
+        "connected_parts": topology.parts.max() + 1,
+        "volume": volumes.sum(),
+        "bounding_box": _hull(boxes.reshape(-1, *boxes.shape[2:])),
+        "boundaries": [
+            {"id": b.id, "name": b.name, **place(b.faces)} for b in geometry._boundaries
+        ],
+        "other_faces": [place([face]) for face in unlabelled_faces(geometry, topology)],
+        "subdomains": [
+            {**part._asdict(), "volume": volumes[list(part.patches)].sum()}
+            for part in geometry._subdomains
+        ],
+        "patch_list": [
+            {
+                "degrees": [basis.degree for basis in patch.bases],
+                "control_points": [basis.size for basis in patch.bases],
+                "volume": size,
+                "bounding_box": _hull(box),
+            }
+            for patch, size, box in zip(patches, volumes, boxes, strict=True)
+        ],
+        "interface_list": [[face_name(f) for f in zip(*pair, strict=True)] for pair in glued],
+        "warnings": list(dict.fromkeys([*geometry._records.warnings, *topology.warnings])),
+    }
+
+
+def describe_problem(geometry: Geometry, survey: Survey) -> Report:
+    def picks(picked: Sequence[Picked]) -> list[Report]:
+        return [
+            {"name": p.name, "area": p.area, "faces": [*map(face_name, p.faces)]} for p in picked
+        ]
+
+    report = describe_geometry(geometry, survey.topology)
+    return report | {
+        "dofs": survey.dofs,
+        "estimated_memory_mb": survey.memory_mb,
+        "supports": picks(survey.supports),
+        "loads": picks(survey.loads),
+        "warnings": list(dict.fromkeys([*report["warnings"], *survey.warnings])),
+    }
+
+
+def unlabelled_faces(geometry: Geometry, topology: Topology) -> list[Face]:
+    """The outer faces that belong to no boundary."""
+    labelled = {face for boundary in geometry._boundaries for face in boundary.faces}
+    outer = ((patch, side) for patch, side in np.argwhere(topology.outer).tolist())
+    return [face for face in outer if face not in labelled]
+
+
+def _face_boxes(topology: Topology) -> Array:
+    """(patches, sides, 2, d): the lowest and highest coordinates of a sample of each face."""
+    dimension, count = topology.dimension, len(topology.patches)
+    sides = 2 * dimension
+    along = int(np.clip((_SAMPLES / (count * sides)) ** (1 / (dimension - 1)), 4, 128)) // 4 * 4
+    boxes = np.empty((count * sides, 2, dimension))
+    for stack in stacked(topology.patches):
+        for faces in map(stack.side, range(sides)):
+            grid = _grid(faces, along)
+            for batch in faces.batches(grid):
+                points = batch.values(grid)[0].reshape(dimension, len(batch.members), -1).T
+                boxes[batch.members] = np.stack([points.min(axis=0), points.max(axis=0)], axis=1)
+    return boxes.reshape(count, sides, 2, dimension)
+
+
+def _grid(faces: Stack, spans: int) -> list[Array]:
+    even = np.linspace(0, 1, spans + 1)
+    return [b.edges if b.degree == 1 else np.union1d(b.edges, even) for b in faces.bases]
+
+
+def _hull(boxes: Array) -> Array:
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])

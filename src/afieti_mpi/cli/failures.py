@@ -1,0 +1,78 @@
+"""Ending after an error: one message, one status, and no rank left waiting."""
+
+import math
+import time
+import traceback
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+from ..errors import ConvergenceError, InputError
+from ..parallel import is_on_every_rank
+from .console import Console
+
+_PATIENCE = 1.0  # seconds for the other ranks to fail too
+_PETSC_OUT_OF_MEMORY = 55
+# PETSc's codes for an unsupported choice, a wrong or out-of-range value, an unopened file,
+# incompatible choices, an unknown type, and a missing factorisation.
+_PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
+
+
+def conclude(error: BaseException, alarm: MPI.Intracomm, console: Console, words: list[str]) -> int:
+    """Print the error once and return the exit status; or abort, if some ranks know nothing of it.
+
+    `alarm` has all ranks and serves nothing else. `words` are those that went to PETSc.
+    """
+    status, text = _judge(error, words)
+    details = "".join(traceback.format_exception(error)).splitlines() if status == 1 else []
+    if not is_on_every_rank(error):
+        everyone = alarm.Ibarrier()
+        if not _happens(everyone.Test):
+            console.speaks = _is_lowest_to_fail(alarm)
+            if not everyone.Test():
+                console.error(text, details)
+                # The launcher needs a moment to pass the message on.
+                time.sleep(0.2 if console.speaks else 10 * _PATIENCE)
+                alarm.Abort(status)
+        console.speaks = alarm.rank == 0
+        status = alarm.bcast(status)
+    console.error(text, details)
+    return status
+
+
+def _is_lowest_to_fail(alarm: MPI.Intracomm) -> bool:
+    """Silence the higher ranks, unless a lower one has silenced this."""
+    # Low ranks go first, so that few have to send when thousands fail at once.
+    time.sleep(0.05 * math.log2(alarm.rank + 1))
+    if not alarm.Iprobe():
+        for rank in range(alarm.rank + 1, alarm.size):
+            alarm.Isend(b"", rank).Free()
+    return not _happens(alarm.Iprobe)
+
+
+def _happens(test: Callable[[], bool]) -> bool:
+    deadline = time.monotonic() + _PATIENCE
+    while not test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def _judge(error: BaseException, words: list[str]) -> tuple[int, str]:
+    if isinstance(error, InputError):
+        return 2, str(error)
+    if isinstance(error, ConvergenceError):
+        return 3, str(error)
+    code = getattr(error, "ierr", 0)
+    if isinstance(error, MemoryError) or code == _PETSC_OUT_OF_MEMORY:
+        return 2, "out of memory; use fewer subdivisions, a lower degree or more nodes"
+    if words and code in _PETSC_BAD_OPTION:
+        return 2, f"PETSc refuses {' '.join(words)}: {_petsc_reason(error)}"
+    summary = traceback.format_exception_only(error)[-1].splitlines()[0]
+    return 1, f"{summary} (a defect of afieti-mpi; please report it with what follows)"
+
+
+def _petsc_reason(error: BaseException) -> str:
+    """The last line of PETSc's traceback is its message."""
+    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]

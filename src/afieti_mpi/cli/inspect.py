@@ -1,0 +1,63 @@
+"""`afieti inspect`: show what a geometry offers to a problem file, and what a problem picks."""
+
+import os
+from argparse import Namespace
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..geometry.gluing import find_topology
+from ..geometry.model import Geometry
+from ..geometry.topology import Topology, face_name
+from ..mesh.survey import Survey, survey
+from ..parallel import together
+from ..problem.file import read_problem
+from ..results.report import plain
+from .console import Console
+from .description import describe_geometry, describe_problem, unlabelled_faces
+from .listing import label, listing
+from .outputs import check_outputs, write_on_first_rank, write_report
+from .solving import sources
+
+_MOST_LOOSE_LABELS = 24  # on faces that belong to no boundary
+
+
+def command(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
+    """Rank 0 does the work; the others only learn how it ends."""
+    name, inputs, problem, found, report = options.subject, [], None, None, {}
+    with together(comm):
+        if comm.rank == 0:
+            problem = read_problem(name) if _is_problem(name) else None
+            geometry = problem.geometry if problem else Geometry.read(name)
+            inputs = sources(problem) if problem else [name]
+    check_outputs(options, inputs, comm)
+    with together(comm):
+        if comm.rank == 0:
+            found = survey(problem) if problem else None
+            topology = found.topology if found else find_topology(geometry)
+            report = plain(
+                describe_problem(geometry, found)
+                if found
+                else describe_geometry(geometry, topology)
+            )
+            console.warn(*report["warnings"])
+            console.say(*listing(name, report))
+    write_report(comm, report, options.report)
+    if options.picture is not None:
+        write_on_first_rank(comm, lambda: _draw(geometry, topology, found, options.picture))
+
+
+def _is_problem(name: str) -> bool:
+    """A bare word that names no file is taken for a packaged problem."""
+    suffix = Path(name).suffix.lower()
+    return suffix == ".toml" or not (suffix or os.path.isfile(name))
+
+
+def _draw(geometry: Geometry, topology: Topology, found: Survey | None, path: str) -> None:
+    from ..results.labelled import draw_geometry
+
+    boundaries = [(label(b._asdict()), b.faces) for b in geometry._boundaries]
+    if len(loose := unlabelled_faces(geometry, topology)) <= _MOST_LOOSE_LABELS:
+        boundaries += [(face_name(face), (face,)) for face in loose]
+    picked = [(p.name, p.points) for p in (*found.supports, *found.loads)] if found else []
+    draw_geometry(topology, boundaries, picked, path)

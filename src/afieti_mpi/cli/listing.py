@@ -1,0 +1,86 @@
+"""The text that `inspect` prints. Its length is bounded, whatever the model's size."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from .console import counted, table, vector
+
+_MOST_ROWS = 40
+_MOST_MEMBERS = 6  # faces or patches named in a row
+
+Report = dict[str, Any]
+
+
+def listing(name: str, report: Report) -> Iterator[str]:
+    low, high = report["bounding_box"]
+    size = max(b - a for a, b in zip(low, high, strict=True))
+    area, volume = ("length", "area") if report["dimension"] == 2 else ("area", "volume")
+
+    def patch(item: tuple[int, Report]) -> list[str]:
+        shapes = (" x ".join(map(str, item[1][key])) for key in ("degrees", "control_points"))
+        return [str(item[0]), *shapes, f"{item[1]['volume']:.6g}", _extent(item[1], size)]
+
+    def place(item: Report) -> list[str]:
+        centroid = vector(item["centroid"], size) if "centroid" in item else ""
+        return [f"{item['area']:.6g}", centroid, _extent(item, size), _some(item["faces"])]
+
+    def subdomain(item: Report) -> list[str]:
+        return [label(item), f"{item['volume']:.6g}", _some(item["patches"])]
+
+    def pick(item: Report) -> list[str]:
+        faces = _some(item["faces"]) or f"none: that is its {volume}"
+        return [item["name"], f"{item['area']:.6g}", faces]
+
+    counts = {"patches": "patch", "interfaces": "interface", "boundary_faces": "boundary face"}
+    counts["connected_parts"] = "connected part"
+    yield f"{name}: {report['dimension']}D, " + ", ".join(
+        counted(report[key], noun) for key, noun in counts.items()
+    )
+    yield f"{volume} {report['volume']:.6g}, within {_extent(report, size)}"
+    if "dofs" in report:
+        yield f"{counted(report['dofs'], 'dof')}, about {report['estimated_memory_mb']:,.0f} MB"
+
+    position = [area, "centroid", "extent", "faces"]
+    patches = list(enumerate(report["patch_list"]))
+    yield from _section(["patch", "degrees", "control points", volume, "extent"], patches, patch)
+    yield from _section(["interface", "with"], report["interface_list"], list)
+    yield from _section(["subdomain", volume, "patches"], report["subdomains"], subdomain)
+    yield from _section(
+        ["boundary", *position], report["boundaries"], lambda b: [label(b), *place(b)]
+    )
+    yield from _section(
+        ["other face", *position[:-1]],
+        report["other_faces"],
+        lambda f: [*f["faces"], *place(f)[:-1]],
+    )
+    for key in ("supports", "loads"):
+        yield from _section([key[:-1], area, "faces"], report.get(key, []), pick)
+
+
+def label(group: Report) -> str:
+    """A boundary's or subdomain's id, and its name if it has one."""
+    return f"{group['id']} {group.get('name') or ''}".rstrip()
+
+
+def _section(
+    heading: list[str], items: Sequence[Any], row: Callable[[Any], list[str]]
+) -> Iterator[str]:
+    if items:
+        yield ""
+        yield from table([heading, *map(row, items[:_MOST_ROWS])])
+    if len(items) > _MOST_ROWS:
+        yield f"and {len(items) - _MOST_ROWS:,} more; --report has them all"
+
+
+def _some(members: Sequence[object]) -> str:
+    more = f" and {len(members) - _MOST_MEMBERS:,} more" if len(members) > _MOST_MEMBERS else ""
+    return " ".join(map(str, members[:_MOST_MEMBERS])) + more
+
+
+def _extent(item: Report, size: float) -> str:
+    """Such as `x = 0, y 0..3`."""
+    if "bounding_box" not in item:
+        return ""
+    low, high = (vector(corner, size)[1:-1].split(", ") for corner in item["bounding_box"])
+    spans = zip("xyz", low, high, strict=False)
+    return ", ".join(f"{x} = {a}" if a == b else f"{x} {a}..{b}" for x, a, b in spans)

@@ -1,0 +1,71 @@
+"""The files that options ask for: checked before the work, and written whole or not at all."""
+
+import json
+import os
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import InputError
+from ..parallel import together
+from ..results.files import prepare_output, replacing
+from .interrupts import ending_tidily
+
+_SUFFIXES = {"report": (".json",), "vtk": (".pvtu",), "picture": (".png", ".svg", ".pdf")}
+
+
+def check_outputs(options: Namespace, inputs: Iterable[str], comm: MPI.Intracomm) -> None:
+    """Refuse outputs that could not be written, and create their folders. Collective."""
+    paths = {key: path for key in _SUFFIXES if (path := getattr(options, key, None)) is not None}
+    sources = [source for source in inputs if os.path.isfile(source)]
+
+    def check() -> None:
+        for key, path in paths.items():
+            _check_name(key, path, sources)
+        if "picture" in paths and find_spec("matplotlib") is None:
+            raise InputError("--picture needs matplotlib; pip install matplotlib")
+        for path in paths.values():
+            prepare_output(path)
+
+    write_on_first_rank(comm, check)
+
+
+def _check_name(key: str, path: str, sources: list[str]) -> None:
+    exists = os.path.exists(path)
+    if exists and any(os.path.samefile(path, source) for source in sources):
+        raise InputError(f"--{key} {path} would overwrite an input; choose another name")
+    if exists and key == "report" and not os.path.isfile(path):
+        return  # a device or a pipe, such as /dev/stdout
+    if Path(path).suffix.lower() not in _SUFFIXES[key]:
+        raise InputError(f"--{key} {path}: the name must end in {' or '.join(_SUFFIXES[key])}")
+
+
+@contextmanager
+def writing_files(comm: MPI.Intracomm) -> Iterator[None]:
+    """A block that removes its unfinished files on a signal. Collective."""
+    with ending_tidily():
+        comm.Barrier()  # one rank that died at once would take the others with it
+        yield
+
+
+def write_on_first_rank(comm: MPI.Intracomm, write: Callable[[], None]) -> None:
+    """Have rank 0 write, and raise its error on all. Collective."""
+    with writing_files(comm), together(comm):
+        if comm.rank == 0:
+            write()
+
+
+def write_report(comm: MPI.Intracomm, report: Mapping[str, Any], path: str | None) -> None:
+    """Write rank 0's report, if there is a path. Collective."""
+
+    def write() -> None:
+        if path is not None:
+            with replacing(path) as draft:
+                draft.write_text(json.dumps(report, indent=2, allow_nan=False) + "\n")
+
+    write_on_first_rank(comm, write)

@@ -1,0 +1,169 @@
+"""`afieti scale`: time a problem on more and more of the ranks."""
+
+import ctypes
+import gc
+import os
+import time
+from argparse import Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from ..errors import ConvergenceError, InputError
+from ..parallel import is_on_every_rank, raise_together, together
+from ..problem import gallery
+from ..problem.document import read_document
+from ..problem.model import Problem
+from ..results.report import FORMAT, reset_peak_memory
+from . import study
+from .arguments import overrides
+from .console import Console
+from .join import join
+from .outputs import check_outputs, write_on_first_rank, write_report
+from .petsc import start_petsc
+from .solving import read, set_up, sources
+from .study import Report
+
+Tables = dict[str, dict[str, Any]]
+
+_NAP = 0.05  # seconds between an idle rank's looks at the others
+
+
+def command(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
+    if options.kind == "join":
+        return join(options, comm, console)
+    with together(comm):
+        counts = sorted(set(options.ranks or study.doublings(comm.size)))
+        if counts[-1] > comm.size:
+            raise InputError(
+                f"--ranks asks for {counts[-1]} ranks, and this job has {comm.size}; "
+                f"start it with mpiexec -n {counts[-1]}"
+            )
+    problem = read(comm, options.problem, overrides(options))
+    with together(comm):
+        points = {ranks: _tables(problem, options, ranks) for ranks in counts}
+    check_outputs(options, sources(problem), comm)
+    start_petsc(comm)
+
+    warnings = _crowding(comm, counts)
+    if not comm.allreduce(reset_peak_memory(), MPI.LAND):
+        warnings.append(
+            "this system cannot reset peak memory, so each point's includes the earlier"
+        )
+    console.warn(*warnings)
+    _warm_up(comm, problem, counts[-1])
+
+    report: Report = {"format": FORMAT, "kind": options.kind, "problem": options.problem}
+    report |= {"warnings": warnings, "runs": []}
+    console.say(study.title(report), study.heading())
+    try:
+        for ranks, tables in points.items():
+            run, failure = _point(comm, ranks, options.problem, tables, console)
+            report["runs"] = study.with_efficiencies([*report["runs"], run])
+            console.warn(*run.get("warnings", []))
+            console.say(study.line(report["runs"][-1]))
+            write_report(comm, report, options.report)
+            raise_together(comm, failure)
+    except ConvergenceError:
+        _draw(comm, report, options.picture)
+        raise
+    _draw(comm, report, options.picture)
+
+
+def _draw(comm: MPI.Intracomm, report: Report, path: str | None) -> None:
+    if path is not None and report["runs"][0]["converged"]:
+        write_on_first_rank(comm, lambda: study.plot(report, path))
+
+
+def _tables(problem: Problem, options: Namespace, ranks: int) -> Tables:
+    """What a point changes in the problem file. A weak box grows, by patches of the same size."""
+    if options.kind == "strong":
+        return overrides(options)
+    if problem.mesh.refine or not _is_box(options.problem):
+        raise InputError(
+            f'{options.problem}: scale weak grows a shape = "box" of equal patches, as in cube; '
+            "use scale strong for this problem"
+        )
+    dimension = problem.geometry.dimension
+    edges = np.ptp(problem.geometry.patches[0].control_points.reshape(-1, dimension), axis=0)
+    patches = study.compact_box(ranks * options.patches_per_rank, dimension)
+    box = {"patches": list(patches), "size": (edges * patches).tolist()}
+    return overrides(options) | {"geometry": box}
+
+
+def _is_box(name: str) -> bool:
+    file = Path(name) if os.path.isfile(name) else gallery.files(name)[0]
+    return bool(read_document(file)["geometry"].get("shape") == "box")
+
+
+def _point(
+    world: MPI.Intracomm, ranks: int, name: str, tables: Tables, console: Console, prefix: str = ""
+) -> tuple[Report, ConvergenceError | None]:
+    """Solve on the first `ranks` ranks, while the others sleep. Collective."""
+    comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)
+    report, failure, error = None, None, None
+    if comm != MPI.COMM_NULL:
+        try:
+            report = _timed(MPI.Intracomm(comm), name, tables, console, prefix)
+        except ConvergenceError as caught:
+            report, failure = caught.report, caught
+        except Exception as caught:
+            if ranks > 1 and not is_on_every_rank(caught):
+                raise
+            error = caught
+        comm.Free()
+    done = world.Ibarrier()
+    while not done.Test():
+        time.sleep(_NAP)  # a blocking call would spin, on a core that may share a cache or a clock
+    raise_together(world, error)
+    return world.bcast(report), failure
+
+
+def _timed(comm: MPI.Intracomm, name: str, tables: Tables, console: Console, prefix: str) -> Report:
+    _forget_memory()
+    comm.Barrier()
+    with set_up(read(comm, name, tables), comm, prefix) as solver:
+        console.warn(*solver._warnings)
+        solution = solver.solve()
+    return solution.report()
+
+
+def _warm_up(comm: MPI.Intracomm, problem: Problem, ranks: int) -> None:
+    """Pay for imports, libraries' first calls and connections, which the first point would."""
+    tables: Tables = {
+        "geometry": {"patches": list(study.compact_box(2 * ranks, 3))},
+        "mesh": {"degree": 2, "subdivisions": 2},
+        "solver": {**(problem.solver or {}), "max_iterations": 5},
+    }
+    _point(comm, ranks, "cube", tables, Console(speaks=False), prefix="warmup_")
+
+
+def _forget_memory() -> None:
+    """Hand back what earlier points have freed, so that the next peak is its own."""
+    gc.collect()
+    with suppress(AttributeError, OSError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
+    reset_peak_memory()
+
+
+def _crowding(comm: MPI.Intracomm, counts: list[int]) -> list[str]:
+    """A warning if some points put more ranks on a node than it lets them use cores. Collective."""
+    affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    neighbours = node.allgather((comm.rank, set(affinity(0))))
+    node.Free()
+    crowded = np.zeros(len(counts), dtype=np.int32)
+    for position, count in enumerate(counts):
+        busy = [cores for rank, cores in neighbours if rank < count]
+        crowded[position] = len(busy) > len(set().union(*busy))
+    comm.Allreduce(MPI.IN_PLACE, crowded, op=MPI.MAX)
+    if not crowded.any():
+        return []
+    listed = ", ".join(str(count) for count, bad in zip(counts, crowded, strict=True) if bad)
+    return [
+        f"ranks exceed cores on {listed} ranks, so the seconds and efficiency there mean little; "
+        "counts and memory still hold"
+    ]
