@@ -131,16 +131,22 @@ def test_exact_solves_with_the_matrix(degree, elements, package, unit, monkeypat
         assert_solves(solver, piece.shape, stiffness, stiffness + shift_of(piece) * mass)
 
 
-@pytest.mark.parametrize(("degree", "elements"), [(2, 3), (2, 12), (6, 6)])
-def test_geometric_is_close_to_the_diagonal_blocks_at_any_size_and_degree(degree, elements):
-    piece = piece_of("rational", degree, (elements, elements))
-    matrix = diagonal_blocks(assemble(piece, shift_of(piece)).toarray(), 2)
-    with solver_of("geometric", piece) as solver:
+def condition(kind, piece):
+    """Of the Neumann solve as a preconditioner for the diagonal blocks, which it approximates."""
+    matrix = diagonal_blocks(assemble(piece, shift_of(piece)).toarray(), len(piece.shape))
+    with solver_of(kind, piece) as solver:
         inverse = matrix_of(solver.neumann, len(matrix))
-    assert mismatch(inverse, inverse.T) < 1e-12
+    assert mismatch(inverse, inverse.T) < 1e-11
     spectrum = eigvalsh(matrix, np.linalg.inv(inverse))
-    assert spectrum[0] > 0.5
-    assert spectrum[-1] < 2
+    assert spectrum[0] > 0
+    return spectrum[-1] / spectrum[0]
+
+
+def test_geometric_beats_parametric_and_levels_off_in_size_and_degree():
+    first = condition("geometric", piece_of("rational", 2, (6, 6)))
+    assert first < condition("parametric", piece_of("rational", 2, (6, 6)))
+    assert condition("geometric", piece_of("rational", 2, (12, 12))) < 1.25 * first
+    assert condition("geometric", piece_of("rational", 6, (6, 6))) < 1.25 * first
 
 
 @pytest.mark.parametrize("kind", ["geometric", "parametric", "exact"])

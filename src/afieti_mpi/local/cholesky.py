@@ -1,6 +1,7 @@
 """Sparse Cholesky factorisation on one rank, through PETSc."""
 
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,12 +17,11 @@ class Cholesky:
 
         rows = matrix.indptr.astype(PETSc.IntType, copy=False)
         columns = matrix.indices.astype(PETSc.IntType, copy=False)
+        arrays: Any = rows, columns, matrix.data
         with ExitStack() as stack:
-            operator = PETSc.Mat().createAIJWithArrays(
-                matrix.shape, (rows, columns, matrix.data), comm=PETSc.COMM_SELF
-            )
+            operator = PETSc.Mat().createAIJWithArrays(matrix.shape, arrays, comm=PETSc.COMM_SELF)
             stack.callback(operator.destroy)
-            operator.setOption(PETSc.Mat.Option.SPD, True)
+            operator.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
             solver = PETSc.PC().create(PETSc.COMM_SELF)
             stack.callback(solver.destroy)
             solver.setType("cholesky")
@@ -35,7 +35,7 @@ class Cholesky:
             if solver.getFailedReason():
                 raise np.linalg.LinAlgError("the stiffness of a patch could not be factorised")
             self._factor = solver.getFactorMatrix()
-            self._solution, self._load = operator.createVecs()
+            self._solution, self._load = operator.createVecRight(), operator.createVecLeft()
 
     def solve(self, load: Array) -> Array:
         """The result lasts until the next call."""
