@@ -1,5 +1,6 @@
 """Printing: once for all ranks, on any terminal, and with nobody reading."""
 
+import math
 import os
 import sys
 import unicodedata
@@ -56,6 +57,16 @@ def vector(values: Iterable[float], scale: float = 0.0) -> str:
     values = list(values)
     noise = 1e-7 * max(scale, *map(abs, values))
     return f"({', '.join('0' if abs(v) <= noise else f'{v:.6g}' for v in values)})"
+
+
+def coordinates(point: Iterable[float], size: float) -> list[str]:
+    """With as many digits as tell a millionth of the part's size, however far away it lies."""
+    decimals = 5 - math.floor(math.log10(size))
+    return [f"{round(x, decimals) + 0.0:.15g}" for x in point]
+
+
+def position(point: Iterable[float], size: float) -> str:
+    return f"({', '.join(coordinates(point, size))})"
 
 
 def counted(number: int, noun: str) -> str:

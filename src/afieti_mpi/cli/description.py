@@ -51,7 +51,7 @@ def describe_geometry(geometry: Geometry, topology: Topology) -> Report:
         "boundaries": [
             {"id": b.id, "name": b.name, **place(b.faces)} for b in geometry._boundaries
         ],
-        "other_faces": [place([face]) for face in unlabelled_faces(geometry, topology)],
+        "other_faces": [place([face]) for face in _unlabelled_faces(geometry, topology)],
         "subdomains": [
             {**part._asdict(), "volume": volumes[list(part.patches)].sum()}
             for part in geometry._subdomains
@@ -86,7 +86,7 @@ def describe_problem(geometry: Geometry, survey: Survey) -> Report:
     }
 
 
-def unlabelled_faces(geometry: Geometry, topology: Topology) -> list[Face]:
+def _unlabelled_faces(geometry: Geometry, topology: Topology) -> list[Face]:
     """The outer faces that belong to no boundary."""
     labelled = {face for boundary in geometry._boundaries for face in boundary.faces}
     outer = ((patch, side) for patch, side in np.argwhere(topology.outer).tolist())

@@ -60,11 +60,13 @@ def _happens(test: Callable[[], bool]) -> bool:
 
 
 def _judge(error: BaseException, words: list[str]) -> tuple[int, str]:
+    code = getattr(error, "ierr", 0)
+    if code and error.__cause__:  # PETSc passes on what a Python callback has raised
+        return _judge(error.__cause__, words)
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, ConvergenceError):
         return 3, str(error)
-    code = getattr(error, "ierr", 0)
     if isinstance(error, MemoryError) or code == _PETSC_OUT_OF_MEMORY:
         return 2, "out of memory; use fewer subdivisions, a lower degree or more nodes"
     if words and code in _PETSC_BAD_OPTION:

@@ -8,28 +8,27 @@ from mpi4py import MPI
 
 from ..geometry.gluing import find_topology
 from ..geometry.model import Geometry
-from ..geometry.topology import Topology, face_name
+from ..geometry.topology import Topology
 from ..mesh.survey import Survey, survey
 from ..parallel import together
 from ..problem.file import read_problem
 from ..results.report import plain
 from .console import Console
-from .description import describe_geometry, describe_problem, unlabelled_faces
+from .description import describe_geometry, describe_problem
 from .listing import label, listing
 from .outputs import check_outputs, write_on_first_rank, write_report
 from .solving import sources
 
-_MOST_LOOSE_LABELS = 24  # on faces that belong to no boundary
-
 
 def command(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     """Rank 0 does the work; the others only learn how it ends."""
-    name, inputs, problem, found, report = options.subject, [], None, None, {}
+    name, problem, report = options.subject, None, {}
+    inputs = [name]
     with together(comm):
         if comm.rank == 0:
             problem = read_problem(name) if _is_problem(name) else None
             geometry = problem.geometry if problem else Geometry.read(name)
-            inputs = sources(problem) if problem else [name]
+            inputs += sources(problem) if problem else []
     check_outputs(options, inputs, comm)
     with together(comm):
         if comm.rank == 0:
@@ -57,7 +56,5 @@ def _draw(geometry: Geometry, topology: Topology, found: Survey | None, path: st
     from ..results.labelled import draw_geometry
 
     boundaries = [(label(b._asdict()), b.faces) for b in geometry._boundaries]
-    if len(loose := unlabelled_faces(geometry, topology)) <= _MOST_LOOSE_LABELS:
-        boundaries += [(face_name(face), (face,)) for face in loose]
     picked = [(p.name, p.points) for p in (*found.supports, *found.loads)] if found else []
     draw_geometry(topology, boundaries, picked, path)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from .console import counted, table, vector
+from .console import coordinates, counted, position, table
 
 _MOST_ROWS = 40
 _MOST_MEMBERS = 6  # faces or patches named in a row
@@ -12,8 +12,7 @@ Report = dict[str, Any]
 
 
 def listing(name: str, report: Report) -> Iterator[str]:
-    low, high = report["bounding_box"]
-    size = max(b - a for a, b in zip(low, high, strict=True))
+    size = report["volume"] ** (1 / report["dimension"])
     area, volume = ("length", "area") if report["dimension"] == 2 else ("area", "volume")
 
     def patch(item: tuple[int, Report]) -> list[str]:
@@ -21,7 +20,7 @@ def listing(name: str, report: Report) -> Iterator[str]:
         return [str(item[0]), *shapes, f"{item[1]['volume']:.6g}", _extent(item[1], size)]
 
     def place(item: Report) -> list[str]:
-        centroid = vector(item["centroid"], size) if "centroid" in item else ""
+        centroid = position(item["centroid"], size) if "centroid" in item else ""
         return [f"{item['area']:.6g}", centroid, _extent(item, size), _some(item["faces"])]
 
     def subdomain(item: Report) -> list[str]:
@@ -40,16 +39,16 @@ def listing(name: str, report: Report) -> Iterator[str]:
     if "dofs" in report:
         yield f"{counted(report['dofs'], 'dof')}, about {report['estimated_memory_mb']:,.0f} MB"
 
-    position = [area, "centroid", "extent", "faces"]
+    columns = [area, "centroid", "extent", "faces"]
     patches = list(enumerate(report["patch_list"]))
     yield from _section(["patch", "degrees", "control points", volume, "extent"], patches, patch)
     yield from _section(["interface", "with"], report["interface_list"], list)
     yield from _section(["subdomain", volume, "patches"], report["subdomains"], subdomain)
     yield from _section(
-        ["boundary", *position], report["boundaries"], lambda b: [label(b), *place(b)]
+        ["boundary", *columns], report["boundaries"], lambda b: [label(b), *place(b)]
     )
     yield from _section(
-        ["other face", *position[:-1]],
+        ["other face", *columns[:-1]],
         report["other_faces"],
         lambda f: [*f["faces"], *place(f)[:-1]],
     )
@@ -81,6 +80,6 @@ def _extent(item: Report, size: float) -> str:
     """Such as `x = 0, y 0..3`."""
     if "bounding_box" not in item:
         return ""
-    low, high = (vector(corner, size)[1:-1].split(", ") for corner in item["bounding_box"])
+    low, high = (coordinates(corner, size) for corner in item["bounding_box"])
     spans = zip("xyz", low, high, strict=False)
     return ", ".join(f"{x} = {a}" if a == b else f"{x} {a}..{b}" for x, a, b in spans)

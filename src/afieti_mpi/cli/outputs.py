@@ -5,7 +5,6 @@ import os
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,11 @@ from mpi4py import MPI
 
 from ..errors import InputError
 from ..parallel import together
+from ..results import canvas
 from ..results.files import prepare_output, replacing
 from .interrupts import ending_tidily
 
-_SUFFIXES = {"report": (".json",), "vtk": (".pvtu",), "picture": (".png", ".svg", ".pdf")}
+_SUFFIXES = {"report": (".json",), "vtk": (".pvtu",), "picture": canvas.SUFFIXES}
 
 
 def check_outputs(options: Namespace, inputs: Iterable[str], comm: MPI.Intracomm) -> None:
@@ -27,10 +27,8 @@ def check_outputs(options: Namespace, inputs: Iterable[str], comm: MPI.Intracomm
     def check() -> None:
         for key, path in paths.items():
             _check_name(key, path, sources)
-        if "picture" in paths and find_spec("matplotlib") is None:
-            raise InputError("--picture needs matplotlib; pip install matplotlib")
-        for path in paths.values():
-            prepare_output(path)
+        for key, path in paths.items():
+            (canvas.check_picture if key == "picture" else prepare_output)(path)
 
     write_on_first_rank(comm, check)
 

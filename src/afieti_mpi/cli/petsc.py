@@ -14,9 +14,10 @@ from ..errors import ConvergenceError, InputError
 from ..parallel import together, total
 from .console import Console
 
-# PETSc reads these without marking them, or only as it ends.
+# PETSc reads these without marking them, or only as it ends; the last are numbers.
 _READ_UNSEEN = re.compile(
     r"-(options_|log_|malloc_|objects_|memory_view|citations|get_total_flops|prefix_|help|version)"
+    r"|-(inf|infinity|nan)$"
 )
 
 
@@ -52,10 +53,9 @@ def _warn_of_unused(words: Sequence[str], comm: MPI.Intracomm, console: Console)
 
     database = PETSc.Options()
     names = [w for w in words if re.match("-[A-Za-z]", w) and not _READ_UNSEEN.match(w)]
-    names = [name for name in names if name.lower() not in ("-inf", "-infinity", "-nan")]
     if not hasattr(database, "used"):  # older petsc4py cannot tell
         return
-    users = total(comm, [float(database.used(name)) for name in names])
+    users = total(comm, [float(database.used(name[1:])) for name in names])
     for name, count in zip(names, users, strict=True):
         if not count:
             console.warn(f"nothing used the PETSc option {name}; check its spelling and prefix")

@@ -1,9 +1,12 @@
 """The few lines that `run` prints about a report."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .console import counted, vector
+import numpy as np
+
+from .console import counted, position, vector
 
 _MOST_ROWS = 20  # of probes, and of reactions
 _METHODS = {"afieti": "AF-IETI", "balancing": "balancing"}
@@ -12,7 +15,9 @@ Report = Mapping[str, Any]
 
 
 def summary(report: Report) -> list[str]:
-    return [row(label, text) for part in _PARTS for label, text in part(report)]
+    """The numbers of a solve that has not converged are left out: they would be believed."""
+    parts = (_solve, _fields, _probes, _reactions) if report["converged"] else (_solve,)
+    return [row(label, text) for part in parts for label, text in part(report)]
 
 
 def row(label: str, text: str) -> str:
@@ -49,36 +54,41 @@ def _fields(report: Report) -> Iterator[tuple[str, str]]:
         yield "vs exact", ", ".join(norms)
     for key, peak in report.get("maximum", {}).items():
         name = key.replace("von_mises", "von Mises stress")
-        yield "maximum", f"{name} {peak['value']:.6g} at {vector(peak['at'])}"
+        yield "maximum", f"{name} {peak['value']:.6g} at {position(peak['at'], _size(report))}"
 
 
 def _probes(report: Report) -> Iterator[tuple[str, str]]:
     probes = report.get("probes", [])
-    largest = report.get("maximum", {}).get("displacement", {}).get("value", 0.0)
+    largest = _largest_displacement(report)
     pairs = [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)][: 2 * report["dimension"]]
     names = " ".join("xyz"[i] + "xyz"[j] for i, j in pairs)
     for number, probe in enumerate(probes[:_MOST_ROWS], start=1):
         moved = vector(probe["displacement"], largest)
         stress = vector(probe["stress"][i][j] for i, j in pairs)
-        yield f"probe {number}", f"at {vector(probe['at'])}: displacement {moved}"
+        yield f"probe {number}", f"at {position(probe['at'], _size(report))}: displacement {moved}"
         yield "", f"stress {names} {stress}, von Mises {probe['von_mises']:.6g}"
     yield from _rest(probes, "probe")
 
 
 def _reactions(report: Report) -> Iterator[tuple[str, str]]:
     reactions = report.get("reactions", [])
+    # Loads that balance each other leave reactions of round-off, small beside the inner forces.
+    inner = report.get("strain_energy", 0.0) / (_largest_displacement(report) or math.inf)
     for reaction in reactions[:_MOST_ROWS]:
-        moment = (
-            reaction["moment"] if isinstance(reaction["moment"], list) else [reaction["moment"]]
-        )
-        force = vector(reaction["force"])
-        yield "reaction", f"{reaction['name']}: force {force}, moment {vector(moment)}"
+        force = vector(reaction["force"], inner)
+        moment = vector(np.ravel(reaction["moment"]), inner * _size(report))
+        yield "reaction", f"{reaction['name']}: force {force}, moment {moment}"
     yield from _rest(reactions, "reaction")
+
+
+def _largest_displacement(report: Report) -> float:
+    return float(report.get("maximum", {}).get("displacement", {}).get("value", 0.0))
+
+
+def _size(report: Report) -> float:
+    return float(report["volume"] ** (1 / report["dimension"]))
 
 
 def _rest(items: list[Any], noun: str) -> Iterator[tuple[str, str]]:
     if len(items) > _MOST_ROWS:
         yield "", f"and {counted(len(items) - _MOST_ROWS, f'more {noun}')}; --report has them all"
-
-
-_PARTS = (_solve, _fields, _probes, _reactions)

@@ -1,0 +1,176 @@
+"""`scale`: studies on sub-communicators, and joining their reports."""
+
+import itertools
+import json
+import math
+import os
+import time
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from afieti_mpi.cli.study import compact_box, doublings
+from afieti_mpi.results.report import reset_peak_memory
+
+WORLD = MPI.COMM_WORLD
+SMALL = ["--degree", 2, "--subdivisions", 2]
+
+
+def test_the_default_ranks_double_up_to_all():
+    assert [doublings(n) for n in (1, 2, 6, 8)] == [[1], [1, 2], [1, 2, 4, 6], [1, 2, 4, 8]]
+
+
+def test_the_weak_box_is_the_most_compact_with_exactly_its_patches():
+    def surface(a, b, c):
+        return a * b + b * c + c * a
+
+    for count in range(1, 130):
+        sides = [n for n in range(1, count + 1) if count % n == 0]
+        boxes = [box for box in itertools.product(sides, repeat=3) if math.prod(box) == count]
+        assert compact_box(count, 3) in boxes
+        assert surface(*compact_box(count, 3)) == min(surface(*box) for box in boxes)
+    assert compact_box(8 * 4096, 3) == (32, 32, 32)
+    assert compact_box(24, 2) == (6, 4)
+
+
+@pytest.mark.mpi
+def test_a_weak_study_grows_a_box_of_cubes(afieti, folder):
+    done = afieti("scale", "weak", *SMALL, "--patches-per-rank", 3, "--report", "w.json")
+    runs = folder.report("w.json")["runs"]
+    assert done.status == 0
+    assert [run["ranks"] for run in runs] == doublings(WORLD.size)
+    speeds = [
+        r["dofs"] / r["ranks"] / (r["seconds"]["setup"] + r["seconds"]["solve"]) for r in runs
+    ]
+    for run, speed, line in zip(runs, speeds, done.out.splitlines()[2:], strict=True):
+        assert run["converged"]
+        assert run["patches"] == 3 * run["ranks"]
+        assert run["volume"] == pytest.approx(run["patches"] / 8)
+        assert run["error"]["relative_h1"] < 0.01
+        assert run["efficiency"] == pytest.approx(speed / speeds[0])
+        assert line.split()[:4] == [
+            f"{run[k]:,}" for k in ("ranks", "patches", "dofs", "iterations")
+        ]
+
+
+@pytest.mark.mpi
+def test_a_strong_study_gives_one_answer_and_a_plot(afieti, folder):
+    ranks = f"{WORLD.size},1"
+    words = ["pull.toml", "--ranks", ranks, "--report", "s.json", "--picture", "s.png"]
+    assert afieti("scale", "strong", *words).status == 0
+    runs = folder.report("s.json")["runs"]
+    assert [run["ranks"] for run in runs] == sorted({1, WORLD.size})
+    assert [run["strain_energy"] for run in runs] == pytest.approx([0.09] * len(runs))
+    assert (folder.path / "s.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.mpi
+def test_idle_ranks_sleep(afieti, monkeypatch):
+    from afieti_mpi.cli import scale
+
+    naps, sleep, timed = [], time.sleep, scale._timed
+    monkeypatch.setattr(scale, "_timed", lambda *arguments: sleep(0.1) or timed(*arguments))
+    monkeypatch.setattr(time, "sleep", lambda seconds: sleep(naps.append(seconds) or seconds))
+    assert afieti("scale", "strong", "pull.toml", "--ranks", 1).status == 0
+    assert naps or WORLD.rank == 0
+
+
+@pytest.mark.mpi
+def test_earlier_points_survive_a_later_refusal(afieti, folder):
+    # The load's plane is the end of the first box, and lies inside the longer ones.
+    problem = folder.read("pull.toml").replace('boundary = "x1"', 'where = "x == 1"')
+    folder.write("short.toml", problem.replace("[2, 1, 1]", "[1, 1, 1]"))
+    done = afieti("scale", "weak", "short.toml", "--patches-per-rank", 1, "--report", "w.json")
+    assert done.status == 2
+    assert len(done.lines("error: ")) == 1
+    assert [run["ranks"] for run in folder.report("w.json")["runs"]] == [1]
+
+
+@pytest.mark.mpi
+def test_a_point_that_does_not_converge_ends_the_study(afieti, folder):
+    done = afieti("scale", "strong", "pull.toml", "--max-iterations", 2, "--report", "s.json")
+    assert (done.status, len(done.lines("error: "))) == (3, 1)
+    [run] = folder.report("s.json")["runs"]
+    assert not run["converged"]
+    assert "efficiency" not in run
+
+
+@pytest.mark.mpi
+def test_more_ranks_than_cores_get_a_warning(afieti, folder, monkeypatch):
+    for cores, warned in (({0}, 1), ({WORLD.rank}, 0)):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _, c=cores: c, raising=False)
+        done = afieti("scale", "strong", "pull.toml", "--ranks", WORLD.size)
+        assert done.err.count("warning: ranks exceed cores") == warned
+
+
+@pytest.mark.mpi
+def test_impossible_studies_are_refused(afieti):
+    assert "mpiexec -n 64" in afieti("scale", "weak", "--ranks", "1,64").refusal()
+    assert "scale strong" in afieti("scale", "weak", "sphere").refusal()
+    assert "scale strong" in afieti("scale", "weak", "bar").refusal()
+
+
+def test_a_point_has_its_own_peak_memory(afieti, folder):
+    if not reset_peak_memory():
+        pytest.skip("this system cannot reset the peak")
+    afieti("scale", "weak", *SMALL, "--report", "before.json")
+    assert np.ones(2**25).all()  # 256 MB, freed at once
+    afieti("scale", "weak", *SMALL, "--report", "after.json")
+    before, after = (folder.report(f"{name}.json")["runs"][0] for name in ("before", "after"))
+    assert after["memory_mb"]["max"] < before["memory_mb"]["max"] + 100
+
+
+@pytest.fixture
+def job(afieti, folder):
+    """Write the report of a one-point study, as if it had run on other ranks at another speed."""
+    afieti("scale", "strong", "pull.toml", "--ranks", 1, "--report", "real.json")
+    real = folder.report("real.json")
+
+    def write(name, ranks, seconds, kind="strong", **changes):
+        run = real["runs"][0] | {"ranks": ranks, "seconds": {"setup": 1, "solve": seconds - 1}}
+        folder.write(name, json.dumps(real | {"kind": kind, "runs": [run | changes]}))
+        return name
+
+    return write
+
+
+@pytest.mark.mpi
+def test_joined_reports_are_sorted_and_measured_against_the_fewest_ranks(afieti, folder, job):
+    names = [job("c.json", 16, 5), job("a.json", 4, 10), job("b.json", 8, 5), "a.json"]
+    done = afieti("scale", "join", *names, "--report", "all.json", "--picture", "all.png")
+    runs = folder.report("all.json")["runs"]
+    assert (done.status, done.err, len(done.out.splitlines())) == (0, "", 5)
+    assert [run["ranks"] for run in runs] == [4, 8, 16]
+    assert [run["efficiency"] for run in runs] == pytest.approx([1, 1, 0.5])
+    assert (folder.path / "all.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_reports_of_single_runs_join_too(afieti, folder, job):
+    for name, ranks, seconds in (("a.json", 1, 4), ("b.json", 2, 5)):
+        job(name, ranks, seconds, dofs=1000 * ranks)
+        folder.write(name, json.dumps(folder.report(name)["runs"][0]))
+    assert afieti("scale", "join", "a.json", "b.json", "--report", "all.json").status == 0
+    joined = folder.report("all.json")
+    assert (joined["kind"], joined["runs"][1]["efficiency"]) == ("weak", pytest.approx(0.8))
+
+
+def test_reports_that_do_not_belong_together_are_refused(afieti, job):
+    first = job("a.json", 1, 4)
+    changes = {"kind": "weak", "degree": 3, "local": "exact", "dofs": 999, "strain_energy": 0.1}
+    for key, value in changes.items():
+        line = afieti("scale", "join", first, job("b.json", 2, 3, **{key: value})).refusal()
+        assert f"a.json and b.json do not belong to one study: {key}" in line
+    weak = [job("a.json", 1, 4, "weak"), job("b.json", 2, 4, "weak")]
+    assert "dofs a rank" in afieti("scale", "join", *weak).refusal()
+    assert "overwrite an input" in afieti("scale", "join", first, "--report", first).refusal()
+
+
+def test_what_is_no_report_is_refused(afieti, folder, job):
+    texts = ["", "[]", "[" * 10**5, '{"format": 2}', '{"format": 1}', '{"format": 1, "runs": 3}']
+    for text in texts:
+        folder.write("bad.json", text)
+        assert afieti("scale", "join", "bad.json").refusal().startswith("error: bad.json: ")
+    for change in ({"dofs": "many"}, {"memory_mb": 3}, {"imbalance": math.nan}, {"dofs": 0}):
+        assert "bad.json" in afieti("scale", "join", job("bad.json", 1, 2, **change)).refusal()
+    assert "missing.json" in afieti("scale", "join", "missing.json").refusal()
