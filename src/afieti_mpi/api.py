@@ -83,7 +83,7 @@ class Solver:
             self._probes = probes_of(problem)
             plan = make_plan(problem)
             owners = plan.owners(comm.size)
-            self._choice = choose(plan, settings.method)
+            self._choice = choose(plan, settings)
         source = f"{problem._source}: " if problem._source else ""
         check_capacity(comm, plan, owners, settings.local == "exact", source)
         self._torn = torn = Torn(self._keep, plan, owners, holds, settings.local, source, clock)

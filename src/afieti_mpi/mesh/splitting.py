@@ -13,7 +13,7 @@ from ..splines.basis import Basis
 from .directions import Bases, Family
 
 # A piece that `auto` cuts is about this many times as long as its patch is thick.
-_COMPACT = 1.5
+_COMPACT = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ def compact_cuts(family: Family, topology: Topology, bases: Bases, widths: Array
     lengths = family.lengths(topology.patches, edges).mean(axis=2)
     aspects = lengths / widths[[patch for patch, _, _ in family.members], None]
     reach = np.r_[0, np.cumsum(aspects.max(axis=0))] / _COMPACT
-    count = max(1, min(round(reach[-1]), 10_000))
+    count = max(1, min(int(reach[-1] + 0.74), 10_000))
     return _cuts(family, bases, edges, reach * count / reach[-1], bonus=0.25)
 
 

@@ -226,7 +226,8 @@ def _held(problem: "Problem", label: str, support: Support) -> tuple[tuple[int, 
 def _load(problem: "Problem", label: str, load: Load) -> SurfaceLoad | VolumeLoad:
     if isinstance(load, Pressure):
         pressure = _field(problem, label, [(load._key, load.value)])
-        return SurfaceLoad(_place(problem, label, load), lambda x, n: -pressure(x) * n, False)
+        traction = np.errstate(all="ignore")(lambda x, n: -pressure(x) * n)
+        return SurfaceLoad(_place(problem, label, load), traction, False)
     field = _vector_field(problem, label, load._key, load.value)
     if isinstance(load, BodyForce):
         patches = patches_of(load, problem.geometry)

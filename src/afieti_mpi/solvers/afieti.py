@@ -22,6 +22,10 @@ from .shells import Shell, shell_matrix, shell_preconditioner
 from .system import State
 from .torn import Case, Torn
 
+# Round-off gathers outside the projections' range as the residual falls. In a long run it would
+# add a quarter to the iterations, so after this many the preconditioner projects its input again.
+_TRUSTED_STEPS = 100
+
 
 class Afieti:
     name, krylov = "afieti", "minres"
@@ -29,7 +33,8 @@ class Afieti:
     def __init__(self, torn: Torn, dual: str, prefix: str, clock: Clock) -> None:
         """Collective."""
         self.torn, keep, glue = torn, torn.keep, torn.glue
-        self._size, self._lean = torn.layout.size, False
+        self._size = torn.layout.size
+        self._steps: int | None = None  # taken with shortcuts; None without
         weights = torn.blocks.weights if dual == "weighted" else np.ones(torn.layout.nodes)
         with clock.phase("constraints"):
             self._jump = glue.jump(keep)
@@ -63,41 +68,39 @@ class Afieti:
     def right_hand_side(self, case: Case) -> Array:
         forces = case.forces - multiply(self._jump, self._balancing_multipliers(case), True)
         self.torn.blocks.remove_rigid(forces)  # the coarse solve's round-off
-        self._dual.array_w[:] = self._constraint_values(case)
-        self._project(self._dual, transposed=True)
-        return np.concatenate([forces, self._dual.array_r])
+        return np.concatenate([forces, self._projected(self._constraint_values(case), True)])
 
     def state(self, case: Case, x: Array) -> State:
         values = self._constraint_values(case)
-        self._dual.array_w[:] = multiply(self._jump, x[: self._size]) - values
-        self._project(self._dual, transposed=True)
+        self._projected(multiply(self._jump, x[: self._size]) - values, transposed=True)
         displacement = x[: self._size] + multiply(self._rigid, self._amplitudes.array_r)
         self._dual.array_w[:] = multiply(self._jump, displacement) - values
         violation = self._dual.norm(PETSc.NormType.INFINITY)
-        self._dual.array_w[:] = x[self._size :]
-        self._project(self._dual)
-        multipliers = self._dual.array_r + self._balancing_multipliers(case)
+        multipliers = self._projected(x[self._size :]) + self._balancing_multipliers(case)
         return State(displacement, -multipliers[len(values) - len(case.values) :], float(violation))
 
     @contextmanager
     def shortcuts(self) -> Iterator[None]:
-        """Each operator's input is the other's output, and so is projected already.
+        """Each operator's input is made of the other's outputs, and so is projected already.
 
-        That halves the coarse solves. Round-off outside the projections' range grows only as
-        the residual falls, and then does no harm.
+        That leaves two of an iteration's four coarse solves.
         """
-        self._lean = self._coarse.getType() == "preonly"
+        self._steps = 0 if self._coarse.getType() == "preonly" else None
         try:
             yield
         finally:
-            self._lean = False
+            self._steps = None
 
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         w, multipliers = np.split(x.array_r, [self._size])
         forces, jumps = np.split(y.array_w, [self._size])
         with event("stiffness"):
             self.torn.blocks.stiffness(w, forces)
-        with self._projected(multipliers) as chi, viewing(self._primal_view, forces) as result:
+        multipliers = multipliers if self._steps is not None else self._projected(multipliers)
+        with (
+            viewing(self._dual_view, multipliers) as chi,
+            viewing(self._primal_view, forces) as result,
+        ):
             self._jump.multTransposeAdd(chi, result, result)
         with viewing(self._primal_view, w) as given, viewing(self._dual_view, jumps) as result:
             self._jump.mult(given, result)
@@ -107,7 +110,12 @@ class Afieti:
         forces, jumps = np.split(x.array_r, [self._size])
         w, multipliers = np.split(y.array_w, [self._size])
         blocks = self.torn.blocks
-        with self._projected(jumps, transposed=True) as given:
+        if self._steps is None or self._steps >= _TRUSTED_STEPS:
+            forces, jumps = forces.copy(), self._projected(jumps, transposed=True)
+            blocks.remove_rigid(forces)
+        else:
+            self._steps += 1
+        with viewing(self._dual_view, jumps) as given:
             self._scaled_jump.multTranspose(given, self._work)
         with event("schur"):
             blocks.schur(self._work.array_r, w)  # w is free until the Neumann solves
@@ -118,20 +126,13 @@ class Afieti:
             self._scaled_jump.mult(given, result)
             self._project(result)
         with event("neumann"):
-            if not self._lean:
-                forces = forces.copy()
-                blocks.remove_rigid(forces)
             blocks.neumann(forces, w)
 
-    @contextmanager
-    def _projected(self, values: Array, transposed: bool = False) -> Iterator[PETSc.Vec]:
-        if self._lean:
-            with viewing(self._dual_view, values) as vector:
-                yield vector
-        else:
-            self._dual.array_w[:] = values
-            self._project(self._dual, transposed)
-            yield self._dual
+    def _projected(self, values: Array, transposed: bool = False) -> Array:
+        """It is valid until `_dual` is next used."""
+        self._dual.array_w[:] = values
+        self._project(self._dual, transposed)
+        return self._dual.array_r
 
     def _project(self, vector: PETSc.Vec, transposed: bool = False) -> None:
         """P or Pᵀ, in place. It leaves the coarse solution, negated, in `_amplitudes`."""

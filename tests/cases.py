@@ -1,0 +1,57 @@
+"""Small problems, and short ways to solve them."""
+
+import numpy as np
+
+import afieti_mpi as af
+from afieti_mpi.geometry.shapes import box
+from afieti_mpi.problem.file import load_problem
+
+METHODS = ["afieti", "balancing"]
+UNIT = af.Material(young=1.0, poisson=0.3)
+SMOOTH = {2: ["cos(x) * y", "sin(x + y)"], 3: ["cos(x)", "z * sin(y)", "(x * y * z)**2"]}
+LINEAR = {2: ["1 + x + 2*y", "3*x - y"], 3: ["1 + x + 2*y", "3*x - y + z", "x + y - 2*z"]}
+
+
+def report(problem, **options):
+    return af.solve(problem, **options).report()
+
+
+def gallery(name, patches=None, **mesh):
+    return load_problem(name, {"mesh": mesh, "geometry": {"patches": patches} if patches else {}})
+
+
+def as_geometry(patches):
+    return patches if isinstance(patches, af.Geometry) else af.Geometry(patches)
+
+
+def manufactured(patches, field, support=None, **mesh):
+    """Held on its whole boundary, unless a support is given."""
+    geometry = as_geometry(patches)
+    support = support or af.Support(boundary="all")
+    return af.Problem(geometry, af.Mesh(**mesh), [UNIT], [support], exact=field[geometry.dimension])
+
+
+def hanging(patches, materials=(UNIT,), clamp=None, **mesh):
+    """Under its own weight, and clamped at x = 0 unless another place is given."""
+    geometry = as_geometry(patches)
+    d = geometry.dimension
+    support = af.Support(**(clamp or {"where": "x == 0"}), displacement=[0] * d)
+    weight = af.BodyForce(-np.eye(d)[-1])
+    return af.Problem(geometry, af.Mesh(**mesh), materials, [support], [weight])
+
+
+def cantilever(length, element, **mesh):
+    counts = [round(length / element), 2, 2]
+    return hanging(box([length, 1, 1], [1, 1, 1]), degree=3, subdivisions=counts, **mesh)
+
+
+def plate(width, element, **mesh):
+    counts = [round(width / element)] * 2 + [2]
+    geometry, rim = box([width, width, 1], [1, 1, 1]), {"boundary": [1, 2, 3, 4]}
+    return hanging(geometry, clamp=rim, degree=3, subdivisions=counts, **mesh)
+
+
+def close(first, second, tolerance):
+    """Equal to the tolerance, relative to the largest entry."""
+    first, second = np.asarray(first), np.asarray(second)
+    return np.abs(first - second).max() <= tolerance * np.abs(second).max()
