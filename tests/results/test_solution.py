@@ -1,6 +1,7 @@
 """The report of a solution, against closed forms."""
 
 import json
+import mmap
 
 import numpy as np
 import pytest
@@ -155,7 +156,8 @@ def test_the_peak_memory_can_start_again():
     if not reset_peak_memory():
         pytest.skip("the system keeps one peak")
     before = peak_memory_mb()
-    assert np.ones(2**23).all()
+    with mmap.mmap(-1, 2**26) as memory:
+        memory[::4096] = bytes(2**14)
     assert peak_memory_mb() > before + 50
     reset_peak_memory()
     assert peak_memory_mb() < before + 20

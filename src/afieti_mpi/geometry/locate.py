@@ -89,7 +89,7 @@ def locate(patch: Nurbs, points: Array, reach: float) -> tuple[Array, Array]:
         for turn in (nearest, ~nearest):
             tried = np.flatnonzero(turn & (distances[point] > 100 * exact))
             owners = point[tried]
-            found, missed = _descend(function, offsets[owners], seeds[cell[tried]], exact)
+            found, missed = _descend(function, offsets[owners], seeds[cell[tried]], exact, reach)
             order = np.lexsort((missed, owners))
             best = order[np.diff(owners[order], prepend=-1) != 0]
             best = best[missed[best] < distances[owners[best]]]
@@ -125,7 +125,7 @@ def _cells(patch: Nurbs) -> tuple[Array, Array, Array, Array]:
 
 
 def _descend(
-    function: Pointwise, targets: Array, seeds: Array, exact: float
+    function: Pointwise, targets: Array, seeds: Array, exact: float, reach: float
 ) -> tuple[Array, Array]:
     """Newton's method on the distance, kept to the unit cube: parameters and distances."""
     parameters = seeds.copy()
@@ -147,7 +147,8 @@ def _descend(
         parameters[moved], misses[moved] = trial[better], miss[better]
         distances[moved] = distance[better]
         damping[active] = np.minimum(damping[active] * np.where(better, 2, 0.25), 1)
-        active = active[(gain > 1e-3 * distances[active]) & (damping[active] > 1e-7)]
+        enough = np.where(distance > 2 * reach, 0.2, 1e-3)  # out of reach, a bound will do
+        active = active[(gain > enough * distances[active]) & (damping[active] > 1e-7)]
     return parameters, distances
 
 

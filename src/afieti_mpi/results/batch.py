@@ -26,13 +26,12 @@ class Batch:
         self.rational = first.geometry.weights is not None
         points = np.array([piece.geometry.coefficients for piece in pieces])
         # Positions are differences from each piece's first corner, so far-off parts lose no digits.
-        corners = points[(..., *[slice(1)] * self.dimension)]
-        self.corners = corners.reshape(len(pieces), -1)
+        self.corners = points.reshape(len(pieces), self.dimension, -1)[..., 0]
         fields = np.array(dofs).reshape(len(pieces), self.dimension, *first.shape)
         if self.affine:
             self.jacobians = np.array([piece.geometry.jacobian for piece in pieces])
         else:
-            shape = points - corners
+            shape = (points.T - self.corners.T).T
             if self.rational:
                 weights = np.array([piece.geometry.weights for piece in pieces])[:, None]
                 shape = np.concatenate([shape * weights, weights], axis=1)
@@ -135,7 +134,7 @@ class Fields:
         """The six components, with singular points stepped around."""
         gradient, measure = self.gradient()
         suspect = measure <= SINGULAR * measure.max(axis=1, keepdims=True)
-        for member in np.flatnonzero(suspect.any(axis=1)):
+        for member in np.flatnonzero(suspect.any(axis=1)).tolist():
             piece, dofs = self.batch.pieces[member], self.batch.dofs[member]
             at = self.parameters[:, suspect[member]].T
             gradient[:, :, member, suspect[member]] = gradient_at(piece, dofs, at)

@@ -39,7 +39,9 @@ def new_figure(width: float, height: float) -> Figure:
     """Sizes and places on a figure are in inches."""
     from matplotlib.figure import Figure
 
-    return Figure((width, height), dpi=_DPI, facecolor="white", layout="none")
+    figure = Figure((width, height), dpi=_DPI, facecolor="white")
+    figure.set_layout_engine("none")
+    return figure
 
 
 def new_axes(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
@@ -48,7 +50,7 @@ def new_axes(figure: Figure, left: float, bottom: float, width: float, height: f
 
 
 def write(figure: Figure, x: float, y: float, text: str, **style: Any) -> None:
-    figure.text(x, y, text, transform=figure.dpi_scale_trans, **{"color": INK} | PLAIN | style)
+    figure.text(x, y, text, transform=figure.dpi_scale_trans, color=INK, **PLAIN, **style)
 
 
 def size_of(raster: Raster) -> tuple[float, float]:
@@ -65,7 +67,7 @@ def show(
     """
     image = np.ones((*raster.shape, 3), np.float32)
     flat = (raster.view == np.eye(3)).all()
-    image[raster.covered] = colours * (1 if flat else 0.55 + 0.45 * raster.brightness()[:, None])
+    image[raster.covered] = colours * (1 if flat else 0.66 + 0.36 * raster.brightness()[:, None])
     lines = raster.outlines(regions)
     # Where patches are many or thin, strong outlines would hide the colours.
     crowding = (lines & raster.covered).sum() / max(1, raster.covered.sum())

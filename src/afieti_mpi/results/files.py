@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,6 +56,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
         try:
             yield draft
             settle(draft)
+            with suppress(OSError):
+                shutil.copymode(target, draft)
             draft.replace(target)
         finally:
             with suppress(OSError):
@@ -73,4 +76,5 @@ def _draft(target: Path) -> Path:
 
 def _is_stream(path: Path) -> bool:
     """Whether this is a device or a pipe, which must be written to and never replaced."""
-    return path.exists() and not path.is_file()
+    special = path.absolute().parent in (Path("/dev"), Path("/dev/fd"))  # maybe sent to a file
+    return path.exists() and (special or not path.is_file())

@@ -136,4 +136,4 @@ def _thickness(piece: Piece) -> float:
     """The least, over the axes, of the mean length of the control polygons."""
     net = piece.geometry.coefficients
     steps = [np.diff(net, axis=axis) for axis in range(1, net.ndim)]
-    return min(float(np.sqrt((s * s).sum(0)).mean()) * s.shape[k] for k, s in enumerate(steps, 1))
+    return float(min(np.sqrt((s * s).sum(0)).mean() * s.shape[k] for k, s in enumerate(steps, 1)))

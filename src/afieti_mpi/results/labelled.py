@@ -26,7 +26,7 @@ Picked = Sequence[tuple[str, Array]]
 
 _BARE = "#e3e6ea"
 _FILLS = "5b9bd5 f2a04a 6cbf63 e8706f a98bd3 4cc3c7 e6cf4f ee9bc9 b08968 a9d18e 9dc3e6 8c96a3"
-_MARKS = (("#c1121f", "o"), ("#0b3d91", "^"), ("#0a6b2d", "s"), ("#111111", "x"), ("#7b1fa2", "D"))
+_MARKS = (("#c1121f", "o"), ("#0b3d91", "^"), ("#0a6b2d", "s"), ("#111111", "v"), ("#7b1fa2", "D"))
 _FEW_FACES = 60  # up to here, sides are named
 _MOST_LABELS = 300
 _MOST_POINTS = 600  # of one support or load
@@ -69,7 +69,7 @@ def draw_geometry(
     entries = min(len(boundaries), _MOST_ENTRIES + 1) + min(len(picked), _MOST_ENTRIES + 1)
     columns = int(page // 3)
     foot = 0.25 + 0.21 * -(-entries // columns)
-    figure = canvas.new_figure(page, foot + down * height + 0.75)
+    figure = canvas.new_figure(page, foot + down * height + 0.9)
     for number, raster in enumerate(rasters):
         x = page / 2 + 0.2 + (number % across - (across - 1) / 2) * width
         y = foot + (down - 0.5 - number // across) * height
@@ -80,7 +80,7 @@ def draw_geometry(
         else:
             canvas.draw_triad(figure, x - width / 2 + 0.35, y - height / 2 + 0.45, raster.view, 3)
 
-    top = foot + down * height + 0.4
+    top = foot + down * height + 0.55
     count = len(topology.patches)
     title = f"{count:,} patch{'es' * (count != 1)}{'' if flat else ', from two opposite sides'}"
     spans = zip("xyz"[: topology.dimension], surface.points.T, strict=False)
@@ -93,6 +93,8 @@ def draw_geometry(
     )
     canvas.write(figure, 0.3, top, title, size=13, weight="bold")
     canvas.write(figure, 0.3, top - 0.25, box, size=10)
+    key = "White labels are patches, or patch:side. Coloured labels are boundaries."
+    canvas.write(figure, 0.3, top - 0.47, key, size=10)
     if entries:
         _draw_legend(figure, boundaries, picked, columns)
     canvas.save(figure, path)
@@ -141,6 +143,8 @@ def _draw_view(
         if (owner := int(owners[face])) >= 0 and owner not in named:
             tags.append(_Label(_shown(boundaries[owner][0], 24), spots, _fill(owner)))
             named.add(owner)
+    tagged = {tag.text for tag in tags if ":" in tag.text}  # a side that is listed by its own name
+    labels = [label for label in labels if label.text not in tagged]
     _draw_labels(axes, [*labels, *tags] if few else [*tags, *labels])
     return axes
 
@@ -190,19 +194,22 @@ def _draw_sides(
 
 
 def _draw_labels(axes: Axes, labels: list[_Label]) -> None:
-    """Each label at its first place that is free, if there is one."""
+    """Each label at its first free place. A boundary's may also stand aside, with a line to it."""
     taken = np.zeros((0, 4))  # centres and half sizes
     em = _FONT / 72 * canvas.PIXELS
-    for text, places, colour in labels:
+    aside = np.outer([2.2, 3.2, 4.2], np.exp(1j * np.pi / 4 * np.array([2, 6, 1, 3, 5, 7, 0, 4])))
+    for text, own, colour in labels:
         half = em * np.array([0.33 * len(text) + 0.35, 0.85])
+        places = np.vstack([own, own[0] + em * aside.view(float).reshape(-1, 2)]) if colour else own
         clash = np.abs(places[:, None] - taken[:, :2]) < half + taken[:, 2:]
-        for x, y in places[~clash.all(axis=2).any(axis=1)][:1]:
+        for k in np.flatnonzero(~np.any(np.all(clash, axis=2), axis=1))[:1]:
             box = {"boxstyle": "round,pad=0.2", "facecolor": colour or "white", "linewidth": 0.7}
             box |= {"edgecolor": canvas.INK} if colour else {"edgecolor": "none", "alpha": 0.8}
-            style = {"size": _FONT, "color": "black", "weight": "bold" if colour else "normal"}
-            axes.text(
-                x, y, text, ha="center", va="center", bbox=box, zorder=5, **canvas.PLAIN | style
-            )
+            x, y = places[k]
+            label = axes.text(x, y, text, ha="center", va="center", bbox=box, **canvas.PLAIN)
+            label.set(size=_FONT, color="black", weight="bold" if colour else "normal", zorder=5)
+            if k >= len(own):
+                axes.plot(*np.array([own[0], places[k]]).T, c=canvas.INK, lw=0.7, clip_on=False)
             taken = np.vstack([taken, [x, y, *half]])
 
 
@@ -214,10 +221,10 @@ def _draw_points(axes: Axes, raster: Raster, picked: Picked) -> None:
             chosen = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
             x, y, near = raster.project(_lifted(points[chosen])).T
             behind = ndimage.map_coordinates(np.maximum(farthest, -1e9), [y, x], order=0)
-            seen, size = near >= behind - 8, 40 if len(points) < 10 else 9
+            seen, size = near >= behind - 8, 50 if len(points) < 10 else 14
             for some, alpha in ((~seen, 0.12), (seen, 0.9)):
-                style = {"alpha": alpha, "linewidths": 0.6, "clip_on": False, "zorder": 4}
-                axes.scatter(x[some], y[some], size, colour, marker=marker, **style)
+                dots = axes.scatter(x[some], y[some], size, colour, marker=marker, alpha=alpha)
+                dots.set(edgecolor="white", linewidth=0.4, clip_on=False, zorder=4)
 
 
 def _draw_scales(axes: Axes, raster: Raster) -> None:

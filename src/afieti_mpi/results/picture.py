@@ -52,22 +52,27 @@ def magnification(surface: Surface, displacement: Array) -> float:
 
 
 def _draw(surface: Surface, path: PathLike) -> None:
+    from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import ListedColormap, Normalize
 
     stress, dimension = surface.values[:, 0], surface.values.shape[1] - 1
     displacement = np.pad(surface.values[:, 1:], ((0, 0), (0, 3 - dimension)))
     factor = magnification(surface, displacement)
     deformed = replace(surface, points=surface.points + factor * displacement)
     low, peak = stress.min(), stress.max()
-    view = np.eye(3) if dimension == 2 else best_view(deformed, 0.2 + stress / (peak or 1))
+    interest, motion = 0.2 + stress / (peak or 1), np.ptp(displacement, axis=0)
+    view = np.eye(3) if dimension == 2 else best_view(deformed, interest, motion)
     raster = Raster(deformed, view, _ROOM)
 
     # The peak at a sharp corner must not take up the whole scale, nor round-off in a uniform field.
     usual = np.quantile(stress, 0.99)
     high = 1.5 * usual if 0 < 3 * usual < peak else peak
     scale = Normalize(*((low, high) if high - low > 1e-3 * high else (0, 2 * high or 1)))
-    colours = ScalarMappable(scale, "turbo")
+    # Its ends are too dark for shading to show.
+    colours = ScalarMappable(
+        scale, ListedColormap(colormaps["turbo"](np.linspace(0.05, 0.95, 256)))
+    )
     pixels = colours.to_rgba(raster.interpolate(stress))[:, :3]
 
     width, height = np.maximum(canvas.size_of(raster), (5.5, 1.8))
@@ -84,7 +89,7 @@ def _draw(surface: Surface, path: PathLike) -> None:
     largest = np.linalg.norm(displacement, axis=1).max()
     canvas.write(figure, 0.3, height + 1.05, "Von Mises stress", size=13, weight="bold")
     facts = (
-        f"Largest on the surface {peak:.4g}.  Displacement up to {largest:.4g}, drawn × {factor:g}."
+        f"On the surface up to {peak:.3g}.  Displacement up to {largest:.3g}, drawn × {factor:g}."
     )
     canvas.write(figure, 0.3, height + 0.8, facts, size=10)
     canvas.save(figure, path)

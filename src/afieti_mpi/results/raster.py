@@ -3,6 +3,7 @@
 matplotlib has none, and sorting polygons gets large ones beside small ones wrong.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, product
@@ -12,10 +13,10 @@ import numpy as np
 from ..arrays import Array, Indices, Mask
 from .surface import Surface
 
-_FRAGMENTS = 2**20  # pixels of triangles, at a time
+_AT_ONCE = 2**16  # rows or pixels of triangles
 _MARGIN = 4.25  # pixels; not whole, so that straight edges miss the pixels' centres
 _ELEVATION = np.radians(26)
-_LIGHT = np.array([-0.35, 0.55, 0.76])
+_LIGHT = np.array([-0.33, 0.45, 0.83])
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,45 +113,52 @@ class Raster:
     @cached_property
     def _buffers(self) -> tuple[Array, Indices]:
         """The nearness and the number of the nearest triangle at each pixel."""
-        x, y, _ = self._corners
         planes = self._planes(self.project(self.surface.points)[:, 2])
-        bottom, top = np.ceil(y.min(axis=0)), np.ceil(y.max(axis=0))
-        triangle, row = _ranges(bottom, np.where(np.abs(self._areas) > 1e-6, top, bottom))
-        x, y = x[:, triangle], y[:, triangle]
-        left, right = np.full(len(row), np.inf), np.full(len(row), -np.inf)
-        for i, j in ((0, 1), (1, 2), (0, 2)):
-            crosses = (y[i] <= row) != (y[j] <= row)
-            at = x[i] + (x[j] - x[i]) * (row - y[i]) / np.where(crosses, y[j] - y[i], np.nan)
-            left, right = np.fmin(left, at), np.fmax(right, at)
-        left, right = np.ceil(left - 1e-6), np.ceil(right + 1e-6)
-
         nearness, nearest = np.full(self.shape, -np.inf), np.full(self.shape, -1)
-        chunks = np.cumsum(right - left) // _FRAGMENTS
-        for start, stop in pairwise(np.flatnonzero(np.diff(chunks, prepend=-1, append=-1))):
-            span, column = _ranges(left[start:stop], right[start:stop])
-            owner, rows = triangle[start + span], row[start + span]
-            near = planes[0, owner] + planes[1, owner] * column + planes[2, owner] * rows
-            pixel = rows * self.shape[1] + column
+        for triangle, row, column in self._fragments():
+            near = planes[0, triangle] + planes[1, triangle] * column + planes[2, triangle] * row
+            pixel = row * self.shape[1] + column
             np.maximum.at(nearness.ravel(), pixel, near)
             wins = near == nearness.ravel()[pixel]
-            nearest.ravel()[pixel[wins]] = owner[wins]
+            nearest.ravel()[pixel[wins]] = triangle[wins]
         return nearness, nearest
 
+    def _fragments(self) -> Iterator[tuple[Indices, Indices, Indices]]:
+        """Triangles with the rows and columns of the pixels that they cover."""
+        bottom, top = np.ceil(self._corners[1].min(axis=0)), np.ceil(self._corners[1].max(axis=0))
+        for triangle, row in _members(bottom, np.where(np.abs(self._areas) > 1e-6, top, bottom)):
+            x, y = self._corners[:2, :, triangle]
+            left, right = np.full(len(row), np.inf), np.full(len(row), -np.inf)
+            for i, j in ((0, 1), (1, 2), (0, 2)):
+                crosses = (y[i] <= row) != (y[j] <= row)
+                at = x[i] + (x[j] - x[i]) * (row - y[i]) / np.where(crosses, y[j] - y[i], np.nan)
+                left, right = np.fmin(left, at), np.fmax(right, at)
+            for span, column in _members(np.ceil(left - 1e-6), np.ceil(right + 1e-6)):
+                yield triangle[span], row[span], column
 
-def _ranges(starts: Array, stops: Array) -> tuple[Indices, Indices]:
-    """All members of the ranges: the number of its range, and the member."""
+
+def _members(starts: Array, stops: Array) -> Iterator[tuple[Indices, Indices]]:
+    """The members of the ranges, some at a time: the number of each one's range, and itself."""
     counts = (stops - starts).astype(int)
-    which = np.repeat(np.arange(len(counts)), counts)
-    return which, np.arange(len(which)) + (starts.astype(int) + counts - np.cumsum(counts))[which]
+    firsts = np.cumsum(counts) - counts
+    for low, high in pairwise(np.flatnonzero(np.diff(firsts // _AT_ONCE, prepend=-1, append=-1))):
+        which = np.repeat(np.arange(low, high), counts[low:high])
+        yield which, starts[which].astype(int) + np.arange(len(which)) + firsts[low] - firsts[which]
 
 
-def best_view(surface: Surface, interest: Array) -> Array:
+def best_view(surface: Surface, interest: Array, motion: Array | float = 0.0) -> Array:
     """The oblique view that shows the most area, weighed by the `interest` of the points.
 
-    z is up, unless the part is slender along z: a slender part lies across the picture.
+    z is up. But a slender part lies across the picture, and bends in its plane, as far as the
+    size of its `motion` along each axis tells.
     """
     spans = np.ptp(surface.points, axis=0)
-    axes = np.eye(3)[[2, 0, 1]] if spans[2] > 2.5 * spans[:2].max() else np.eye(3)
+    axes = np.eye(3)
+    if spans.max() > 2.5 * np.median(spans):
+        along = axes[spans.argmax()]
+        merit = np.array([1, 1.5, 2]) * (motion + 0.1 * np.max(motion) + 1e-300) * (1 - along)
+        up = axes[merit.argmax()]
+        axes = np.array([along, np.cross(up, along), up])
     best, highest = axes, -1.0
     for height, degrees in product((1, -1), (-58, -122, 58, 122, -32, 32, -148, 148)):
         azimuth, elevation = np.radians(degrees), height * _ELEVATION

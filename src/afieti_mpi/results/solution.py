@@ -9,11 +9,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Array, Indices
 from ..errors import InputError
 from ..parallel import together
+from ..solvers.hosting import one_thread
 from .finder import ANY_PATCH
 from .maxima import maxima
 from .norms import norms
@@ -73,18 +73,20 @@ class Solution:
         """Write a `.pvtu` file for ParaView, and beside it a folder with the ranks' pieces."""
         from .vtk import write_vtk
 
-        write_vtk(self._solved, path)
+        with one_thread():
+            write_vtk(self._solved, path)
 
     def write_picture(self, path: str | os.PathLike[str]) -> None:
         """Draw the deformed surface, coloured by von Mises stress. It needs matplotlib."""
         from .picture import write_picture
 
-        write_picture(self._solved, path)
+        with one_thread():
+            write_picture(self._solved, path)
 
     @cached_property
     def _report(self) -> dict[str, Any]:
         solved, start = self._solved, time.perf_counter()
-        with threadpool_limits(1):
+        with one_thread():
             found = norms(solved)
             found |= {"probes": self._prober.report() or None, "maximum": maxima(solved) or None}
         costs = np.array(solved.comm.allgather((time.perf_counter() - start, peak_memory_mb())))

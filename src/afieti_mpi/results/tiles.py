@@ -72,8 +72,11 @@ def sample_tiles(piece: Piece) -> list[Tile]:
     for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True):
         elements = len(basis.edges) - 1
         count = min(basis.degree, 2 * basis.size // elements + 1)
-        curved = piece.geometry.jacobian is None and shape.degree > 1
-        counts.append(max(count, -(-8 // elements)) if curved else count)
+        if piece.geometry.jacobian is None and shape.degree > 1:
+            # One rational element is often a quarter of a circle.
+            arcs = 0 if piece.geometry.weights is None else len(shape.edges) - 1
+            count = max(count, -(-max(8, 6 * arcs) // elements))
+        counts.append(count)
     return _tiles(sample_line, piece.bases, counts)
 
 
@@ -106,7 +109,7 @@ def _gauss_line(basis: Basis, count: int, start: int, stop: int) -> Line:
 def _mass_line(basis: Basis, count: int, start: int, stop: int) -> Line:
     rule = gauss(basis.edges[start : stop + 1], basis.degree + count)
     line = Line.at(basis, rule.points)
-    root = np.linalg.qr((line.table[0] * np.sqrt(rule.weights)).T, mode="r")
+    root = np.linalg.qr((line.table[0] * np.sqrt(rule.weights)).T).R
     return Line(basis.greville[line.functions], line.functions, root.T[None].copy())
 
 
