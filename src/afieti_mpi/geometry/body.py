@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Indices
 from ..splines.nurbs import Nurbs
-from .collapse import check_degenerate, find_collapsed
+from .collapse import check_degenerate, collapsed_sides, find_collapsed
 from .faces import Faces, Pairs, corner_orders, turns
 from .folds import check_folds
 from .stacks import Maps, stacked
@@ -24,9 +24,11 @@ class Body:
         self.collapsed = find_collapsed(self.maps, tolerance)
         self.faces = Faces(self.maps, self.handedness)
         check_degenerate(self.faces, self.collapsed)
+        # (faces,): those that are not collapsed
+        self.whole = np.asarray(~collapsed_sides(self.collapsed).any(axis=1))
 
     def changed(self, patches: Sequence[Nurbs]) -> "Body":
-        return Body(patches, self.tolerance)
+        return self if tuple(patches) == self.patches else Body(patches, self.tolerance)
 
     def vertices(self, glued: Pairs) -> Indices:
         """(faces, 2ᵈ⁻¹): a label for each corner of each face, shared by those that are glued."""

@@ -16,19 +16,21 @@ _MOST_CELLS = 512  # of one map
 class Cells(NamedTuple):
     owners: Indices  # (n,): the patch or face
     ranges: Array  # (n, 2, axes): the lowest and highest parameters
-    boxes: Array  # (n, 2, d): bounds on the coordinates
+    boxes: Array  # (n, 2, d): bounds on the coordinates in some frame
 
     def parameters(self, fractions: Array) -> Array:
         """(n, points, axes): the same points (points, axes) of the unit cube in every cell."""
         return np.asarray(self.ranges[:, :1] + fractions * np.diff(self.ranges, axis=1))
 
 
-def cells_of(maps: Maps, chosen: Mask) -> Cells:
+def cells_of(maps: Maps, chosen: Mask, frame: Array) -> Cells:
+    """The cells of the chosen maps, with boxes along the columns of an orthogonal matrix."""
     stacks = [stack[rows] for stack in maps.stacks if (rows := chosen[stack.members]).any()]
-    return Cells(*map(np.concatenate, zip(*map(_cells, stacks), strict=True)))
+    parts = [_cells(stack, frame) for stack in stacks]
+    return Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _cells(stack: Stack) -> Cells:
+def _cells(stack: Stack, frame: Array) -> Cells:
     """Cut at knots, wherever the control net has turned by another 45°."""
     turning = [_turning(stack, axis) for axis in range(len(stack.bases))]
     step = np.pi / 4
@@ -37,7 +39,7 @@ def _cells(stack: Stack) -> Cells:
         if prod(len(c) - 1 for c in cuts) <= _MOST_CELLS:
             break
         step *= 1.5
-    low = high = np.moveaxis(stack.points, 0, -1)
+    low = high = np.tensordot(stack.points, frame, (0, 0))
     ends = [basis.edges[c] for basis, c in zip(stack.bases, cuts, strict=True)]
     for axis, (basis, edges) in enumerate(zip(stack.bases, ends, strict=True), start=1):
         windows = [

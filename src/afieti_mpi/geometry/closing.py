@@ -10,7 +10,7 @@ from ..arrays import Array, Indices, Mask
 from ..splines.basis import Basis
 from ..splines.nurbs import Nurbs
 from .body import Body
-from .collapse import entity_index, polygon_lengths
+from .collapse import entity_index, line_spreads
 from .faces import Pairs, turns
 from .stacks import groups, largest
 from .topology import components, entity_codes
@@ -26,22 +26,25 @@ def close_gaps(body: Body, glued: Pairs) -> Body:
     moving = np.zeros(vertices.max() + 1, bool)
     moving[vertices[glued.faces[~glued.exact]]] = True
     moving[vertices[np.repeat(spreads > body.maps.noise, body.faces.sides)]] = True
-    near = moving[vertices[glued.faces[:, 0]]].any(axis=1)
+    near = np.asarray(moving[vertices[glued.faces[:, 0]]].any(axis=1))
     closed = _closed(body, glued.only(near))
     # Changed knots and weights reach further, through the patches that have them.
     if not near.all() and not closed.faces.compared(glued.faces, glued.turns).exact.all():
         closed = _closed(body, glued)
+    # An edge that was nearly collapsed may have come within the limit by following its neighbour.
+    if (closed.collapsed & ~body.collapsed).any():
+        return close_gaps(closed, closed.faces.compared(glued.faces, glued.turns))
     return closed
 
 
 def _spreads(body: Body) -> Array:
-    """For each patch, the longest line of control points on a collapsed entity."""
+    """For each patch, the widest line of control points on a collapsed entity."""
     codes = entity_codes(body.dimension)
     spreads = np.zeros(len(body.patches))
     for stack in body.maps.stacks:
         collapsed = body.collapsed[stack.members]
         for entity, axis in np.argwhere(collapsed.any(axis=0)):
-            lines = largest(polygon_lengths(stack, axis)[:, *entity_index(codes[entity])])
+            lines = largest(line_spreads(stack, axis)[:, *entity_index(codes[entity])])
             np.maximum.at(spreads, stack.members, lines * collapsed[:, entity, axis])
     return spreads
 
@@ -131,7 +134,8 @@ class _Nets:
     def of(self, patches: Indices) -> Indices:
         """(m, n₁, …, n_d): the points of patches that have one shape."""
         shape = self.shapes[patches[0]]
-        return np.add.outer(self.starts[patches], np.arange(shape.prod()).reshape(shape))
+        net = np.arange(shape.prod()).reshape(shape)
+        return np.asarray(np.add.outer(self.starts[patches], net))
 
     def joints(self, glued: Pairs) -> Indices:
         """(4, n): pairs of points that meet, and the first such pair of their interface."""

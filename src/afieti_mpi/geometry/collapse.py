@@ -8,33 +8,33 @@ from .faces import Faces
 from .stacks import Maps, Stack, largest, lengths
 from .topology import FREE, entity_codes, face_name
 
-# Of a patch's diameter: what six digits can leave of a collapsed edge.
-_ROUNDING = 3e-5
-
 
 def entity_index(code: Array) -> tuple[slice, ...]:
     """Where an entity lies in a control net. Fixed axes stay, with length 1."""
     return tuple((slice(1), slice(-1, None), slice(None))[c] for c in code)
 
 
-def polygon_lengths(stack: Stack, axis: int) -> Array:
-    """The length of each line of the control net along an axis, which stays with length 1."""
-    steps = lengths(np.diff(stack.points, axis=axis + 2))
-    return np.asarray(steps.sum(axis=axis + 1, keepdims=True))
+def line_spreads(stack: Stack, axis: int) -> Array:
+    """How far each line of the net along an axis gets from its start. The axis stays, as 1."""
+    chords = lengths(stack.points - stack.points.take([0], axis + 2))
+    return np.asarray(chords.max(axis=axis + 1, keepdims=True))
 
 
 def find_collapsed(patches: Maps, tolerance: float) -> Mask:
     """(patches, 3ᵈ, d): whether each entity keeps its place along each of its free axes."""
     codes = entity_codes(patches.dimension)
 
+    # What six digits can leave of a collapsed edge. A far-off patch must have had more digits.
+    sizes, magnitudes = patches.diameters, patches.magnitudes
+    rounding = 3e-5 * np.where(magnitudes < 100 * sizes, np.maximum(sizes, magnitudes), sizes)
+    limits = np.minimum(rounding, tolerance * sizes) + patches.noise
+
     def collapsed(stack: Stack) -> Mask:
         result = np.zeros((len(stack.members), *codes.shape), bool)
-        limit = min(tolerance, _ROUNDING) * patches.diameters[stack.members]
-        limit = np.maximum(limit, patches.noise[stack.members])
         for axis in range(patches.dimension):
-            lines = polygon_lengths(stack, axis)
+            lines = line_spreads(stack, axis)
             # The edges of a thin layer are short, but no shorter than its other lines.
-            short = (lines.T <= np.minimum(limit, 1e-2 * largest(lines))).T
+            short = (np.minimum(limits[stack.members], 1e-2 * largest(lines)) >= lines.T).T
             if short.any():
                 for entity in np.flatnonzero(codes[:, axis] == FREE):
                     result[:, entity, axis] = ~largest(~short[:, *entity_index(codes[entity])])

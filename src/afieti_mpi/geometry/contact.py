@@ -8,7 +8,6 @@ from ..arrays import Array, Indices, Mask
 from ..errors import InputError
 from .body import Body
 from .cells import cells_of, meeting
-from .collapse import collapsed_sides
 from .faces import Pairs
 from .matching import Matches
 from .nearest import Found, approach, gradients, project
@@ -21,10 +20,17 @@ _FRACTIONS = (0.137, 0.519, 0.883)
 
 def check_contacts(body: Body, matches: Matches) -> None:
     """Refuse overlaps, and contact over an area. Contact in a line or a point is allowed."""
-    outer = ~collapsed_sides(body.collapsed).any(axis=1)
+    outer = body.whole.copy()
     outer[matches.coinciding.faces] = False
     if outer.any():
         _Surface(body, matches, outer).check()
+
+
+def _frame(body: Body) -> Array:
+    """Axes along the thinnest patch. Boxes in them hold stacked layers tightly."""
+    thinnest = (body.thickness / body.maps.diameters).argmin(axis=0, keepdims=True)
+    jacobian = body.maps.at(thinnest, np.full((1, body.dimension), _FRACTIONS[1]))[1][0]
+    return np.linalg.qr(jacobian[:, np.argsort(-np.linalg.norm(jacobian, axis=0))])[0]
 
 
 class _Surface:
@@ -33,7 +39,8 @@ class _Surface:
     def __init__(self, body: Body, matches: Matches, outer: Mask) -> None:
         self.body, self.faces, self.matches = body, body.faces, matches
         self.axes = body.dimension - 1
-        self.tiles = cells_of(self.faces, outer)
+        self.frame = _frame(body)
+        self.tiles = cells_of(self.faces, outer, self.frame)
         self.samples = self.tiles.parameters(np.array(list(product(_FRACTIONS, repeat=self.axes))))
         count = self.samples.shape[1]
         points, normals = self._frames(self.tiles.owners.repeat(count), self.samples)
@@ -87,9 +94,11 @@ class _Surface:
             squares = np.einsum("ijkl,ijkl->ijk", chords, chords).reshape(len(first), -1)
             nearest[rows, 0], nearest[rows, 1] = np.divmod(squares.argmin(axis=1), count)
         # Neighbours on the surface touch at their common vertex; they matter only face to face.
+        # Faces that look the same way cannot be the only ones to cross.
         first, second = self.body.vertices(self.matches.coinciding)[tiles.owners[both].T]
         neighbours = (first[:, :, None] == second[:, None]).any(axis=(1, 2))
-        keep = ~neighbours | (self.normals[both, nearest].prod(axis=1).sum(axis=1) < -0.1)
+        cosines = self.normals[both, nearest].prod(axis=1).sum(axis=1)
+        keep = cosines < np.where(neighbours, -0.1, 0.9)
         both, nearest = both[keep], nearest[keep]
 
         pairs, width = tiles.owners[both], 2 * self.axes
@@ -119,7 +128,7 @@ class _Surface:
         return np.asarray((touch.parameters[:, : self.axes] + steps).clip(0, 1))
 
     def _refuse_inside(self, faces: Indices, parameters: Array) -> None:
-        """Refuse if one of these points of the surface, or the middle of its patch, is in another."""
+        """Refuse if one of these points, or the middle of its patch, lies in another patch."""
         body = self.body
         owners, sides = np.divmod(faces, self.faces.sides)
         places = np.empty((len(faces), body.dimension))
@@ -130,8 +139,9 @@ class _Surface:
         owners, places = np.concatenate([owners, exposed]), np.concatenate([places, middles])
         points = body.maps.at(owners, places)[0]
 
-        cells = cells_of(body.maps, np.ones(body.maps.count, bool))
-        rows, near = meeting(np.stack([points, points], axis=1), cells.boxes)
+        cells = cells_of(body.maps, np.ones(body.maps.count, bool), self.frame)
+        inner = cells.boxes + body.maps.noise[cells.owners, None, None] * [[1], [-1]]
+        rows, near = meeting(np.stack([points @ self.frame] * 2, axis=1), inner)
         low, high = cells.ranges[near].swapaxes(0, 1)
         pairs = np.stack([owners[rows], cells.owners[near]], axis=1)
         home = (pairs[:, 0] == pairs[:, 1]) & ((low <= places[rows]) & (places[rows] <= high)).all(
@@ -140,8 +150,7 @@ class _Surface:
         slack = body.tolerance * body.maps.diameters[pairs].min(axis=1)
         slack = np.minimum(slack, body.thickness[pairs].min(axis=1) / 4)
         slack = np.maximum(slack + body.maps.noise[pairs].max(axis=1), self.play[pairs].max(axis=1))
-        low, high = cells.boxes[near].swapaxes(0, 1)
-        keep = ~home & ((low < points[rows]) & (points[rows] < high)).all(axis=1)
+        keep = ~home
         rows, pairs, slack, ranges = rows[keep], pairs[keep], slack[keep], cells.ranges[near[keep]]
 
         found = project(body.maps, pairs[:, 1], points[rows], ranges.mean(1), ranges, slack / 20)

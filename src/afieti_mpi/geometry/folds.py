@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Indices
+from ..arrays import Array, Indices, Mask
 from ..errors import InputError
 from ..splines.basis import Basis
-from ..splines.gauss import gauss
+from ..splines.gauss import Rule, gauss
 from ..splines.kronecker import kron_apply, outer
 from ..splines.nurbs import cofactors
-from .stacks import Maps, Stack, batches, lengths
+from .stacks import Maps, Stack, batches, largest, lengths
 from .wording import others, point_name
 
 # The part of a patch's volume that may be inside out, as in exports from CAD.
@@ -31,7 +31,7 @@ def check_folds(patches: Maps) -> Solidity:
         samples = [_samples(basis) for basis in stack.bases]
         for batch in stack.batches(samples):
             members = batch.members
-            mean, low, high, sections = _survey(batch, samples)
+            mean, low, high, dips, sections = _survey(batch, samples)
             shares = outer([np.diff(basis.edges) for basis in stack.bases]).ravel()
             signs = np.where(mean @ shares < 0, -1.0, 1.0)
             low, high = np.where(signs[:, None] > 0, [low, high], [-high, -low])
@@ -40,12 +40,12 @@ def check_folds(patches: Maps) -> Solidity:
             noise = 10 * (patches.noise[members] * sections)[:, None]
             flat = peak <= noise
             if flat.any():
-                raise InputError(_flat(batch, *np.argwhere(flat)[0], flat))
-            # Between the samples det J can dip below them, by a small part of its range.
-            suspect = low < 0.05 * peak
+                raise InputError(_flat(batch, flat))
+            suspect = (low < -noise) | (dips > 0)
             volumes = np.abs(mean @ shares)
             for row in np.flatnonzero(suspect.any(axis=1)):
-                elements = np.argsort(low[row] / peak[row])[: suspect[row].sum()]
+                elements = np.flatnonzero(suspect[row])
+                elements = elements[np.argsort(low[row, elements])]
                 point = _speck(batch[row : row + 1], elements, signs[row], volumes[row], noise[row])
                 if point is not None:
                     result.specks[int(members[row])] = point
@@ -64,28 +64,49 @@ def speck_warnings(specks: dict[int, Array]) -> Iterator[str]:
 
 def _samples(basis: Basis) -> Array:
     """Equally spaced parameters in each element, from just inside one end to the other."""
-    count = basis.degree + 1 if len(basis.breaks) > 16 else 2 * basis.degree + 1
+    count = basis.degree + 2 if len(basis.breaks) > 16 else 2 * basis.degree + 1
     steps = np.linspace(1e-9, 1 - 1e-9, count)
     return np.asarray(basis.edges[:-1, None] + np.diff(basis.edges)[:, None] * steps).ravel()
 
 
-def _survey(stack: Stack, samples: list[Array]) -> tuple[Array, Array, Array, Array]:
-    """The mean, least and greatest det J (members, elements), and the largest cross-sections."""
+def _survey(stack: Stack, samples: list[Array]) -> tuple[Array, ...]:
+    """Measures of det J (members, elements), and last the largest cross-sections (members,).
+
+    They are its mean, its least and greatest sample, and whether it may vanish between them.
+    """
     spans = [len(basis.breaks) + 1 for basis in stack.bases]
     counts = [len(t) // n for t, n in zip(samples, spans, strict=True)]
-    layers = samples[0].reshape(spans[0], -1)
+    # In slabs along the last axis, which is the first to be contracted.
+    layers = samples[-1].reshape(spans[-1], -1)
     slabs, sections = [], np.zeros((len(spans), len(stack.members)))
-    for rows in batches(len(layers), int(np.prod(spans[1:]) * np.prod(counts))):
-        grid = [layers[rows].ravel(), *samples[1:]]
+    for rows in batches(len(layers), int(np.prod(spans[:-1]) * np.prod(counts))):
+        grid = [*samples[:-1], layers[rows].ravel()]
         determinant, normals = cofactors(stack.jacobians(grid))
         sections += lengths(normals).reshape(*sections.shape, -1).sum(axis=2)
         split = [n for t, q in zip(grid, counts, strict=True) for n in (len(t) // q, q)]
         axes = range(1, len(split) + 1)
         values = determinant.reshape(-1, *split).transpose(0, *axes[::2], *axes[1::2])
-        values = values.reshape(len(values), -1, np.prod(counts))
-        slabs.append([values.mean(axis=2), values.min(axis=2), values.max(axis=2)])
-    mean, low, high = np.concatenate(slabs, axis=2)
-    return mean, low, high, sections.max(axis=0) / np.prod([len(t) for t in samples])
+        values = values.reshape(-1, *counts)
+        flat = values.reshape(len(values), -1)
+        mean, low, high = flat.mean(axis=1), flat.min(axis=1), flat.max(axis=1)
+        dips = np.minimum(np.abs(low), np.abs(high)) < high - low
+        if dips.any():
+            dips[dips] = _dips((values[dips].T * np.sign(mean[dips])).T)
+        measures = [mean, low, high, dips]
+        slabs.append(np.reshape(measures, (4, -1, len(layers[rows]))))
+    elements = np.concatenate(slabs, axis=2).reshape(4, len(stack.members), -1)
+    return *elements, sections.max(axis=0) / np.prod([len(t) for t in samples])
+
+
+def _dips(values: Array) -> Mask:
+    """Whether a parabola through three samples in a row has a minimum between them, near zero."""
+    result = np.zeros(len(values), bool)
+    for axis in range(1, values.ndim):
+        lines = values.swapaxes(axis, -1)
+        before, middle, after = lines[..., :-2], lines[..., 1:-1], lines[..., 2:]
+        slope, bend = (after - before) / 2, before - 2 * middle + after
+        result |= largest((np.abs(slope) < 0.98 * bend) & (2 * bend * middle - slope**2 < bend**2))
+    return result
 
 
 def _element(stack: Stack, number: int) -> list[Array]:
@@ -100,8 +121,7 @@ def _speck(
     """The worst point of these elements that is inside out, if any. Refuses more than a speck."""
     inverted, worst, point = 0.0, 0.0, None
     for element in elements:
-        rules = [gauss(ends, 16) for ends in _element(patch, element)]
-        determinant = sign * cofactors(patch.jacobians([r.points for r in rules]))[0][0]
+        rules, determinant = _zoomed(patch, _element(patch, element), sign)
         if determinant.min() >= -noise:
             continue
         inverted -= kron_apply([r.weights[None] for r in rules], determinant.clip(max=0)).item()
@@ -118,7 +138,24 @@ def _speck(
     return point
 
 
-def _flat(stack: Stack, row: int, element: int, flat: Array) -> str:
+def _zoomed(patch: Stack, box: list[Array], sign: float) -> tuple[list[Rule], Array]:
+    """A rule on the part of a box in which sign·det J may be negative, and its values there."""
+    for _ in range(3):
+        rules = [gauss(ends, 16) for ends in box]
+        values = sign * cofactors(patch.jacobians([rule.points for rule in rules]))[0][0]
+        low = np.nonzero(values < np.abs(np.gradient(values)).sum(axis=0))
+        if not len(low[0]):
+            break
+        marks = [np.insert(ends, 1, rule.points) for ends, rule in zip(box, rules, strict=True)]
+        part = [t[[i.min(), i.max() + 2]] for t, i in zip(marks, low, strict=True)]
+        if np.diff(part).prod() > np.diff(box).prod() / 2:
+            break
+        box = part
+    return rules, values
+
+
+def _flat(stack: Stack, flat: Mask) -> str:
+    row, element = np.argwhere(flat)[0]
     measure = "area" if len(stack.bases) == 2 else "volume"
     if flat[row].all():
         return f"patch {stack.members[row]} has no {measure}; remove it, or mend its control points"

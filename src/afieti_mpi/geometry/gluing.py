@@ -38,7 +38,7 @@ def _glued(geometry: Geometry) -> tuple[Body, Pairs, list[str]]:
     body = Body([patch._nurbs for patch in geometry.patches], geometry.tolerance)
     faces, records = body.faces, geometry._records
     matches = match_faces(body)
-    check_joined(records, faces, body.collapsed, matches.coinciding)
+    check_joined(records, body, matches.coinciding)
     slit = kept_apart(records, faces, matches.coinciding) & (geometry.glue == "auto")
     glued = matches.coinciding.only(~slit)
     glued = glued.only(np.argsort(glued.faces[:, 0]))
@@ -48,6 +48,7 @@ def _glued(geometry: Geometry) -> tuple[Body, Pairs, list[str]]:
     except InputError as error:
         raise InputError(f"once the gaps are closed, {error}, or lower the tolerance") from None
     check_contacts(closed, matches)
+    glued = glued.only(np.asarray(closed.whole[glued.faces].all(axis=1)))
     warnings = [
         *speck_warnings(closed.specks),
         *_gap_warnings(faces, glued),

@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, Mask
 from .body import Body
-from .collapse import entity_index, polygon_lengths
+from .collapse import entity_index, line_spreads
 from .faces import Pairs, corner_orders
 from .stacks import largest
 from .topology import FREE, entity_codes
@@ -26,9 +26,10 @@ def across_layer(body: Body, pairs: Pairs) -> Mask:
     order = corner_orders(faces.dimension)[pairs.turns[rows]]
     here = np.concatenate([faces.corners[first], faces.centres[first, None]], axis=1)
     there = np.concatenate([faces.corners[second[:, None], order], faces.centres[second, None]], 1)
-    tree = KDTree(ends[:, 0])
+    tree = KDTree(ends[:, 0], balanced_tree=False)
     for start, end in ((here, there), (there, here)):
-        distances, near = tree.query(start, list(range(1, min(len(ends), 8) + 1)))
+        distances, near = tree.query(start, 8, distance_upper_bound=np.sqrt(squares.max()) / 2)
+        near %= len(ends)  # a missing neighbour is infinitely far away
         advance = np.einsum("ijk,ijlk->ijl", end - start, struts[near])
         crossing = (4 * distances**2 <= squares[near]) & (2 * advance > squares[near])
         result[rows] |= crossing.any(axis=(1, 2))
@@ -43,7 +44,7 @@ def _struts(body: Body, longest: float) -> Array:
     found = [np.empty((0, 2, dimension))]
     for stack in body.maps.stacks:
         for axis in range(dimension):
-            lines = polygon_lengths(stack, axis)
+            lines = line_spreads(stack, axis)
             if lines.min() > 4 * longest:
                 continue
             options = [(centres[stack.members, axis], largest(lines))]

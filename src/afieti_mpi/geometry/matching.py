@@ -8,7 +8,6 @@ from scipy.spatial import KDTree
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError
 from .body import Body
-from .collapse import collapsed_sides
 from .faces import Faces, Pairs
 from .layers import across_layer
 from .wording import overlap_name, pair_name
@@ -28,7 +27,7 @@ class Matches(NamedTuple):
 def match_faces(body: Body) -> Matches:
     """Pair each face with the nearest one that looks back at it. Refuses doubled faces."""
     faces, tolerance = body.faces, body.tolerance
-    free = ~collapsed_sides(body.collapsed).any(axis=1)
+    free = body.whole.copy()
     # Most faces have an exact partner, and only the rest need a wide search.
     found = _nearby(faces, free, faces.noise, 2)
     _refuse_doubles(faces, found)
@@ -60,7 +59,7 @@ def _nearby(faces: Faces, free: Mask, reach: Array, count: int) -> Pairs:
     tree = KDTree(centres, balanced_tree=False)
     distances, near = tree.query(centres, count + 1, distance_upper_bound=2 * reach.max())
     rows, columns = np.nonzero(distances <= reach[numbers, None])
-    first, second = numbers[rows], numbers[near[rows, columns]]
+    first, second = numbers[rows], numbers[np.asarray(near)[rows, columns]]
     keys = np.minimum(first, second) * faces.count + np.maximum(first, second)
     keys = np.sort(keys[first != second])
     keys = keys[np.diff(keys, prepend=-1) > 0]

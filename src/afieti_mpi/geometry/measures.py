@@ -60,12 +60,12 @@ def _integral(patch: Nurbs, side: int | None, density: Callable[[Array, Array], 
         rules = [gauss(b.edges, (dimension * b.degree + 1) // 2 + extra) for b in patch.bases]
         if side is not None:
             rules[side // 2] = Rule(np.array([float(side % 2)]), np.ones(1))
-        (points, weights), *rest = rules
+        *rest, (points, weights) = rules
         layer = prod(len(rule.points) for rule in rest)
         slabs = []
         for rows in batches(len(points), layer):
-            values = density(*patch.jet([points[rows], *(rule.points for rule in rest)]))
-            measure = outer([weights[rows], *(rule.weights for rule in rest)])
+            values = density(*patch.jet([*(rule.points for rule in rest), points[rows]]))
+            measure = outer([*(rule.weights for rule in rest), weights[rows]])
             slabs.append(values.reshape(len(values), -1) @ measure.ravel())
         total = np.sum(slabs, axis=0)
         if abs(total[0] - previous) <= _AGREEMENT * total[0] or layer * len(points) > _MOST_POINTS:

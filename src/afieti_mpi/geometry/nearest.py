@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Indices
-from .stacks import Maps
+from .stacks import BATCH, Maps
+
+Miss = Callable[[Indices, Array], tuple[Array, Array]]
 
 
 class Found(NamedTuple):
@@ -24,7 +26,7 @@ def project(
         positions, jacobians = maps.at(members[rows], parameters)
         return positions - points[rows], jacobians
 
-    return _descend(miss, start, ranges, slack, damping=1e-12)
+    return _solve(miss, start, ranges, slack, damping=1e-12)
 
 
 def approach(maps: Maps, pairs: Indices, start: Array, ranges: Array, slack: Array) -> Found:
@@ -36,20 +38,24 @@ def approach(maps: Maps, pairs: Indices, start: Array, ranges: Array, slack: Arr
         return positions[::2] - positions[1::2], np.concatenate([slopes[::2], -slopes[1::2]], 2)
 
     # Where the two are parallel, both points can slide together at no gain.
-    return _descend(miss, start, ranges, slack, damping=1e-3)
+    return _solve(miss, start, ranges, slack, damping=1e-3)
+
+
+def _solve(miss: Miss, start: Array, ranges: Array, slack: Array, damping: float) -> Found:
+    parts = [
+        _descend(miss, rows, start[rows], ranges[rows], slack[rows], damping)
+        for rows in np.array_split(np.arange(len(start)), 1 + len(start) // BATCH)
+    ]
+    return Found(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _descend(
-    miss: Callable[[Indices, Array], tuple[Array, Array]],
-    start: Array,
-    ranges: Array,
-    slack: Array,
-    damping: float,
+    miss: Miss, problems: Indices, start: Array, ranges: Array, slack: Array, damping: float
 ) -> Found:
     """Gauss–Newton within bounds, until a miss is below its slack or can shrink no more."""
     low, high = ranges[:, 0], ranges[:, 1]
     parameters, rows = start.clip(low, high), np.arange(len(start))
-    found = Found(parameters, *miss(rows, parameters))
+    found = Found(parameters, *miss(problems, parameters))
     strides = np.ones(len(rows))
     for _ in range(40):
         here, misses, jacobians = (column[rows] for column in found)
@@ -66,7 +72,7 @@ def _descend(
         if not len(rows):
             break
         trial = (here[going] - strides[rows, None] * steps[going]).clip(low[rows], high[rows])
-        tried = Found(trial, *miss(rows, trial))
+        tried = Found(trial, *miss(problems[rows], trial))
         better = (tried.misses**2).sum(axis=1) < squares[going]
         for column, new in zip(found, tried, strict=True):
             column[rows[better]] = new[better]

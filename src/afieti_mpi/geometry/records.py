@@ -4,20 +4,21 @@ import numpy as np
 
 from ..arrays import Indices, Mask
 from ..errors import InputError
-from .collapse import collapsed_sides
+from .body import Body
 from .faces import Faces, Pairs
 from .matching import NEAR
 from .model import Records
 from .wording import enough, others, pair_name
 
 
-def check_joined(records: Records, faces: Faces, collapsed: Mask, coinciding: Pairs) -> None:
+def check_joined(records: Records, body: Body, coinciding: Pairs) -> None:
     """Refuse declared interfaces between faces that do not coincide."""
+    faces = body.faces
     declared = _numbers(records.joined, faces).reshape(-1, 2)
     partners = np.full(faces.count, -1)
     partners[coinciding.faces] = coinciding.faces[:, ::-1]
     wrong = partners[declared[:, 0]] != declared[:, 1]
-    wrong &= ~collapsed_sides(collapsed).any(axis=1)[declared].all(axis=1)
+    wrong &= body.whole[declared].any(axis=1)
     if not wrong.any():
         return
     pairs = faces.paired(declared[wrong])

@@ -33,7 +33,7 @@ class Stack:
     @cached_property
     def origin(self) -> Array:
         """Each member's first point. Sums run over differences from it, to lose no digits."""
-        return self.points[(..., *[slice(1)] * len(self.bases))]
+        return self.points[:, :, *[slice(1)] * len(self.bases)]
 
     @cached_property
     def homogeneous(self) -> Array:
@@ -96,7 +96,7 @@ class Maps:
 
     def pick(self, members: Indices) -> Stack:
         """These maps, which are all of one stack."""
-        return self.stacks[self.stack_of[members[0]]][self.row_of[members]]
+        return self.stacks[int(self.stack_of[members[0]])][self.row_of[members]]
 
     def at(self, members: Indices, parameters: Array) -> tuple[Array, Array]:
         """Positions (n, d) and Jacobians (n, d, axes), each of its own map and parameters."""
