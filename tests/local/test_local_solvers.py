@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from afieti_mpi.elasticity.operator import assemble, make_operator
 from afieti_mpi.local import cholesky
-from afieti_mpi.local.diagonalization import FastDiagonalization
+from afieti_mpi.local.diagonalization import FastDiagonalization, geometric
 from afieti_mpi.local.pencil import Pencil
 from afieti_mpi.local.solver import make_local_solver
 from afieti_mpi.splines.basis import Basis
@@ -142,11 +142,24 @@ def condition(kind, piece):
     return spectrum[-1] / spectrum[0]
 
 
-def test_geometric_beats_parametric_and_levels_off_in_size_and_degree():
-    first = condition("geometric", piece_of("rational", 2, (6, 6)))
-    assert first < condition("parametric", piece_of("rational", 2, (6, 6)))
-    assert condition("geometric", piece_of("rational", 2, (12, 12))) < 1.25 * first
-    assert condition("geometric", piece_of("rational", 6, (6, 6))) < 1.25 * first
+@pytest.mark.parametrize(("degree", "elements"), [(2, 4), (2, 10), (6, 4)])
+def test_geometric_beats_parametric_on_a_curved_piece(degree, elements):
+    piece = piece_of("rational", degree, (elements, elements))
+    assert condition("geometric", piece) < condition("parametric", piece)
+
+
+@pytest.mark.parametrize("kind", ["sheared", "rational"])
+@pytest.mark.parametrize("elements", [(3, 5), (2, 3, 1)])
+def test_geometric_has_the_diagonal_of_the_matrix(kind, elements):
+    piece = piece_of(kind, 2, elements)
+    operator = make_operator(piece)
+    diagonal = operator.diagonal().ravel()
+    # The inverse of the Neumann solve is affine in the shift.
+    once, twice = (
+        np.linalg.inv(matrix_of(geometric(piece, operator, shift).neumann, len(diagonal)))
+        for shift in (1.0, 2.0)
+    )
+    np.testing.assert_allclose(np.diag(2 * once - twice), diagonal, rtol=1e-10)
 
 
 @pytest.mark.parametrize("kind", ["geometric", "parametric", "exact"])

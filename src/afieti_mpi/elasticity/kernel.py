@@ -1,7 +1,6 @@
 """The way in to the compiled kernels: the instruction set, and Kronecker products."""
 
 from collections.abc import Callable, Sequence
-from math import prod
 from typing import TypeAlias
 
 import numpy as np
@@ -24,8 +23,3 @@ def kron_map(matrices: Sequence[Array], components: int) -> Map:
     """M₁ ⊗ … ⊗ M_d on each component, set up once for many products."""
     dense = tuple(np.ascontiguousarray(matrix, dtype=float) for matrix in matrices)
     return _native.kron(instruction_set(), dense, components)[0]
-
-
-def kron(matrices: Sequence[Array], x: Array, out: Array) -> None:
-    """One product with M₁ ⊗ … ⊗ M_d, on each component of x."""
-    kron_map(matrices, x.size // prod(matrix.shape[1] for matrix in matrices))(x, out)

@@ -27,9 +27,10 @@ class RigidMotions:
         points = piece.control_points().reshape(d, -1)
         for _ in range(2):  # the mean of a far-off piece is rounded
             points = points - points.mean(axis=1, keepdims=True)
-        moments = points @ points.T
-        inertia = np.trace(moments) * np.eye(3) - moments if d == 3 else np.trace(moments)
-        inverse = np.linalg.inv(np.atleast_2d(inertia))
+        # Orthonormal coordinates along the principal axes keep a slender piece's spin accurate.
+        axes, lengths, coordinates = np.linalg.svd(points, full_matrices=False)
+        rotations = motions((axes * lengths).T)[:, :, d:].swapaxes(0, 1).reshape(d * d, -1)
+        rotations = np.linalg.svd(rotations, full_matrices=False)[0]
         (self.remove,) = _native.rigid(
-            instruction_set(), np.ascontiguousarray(points), (inverse + inverse.T) / 2
+            instruction_set(), np.ascontiguousarray(coordinates), rotations @ rotations.T
         )

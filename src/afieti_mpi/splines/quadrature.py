@@ -62,7 +62,7 @@ def _optimal_rule(space: Basis) -> Rule | None:
         moved = moments.matched(rule, start + goal * (1 - start), final=goal == 1)
         if moved is None:
             step = (goal - done) / 2
-            if step < 1e-5:
+            if step < 1e-8:
                 break
         elif goal == 1:
             return moved
@@ -109,7 +109,7 @@ class _Moments:
         for _ in range(12):
             moments, rows, jets = self.linearised(rule)
             miss = np.abs(moments - target).max()
-            if miss < (2e-15 if final else 1e-3):
+            if miss < (2e-15 if final else 1e-6):
                 return rule
             if not miss < (last / 2 if miss < 1e-9 else last):
                 # Round-off in the points limits the moments of short elements.

@@ -58,7 +58,7 @@ using BlockSink = std::function<void(int, int, const double*, Index)>;
 struct Kernels {
     const char* name;
     Routines (*kron)(const std::vector<Dense>& matrices, Index components);
-    Routines (*rigid)(Dense points, const double* inverse_inertia);
+    Routines (*rigid)(Dense coordinates, const double* projector);
     Routines (*affine)(int dimension, const Tables& space, const double* moduli);
     Routines (*curved)(const Patch& patch);
     void (*assemble)(const Patch& patch, const Pairs* pairs, double shift, const BlockSink& sink);

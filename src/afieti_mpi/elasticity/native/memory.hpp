@@ -2,13 +2,28 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <limits>
 #include <new>
 #include <vector>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 namespace afieti {
 
 using Index = std::ptrdiff_t;
+
+// A large array is faster to fill and to stream through in huge pages. This is only advice.
+inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
+#ifdef MADV_HUGEPAGE
+    constexpr std::size_t page = 1 << 21;
+    const std::size_t skip = -std::uintptr_t(data) % page;
+    if (bytes >= skip + page)
+        madvise(static_cast<char*>(data) + skip, (bytes - skip) / page * page, MADV_HUGEPAGE);
+#endif
+}
 
 template <class T>
 struct Aligned {
@@ -17,7 +32,11 @@ struct Aligned {
     Aligned() = default;
     template <class U>
     Aligned(const Aligned<U>&) {}
-    T* allocate(std::size_t n) { return static_cast<T*>(::operator new(n * sizeof(T), line)); }
+    T* allocate(std::size_t n) {
+        void* data = ::operator new(n * sizeof(T), line);
+        prefer_huge_pages(data, n * sizeof(T));
+        return static_cast<T*>(data);
+    }
     void deallocate(T* data, std::size_t) { ::operator delete(data, line); }
     bool operator==(const Aligned&) const { return true; }
     bool operator!=(const Aligned&) const { return false; }

@@ -92,12 +92,12 @@ PyObject* kron(PyObject* arguments) {
 
 PyObject* rigid(PyObject* arguments) {
     const char* set;
-    PyObject *points_given, *inverse_given;
-    parse(arguments, "sOO", &set, &points_given, &inverse_given);
-    const Buffer points(points_given), inverse(inverse_given);
-    const Index d = points.matrix().rows;
+    PyObject *given, *projector_given;
+    parse(arguments, "sOO", &set, &given, &projector_given);
+    const Buffer coordinates(given), projector(projector_given);
+    const Index d = coordinates.matrix().rows;
     require(d == 2 || d == 3, "expected 2 or 3 coordinates");
-    return callables(named(set).rigid(points.matrix(), inverse.data(d == 3 ? 9 : 1)));
+    return callables(named(set).rigid(coordinates.matrix(), projector.data(d * d * d * d)));
 }
 
 PyObject* affine(PyObject* arguments) {

@@ -67,8 +67,8 @@ struct Affine {
 
     INLINE void contract_first(Index i, const double* x, double* planes, Index stride) const {
         const Index plane = n1 * n2, size = n0 * plane;
-        const double *begin = &first.entries[4 * first.rows[i]];
-        const double *end = begin + 4 * (first.rows[i + 1] - first.rows[i]);
+        const double* begin = &first.entries[4 * first.rows[i]];
+        const double* end = begin + 4 * (first.rows[i + 1] - first.rows[i]);
         for (Index k = 0; k < plane; k += lanes) {
             Vec sums[D][4] = {};
             const double* from = x + first.columns[i] * plane + k;

@@ -1,5 +1,9 @@
 // The stiffness of a curved patch: its product, its diagonal, and the data for a separable fit.
 
+// The metric is read once a product. Unless it is asked for this many bytes ahead, the wait for
+// memory takes longer than the arithmetic.
+constexpr int lookahead = 4096;
+
 // Turns displacement into stress along one line of points. Start is the metric's.
 template <int D, int Order, int Start>
 __attribute__((noinline)) void stress_line(const Table& table, const Vec* metric, double lambda,
@@ -10,6 +14,8 @@ __attribute__((noinline)) void stress_line(const Table& table, const Vec* metric
     const double* basis = table.jets.data();
     for (Index q = 0; q < points; ++q, metric += stride, basis += 2 * order) {
         Vec jet[D][D + 1], gradient[D][D], stress[D][D];
+        UNROLL for (int line = 0; line < (stride * lanes + 7) / 8; ++line)
+            prefetch(metric, lookahead + 64 * line);
         expand<D, D, Order>(order, basis, in + first[q] * D * D, D * D, jet);
         UNROLL for (int c = 0; c < D; ++c)
             UNROLL for (int k = 0; k < D; ++k) {
@@ -120,7 +126,8 @@ struct Curved {
                     const Vec across = load(metric.grid.chunks[k].weights.data());
                     logarithms(point, t[0].weights[i] * t[1].weights[j] * across, values);
                     for (Index row : {i, counts[0] + j, counts[0] + counts[1] + k})
-                        UNROLL for (int m = 0; m < moments; ++m) sums[row * moments + m] += values[m];
+                        UNROLL for (int m = 0; m < moments; ++m)
+                            sums[row * moments + m] += values[m];
                 }
         const Index outer = (counts[0] + counts[1]) * moments;
         for (Index s = D == 3 ? 0 : moments; s < outer; ++s) *out++ = sum(sums[s]);

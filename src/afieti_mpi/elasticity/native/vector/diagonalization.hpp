@@ -18,7 +18,8 @@ class Diagonalization {
     FactorStore stored;
     std::vector<Component> components;
     std::vector<double> scaling, inverse_scaling;  // empty for 1
-    Doubles inner;                                 // along a row: 1 between the ends, else 0
+    Doubles inner;      // along a row: 1 between the ends, else 0
+    Doubles end_marks;  // [vector][1 at the first, 1 at the last][lane]
     bool by_faces;
 
     bool is_end(int axis, Index i) const { return n[axis] > 1 && (i == 0 || i == n[axis] - 1); }
@@ -138,33 +139,47 @@ class Diagonalization {
             }
     }
 
+    // What the inside of each line along an axis, `step` vectors apart, contributes at its ends.
+    INLINE void add_to_ends(const Component& part, int axis, Index step, const Vec* u,
+                            Vec* y) const {
+        const double *first = part.first[axis].data(), *last = part.last[axis].data();
+        const Index end = n[axis] - 1;
+        for (Index v = 0; v < step; ++v) {
+            Vec near = y[v], far = y[end * step + v];
+            for (Index m = 1; m < end; ++m) {
+                near += first[m] * u[m * step + v];
+                far += last[m] * u[m * step + v];
+            }
+            y[v] = near;
+            y[end * step + v] = far;
+        }
+    }
+
     // out ← the boundary's part of Â·u, plus the work's data if Add, back from the arrow modes.
     template <bool Add>
     void react(int c, const Vec* u, Work& work, double* out) const {
         const Component& part = components[c];
-        const Index steps[] = {n[1] * width, width};
+        const Vec* ends = as_vectors(end_marks.data());
+        Vec* y = work.data;
         for (Index i = 0; i < n[0]; ++i)
-            for (Index j = 0; j < n[1]; ++j) {
+            for (Index j = 0; j < n[1]; ++j, y += width) {
                 const Row row(*this, part, u, i, j);
-                const Index start = (i * n[1] + j) * width, index[] = {i, j};
+                const Vec* own = u + (i * n[1] + j) * width;
                 Vec near{}, far{};
                 for (Index v = 0; v < width; ++v) {
-                    const Vec own = u[start + v];
-                    Vec total = row.from_ends(v) + (row.base + row.diagonal[v]) * own;
-                    UNROLL for (int a = 0; a < 2; ++a) {
-                        if (!is_end(a, index[a])) continue;
-                        const double* coupling = (index[a] ? part.last : part.first)[a].data();
-                        const Vec* line = row.ends[2 * a] + v;
-                        for (Index m = 1; m < n[a] - 1; ++m)
-                            total += coupling[m] * line[m * steps[a]];
-                    }
-                    work.data[start + v] = Add ? work.data[start + v] + total : total;
-                    near += row.first[v] * own;
-                    far += row.last[v] * own;
+                    near += row.first[v] * own[v];
+                    far += row.last[v] * own[v];
                 }
-                work.values()[start * lanes] += sum(near);
-                work.values()[start * lanes + n[2] - 1] += sum(far);
+                const double to_near = sum(near), to_far = sum(far);
+                for (Index v = 0; v < width; ++v) {
+                    Vec total = row.from_ends(v) + (row.base + row.diagonal[v]) * own[v];
+                    total += to_near * ends[2 * v] + to_far * ends[2 * v + 1];
+                    y[v] = Add ? y[v] + total : total;
+                }
             }
+        if (dimension == 3) add_to_ends(part, 0, n[1] * width, u, work.data);
+        for (Index i = 0, plane = n[1] * width; i < n[0]; ++i)
+            add_to_ends(part, 1, width, u + i * plane, work.data + i * plane);
         if (by_faces) {
             std::fill_n(out, size, 0.0);
             transform_faces<false>(part, nullptr, of(scaling, c), work.values(), out);
@@ -174,7 +189,7 @@ class Diagonalization {
         }
     }
 
-    // to ← numerator·from / (offset + the Kronecker sum of three diagonals).
+    // to ← from / (offset + the Kronecker sum of three diagonals); for the interior, minus that.
     template <Part part>
     void divide(const std::array<Doubles, 3>& diagonals, double offset, const Vec* from,
                 Vec* to) const {
@@ -197,9 +212,11 @@ public:
         width = vectors(n[2]);
         size = n[0] * n[1] * n[2];
         // On a small patch, picking out the faces costs more than transforming everything.
-        by_faces = n[0] + n[1] + n[2] > 5 * lanes;
+        by_faces = n[0] + n[1] + n[2] > 7 * lanes / 2;
         inner.resize(width * lanes);
         std::fill_n(inner.begin() + 1, n[2] - 2, 1.0);
+        end_marks.resize(2 * width * lanes);
+        end_marks[0] = end_marks[(2 * width - 1) * lanes + (n[2] - 1) % lanes] = 1;
         for (int c = 0; c < d; ++c) {
             Component& part = components[c];
             part.eigenvalues[0] = part.diagonal[0] = part.first[0] = part.last[0] = Doubles(1);

@@ -1,54 +1,50 @@
-// The projection that removes rigid motions: x ← x − mean − ω × r, with ω = inertia⁻¹·Σ r × x.
+// The projection that removes rigid motions. It takes the mean of each component and its moments
+// against orthonormal coordinates, of which a small projector keeps the part that is a rotation.
 
 template <int D>
 struct Rigid {
-    static constexpr int turns = D == 3 ? 3 : 1;
     Index n;
-    Doubles points;  // [vector][D], about their mean
-    double inverse_inertia[turns][turns];
+    Doubles coordinates;  // [vector][D][lane]
+    double projector[D * D][D * D];  // on [component][coordinate]
 
-    // Rotation t turns this axis towards the next.
-    static constexpr int from(int t) { return D == 3 ? (t + 1) % 3 : 0; }
-    static constexpr int to(int t) { return (from(t) + 1) % D; }
-
-    Rigid(Dense given, const double* inverse) : n(given.columns), points(padded(n) * D) {
-        for (int c = 0; c < D; ++c)
+    Rigid(Dense given, const double* matrix) : n(given.columns), coordinates(padded(n) * D) {
+        for (int a = 0; a < D; ++a)
             for (Index k = 0; k < n; k += lanes)
-                store(&points[k * D + c * lanes], load(given.data + c * n + k, n - k));
-        std::memcpy(inverse_inertia, inverse, sizeof inverse_inertia);
+                store(&coordinates[k * D + a * lanes], load(given.data + a * n + k, n - k));
+        std::memcpy(projector, matrix, sizeof projector);
     }
 
     void remove(const double*, double* x) const {
-        Vec force[D] = {}, torque[turns] = {}, u[D];
-        const Vec* r = as_vectors(points.data());
-        for (Index k = 0; k < n; k += lanes, r += D) {
-            UNROLL for (int c = 0; c < D; ++c) force[c] += u[c] = load(x + c * n + k, n - k);
-            UNROLL for (int t = 0; t < turns; ++t)
-                torque[t] += r[from(t)] * u[to(t)] - r[to(t)] * u[from(t)];
-        }
-        double mean[D], spin[turns] = {};
-        UNROLL for (int c = 0; c < D; ++c) mean[c] = sum(force[c]) / n;
-        UNROLL for (int t = 0; t < turns; ++t)
-            UNROLL for (int s = 0; s < turns; ++s)
-                spin[s] += inverse_inertia[s][t] * sum(torque[t]);
-        r = as_vectors(points.data());
-        for (Index k = 0; k < n; k += lanes, r += D) {
-            UNROLL for (int c = 0; c < D; ++c) u[c] = load(x + c * n + k, n - k) - mean[c];
-            UNROLL for (int t = 0; t < turns; ++t) {
-                u[to(t)] -= spin[t] * r[from(t)];
-                u[from(t)] += spin[t] * r[to(t)];
+        Vec totals[D] = {}, moments[D * D] = {};
+        const Vec* r = as_vectors(coordinates.data());
+        for (Index k = 0; k < n; k += lanes, r += D)
+            UNROLL for (int c = 0; c < D; ++c) {
+                const Vec u = load(x + c * n + k, n - k);
+                totals[c] += u;
+                UNROLL for (int a = 0; a < D; ++a) moments[c * D + a] += r[a] * u;
             }
-            UNROLL for (int c = 0; c < D; ++c) store(x + c * n + k, u[c], n - k);
+        double mean[D], rotation[D * D] = {};
+        UNROLL for (int c = 0; c < D; ++c) mean[c] = sum(totals[c]) / n;
+        UNROLL for (int m = 0; m < D * D; ++m) {
+            const double moment = sum(moments[m]);
+            UNROLL for (int s = 0; s < D * D; ++s) rotation[s] += projector[m][s] * moment;
         }
+        r = as_vectors(coordinates.data());
+        for (Index k = 0; k < n; k += lanes, r += D)
+            UNROLL for (int c = 0; c < D; ++c) {
+                Vec u = load(x + c * n + k, n - k) - mean[c];
+                UNROLL for (int a = 0; a < D; ++a) u -= rotation[c * D + a] * r[a];
+                store(x + c * n + k, u, n - k);
+            }
     }
 };
 
 template <int D>
-Routines rigid_routines(Dense points, const double* inverse_inertia) {
-    auto rigid = std::make_shared<Rigid<D>>(points, inverse_inertia);
-    return {routine(rigid, &Rigid<D>::remove, 0, D * points.columns)};
+Routines rigid_routines(Dense coordinates, const double* projector) {
+    auto rigid = std::make_shared<Rigid<D>>(coordinates, projector);
+    return {routine(rigid, &Rigid<D>::remove, 0, D * coordinates.columns)};
 }
 
-Routines make_rigid(Dense points, const double* inverse_inertia) {
-    return (points.rows == 3 ? rigid_routines<3> : rigid_routines<2>)(points, inverse_inertia);
+Routines make_rigid(Dense coordinates, const double* projector) {
+    return (coordinates.rows == 3 ? rigid_routines<3> : rigid_routines<2>)(coordinates, projector);
 }

@@ -1,11 +1,11 @@
-// Vectors of doubles.
+// Vectors of doubles. GCC and Clang let them alias arrays of double.
 
 #define INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 16")
 
 constexpr Index lanes = AFIETI_LANES;
-typedef double Vec __attribute__((vector_size(8 * AFIETI_LANES), may_alias));
-typedef double LooseVec __attribute__((vector_size(8 * AFIETI_LANES), may_alias, aligned(8)));
+typedef double Vec __attribute__((vector_size(8 * AFIETI_LANES)));
+typedef double LooseVec __attribute__((vector_size(8 * AFIETI_LANES), aligned(8)));
 typedef std::int64_t Bits __attribute__((vector_size(8 * AFIETI_LANES)));
 
 constexpr Index vectors(Index n) { return (n + lanes - 1) / lanes; }
@@ -43,6 +43,11 @@ INLINE void store(double* to, Vec v, Index n) {
     UNROLL for (Index l = 0; l < lanes - 1; ++l)
         if (l < n) to[l] = v[l];
 #endif
+}
+
+// The address need not exist.
+INLINE void prefetch(const void* base, Index bytes) {
+    __builtin_prefetch(reinterpret_cast<const void*>(std::uintptr_t(base) + bytes));
 }
 
 // v where the mask is set and 0 elsewhere, even if v is not finite there.

@@ -75,6 +75,10 @@ INLINE void collect(Index order, const double* basis, const Vec (&jet)[C][F + 1]
     }
 }
 
+// A chunk needs a few entries of each row, which on a large patch lie too far apart for the
+// processor to foresee.
+constexpr Index rows_ahead = 12;
+
 // Plane i of the coefficients x, at a chunk: [function of axis 1][component][value, slope].
 template <int C>
 void expand_plane(const Grid& grid, const Chunk& chunk, const double* x, Index i, Vec* plane) {
@@ -82,6 +86,8 @@ void expand_plane(const Grid& grid, const Chunk& chunk, const double* x, Index i
     const Vec* basis = as_vectors(chunk.by_function.data());
     x += i * n1 * n2 + chunk.first;
     for (Index j = 0; j < n1; ++j, x += n2) {
+        UNROLL for (int c = 0; c < C; ++c)
+            prefetch(x + c * size, 8 * (rows_ahead * n2 + chunk.width));
         Vec sums[2 * C] = {};
         for (Index k = 0; k < chunk.width; ++k)
             UNROLL for (int s = 0; s < 2 * C; ++s)
@@ -101,6 +107,7 @@ void collect_plane(const Grid& grid, const Chunk& chunk, Vec* plane, Index i, do
         double* to = y + i * n1 * stride + chunk.first + k;
         for (Index j = 0; j < n1; ++j, to += stride)
             UNROLL for (int c = 0; c < C; ++c, from += 2 * lanes) {
+                prefetch(to + c * size, 8 * (rows_ahead * stride + lanes));
                 Vec sums[2] = {load(to + c * size), Vec{}};
                 UNROLL for (Index l = 0; l < 2 * lanes; ++l) sums[l % 2] += from[l] * basis[l];
                 store(to + c * size, sums[0] + sums[1]);
