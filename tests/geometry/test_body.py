@@ -107,3 +107,8 @@ def test_an_edge_collapses_with_its_neighbours():
     points[0, 1, 0, 0] += 1e-4
     topology = topology_of([tubes[0], Patch(tubes[1].knots, points, tubes[1].weights)])
     assert counts(topology) == (1, 8, 1)
+
+
+def test_a_patch_whose_measures_would_underflow_is_refused():
+    with pytest.raises(InputError, match=r"patch 0 measures 1.73e-100, below the limit"):
+        topology_of([mapped(CUBE, lambda x: 1e-100 * x)])

@@ -23,7 +23,7 @@ class Turn(NamedTuple):
         """An array whose last axes are the second's, ordered as the first's."""
         lead = net.ndim - len(self.axes)
         net = net.transpose(*range(lead), *(lead + axis for axis in self.axes))
-        return np.flip(net, [lead + axis for axis, flip in enumerate(self.flips) if flip])
+        return np.flip(net, tuple(lead + axis for axis, flip in enumerate(self.flips) if flip))
 
     def bases(self, second: Sequence[Basis]) -> list[Basis]:
         return [second[axis].turned(flip) for axis, flip in zip(*self, strict=True)]

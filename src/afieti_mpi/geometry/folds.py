@@ -7,6 +7,7 @@ import numpy as np
 
 from ..arrays import Array, Indices, Mask
 from ..errors import InputError
+from ..limits import MAX_MAGNITUDE
 from ..splines.basis import Basis
 from ..splines.gauss import Rule, gauss
 from ..splines.kronecker import kron_apply, outer
@@ -26,6 +27,11 @@ class Solidity(NamedTuple):
 
 def check_folds(patches: Maps) -> Solidity:
     """Refuse patches that have no volume, or fold over."""
+    for patch in np.flatnonzero((patches.diameters > 0) & (patches.diameters < 1 / MAX_MAGNITUDE)):
+        raise InputError(
+            f"patch {patch} measures {patches.diameters[patch]:.3g}, below the limit of "
+            f"{1 / MAX_MAGNITUDE:g}; use a smaller unit of length"
+        )
     result = Solidity(np.empty(patches.count), np.empty(patches.count), {})
     for stack in patches.stacks:
         samples = [_samples(basis) for basis in stack.bases]
