@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from .arrays import Array
 
@@ -42,7 +43,7 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
     raise_together(comm, error)
 
 
-def total(comm: MPI.Intracomm, values: Array | list[float], op: MPI.Op = MPI.SUM) -> Array:
+def total(comm: MPI.Intracomm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     """Reduce an array of numbers over the ranks. Collective."""
     result = np.array(values, dtype=float, order="C")
     comm.Allreduce(MPI.IN_PLACE, result, op=op)

@@ -19,12 +19,6 @@ class Masters:
     )
     flips: Mask  # (patches, 3ᵈ, d): whether it runs the other way
 
-    @property
-    def own(self) -> Mask:
-        """(patches, 3ᵈ): the entities that are their own masters."""
-        patches, entities = np.indices(self.patch.shape, sparse=True)
-        return np.asarray((self.patch == patches) & (self.entity == entities))
-
     def along(self, table: Indices) -> Indices:
         """From a (patches, d) table, the master's entry along each axis: (patches, 3ᵈ, d)."""
         return np.asarray(table[self.patch[:, :, None], self.axes])

@@ -96,13 +96,9 @@ def nothing_picked(plan: Plan, place: Place, what: str = "nothing") -> InputErro
 def _samples(basis: Basis) -> Array:
     """They keep off the ends, where a condition on the next face holds too."""
     parts = int(np.clip(128 // (len(basis.breaks) + 1), 4, 32))
-    return np.r_[
-        1e-3 * basis.edges[1], _middles(basis.edges, parts), 1 - 1e-3 * (1 - basis.edges[-2])
-    ]
-
-
-def _middles(edges: Array, parts: int) -> Array:
-    return (edges[:-1, None] + np.diff(edges)[:, None] * (np.arange(parts) + 0.5) / parts).ravel()
+    starts, widths = basis.edges[:-1, None], np.diff(basis.edges)[:, None]
+    middles = starts + widths * (np.arange(parts) + 0.5) / parts
+    return np.concatenate([1e-3 * widths[0], middles.ravel(), 1 - 1e-3 * widths[-1]])
 
 
 def _cuts(
@@ -123,7 +119,7 @@ def _cuts(
         tight = 1e-6 * slack
         margin = tight if np.diff(picked(geometry, line, place, tight).ravel()).any() else slack
         for _ in range(6):
-            line[axis] = np.linspace(*line[axis], 65)
+            line[axis] = np.linspace(line[axis][0], line[axis][1], 65)
             step = np.diff(picked(geometry, line, place, margin).ravel()).argmax()
             line[axis] = line[axis][step : step + 2]
         cuts.append(line[axis][:1])

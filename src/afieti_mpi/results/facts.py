@@ -110,8 +110,8 @@ def _reactions(torn: Torn, case: Case, state: State) -> list[dict[str, Any]]:
 
 def sliding_warnings(torn: Torn, displacement: Array) -> list[str]:
     """Collective."""
-    slides = torn.held.sliding(displacement[torn.layout.dofs[torn.held_nodes]], len(torn.holds))
-    *slides, largest = total(torn.comm, [*slides, np.abs(displacement).max(initial=0)], MPI.MAX)
+    own = torn.held.sliding(displacement[torn.layout.dofs[torn.held_nodes]], len(torn.holds))
+    *slides, largest = total(torn.comm, [*own, np.abs(displacement).max(initial=0)], MPI.MAX)
     return [
         f"{hold.place.label}: the body slides along a curved roller, where the error falls only "
         "with the square of the element size; check the answer on a finer mesh"

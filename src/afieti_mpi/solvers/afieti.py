@@ -10,11 +10,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..arrays import Array
 from ..elasticity.rigid import motions
+from ..parallel import total
 from ..tearing.petsc import Keeper, multiply, viewing
 from .clock import Clock, event
 from .direct import factorised
@@ -74,8 +76,8 @@ class Afieti:
         values = self._constraint_values(case)
         self._projected(multiply(self._jump, x[: self._size]) - values, transposed=True)
         displacement = x[: self._size] + multiply(self._rigid, self._amplitudes.array_r)
-        self._dual.array_w[:] = multiply(self._jump, displacement) - values
-        violation = self._dual.norm(PETSc.NormType.INFINITY)
+        jumps = np.abs(multiply(self._jump, displacement) - values)
+        (violation,) = total(self.torn.comm, [jumps.max(initial=0)], MPI.MAX)
         multipliers = self._projected(x[self._size :]) + self._balancing_multipliers(case)
         return State(displacement, -multipliers[len(values) - len(case.values) :], float(violation))
 

@@ -1,9 +1,10 @@
 """Timing the phases of a run, for the report and for PETSc's -log_view."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from time import perf_counter
+from typing import Any, cast
 
 from petsc4py import PETSc
 
@@ -17,7 +18,8 @@ class Clock:
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         """One of the run's main parts."""
-        with PETSc.Log.Stage(f"afieti {name}"), self._timed(name):
+        stage: Any = PETSc.Log.Stage(f"afieti {name}")
+        with stage, self._timed(name):
             yield
 
     @contextmanager
@@ -34,5 +36,6 @@ class Clock:
 
 
 @cache
-def event(name: str) -> PETSc.LogEvent:
-    return PETSc.Log.Event("Af" + name.title().replace("_", ""))
+def event(name: str) -> AbstractContextManager[object]:
+    registered: Any = PETSc.Log.Event("Af" + name.title().replace("_", ""))
+    return cast(AbstractContextManager[object], registered)

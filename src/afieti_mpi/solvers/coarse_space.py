@@ -89,7 +89,7 @@ class CoarseSpace:
         """This rank's rows of the coarse pieces' stiffness and penalty, with global columns."""
         layout, torn = self._layout, self._torn
         if not coarse:
-            return csr_array((0, 1))
+            return csr_array(np.zeros((0, 1)))
         blocks = shared([likeness(piece) for piece in coarse], lambda k: assemble(coarse[k]))
         place, directions = torn.held.rows
         held = self._held_rows(torn.held_nodes[place], directions * np.sqrt(springs[place, None]))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,6 +16,7 @@ from .direct import refusing_options
 from .system import State, System
 from .torn import Case
 
+_NORMS: Any = PETSc.KSP.NormType
 _ATTEMPTS = 8
 _DEEPEST = 1e-12  # a recurrence drifts from the true residual below about this reduction
 
@@ -54,7 +56,7 @@ class Iteration:
     def judge(self, x: Array) -> tuple[Outcome, Array]:
         """How good x is, and its residual."""
         with Keeper(self.system.torn.comm) as keep:
-            given, product = map(keep, self.system.matrix.createVecs())
+            given, product = keep.vectors(self.system.matrix)
             given.array_w[:] = x
             self.system.matrix.mult(given, product)
             residual = self.forces - product.array_r
@@ -66,13 +68,14 @@ class Iteration:
     def solve(self, x: Array | None = None) -> Outcome:
         """From zero, or on from x. Where a test fails, it solves again for what is left."""
         limit = self.ksp.getTolerances()[3]
+        margin = 0.5 if self._is_ours() else 0.01  # another KSP stops in another norm
         if x is None and self.system.torn.comm.allreduce(int(self.forces.any())):
             x, residual, norm = np.zeros_like(self.forces), self.forces, 1.0
             best, reduction = None, max(self.ksp.getTolerances()[:2])
         else:
             x = np.zeros_like(self.forces) if x is None else x
             best, residual = self.judge(x)
-            norm, reduction = best.residual, 0.5 / max(best.excess, 1)
+            norm, reduction = best.residual, margin / max(best.excess, 1)
         iterations, history = 0, [norm]
         for _ in range(_ATTEMPTS):
             if best and (not best.excess > 1 or not norm > 0 or iterations >= limit):
@@ -84,23 +87,26 @@ class Iteration:
             outcome, residual = self.judge(x := x + step)
             if best and not outcome.excess < best.excess:
                 break
-            best, norm, reduction = outcome, outcome.residual, 0.5 / max(outcome.excess, 1)
+            best, norm, reduction = outcome, outcome.residual, margin / max(outcome.excess, 1)
         assert best is not None
         best.iterations, best.history = iterations, history
         best.out_of_iterations = iterations >= limit
         return best
 
+    def _is_ours(self) -> bool:
+        pc = self.ksp.getPC()
+        ours = self.ksp.getType() == self.system.krylov and pc == self.system.preconditioner
+        return ours and pc.getType() == PETSc.PC.Type.PYTHON
+
     def _attempt(self, residual: Array, reduction: float, limit: int) -> Array:
         ksp, prefix = self.ksp, self.ksp.getOptionsPrefix() or ""
-        ours = ksp.getType() == self.system.krylov and ksp.getPC() == self.system.preconditioner
-        ours = ours and ksp.getPC().getType() == PETSc.PC.Type.PYTHON
         with Keeper(self.system.torn.comm) as keep:
-            forces, step = map(keep, self.system.matrix.createVecs())
+            forces, step = keep.vectors(self.system.matrix)
             forces.array_w[:] = residual
             with (
                 refusing_options(f"{prefix}ksp_", f"{prefix}pc_"),
                 self._settings(reduction, limit),
-                self.system.shortcuts() if ours else nullcontext(),
+                self.system.shortcuts() if self._is_ours() else nullcontext(),
             ):
                 ksp.solve(forces, step)
             raise_together(self.system.torn.comm, self.system.torn.blocks.take_error())
@@ -111,25 +117,25 @@ class Iteration:
         """Those of one attempt; the host's own are put back."""
         ksp = self.ksp
         tolerances = ksp.getTolerances()
-        usual = ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED
+        usual = ksp.getNormType() == _NORMS.PRECONDITIONED
         natural = ksp.getType() == "cg" and usual  # √(rᵀMr), as MINRES has it
         ksp.setTolerances(rtol=reduction, atol=1e-50, max_it=limit)
         ksp.setConvergenceHistory(min(limit, 100_000) + 1, reset=True)
         if natural:
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+            ksp.setNormType(_NORMS.NATURAL)
         try:
             yield
         finally:
             ksp.setTolerances(*tolerances)
             if natural:
-                ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+                ksp.setNormType(_NORMS.DEFAULT)
 
     def _norm(self, residual: Array) -> float:
         """√(rᵀMr). M is only semidefinite, so round-off can make the square negative."""
         with Keeper(self.system.torn.comm) as keep:
-            given, image = map(keep, self.system.matrix.createVecs())
+            given, image = keep.vectors(self.system.matrix)
             given.array_w[:] = residual
             self.system.precondition(given, image)
-            square = float(given.dot(image))
+            square = given.dot(image)
         raise_together(self.system.torn.comm, self.system.torn.blocks.take_error())
         return float(np.sqrt(abs(square)))

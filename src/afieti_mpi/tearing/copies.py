@@ -1,11 +1,11 @@
 """How every torn function follows from the masters: Z, and the average L that leads back."""
 
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array, diags_array, kron
+from scipy.sparse import csr_array, diags_array, kron
 
 from ..arrays import Array, Indices, Mask
 from ..geometry.topology import FREE, entity_codes, entity_number
@@ -144,7 +144,7 @@ class Copies:
             copies = ours.size if code == FREE else 1  # along a collapsed axis, all are one
             refines.append(transfer(theirs, ours) if axis >= 0 else np.ones((copies, 1)))
             coarsens.append(left_inverse(theirs, ours) if axis >= 0 else refines[-1].T / copies)
-        refine, coarsen = (csr_array(reduce(kron, map(coo_array, m))) for m in (refines, coarsens))
+        refine, coarsen = _kron(refines), _kron(coarsens)
         nodes = np.arange(np.prod(piece.shape)).reshape(piece.shape)[closure(codes)]
         if piece.weights is not None:
             coarse = coarsen @ piece.weights.ravel()[nodes.ravel()]
@@ -160,6 +160,13 @@ class Copies:
             refine,
             coarsen,
         )
+
+
+def _kron(matrices: list[Array]) -> csr_array:
+    product = csr_array(matrices[0])
+    for matrix in matrices[1:]:
+        product = kron(product, csr_array(matrix), format="csr")
+    return product
 
 
 def closure(codes: Indices) -> tuple[slice, ...]:

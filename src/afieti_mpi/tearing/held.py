@@ -98,31 +98,34 @@ def find_held(
     )
     axes = np.array([[axis in hold.axes for axis in range(d)] for hold in holds]).reshape(-1, d)
     with together(comm):
-        for number in np.flatnonzero(found == 0):
+        for number in np.flatnonzero(found == 0).tolist():
             raise nothing_picked(plan, holds[number].place, "nothing (no node of this mesh)")
-    check_motions(comm, plan, claims, axes, source)
 
     ranks = layout.owners[layout.piece_of(claims.node)]
     parcels = {rank: claims.take(ranks == rank) for rank in np.unique(ranks).tolist()}
     claims = Claims.joined(exchange(comm, parcels), d)
-    claims = claims.take(np.lexsort((claims.piece, -claims.support, claims.node)))
+    claims = claims.take(np.lexsort((claims.piece, claims.touch, -claims.support, claims.node)))
+    # The rim of a held face lies on its neighbours too, whose normals and areas must not count.
+    first = np.diff([claims.node, claims.support], prepend=-1).any(axis=0)
+    claims = claims.take(claims.touch == claims.touch[first][np.cumsum(first) - 1])
+    check_motions(comm, plan, claims, axes, source)
     nodes, places = np.unique(claims.node, return_inverse=True)
     grips = _grips(claims._replace(node=places), axes)
-    projectors, displacements, misses = _settle(grips, len(nodes), ~axes.any(axis=1))
+    projectors, displacements, misses = _settle(grips, len(nodes), axes.sum(axis=1) == 0)
 
     overruled = np.zeros(len(holds) + 1)
     np.maximum.at(overruled, grips.support, misses)
     overruled[-1] = np.abs(grips.value).max(initial=0)
-    *overruled, largest = total(comm, overruled, MPI.MAX)
+    *worst, largest = total(comm, overruled, MPI.MAX)
     warnings = [
         f"{hold.place.label}: a later support disagrees with it by up to {miss:.3g} on nodes "
         "that they share; the later one wins"
-        for hold, miss in zip(holds, overruled, strict=True)
+        for hold, miss in zip(holds, worst, strict=True)
         if miss > 1e-8 * largest
     ] + [
         f"{holds[number].place.label}: it picks a line or point inside a smooth face, which is "
         "held only roughly; put a patch boundary or a C0 knot there"
-        for number in np.flatnonzero(blurred)
+        for number in np.flatnonzero(blurred).tolist()
     ]
     nodes = np.searchsorted(copies.masters, nodes - layout.first)
     return Held(nodes, projectors, displacements, grips, tuple(warnings))

@@ -73,7 +73,10 @@ def check_motions(comm: MPI.Intracomm, plan: Plan, claims: Claims, axes: Mask, s
         for part in np.flatnonzero(values[:, 0] <= _FREE * values[:, -1]):
             patches = patch_list(np.unique(plan.patch[frames.parts == part]))
             motion = _described(resistance[part], frames.centres[part], frames.radii[part])
-            raise InputError(f"{source}{patches} {motion}; add a support that stops it")
+            # A gap or a slit may be what has set a part loose.
+            notes = plan.body.warnings[:2] if frames.count > 1 else ()
+            also = "".join(f". Note that {note.removeprefix(source)}" for note in notes)
+            raise InputError(f"{source}{patches} {motion}; add a support that stops it{also}")
 
 
 def _described(resistance: Array, centre: Array, radius: float) -> str:

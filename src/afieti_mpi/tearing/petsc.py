@@ -34,10 +34,15 @@ class Keeper(ExitStack):
     def vector(self, size: int, block: int = 1) -> PETSc.Vec:
         return self(new_vector(self.comm, np.zeros(size), block))
 
+    def vectors(self, matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
+        """One to multiply the matrix by, and one for the product."""
+        return self(matrix.createVecRight()), self(matrix.createVecLeft())
+
     def view(self, size: int) -> PETSc.Vec:
         """A Vec to use with `viewing`. Its own array is never touched, so it takes no memory."""
         sizes: Any = (size, PETSc.DECIDE)
-        return self(PETSc.Vec().createWithArray(np.empty(size), sizes, comm=self.comm))
+        unused: Any = np.empty(size)
+        return self(PETSc.Vec().createWithArray(unused, sizes, comm=self.comm))
 
     def matrix(
         self, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array | float
@@ -95,7 +100,7 @@ def local_rows(matrix: PETSc.Mat) -> csr_array:
 
 
 @contextmanager
-def viewing(view: PETSc.Vec, values: Array) -> Iterator[PETSc.Vec]:
+def viewing(view: PETSc.Vec, values: Any) -> Iterator[PETSc.Vec]:
     """Let PETSc work on an array in place."""
     view.placeArray(values)
     try:
@@ -106,7 +111,7 @@ def viewing(view: PETSc.Vec, values: Array) -> Iterator[PETSc.Vec]:
 
 def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     """The product with this rank's part of a vector, for use outside the iterations. Collective."""
-    right, left = matrix.createVecs()
+    right, left = matrix.createVecRight(), matrix.createVecLeft()
     given, result = (left, right) if transposed else (right, left)
     given.array_w[:] = values.ravel()
     (matrix.multTranspose if transposed else matrix.mult)(given, result)

@@ -28,6 +28,7 @@ class Claims(NamedTuple):
     node: Indices  # the master, as a global torn node
     support: Indices
     piece: Indices
+    touch: Indices  # 1 if the support has no area on this face there, but only a line or point
     value: Array  # (n, d); for a roller, the interpolated g·n
     area: Array  # ∫Rᵢ dS
     normal: Array  # (n, d): ∫Rᵢ·n dS; 0 but for a roller
@@ -38,7 +39,7 @@ class Claims(NamedTuple):
     @staticmethod
     def joined(parts: Sequence["Claims"], d: int) -> "Claims":
         none, vectors = np.zeros(0, dtype=np.int64), np.zeros((0, d))
-        empty = none, none, none, vectors, np.zeros(0), vectors, np.zeros((0, d, d))
+        empty = none, none, none, none, vectors, np.zeros(0), vectors, np.zeros((0, d, d))
         return Claims(*map(np.concatenate, zip((*empty, vectors, vectors), *parts, strict=True)))
 
     def take(self, which: Indices | Mask) -> "Claims":
@@ -59,13 +60,27 @@ def find_claims(
             if not chosen.any():
                 continue
             blurred[number] |= _is_blurred(piece, chosen)
-            for space, entity, mask in _master_spaces(copies, k, piece, side, chosen):
-                for index, *columns in _side_claims(space, side, hold, mask):
-                    where = entities_at(index, piece.shape) if entity is None else entity
-                    nodes = copies.targets(k, where, index)
-                    labels = (np.full(len(nodes), n) for n in (number, piece.number))
-                    parts.append(Claims(nodes, *labels, *columns))
+            covered = _covered(piece, grid, chosen, hold, plan.slack)
+            for touch, nodes in enumerate([covered, chosen & ~covered]):
+                for space, entity, mask in _master_spaces(copies, k, piece, side, nodes):
+                    for index, *columns in _side_claims(space, side, hold, mask):
+                        where = entities_at(index, piece.shape) if entity is None else entity
+                        labels = (np.full(len(index), n) for n in (number, piece.number, touch))
+                        parts.append(Claims(copies.targets(k, where, index), *labels, *columns))
     return Claims.joined(parts, plan.dimension), blurred
+
+
+def _covered(piece: Piece, grid: Sequence[Array], chosen: Mask, hold: Hold, slack: float) -> Mask:
+    """The chosen nodes that are corners of a cell of Greville points whose middle is picked."""
+    if hold.place.where is None:
+        return chosen
+    middles = [(t[1:] + t[:-1]) / 2 if len(t) > 1 else t for t in grid]
+    cells = picked(piece.geometry, middles, hold.place, slack)
+    ends = [[slice(1, None), slice(-1)] if len(t) > 1 else [slice(None)] for t in grid]
+    covered = np.zeros_like(chosen)
+    for corner in product(*ends):
+        covered[corner] |= cells
+    return np.asarray(covered & chosen)
 
 
 def _master_spaces(
@@ -75,9 +90,11 @@ def _master_spaces(
 
     Every finer entity comes with its own bases and number; last come all the others.
     """
-    codes = entity_codes(len(piece.bases))
+    if not chosen.any():
+        return
+    codes, chosen = entity_codes(len(piece.bases)), chosen.copy()
     finer = np.flatnonzero(copies.finer[k] & (codes[:, side // 2] == side % 2))
-    for entity in sorted(finer, key=lambda e: -(codes[e] == FREE).sum()):
+    for entity in sorted(finer.tolist(), key=lambda e: -(codes[e] == FREE).sum()):
         space = replace(piece, bases=copies.master_bases(k, entity))
         free, part = codes[entity] == FREE, closure(codes[entity])
         maps = [

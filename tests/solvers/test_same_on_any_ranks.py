@@ -1,0 +1,59 @@
+"""The answer, and the iterations, do not depend on the number of ranks."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from cases import METHODS, SMOOTH, close, manufactured
+from mpi4py import MPI
+from shapes import bent_box, sector, shuffled
+
+import afieti_mpi as af
+
+FINER = [{"patches": [1], "factor": 2}]
+
+
+def problems():
+    wall = shuffled([sector(1, 2, a, a + 45, 1) for a in (0, 45)], np.random.default_rng(0))
+    return {
+        "nested": manufactured(wall, SMOOTH, af.Support(where="y == 0"), refine=FINER),
+        "split": manufactured(bent_box([3, 1]), SMOOTH, subdivisions=4, split=2),
+    }
+
+
+def compare(problem, **options):
+    alone, together = (af.solve(problem, comm, **options) for comm in (MPI.COMM_SELF, None))
+    first, second = alone.report(), together.report()
+    assert abs(first["iterations"] - second["iterations"]) <= 2
+    for key in ("strain_energy", "l2_norm", "glued_dofs"):
+        assert second[key] == pytest.approx(first[key], rel=1e-7)
+    assert close(second["reactions"][0]["force"], first["reactions"][0]["force"], 1e-7)
+    for patch, coefficients in together.coefficients.items():
+        assert close(coefficients, alone.coefficients[patch], 1e-7)
+    assert MPI.COMM_WORLD.allreduce(len(together.coefficients)) == len(alone.coefficients)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", ["nested", "split"])
+def test_the_answer_is_that_of_one_rank(method, name):
+    compare(problems()[name], method=method)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("local", "dual"), [("exact", "nonredundant"), ("parametric", "plain")])
+def test_so_it_is_for_the_papers_variants(local, dual):
+    compare(problems()["nested"], method="afieti", local=local, dual=dual)
+
+
+@pytest.mark.mpi_skip
+@pytest.mark.parametrize("ranks", [5, 8])
+def test_so_it_is_on_more_ranks(ranks):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "--only-mpi", "-q"]
+    test = f"{__file__}::test_the_answer_is_that_of_one_rank"
+    done = subprocess.run(
+        [*command, "-p", "no:cacheprovider", test], capture_output=True, text=True, timeout=200
+    )
+    assert done.returncode == 0, done.stderr
+    assert "4 passed" in done.stdout
