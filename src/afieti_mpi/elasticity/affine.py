@@ -11,9 +11,10 @@ from ..splines.basis import Basis
 from ..splines.gauss import gauss
 from . import _native
 from .assembly import assemble
-from .description import knots_of, rules_of
+from .description import knots_of
 from .kernel import instruction_set
 from .profile import Profile
+from .rules import rules_of
 
 
 class AffineOperator:

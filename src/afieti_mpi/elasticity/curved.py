@@ -9,9 +9,10 @@ from ..arrays import Array
 from ..mesh.piece import Piece
 from . import _native
 from .assembly import assemble
-from .description import describe, rules_of
+from .description import describe
 from .kernel import instruction_set
 from .profile import Profile
+from .rules import rules_of
 
 
 class CurvedOperator:

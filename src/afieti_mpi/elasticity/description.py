@@ -7,14 +7,8 @@ import numpy as np
 from ..arrays import Array
 from ..mesh.piece import Piece
 from ..splines.basis import Basis
-from ..splines.gauss import Rule
-from ..splines.quadrature import spline_rule
 from . import _native
-
-
-def rules_of(piece: Piece) -> tuple[Rule, ...]:
-    """The stiffness's quadrature, by direction."""
-    return tuple(map(spline_rule, piece.bases, piece.geometry.bases))
+from .rules import rules_of
 
 
 def knots_of(bases: Sequence[Basis]) -> tuple[tuple[Array, int], ...]:

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..elasticity import _native
-from ..elasticity.description import rules_of
 from ..elasticity.kernel import instruction_set
 from ..elasticity.operator import PatchOperator
+from ..elasticity.rules import rules_of
 from ..mesh.piece import Piece
 from ..splines.basis import Basis
 from ..splines.gauss import Rule, gauss
