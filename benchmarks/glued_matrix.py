@@ -1,0 +1,180 @@
+"""The glued, supported system as an assembled matrix: the one that balancing applies.
+
+With F = Z·K, it is Σ Fₖᵀ·Aₖ·Fₖ over the pieces, plus a diagonal on the held directions. Work is
+done on d×d blocks, a piece at a time, so that the peak is about twice the matrix. Every function
+that takes a Torn is collective.
+"""
+
+from functools import reduce
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import bsr_array, csr_array, eye_array, kron
+
+from afieti_mpi.elasticity.assembly import assemble
+from afieti_mpi.solvers.glued import Glued
+from afieti_mpi.tearing.petsc import Keeper, local_rows, multiply
+
+
+def right_hand_side(torn, case):
+    """K·Zᵀ·(f − A·g), where g has the supports' values."""
+    inner = np.empty(torn.layout.size)
+    torn.blocks.stiffness(displacement(torn, case, np.zeros(torn.copies.size)), inner)
+    forces = multiply(torn.glue.spread, case.forces - inner, transposed=True)
+    Glued(torn).release(forces)
+    return forces
+
+
+def displacement(torn, case, x):
+    """The torn vector of a glued one, with the supports' values in the held directions."""
+    glued, x = Glued(torn), x.copy()
+    glued.release(x)
+    glued.add_held(x, torn.held.vectors(case.values))
+    return multiply(torn.glue.spread, x)
+
+
+def assembled(torn):
+    """As AIJ, with block size d."""
+    d = torn.layout.dimension
+    rows = _summed(torn, _piece_matrices(torn), d).tocsr()
+    sizes = (torn.copies.size, PETSc.DECIDE)
+    matrix = PETSc.Mat().createAIJ((sizes, sizes), d, csr=_arrays(rows), comm=torn.comm)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
+
+
+def unassembled(torn, by_piece):
+    """As MATIS, with a subdomain for each piece or each rank; and its held local dofs."""
+    d = torn.layout.dimension
+    parts = list(_piece_matrices(torn))
+    if not by_piece:
+        nodes = np.unique(np.concatenate([nodes for nodes, _ in parts]))
+        parts = [(np.searchsorted(nodes, own), block) for own, block in parts]
+        parts = [(nodes, _sum(_placed(*part, len(nodes)) for part in parts))]
+    nodes = np.concatenate([nodes for nodes, _ in parts])
+    counts = np.array([len(nodes) for nodes, _ in parts])
+    local = _sum(
+        _placed(start + np.arange(count), parts.pop(0)[1], len(nodes))
+        for start, count in zip(np.cumsum(counts) - counts, counts, strict=True)
+    ).tocsr()
+    numbers = PETSc.LGMap().create(nodes.astype(PETSc.IntType), d, comm=torn.comm)
+    matrix = PETSc.Mat().create(torn.comm)
+    matrix.setSizes(((torn.copies.size, PETSc.DECIDE),) * 2, d)
+    matrix.setType("is")
+    if by_piece:
+        matrix.setISAllowRepeated(True)
+    matrix.setLGMap(numbers, numbers)
+    local = PETSc.Mat().createAIJ(local.shape, d, csr=_arrays(local), comm=PETSc.COMM_SELF)
+    local.setOption(PETSc.Mat.Option.SPD, True)
+    if by_piece:
+        local.setVariableBlockSizes((d * counts).astype(PETSc.IntType))
+    matrix.setISLocalMat(local)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    held = np.flatnonzero(np.diagonal(_held(torn)[nodes], axis1=1, axis2=2) > 1 - 1e-12)
+    return matrix, PETSc.IS().createGeneral(held.astype(PETSc.IntType), comm=torn.comm)
+
+
+def count_entries(torn):
+    """The entries that `assembled` stores, from the functions' supports alone."""
+
+    def patterns():
+        for piece, (nodes, free) in zip(torn.pieces, _restrictions(torn), strict=True):
+            shape = len(free.indptr) - 1, len(nodes)
+            free = csr_array((free.data.any(axis=(1, 2)), free.indices, free.indptr), shape)
+            meet = reduce(lambda a, b: kron(a, b, "coo"), map(_overlaps, piece.bases)).tocsr()
+            pattern = free.T.tocsr() @ meet @ free + eye_array(len(nodes), dtype=bool)
+            yield nodes, pattern.tobsr((1, 1))
+
+    return torn.comm.allreduce(int(_summed(torn, patterns(), 1).nnz)) * torn.layout.dimension**2
+
+
+def _overlaps(basis):
+    starts, ends = basis.knots[: basis.size], basis.knots[-basis.size :]
+    return csr_array((starts[:, None] < ends) & (ends[:, None] > starts))
+
+
+def _held(torn):
+    """(glued nodes of all ranks, d, d): NᵀN."""
+    d = torn.layout.dimension
+    own = np.zeros((len(torn.copies.masters), d, d))
+    own[torn.held.nodes] = torn.held.projectors
+    return np.concatenate(torn.comm.allgather(own))
+
+
+def _by_node(piece):
+    """The piece's dofs, node by node."""
+    d = len(piece.shape)
+    return np.arange(d * np.prod(piece.shape), dtype=np.int32).reshape(d, -1).T.ravel()
+
+
+def _restrictions(torn):
+    """For each own piece, the glued nodes that it touches, and Fₖ on those."""
+    d, spread = torn.layout.dimension, local_rows(torn.glue.spread)
+    with Keeper(torn.comm) as scratch:
+        free = local_rows(scratch.product(torn.glue.spread, torn.glue.free(scratch)))
+    for piece, part in zip(torn.pieces, torn.layout.slices, strict=True):
+        nodes = np.unique(spread[part].indices // d)
+        rows = free[part][_by_node(piece)]
+        columns = d * np.searchsorted(nodes, rows.indices // d) + rows.indices % d
+        arrays = rows.data, columns.astype(np.int32), rows.indptr
+        yield nodes, csr_array(arrays, (rows.shape[0], d * len(nodes))).tobsr((d, d))
+
+
+def _piece_matrices(torn):
+    """For each own piece, its glued nodes and its share of the matrix on them."""
+    d, held = torn.layout.dimension, _held(torn)
+    for k, (nodes, free) in enumerate(_restrictions(torn)):
+        piece = torn.blocks.pieces[k]
+        order = _by_node(piece)
+        stiffness = assemble(piece)[order]
+        scale = torn.blocks.weights[slice(*torn.layout.bounds[k : k + 2])].mean()
+        stiffness.indices = np.argsort(order).astype(np.int32)[stiffness.indices]
+        stiffness = stiffness.tobsr((d, d))
+        stiffness = free.T @ (stiffness @ free)
+        stiffness.sort_indices()
+        steps = np.arange(len(nodes) + 1, dtype=np.int32)
+        yield nodes, stiffness + bsr_array((scale * held[nodes], steps[:-1], steps))
+
+
+def _placed(nodes, matrix, count):
+    """A block matrix on these rising nodes, as one on `count` nodes."""
+    starts = np.zeros(count + 1, np.int32)
+    starts[nodes + 1] = np.diff(matrix.indptr)
+    arrays = matrix.data, nodes.astype(np.int32)[matrix.indices], np.cumsum(starts, dtype=np.int32)
+    return bsr_array(arrays, (count * matrix.blocksize[0],) * 2)
+
+
+def _sum(matrices):
+    """Pairwise, so that many small terms do not cost the square of their number."""
+    stack = []
+    for count, matrix in enumerate(matrices, 1):
+        stack.append(matrix)
+        while count % 2 == 0:
+            stack.append(stack.pop() + stack.pop())
+            count //= 2
+    while len(stack) > 1:
+        stack.append(stack.pop() + stack.pop())
+    return stack[0]
+
+
+def _summed(torn, parts, block):
+    """This rank's rows of the sum of all ranks' parts."""
+    bounds = torn.glue.spread.getOwnershipRangesColumn() // torn.layout.dimension
+    whole = _sum(_placed(*part, bounds[-1]) for part in parts)
+    shares = []
+    for rank in range(torn.comm.size):
+        starts = whole.indptr[bounds[rank] : bounds[rank + 1] + 1]
+        arrays = whole.data[starts[0] : starts[-1]], whole.indices[starts[0] : starts[-1]]
+        shape = block * (len(starts) - 1), whole.shape[1]
+        shares.append(bsr_array((*arrays, starts - starts[0]), shape, blocksize=(block, block)))
+    own, shares[torn.comm.rank] = shares[torn.comm.rank], None
+    rows = _sum([own, *(share for share in torn.comm.alltoall(shares) if share is not None)])
+    rows.sort_indices()
+    return rows
+
+
+def _arrays(rows):
+    rows.sort_indices()
+    indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    return (*indices, rows.data)

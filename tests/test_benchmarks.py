@@ -1,0 +1,89 @@
+"""The benchmarks, on tiny problems."""
+
+import json
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import gallery
+from mpi4py import MPI
+
+import afieti_mpi as af
+from afieti_mpi.tearing.petsc import local_rows
+
+SERIAL_PEERS = ["block-icc", "cholmod", "mumps", "gamg", "icc", "bddc", "boomeramg"]
+TINY = {"mesh": {"degree": 3, "subdivisions": 2}}
+
+
+@pytest.fixture
+def benchmark_module(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
+    return import_module
+
+
+def worked(worker, **job):
+    facts = {}
+    worker.work({"problem": "cube", "overrides": TINY} | job, facts.update, MPI.COMM_SELF)
+    return facts
+
+
+@pytest.mark.parametrize(("name", "degree"), [("bar", 2), ("lame", 3)])  # nested; on rollers
+def test_the_assembled_matrix_is_the_one_we_apply(benchmark_module, name, degree):
+    glued_matrix = benchmark_module("glued_matrix")
+    with af.Solver(gallery(name, degree=degree, subdivisions=1), MPI.COMM_SELF) as solver:
+        torn = solver._torn
+        matrix = local_rows(torn.keep(glued_matrix.assembled(torn)))
+        x, expected = map(torn.keep, solver.stiffness.createVecs())
+        x.array_w[:] = np.random.default_rng(0).standard_normal(x.size)
+        solver._glued.release(x.array_w)
+        solver.stiffness.mult(x, expected)
+        miss = torn.unit * (matrix @ x.array_r) - expected.array_r
+        assert np.linalg.norm(miss) < 1e-12 * expected.norm()
+        assert glued_matrix.count_entries(torn) == matrix.nnz
+
+
+def test_every_peer_reaches_our_answer_and_a_loose_one_does_not(benchmark_module, tmp_path):
+    worker, peers = benchmark_module("worker"), benchmark_module("peers")
+    answer = str(tmp_path / "answer.npz")
+    worked(worker, solver="afieti", answer=answer)
+    for solver in SERIAL_PEERS:
+        assert worked(worker, solver=solver, answer=answer)["difference"] < 1e-6, solver
+    loose = worked(worker, solver="icc", answer=answer, options="-ksp_rtol 1e-2")
+    (fault,) = peers.faults({"case": "cube", "ranks": 1, "runs": {"icc": loose}})
+    assert "icc differs" in fault
+
+
+def test_a_stopped_peer_gives_a_lower_bound(benchmark_module):
+    endless = {"problem": "cube", "overrides": TINY, "solver": "icc"}
+    endless["options"] = "-ksp_type richardson -ksp_convergence_test skip -ksp_max_it 1000000000"
+    endless["options"] += " -ksp_norm_type none"
+    runs = {"icc": benchmark_module("jobs").run(endless, 1, seconds=0.2, gigabytes=4)}
+    runs["afieti"] = {"status": "done", "seconds": 0.05}
+    speedup = benchmark_module("peer_report").speedups(runs)["afieti"]
+    assert speedup == {"factor": pytest.approx(4), "peer": "icc", "lower_bound": True}
+
+
+def test_peers_on_two_ranks(benchmark_module, tmp_path, capsys):
+    figures, picture = tmp_path / "peers.json", tmp_path / "peers.png"
+    arguments = ["cube", "--degree=2", "--subdivisions=2", "--ranks=2", f"--json={figures}"]
+    arguments += [f"--picture={picture}", "--solvers", "balancing", "mumps"]
+    assert benchmark_module("peers").main(arguments) == 0
+    (result,) = json.loads(figures.read_text())
+    ours, theirs = result["runs"].values()
+    assert result["glued_dofs"] == 3 * 7**3
+    assert theirs["difference"] < 1e-6
+    factor = (theirs["setup"] + theirs["solve"]) / (ours["setup"] + ours["solve"])
+    assert result["speedups"]["balancing"]["factor"] == pytest.approx(factor)
+    assert "| MUMPS |" in capsys.readouterr().out
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_papers_first_row(benchmark_module, capsys):
+    assert benchmark_module("paper").main(["--tables=bar", "--rows=1", "--limit=0"]) == 0
+    row = capsys.readouterr().out.strip().splitlines()[-1].strip("| ").split(" | ")
+    _, dofs, defaults, geometric, published, exact, *_ = row
+    assert dofs == f"{3 * (5**3 + 9**3 + 17**3):,}"
+    assert int(defaults) <= int(published)
+    assert int(geometric) <= 1.25 * int(published)
+    assert exact == "–"
