@@ -13,10 +13,10 @@ from math import prod
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from afieti_mpi.elasticity.description import rules_of
 from afieti_mpi.elasticity.kernel import kron_map
 from afieti_mpi.elasticity.operator import instruction_set, make_operator
 from afieti_mpi.elasticity.rigid import RigidMotions
+from afieti_mpi.elasticity.rules import rules_of
 from afieti_mpi.geometry.model import Geometry
 from afieti_mpi.geometry.shapes import ball, box
 from afieti_mpi.local.solver import make_local_solver

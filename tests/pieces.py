@@ -4,7 +4,7 @@ from functools import reduce
 
 import numpy as np
 
-from afieti_mpi.elasticity.description import rules_of
+from afieti_mpi.elasticity.rules import rules_of
 from afieti_mpi.mesh.piece import Piece
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.kronecker import outer
