@@ -61,6 +61,7 @@ def test_the_options_offer_every_choice_of_the_file(afieti):
         ("run --method direct", "balancing"),
         ("run cube sphere", "'sphere'"),
         ("run -options_file missing", "missing: there is no such file"),
+        ("run -log_view :pull.toml/log.txt", "log.txt: cannot be written"),
         ("inspect", "GEOMETRY_OR_PROBLEM"),
         ("scale", "weak|strong|join"),
         ("scale weak --ranks 0", "--ranks"),

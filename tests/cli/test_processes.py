@@ -6,6 +6,7 @@ import signal
 import sys
 
 import pytest
+from petsc4py import PETSc
 
 from afieti_mpi.cli.launcher import launch as launched
 
@@ -38,12 +39,22 @@ def test_petsc_options_act_and_unused_ones_are_named(launch, folder):
     assert 1e-6 < report["residual"] < 2e-3
     assert done.out.count("PETSc Performance Summary") == 1
     assert "-ksp_rtool -1e-3" in done.out
-    [warning] = done.err.splitlines()
-    assert warning.startswith("warning: nothing used the PETSc option -ksp_rtool")
+    if hasattr(PETSc.Options, "used"):
+        [warning] = done.lines("warning: ")
+        assert "nothing used the PETSc option -ksp_rtool" in warning
 
 
 def test_a_value_that_petsc_refuses_is_bad_input(launch):
-    assert "minress" in launch("run", "pull.toml", "-ksp_type", "minress", ranks=2).refusal()
+    done = launch("run", "pull.toml", "-ksp_type", "minress", ranks=2)
+    [line] = done.lines("error: ")
+    assert done.status == 2
+    assert "minress" in line
+    assert "Traceback" not in done.err
+    assert "Abort" not in done.err
+
+
+def test_a_log_that_petsc_cannot_write_at_its_end_hangs_nobody(launch):
+    assert launch("example", "-log_view", "nonsense", ranks=2).status == 2
 
 
 @pytest.mark.parametrize(
@@ -102,10 +113,13 @@ def test_a_signal_ends_the_run_and_leaves_no_file(start, folder, number, ranks, 
     assert folder.files() == ["pull.toml"]
 
 
-def test_a_closed_pipe_does_not_stop_the_run(launch, folder):
+@pytest.mark.parametrize("first", ["ours", "PETSc's"])
+def test_a_closed_pipe_does_not_stop_the_run(launch, folder, first):
     reader, writer = os.pipe()
     os.close(reader)
-    done = launch("run", "pull.toml", "-ksp_monitor", "--report", "r.json", stdout=writer)
+    silent = "from afieti_mpi.cli.console import Console; Console.say = lambda *_: None"
+    words = ["pull.toml", "-ksp_monitor", "-log_view", "--report", "r.json"]
+    done = launch("run", *words, stdout=writer, before=None if first == "ours" else silent)
     os.close(writer)
     assert (done.status, done.err) == (0, "")
     assert folder.report("r.json")["converged"]

@@ -1,9 +1,11 @@
 """Ending after an error: one message, one status, and no rank left waiting."""
 
 import math
+import os
 import time
 import traceback
 from collections.abc import Callable
+from typing import NoReturn
 
 from mpi4py import MPI
 
@@ -13,17 +15,14 @@ from .console import Console
 
 _PATIENCE = 1.0  # seconds for the other ranks to fail too
 _PETSC_OUT_OF_MEMORY = 55
-# PETSc's codes for an unsupported choice, a wrong or out-of-range value, an unopened file,
-# incompatible choices, an unknown type, and a missing factorisation.
-_PETSC_BAD_OPTION = (56, 62, 63, 65, 75, 86, 92)
 
 
-def conclude(error: BaseException, alarm: MPI.Intracomm, console: Console, words: list[str]) -> int:
+def conclude(error: BaseException, alarm: MPI.Intracomm, console: Console) -> int:
     """Print the error once and return the exit status; or abort, if some ranks know nothing of it.
 
-    `alarm` has all ranks and serves nothing else. `words` are those that went to PETSc.
+    `alarm` has all ranks and serves nothing else.
     """
-    status, text = _judge(error, words)
+    status, text = _judge(error)
     details = "".join(traceback.format_exception(error)).splitlines() if status == 1 else []
     if not is_on_every_rank(error):
         everyone = alarm.Ibarrier()
@@ -33,11 +32,16 @@ def conclude(error: BaseException, alarm: MPI.Intracomm, console: Console, words
                 console.error(text, details)
                 # The launcher needs a moment to pass the message on.
                 time.sleep(0.2 if console.speaks else 10 * _PATIENCE)
-                alarm.Abort(status)
+                abort(alarm, status)
         console.speaks = alarm.rank == 0
         status = alarm.bcast(status)
     console.error(text, details)
     return status
+
+
+def abort(comm: MPI.Intracomm, status: int) -> NoReturn:
+    comm.Abort(status)
+    os._exit(status)  # MPICH may return, while its launcher gets round to this rank
 
 
 def _is_lowest_to_fail(alarm: MPI.Intracomm) -> bool:
@@ -59,22 +63,15 @@ def _happens(test: Callable[[], bool]) -> bool:
     return True
 
 
-def _judge(error: BaseException, words: list[str]) -> tuple[int, str]:
+def _judge(error: BaseException) -> tuple[int, str]:
     code = getattr(error, "ierr", 0)
     if code and error.__cause__:  # PETSc passes on what a Python callback has raised
-        return _judge(error.__cause__, words)
+        return _judge(error.__cause__)
     if isinstance(error, InputError):
         return 2, str(error)
     if isinstance(error, ConvergenceError):
         return 3, str(error)
     if isinstance(error, MemoryError) or code == _PETSC_OUT_OF_MEMORY:
         return 2, "out of memory; use fewer subdivisions, a lower degree or more nodes"
-    if words and code in _PETSC_BAD_OPTION:
-        return 2, f"PETSc refuses {' '.join(words)}: {_petsc_reason(error)}"
     summary = traceback.format_exception_only(error)[-1].splitlines()[0]
     return 1, f"{summary} (a defect of afieti-mpi; please report it with what follows)"
-
-
-def _petsc_reason(error: BaseException) -> str:
-    """The last line of PETSc's traceback is its message."""
-    return str(error).strip().splitlines()[-1].split("] ", 1)[-1]

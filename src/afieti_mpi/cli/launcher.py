@@ -8,7 +8,7 @@ _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_
 # a job step inherits the step's. A batch script has neither these nor a step.
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "Open MPI's mpiexec"),
-    ("PMI_SIZE", "PMI_RANK", "mpiexec or srun"),
+    ("PMI_SIZE", "PMI_RANK", "mpiexec"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID", "srun"),
 )
 
@@ -24,7 +24,8 @@ def launch() -> Launch:
     for size, rank, launcher in _LAUNCHERS:
         # The shell of `srun --pty` is one process, however many tasks its step has.
         if _number(size) and not (launcher == "srun" and "SLURM_PTY_PORT" in os.environ):
-            return Launch(launcher, _number(size), _number(rank))
+            by_srun = "PMI_JOBID" in os.environ and "SLURM_STEP_ID" in os.environ  # --mpi=pmi2
+            return Launch("srun" if by_srun else launcher, _number(size), _number(rank))
     return Launch()
 
 

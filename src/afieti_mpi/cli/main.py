@@ -46,7 +46,7 @@ def _carry_out(request: argparse.Namespace | InputError, console: Console) -> in
         with petsc_options(request.petsc, comm, console):
             import_module(f".{request.command}", __package__).command(request, comm, console)
     except BaseException as error:
-        return conclude(error, alarm, console, request.petsc)
+        return conclude(error, alarm, console)
     if console.failure:
         console.error(f"cannot write to standard output: {console.failure.strerror}")
         return 2

@@ -1,9 +1,11 @@
 """Handing PETSc its words, and saying which of them nothing used."""
 
+import atexit
+import ctypes
 import re
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 
@@ -12,13 +14,16 @@ from mpi4py import MPI
 
 from ..errors import ConvergenceError, InputError
 from ..parallel import together, total
+from ..results.files import prepare_output
 from .console import Console
+from .failures import abort
 
 # PETSc reads these without marking them, or only as it ends; the last are numbers.
 _READ_UNSEEN = re.compile(
     r"-(options_|log_|malloc_|objects_|memory_view|citations|get_total_flops|prefix_|help|version)"
     r"|-(inf|infinity|nan)$"
 )
+_VIEWER = re.compile(r"(?:ascii|binary)?:([^:,]+)(?::.*)?")  # as in ascii:log.txt:ascii_xml
 
 
 @contextmanager
@@ -39,13 +44,41 @@ def petsc_options(words: Sequence[str], comm: MPI.Intracomm, console: Console) -
 def start_petsc(comm: MPI.Intracomm, words: Sequence[str] = ()) -> None:
     """Initialise PETSc, unless that is done. Call it before any import of PETSc. Collective."""
     with together(comm):
-        # PETSc would answer with a page of its own from each rank.
-        for option, value in pairwise([*words, ""]):
-            if option.startswith("-options_file") and comm.rank == 0 and not Path(value).is_file():
-                raise InputError(f"{option} {value}: there is no such file")
+        if comm.rank == 0:
+            _check_files(words)
     if "petsc4py.PETSc" not in sys.modules:
         # Its handler takes a closed pipe or a SIGTERM for a crash.
         petsc4py.init(["afieti", "-no_signal_handler", *words])
+        _buffer_c_output()
+        atexit.register(_end_petsc, comm)
+
+
+def _check_files(words: Sequence[str]) -> None:
+    """PETSc would answer with a page from each rank, or only when the work is done."""
+    for option, value in pairwise([*words, ""]):
+        if option.startswith("-options_file") and not Path(value).is_file():
+            raise InputError(f"{option} {value}: there is no such file")
+        viewer = _VIEWER.fullmatch(value)
+        if option.startswith("-") and viewer and viewer[1] not in ("stdout", "stderr"):
+            prepare_output(viewer[1])
+
+
+def _buffer_c_output() -> None:
+    """PETSc forgives a closed pipe when it flushes, which it does often, but not when it prints."""
+    with suppress(ValueError):  # a C library that has another name for it
+        libc, size = ctypes.CDLL(None), ctypes.c_size_t(2**16)
+        stream = ctypes.c_void_p.in_dll(libc, "stdout")
+        libc.malloc.restype = ctypes.c_void_p
+        libc.fflush(stream)
+        libc.setvbuf(stream, ctypes.c_void_p(libc.malloc(size)), 0, size)  # 0 is full buffering
+
+
+def _end_petsc(comm: MPI.Intracomm) -> None:
+    """If rank 0 cannot write PETSc's log, the others would wait for it for ever."""
+    petsc = sys.modules["petsc4py.PETSc"]
+    petsc._finalize()
+    if not petsc.Sys.isFinalized():
+        abort(comm, 2)
 
 
 def _warn_of_unused(words: Sequence[str], comm: MPI.Intracomm, console: Console) -> None:

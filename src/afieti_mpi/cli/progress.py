@@ -1,6 +1,7 @@
 """A progress bar for the iteration, on a terminal only."""
 
 import math
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -24,7 +25,10 @@ def progress(ksp: "PETSc.KSP", console: Console, words: list[str]) -> Iterator[N
     digits = -math.log10(min(max(ksp.rtol, 1e-16), 0.1))
     layout = "{percentage:3.0f}%|{bar:30}| {elapsed} {desc}"
     first = 0.0
-    with tqdm(total=digits, bar_format=layout, leave=False, miniters=0) as bar:
+    columns, rows = shutil.get_terminal_size()  # tqdm draws nothing where a terminal claims 0 rows
+    with tqdm(
+        total=digits, leave=False, ncols=columns - 1, nrows=rows, miniters=0, bar_format=layout
+    ) as bar:
 
         def monitor(_: "PETSc.KSP", iteration: int, norm: float) -> None:
             nonlocal first

@@ -133,12 +133,15 @@ def _timed(comm: MPI.Intracomm, name: str, tables: Tables, console: Console, pre
 
 def _warm_up(comm: MPI.Intracomm, problem: Problem, ranks: int) -> None:
     """Pay for imports, libraries' first calls and connections, which the first point would."""
+    box = list(study.compact_box(2 * ranks, 3))
     tables: Tables = {
-        "geometry": {"patches": list(study.compact_box(2 * ranks, 3))},
+        "geometry": {"patches": box, "size": box},
         "mesh": {"degree": 2, "subdivisions": 2},
         "solver": {**(problem.solver or {}), "max_iterations": 5},
     }
-    _point(comm, ranks, "cube", tables, Console(speaks=False), prefix="warmup_")
+    _point(
+        comm, ranks, str(gallery.files("cube")[0]), tables, Console(speaks=False), prefix="warmup_"
+    )
 
 
 def _forget_memory() -> None:

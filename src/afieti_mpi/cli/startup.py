@@ -2,6 +2,7 @@
 
 import os
 import time
+import warnings
 from typing import TYPE_CHECKING
 
 import mpi4py
@@ -29,7 +30,8 @@ def start_mpi(console: Console) -> "MPI.Intracomm | None":
     )
     if not foreign:
         if not MPI.Is_initialized():
-            MPI.Init_thread(MPI.THREAD_FUNNELED)
+            with warnings.catch_warnings(action="ignore"):  # mpi4py has the same suspicion
+                MPI.Init_thread(MPI.THREAD_FUNNELED)
         if MPI.COMM_WORLD.size > 1 or started.size == 1:
             return MPI.COMM_WORLD
     advice = (
