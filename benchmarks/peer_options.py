@@ -10,7 +10,6 @@ class Peer:
     label: str
     storage: str  # a PETSc matrix type, or MATIS with a subdomain for each "piece" or "rank"
     options: str
-    high_degree: str = ""  # more options, from degree 3 on
     plane: str = ""  # more options, in 2D
     serial: bool = True
     parallel: bool = True
@@ -66,5 +65,7 @@ PEERS = {
     "icc": Peer("CG + shifted ICC", "aij", _CG + _icc("")),
     "bddc": Peer("CG + BDDC by patch", "piece", _CG + _BDDC, plane=_NO_CORNERS),
     "bddc-rank": Peer("CG + BDDC by rank", "rank", _CG + _BDDC, plane=_NO_CORNERS, serial=False),
-    "boomeramg": Peer("CG + BoomerAMG", "aij", _CG + _BOOMERAMG, high_degree=_ILU),
+    # ILU smoothing wins from degree 3 on, but on slender parts it can be indefinite.
+    "boomeramg-ilu": Peer("CG + BoomerAMG, ILU", "aij", _CG + _BOOMERAMG + _ILU),
+    "boomeramg": Peer("CG + BoomerAMG", "aij", _CG + _BOOMERAMG),
 }

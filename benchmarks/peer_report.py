@@ -5,6 +5,8 @@ from pathlib import Path
 from jobs import digits, markdown
 from peer_options import OURS, PEERS
 
+_AXIS = "seconds without assembly (speed-up over the best peer)"
+
 
 def speedups(runs):
     """For each of our methods. It is a lower bound if a peer that was stopped might have won."""
@@ -85,10 +87,10 @@ def _panel(axes, result):
             )
             axes.barh(row, end, facecolor="white", edgecolor="0.6", hatch="///")
         if speedup := _speedup(result, solver):
-            text += f", {speedup} the best peer's speed"
+            text += f" ({speedup})"
         axes.annotate(text, (end, row), (4, 0), textcoords="offset points", va="center")
     axes.set_yticks(range(len(result["runs"])), map(_label, result["runs"]))
-    axes.set(xlim=(0, 1.25 * axes.get_xlim()[1]), xlabel="seconds, without assembly")
+    axes.set(xlim=(0, 1.45 * axes.get_xlim()[1]), xlabel=_AXIS)
     axes.set_title(_title(result), loc="left", fontsize=10, parse_math=False)
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)

@@ -80,9 +80,8 @@ def krylov_solver(torn, peer, extra):
     """With its matrix, and all that the peer can be told of elasticity."""
     keep, d, options = torn.keep, torn.layout.dimension, PETSc.Options()
     before = set(options.getAll())
-    high = peer.high_degree if torn.plan.degree > 2 else ""
     plane = peer.plane if d == 2 else ""
-    options.insertString(f"-ksp_rtol {RTOL} {peer.options} {high} {plane} {extra}")
+    options.insertString(f"-ksp_rtol {RTOL} {peer.options} {plane} {extra}")
     for name in set(options.getAll()) - before:
         keep.callback(options.delValue, name)
     storage, held = options.getString("storage", peer.storage), None

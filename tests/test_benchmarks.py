@@ -12,7 +12,16 @@ from mpi4py import MPI
 import afieti_mpi as af
 from afieti_mpi.tearing.petsc import local_rows
 
-SERIAL_PEERS = ["block-icc", "cholmod", "mumps", "gamg", "icc", "bddc", "boomeramg"]
+SERIAL_PEERS = [
+    "block-icc",
+    "cholmod",
+    "mumps",
+    "gamg",
+    "icc",
+    "bddc",
+    "boomeramg-ilu",
+    "boomeramg",
+]
 TINY = {"mesh": {"degree": 3, "subdivisions": 2}}
 
 
