@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .arrays import Array
 from .errors import ConvergenceError, InputError
 from .mesh.plan import make_plan
-from .parallel import is_on_every_rank, together
+from .parallel import is_on_every_rank, raise_together, together
 from .problem.model import Problem
 from .problem.resolved import exact_of, holds_of, loads_of, probes_of, warnings_of
 from .problem.settings import settings_of
@@ -27,9 +27,9 @@ from .solvers.capacity import check_capacity
 from .solvers.choice import choose
 from .solvers.clock import Clock
 from .solvers.glued import Glued
-from .solvers.hosting import check_vector, communicator, one_thread
+from .solvers.hosting import check_vector, collect_garbage, communicator, lend, one_thread
 from .solvers.iteration import Iteration, Outcome
-from .solvers.shells import Shell, krylov_solver, shell_matrix
+from .solvers.shells import ShellWithDiagonal, krylov_solver, shell_matrix
 from .solvers.system import System
 from .solvers.torn import Case, Torn
 from .tearing.petsc import Keeper, multiply, new_vector
@@ -66,9 +66,8 @@ class Solver:
         try:
             with one_thread(), self._clock.stage("setup"):
                 self._set_up(settings)
-        except Exception as error:
-            if self._comm.size == 1 or is_on_every_rank(error):
-                self.close()
+        except BaseException as error:
+            self._leave(error)
             raise
 
     def _set_up(self, overrides: dict[str, Any]) -> None:
@@ -115,8 +114,8 @@ class Solver:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self._leave(error)
 
     def __repr__(self) -> str:
         if not self._open:
@@ -129,11 +128,12 @@ class Solver:
 
     def close(self) -> None:
         """Free PETSc's objects and the set-up. Solutions stay usable."""
-        keep = vars(self).get("_keep")
-        vars(self).clear()
-        self._open = False
-        if keep:
+        if self._open:
+            keep = self._keep
+            vars(self).clear()
+            self._open = False
             keep.close()
+            collect_garbage(keep.comm)
 
     def solve(
         self,
@@ -155,7 +155,7 @@ class Solver:
     def ksp(self) -> PETSc.KSP:
         """The Krylov solver, with its shell Mat and Python PC."""
         self._check_open()
-        return self._ksp
+        return lend(self._ksp)
 
     def right_hand_side(
         self,
@@ -182,31 +182,45 @@ class Solver:
                 taken = self._ksp.getIterationNumber() if own == x else 0
                 own.destroy()
                 outcome = iteration.judge(values)[0]
-                if outcome.excess > 1 and outcome.residual <= _NEARLY * outcome.rtol:
+                if outcome.excess > 1 and outcome.residual <= min(_NEARLY * outcome.rtol, 0.1):
                     outcome = iteration.solve(values)
                 outcome.iterations += taken
             return self._solution(iteration.case, outcome, clock)
 
-    @cached_property
+    @property
     def control_points(self) -> PETSc.Vec:
         """The control point of each glued node, with block size d."""
         self._check_open()
+        return lend(self._control_points)
+
+    @property
+    def stiffness(self) -> PETSc.Mat:
+        """On the glued dofs, in the user's units, with the identity on held directions."""
+        self._check_open()
+        return lend(self._stiffness)
+
+    @property
+    def preconditioner(self) -> PETSc.PC:
+        """The balancing preconditioner for `stiffness`."""
+        self._check_open()
+        return lend(self._preconditioner)
+
+    @cached_property
+    def _control_points(self) -> PETSc.Vec:
         points = self._torn.points(self._torn.copies.masters)
         return self._keep(new_vector(self._comm, points, self._torn.layout.dimension))
 
     @cached_property
-    def stiffness(self) -> PETSc.Mat:
-        """On the glued dofs, in the user's units, with the identity on held directions."""
-        self._check_open()
+    def _stiffness(self) -> PETSc.Mat:
         glued, torn = self._glued, self._torn
-        shell = Shell(glued.supported(glued.stiffness, torn.unit), "glued stiffness, matrix-free")
+        action = glued.supported(glued.stiffness, torn.unit)
+        shell = ShellWithDiagonal(action, "glued stiffness, matrix-free", glued.diagonal)
         return shell_matrix(self._keep, shell, glued.size, torn.layout.dimension)
 
     @cached_property
-    def preconditioner(self) -> PETSc.PC:
-        """The balancing preconditioner for `stiffness`."""
-        with self._working():
-            return self._balancing.preconditioner_for(self.stiffness, self._torn.unit)
+    def _preconditioner(self) -> PETSc.PC:
+        with self._working(), self._clock.stage("setup"):
+            return self._balancing.preconditioner_for(self._stiffness, self._torn.unit)
 
     @cached_property
     def _glued(self) -> Glued:
@@ -220,9 +234,17 @@ class Solver:
         if not self._open:
             raise InputError("this Solver has been closed")
 
+    def _leave(self, error: BaseException | None) -> None:
+        """A rank that may be alone with its error must not wait for the others to close."""
+        if self._open and (error is None or is_on_every_rank(error) or self._comm.size == 1):
+            self.close()
+
     @contextmanager
     def _working(self) -> Iterator[None]:
+        """An error that our operators met in the host's KSP is raised here, at the next call."""
         self._check_open()
+        raise_together(self._comm, self._torn.blocks.take_error())
+        collect_garbage(self._comm)
         with one_thread():
             yield
 
@@ -242,6 +264,8 @@ class Solver:
             else:
                 forces = case.forces if loads is None else torn.forces(listed)
             case = torn.case(forces, holds)
+        if self._ksp.getOperators()[0] != self._system.matrix:  # a host has reset the shared PC
+            self._ksp.setOperators(self._system.matrix)
         return Iteration(self._system, self._ksp, case)
 
     def _solution(self, case: Case, outcome: Outcome, clock: Clock) -> Solution:

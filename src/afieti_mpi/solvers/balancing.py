@@ -27,7 +27,6 @@ class Balancing:
         """Collective."""
         self.torn = torn = glued.torn
         self._glued, self._balanced = glued, balanced
-        self._form = self._balanced_form if balanced else self._sum_form
         with clock.phase("constraints"):
             self._spread, self._shares = torn.glue.spread, torn.shares
         self._coarse = CoarseSpace(torn, prefix, clock)
@@ -78,6 +77,9 @@ class Balancing:
         inner = np.empty_like(displacement)
         self.torn.blocks.stiffness(displacement, inner)
         return multiply(self._spread, case.forces - inner, transposed=True)
+
+    def _form(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        (self._balanced_form if self._balanced else self._sum_form)(x, y)
 
     def _sum_form(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._local(x, y)

@@ -3,9 +3,12 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..parallel import together
 from ..tearing.petsc import Keeper
 
 # Up to this size every rank factorises its own copy, and a solve costs one all-gather.
@@ -16,17 +19,33 @@ _DOFS_A_RANK = 10_000
 
 def factorised(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
     """A Cholesky solver, unless PETSc options under `prefix` ask for another. Collective."""
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    with together(keep.comm), refusing_options(prefix):
+        defaults, overridden = _defaults(matrix, prefix), _given(f"{prefix}telescope_")
+    with together(keep.comm), refusing_options(prefix), default_options(prefix, defaults):
+        if defaults.get("pc_type") == "telescope" and overridden:
+            _rehearse(keep.comm, f"{prefix}telescope_", defaults)
+        return _ready(keep, matrix, prefix)
+
+
+def _ready(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+    matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
     ksp = keep(PETSc.KSP().create(keep.comm))
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
     ksp.setTolerances(rtol=1e-12)  # if it is made iterative
-    with refusing_options(prefix), default_options(prefix, _defaults(matrix, prefix)):
-        ksp.setFromOptions()
-        ksp.setUp()
-        # Nested solvers read their options, and factorise, in the first solve.
-        ksp.solve(*map(keep, matrix.createVecs()))
+    ksp.setFromOptions()
+    ksp.setUp()
+    # Nested solvers read their options, and factorise, in the first solve.
+    ksp.solve(*keep.vectors(matrix))
     return ksp
+
+
+def _rehearse(comm: MPI.Intracomm, prefix: str, defaults: Mapping[str, str]) -> None:
+    """Try a telescope's inner options on every rank: if its team failed, the rest would wait."""
+    alone = int(defaults["pc_telescope_reduction_factor"]) >= comm.size
+    with Keeper(MPI.COMM_SELF if alone else comm) as keep:
+        identity = keep.matrix((1, 1), np.zeros(1, int), np.array([keep.comm.rank]), 1.0)
+        _ready(keep, identity, prefix)
 
 
 def _defaults(matrix: PETSc.Mat, prefix: str) -> dict[str, str]:
@@ -43,23 +62,35 @@ def _defaults(matrix: PETSc.Mat, prefix: str) -> dict[str, str]:
     options = {"ksp_type": "preonly", "pc_type": kind}
     inner, sharing = "", ranks
     if kind == "redundant":
-        inner, sharing = "redundant_", -(-ranks // given.getInt("pc_redundant_number", ranks))
+        inner, sharing = "redundant_", -(-ranks // _count(given, "pc_redundant_number", ranks))
     elif kind == "telescope":
-        reduction = given.getInt("pc_telescope_reduction_factor", ranks // team)
+        reduction = _count(given, "pc_telescope_reduction_factor", ranks // team)
         options["pc_telescope_reduction_factor"] = str(reduction)
-        inner, sharing = "telescope_", -(-ranks // max(reduction, 1))
+        inner, sharing = "telescope_", -(-ranks // reduction)
     elif kind != "cholesky":
         return options if kind == "lu" else {"ksp_type": "cg"}
     options |= {f"{inner}ksp_type": "preonly", f"{inner}pc_type": "cholesky"}
     if given.getString(f"{inner}pc_type", "cholesky") != "cholesky":
         return options
-    if sharing == 1 and has("suitesparse"):
+    if sharing == 1 and has("cholmod"):
         options[f"{inner}pc_factor_mat_solver_type"] = "cholmod"
     elif has("mumps"):
         options[f"{inner}pc_factor_mat_solver_type"] = "mumps"
     else:
         options[f"{inner}pc_factor_mat_ordering_type"] = "nd"
     return options
+
+
+def _given(*prefixes: str) -> list[str]:
+    return [name for name in PETSc.Options().getAll() if name.startswith(prefixes)]
+
+
+def _count(given: PETSc.Options, name: str, default: int) -> int:
+    """PETSc divides by these without a check."""
+    count = given.getInt(name, default)
+    if count < 1:
+        raise InputError(f"-{given.prefix}{name} {count} must be at least 1")
+    return count
 
 
 @contextmanager
@@ -79,7 +110,7 @@ def default_options(prefix: str, defaults: Mapping[str, str]) -> Iterator[None]:
 @contextmanager
 def refusing_options(*prefixes: str) -> Iterator[None]:
     """Blame a PETSc error on the user's options under the prefixes, if there are any."""
-    given = [name for name in PETSc.Options().getAll() if name.startswith(prefixes)]
+    given = _given(*prefixes)
     try:
         yield
     except PETSc.Error as error:

@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array
+from ..tearing.petsc import multiply
 from .clock import event
 from .shells import Action
 from .torn import Torn
@@ -42,6 +43,19 @@ class Glued:
         with event("stiffness"):
             self.torn.blocks.stiffness(displacement.array_r, forces.array_w)
         self.torn.glue.spread.multTranspose(forces, y)
+
+    def diagonal(self) -> Array:
+        """Of the supported stiffness, in the user's units. Collective.
+
+        It is approximate at nested interfaces and at rollers that follow no axis.
+        """
+        torn, projectors = self.torn, self.torn.held.projectors
+        pieces = [operator.diagonal().ravel() for operator in torn.blocks.operators]
+        values = torn.unit * multiply(torn.glue.spread, np.concatenate([[], *pieces]), True)
+        free = (np.eye(self._dimension) - projectors) ** 2
+        values[self._held] = np.einsum("nij,nj->ni", free, values[self._held])
+        self.add_held(values, np.einsum("nii->ni", projectors))
+        return values
 
     def supported(self, action: Action, factor: float = 1.0) -> Action:
         """factor·K·action·K, with the identity on the held directions."""

@@ -1,9 +1,11 @@
 """Being a guest in another program: its communicator, its threads and its vectors."""
 
 import os
+import weakref
 from contextlib import AbstractContextManager, nullcontext
+from copy import copy
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -14,17 +16,34 @@ from ..arrays import Array
 from ..errors import InputError
 from ..parallel import together
 
+_Object = TypeVar("_Object", bound=PETSc.Object)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def communicator(comm: object) -> MPI.Intracomm:
+    """PETSc's private duplicate of it, which stays valid if the host frees its own. Collective."""
     if comm is None:
-        return MPI.COMM_WORLD
+        comm = MPI.COMM_WORLD
     if isinstance(comm, PETSc.Comm):
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
         raise InputError("comm must be an mpi4py or PETSc communicator that this rank belongs to")
-    return comm if isinstance(comm, MPI.Intracomm) else MPI.Intracomm(comm)
+    kind: Any = PETSc.Comm  # it takes mpi4py's, though its stubs do not say so
+    reference = kind(comm).duplicate()
+    private: MPI.Intracomm = reference.tompi4py()
+    weakref.finalize(private, [reference].clear)  # PETSc frees it with its last reference
+    return private
+
+
+def lend(thing: _Object) -> _Object:
+    """The host's own reference. Ours is null once destroyed, and PETSc crashes on a null one."""
+    return copy(thing)
+
+
+def collect_garbage(comm: Any) -> None:
+    """Destroy what Python has dropped: on several ranks petsc4py only lists it. Collective."""
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
 
 
 def one_thread() -> AbstractContextManager[Any]:

@@ -5,11 +5,14 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..arrays import Array
 from ..errors import InputError
+from ..parallel import together
 from ..tearing.petsc import Keeper
 from .direct import refusing_options
 
 Action = Callable[[PETSc.Vec, PETSc.Vec], None]
+_CLOSED = "this operator belongs to a Solver that has been closed"
 
 
 class Shell:
@@ -21,7 +24,7 @@ class Shell:
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._action is None:
-            raise InputError("this operator belongs to a Solver that has been closed")
+            raise InputError(_CLOSED)
         self._action(x, y)
 
     multTranspose = apply = applyTranspose = mult
@@ -41,6 +44,23 @@ class Shell:
         self._action = self._coarse = None
 
 
+class ShellWithDiagonal(Shell):
+    """For a host's Jacobi smoother, or its estimate of a Schur complement."""
+
+    def __init__(self, action: Action, description: str, diagonal: Callable[[], Array]) -> None:
+        super().__init__(action, description)
+        self._diagonal: Callable[[], Array] | None = diagonal
+
+    def getDiagonal(self, _: object, out: PETSc.Vec) -> None:
+        if self._diagonal is None:
+            raise InputError(_CLOSED)
+        out.array_w[:] = self._diagonal()
+
+    def close(self) -> None:
+        super().close()
+        self._diagonal = None
+
+
 def shell_matrix(keep: Keeper, shell: Shell, size: int, block: int = 1) -> PETSc.Mat:
     """Collective."""
     keep.callback(shell.close)
@@ -50,7 +70,7 @@ def shell_matrix(keep: Keeper, shell: Shell, size: int, block: int = 1) -> PETSc
     matrix.setType(PETSc.Mat.Type.PYTHON)
     matrix.setPythonContext(shell)
     matrix.setUp()
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)  # type: ignore[arg-type]
     return matrix
 
 
@@ -71,7 +91,12 @@ def krylov_solver(
     ksp.setOptionsPrefix(prefix)
     ksp.setType(kind)
     ksp.setTolerances(rtol=rtol, max_it=limit)
-    with refusing_options(f"{prefix}ksp_", f"{prefix}pc_"):
+    with together(keep.comm), refusing_options(f"{prefix}ksp_", f"{prefix}pc_"):
         ksp.setFromOptions()
-        ksp.getPC().setUp()
+        if preconditioner.getType() == "jacobi":  # it would fail later, and past destroying
+            raise InputError(
+                f"-{prefix}pc_type jacobi cannot replace our preconditioner; remove it, or give "
+                "the Solver a prefix of its own"
+            )
+        preconditioner.setUp()
     return ksp
