@@ -165,7 +165,8 @@ def test_a_full_disk_is_an_error_that_spares_earlier_results(afieti, folder, mon
     from afieti_mpi.cli import run
 
     words = ["run", "pull.toml", *(word for pair in OUTPUTS.items() for word in pair)]
-    assert afieti(*words).status == 0
+    assert afieti(*words[:-2]).status == 0
+    folder.write("old.png", "an earlier picture")
     before = {name: (folder.path / name).read_bytes() for name in folder.files()}
     monkeypatch.setattr(run, "_write", files_limited_to(500)(run._write))
     done = afieti(*words, "--degree", 3)

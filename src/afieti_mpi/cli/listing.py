@@ -27,7 +27,7 @@ def listing(name: str, report: Report) -> Iterator[str]:
         return [label(item), f"{item['volume']:.6g}", _some(item["patches"])]
 
     def pick(item: Report) -> list[str]:
-        faces = _some(item["faces"]) or f"none: that is its {volume}"
+        faces = _some(item["faces"]) or f"(a body force, on that {volume})"
         return [item["name"], f"{item['area']:.6g}", faces]
 
     counts = {"patches": "patch", "interfaces": "interface", "boundary_faces": "boundary face"}
