@@ -1,22 +1,15 @@
 """From a problem file, as any editor saves it, to its TOML tables."""
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
+from ..encoding import wide_encoding
 from ..errors import InputError
 from ..limits import MAX_PROBLEM_BYTES
 from .checks import shown
 
-# UTF-32's marks come first, since one of them starts with one of UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # tomllib's time and memory grow with the square of the number of parts in a dotted key.
 _DEEP_KEY = re.compile(
     r"""(?:^|[{,\[])[ \t]*+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){16}""",
@@ -56,12 +49,8 @@ def read_document(path: Path) -> dict[str, Any]:
 
 
 def _decoded(data: bytes) -> str:
-    unmarked = (
-        "utf-16-be" if data[:1] == b"\0" else "utf-16-le" if data[1:2] == b"\0" else "utf-8-sig"
-    )
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), unmarked)
     try:
-        return data.decode(encoding)
+        return data.decode(wide_encoding(data) or "utf-8-sig")
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None

@@ -11,6 +11,7 @@ from pathlib import Path
 from reprlib import repr as brief
 from typing import Any
 
+from ...encoding import wide_encoding
 from ...errors import InputError
 from ...limits import MAX_GEOMETRY_BYTES
 from ..model import Geometry
@@ -25,10 +26,6 @@ _FORMATS = "the formats are GeoPDEs .txt, G+Smo .xml and MFEM NURBS .mesh"
 _DECLARED = re.compile(
     rb"encoding\s*=\s*.(iso-8859-\d+|windows-\d+|gb\w+|shift_jis)", re.IGNORECASE
 )
-_MARKS = {
-    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
-    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
-}
 
 
 def read_geometry(path: str | os.PathLike[str], **keywords: Any) -> Geometry:
@@ -60,10 +57,9 @@ def _decoded(data: bytes) -> str:
     """The text, with plain line ends. Only names and comments depend on a guessed encoding."""
     if data.startswith((b"\x1f\x8b", b"PK\x03\x04")):
         raise InputError("it is compressed; unpack it first")
-    encodings = [name for marks, name in _MARKS.items() if data.startswith(marks)][:1]
-    if not encodings and data[:2].count(0) == 1:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    if not encodings:
+    if wide := wide_encoding(data):
+        encodings = [wide]
+    else:
         data = data.removeprefix(codecs.BOM_UTF8)
         declared = _DECLARED.findall(data[:200])
         encodings = ["utf-8", *map(bytes.decode, declared), "cp1252", "latin-1"]
