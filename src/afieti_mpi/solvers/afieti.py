@@ -139,11 +139,11 @@ class Afieti:
     def _project(self, vector: PETSc.Vec, transposed: bool = False) -> None:
         """P or Pᵀ, in place. It leaves the coarse solution, negated, in `_amplitudes`."""
         left, right = (self._g, self._qg) if transposed else (self._qg, self._g)
+        right.multTranspose(vector, self._resultants)
         with event("coarse"):
-            right.multTranspose(vector, self._resultants)
             self._coarse.solve(self._resultants, self._amplitudes)
-            self._amplitudes.scale(-1.0)
-            left.multAdd(self._amplitudes, vector, vector)
+        self._amplitudes.scale(-1.0)
+        left.multAdd(self._amplitudes, vector, vector)
 
     def _balancing_multipliers(self, case: Case) -> Array:
         """λ₀, which holds every piece in balance."""

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..parallel import raise_together
 from ..tearing.petsc import Keeper
 from .checks import Checks, check
+from .clock import event
 from .direct import refusing_options
 from .system import State, System
 from .torn import Case
@@ -83,7 +84,7 @@ class Iteration:
             step = self._attempt(residual, max(reduction, _DEEPEST), limit - iterations)
             iterations += self.ksp.getIterationNumber()
             norms = self.ksp.getConvergenceHistory()
-            history += [float(norm * n / norms[0]) for n in norms[1:] if np.isfinite(n)]
+            history += [float(norm * n / norms[0]) for n in norms[1:] if 0 < n < np.inf]
             outcome, residual = self.judge(x := x + step)
             if best and not outcome.excess < best.excess:
                 break
@@ -107,6 +108,7 @@ class Iteration:
                 refusing_options(f"{prefix}ksp_", f"{prefix}pc_"),
                 self._settings(reduction, limit),
                 self.system.shortcuts() if self._is_ours() else nullcontext(),
+                event("krylov"),
             ):
                 ksp.solve(forces, step)
             raise_together(self.system.torn.comm, self.system.torn.blocks.take_error())

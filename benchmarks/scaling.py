@@ -1,0 +1,139 @@
+"""How time, memory and messages grow with the number of patches and of ranks.
+
+    python benchmarks/scaling.py growth|weak|counts|many|small|all
+
+Each point runs in processes of its own. `counts` starts more ranks than there are cores, so it
+reports no times.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+
+from jobs import digits, markdown
+
+
+def start(ranks, counting=False, **cube):
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    if counting:
+        environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--point", json.dumps(cube)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+
+def finish(process):
+    output = process.communicate()[0]
+    if process.returncode:
+        raise SystemExit(f"a point failed with status {process.returncode}")
+    return json.loads(output)
+
+
+def point(patches, method="afieti", **mesh):
+    """Solve the cube's problem on a box of cubic patches; rank 0 prints the facts."""
+    from mpi4py import MPI
+    from petsc4py import PETSc
+
+    import afieti_mpi as af
+    from afieti_mpi.problem.file import load_problem
+    from afieti_mpi.results.report import peak_memory_mb, reset_peak_memory
+    from afieti_mpi.solvers.clock import event
+
+    comm = MPI.COMM_WORLD
+    af.solve(load_problem("cube", {"mesh": {"subdivisions": 1}}), MPI.COMM_SELF)  # first calls
+    PETSc.Log.begin()
+    reset_peak_memory()
+    before = peak_memory_mb()
+    geometry = {"patches": patches, "size": [n / max(patches) for n in patches]}
+    comm.Barrier()
+    facts = af.solve(load_problem("cube", {"geometry": geometry, "mesh": mesh}), method=method)
+    report = facts.report()
+    stage = PETSc.Log.Stage("afieti solve").id
+    whole, coarse = (event(name).getPerfInfo(stage) for name in ("krylov", "coarse"))
+    sent = (whole["messageLength"] - coarse["messageLength"]) / report["iterations"]
+    report["bytes_sent"] = comm.allreduce(sent, MPI.MAX)
+    report["own_mb"] = comm.allreduce(peak_memory_mb() - before, MPI.MAX)
+    if comm.rank == 0:
+        print(json.dumps(report))
+
+
+def seconds(report):
+    return report["seconds"]["setup"] + report["seconds"]["solve"]
+
+
+def growth(largest):
+    rows = []
+    for k in (k for k in (2, 4, 8, 12, 16) if k <= largest):
+        found = finish(start(2, patches=[k] * 3))
+        dofs, phases = found["dofs"], found["seconds"]
+        figures = [phases["setup"], phases["solve"], 1e6 * seconds(found) / dofs]
+        figures.append(2**20 * found["memory_mb"]["sum"] / dofs)
+        rows.append([f"{k}³", f"{dofs:,}", found["iterations"], *map(digits, figures)])
+    header = ["Patches", "Dofs", "Iterations", "Set-up s", "Solve s", "µs a dof", "Bytes a dof"]
+    return markdown(header, rows)
+
+
+def weak(_):
+    """The best of three tries each, taken in turn."""
+    rows = []
+    for k in (2, 4):
+        tries = []
+        for _ in range(3):
+            alone = seconds(finish(start(1, patches=[k] * 3)))
+            both = [start(1, patches=[k] * 3) for _ in range(2)]
+            beside = max(seconds(finish(process)) for process in both)
+            tries.append([alone, beside, seconds(finish(start(2, patches=[2 * k, k, k])))])
+        alone, beside, joint = map(min, zip(*tries, strict=True))
+        rows.append([k**3, *map(digits, (alone, beside, joint)), f"{beside / joint:.0%}"])
+    header = ["Patches a rank", "One rank s", "Two apart s", "Two ranks s", "Of two apart"]
+    return markdown(header, rows)
+
+
+def counts(_):
+    rows = []
+    for k in (2, 3, 4):
+        alone, found = (finish(start(n, True, patches=[k] * 3)) for n in (1, k**3))
+        difference = abs(found["strain_energy"] / alone["strain_energy"] - 1)
+        iterations = f"{found['iterations']} ({alone['iterations']})"
+        figures = found["own_mb"], found["bytes_sent"] / 1e3
+        rows.append([k**3, iterations, f"{difference:.0e}", *map(digits, figures)])
+    header = ["Ranks", "Iterations (one rank)", "Energy differs by", "MB", "kB sent an iteration"]
+    return markdown(header, rows)
+
+
+def many(largest):
+    rows = []
+    for k in (8, 2 * largest):
+        found = finish(start(2, patches=[k] * 3, degree=2, subdivisions=2))
+        phases = found["seconds"]
+        each = 1e3 * (phases["setup"] - phases["coarse_factor"]) / k**3
+        figures = each, phases["coarse_factor"], phases["solve"]
+        rows.append([f"{k}³", f"{found['dofs']:,}", found["iterations"], *map(digits, figures)])
+    header = ["Patches", "Dofs", "Iterations", "Set-up ms a patch", "Coarse factor s", "Solve s"]
+    return markdown(header, rows)
+
+
+def small(_):
+    rows = []
+    for method in ("afieti", "balancing"):
+        for k, n in ((2, 20), (10, 4)):
+            found = finish(start(1, patches=[k] * 3, degree=2, subdivisions=n, method=method))
+            cost = 1e9 * found["seconds"]["solve"] / found["dofs"] / found["iterations"]
+            rows.append([method, f"{k}³", n, f"{found['dofs']:,}", digits(cost)])
+    return markdown(["Method", "Patches", "Subdivisions", "Dofs", "ns a dof and iteration"], rows)
+
+
+STUDIES = {study.__name__: study for study in (growth, weak, counts, many, small)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("study", nargs="?", choices=[*STUDIES, "all"], default="all")
+    parser.add_argument("--largest", type=int, default=16, help="patches a direction in `growth`")
+    parser.add_argument("--point", type=json.loads, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.point:
+        point(**arguments.point)
+    else:
+        for name in STUDIES if arguments.study == "all" else [arguments.study]:
+            print(f"{name}\n\n{STUDIES[name](arguments.largest)}\n", flush=True)
