@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: launch/env.sh launch/sanitize.sh [PYTEST OPTIONS]
 # Runs the kernels' tests on a copy of the package that GCC has built with the address and
-# undefined-behaviour sanitizers. For Linux; the build takes a few minutes.
+# undefined-behaviour sanitizers. For Linux; it takes several minutes.
 set -euo pipefail
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.."

@@ -4,38 +4,73 @@
 // memory takes longer than the arithmetic.
 constexpr int lookahead = 4096;
 
-// Turns displacement into stress along one line of points. Start is the metric's.
+// From the displacement to the stress at one point, as a jet to be tested. Start is the metric's.
+template <int D, int Order, int Start>
+INLINE void stress_point(Index order, const double* basis, const Vec* metric, double lambda,
+                         double mu, const Vec* in, Vec (&tested)[D][D + 1]) {
+    constexpr int stride = (D + 1 - Start) * D;
+    Vec jet[D][D + 1], gradient[D][D], stress[D][D];
+    UNROLL for (int line = 0; line < (stride * lanes + 7) / 8; ++line)
+        prefetch(metric, lookahead + 64 * line);
+    expand<D, D, Order>(order, basis, in, D * D, jet);
+    UNROLL for (int c = 0; c < D; ++c)
+        UNROLL for (int k = 0; k < D; ++k) {
+            gradient[c][k] = jet[c][Start] * metric[k];
+            UNROLL for (int f = Start + 1; f <= D; ++f)
+                gradient[c][k] += jet[c][f] * metric[(f - Start) * D + k];
+        }
+    Vec trace = gradient[0][0];
+    UNROLL for (int c = 1; c < D; ++c) trace += gradient[c][c];
+    UNROLL for (int c = 0; c < D; ++c)
+        UNROLL for (int k = 0; k < D; ++k)
+            stress[c][k] = c == k ? 2 * mu * gradient[c][c] + lambda * trace
+                                  : mu * (gradient[c][k] + gradient[k][c]);
+    UNROLL for (int c = 0; c < D; ++c)
+        UNROLL for (int f = Start; f <= D; ++f) {
+            Vec total = stress[c][0] * metric[(f - Start) * D];
+            UNROLL for (int k = 1; k < D; ++k) total += stress[c][k] * metric[(f - Start) * D + k];
+            tested[c][f] = total;
+        }
+}
+
+// As `collect` for several points of one element, with a component's sums held in registers.
+template <int D, int Order, int Start>
+INLINE void collect_element(Index count, const double* basis, const Vec (*jets)[D][D + 1],
+                            Vec* to) {
+    UNROLL for (int c = 0; c < D; ++c) {
+        Vec sums[Order][D];
+        UNROLL for (int j = 0; j < Order; ++j)
+            UNROLL for (int f = 0; f < D; ++f) sums[j][f] = to[(j * D + c) * D + f];
+        for (Index k = 0; k < count; ++k)
+            UNROLL for (int j = 0; j < Order; ++j) {
+                const double* b = basis + 2 * (k * Order + j);
+                UNROLL for (int f = Start; f < D; ++f) sums[j][f] += b[0] * jets[k][c][f];
+                sums[j][0] += b[1] * jets[k][c][D];
+            }
+        UNROLL for (int j = 0; j < Order; ++j)
+            UNROLL for (int f = 0; f < D; ++f) to[(j * D + c) * D + f] = sums[j][f];
+    }
+}
+
 template <int D, int Order, int Start>
 __attribute__((noinline)) void stress_line(const Table& table, const Vec* metric, double lambda,
                                            double mu, const Vec* in, Vec* out) {
-    constexpr int stride = (D + 1 - Start) * D;
+    // Points are taken an element at a time where there are registers enough for that.
+    constexpr Index group = Order > 0 && lanes == 8 ? 8 : 1;
     const Index points = table.points, order = Order ? Order : table.order;
     const Index* first = table.first.data();
-    const double* basis = table.jets.data();
-    for (Index q = 0; q < points; ++q, metric += stride, basis += 2 * order) {
-        Vec jet[D][D + 1], gradient[D][D], stress[D][D];
-        UNROLL for (int line = 0; line < (stride * lanes + 7) / 8; ++line)
-            prefetch(metric, lookahead + 64 * line);
-        expand<D, D, Order>(order, basis, in + first[q] * D * D, D * D, jet);
-        UNROLL for (int c = 0; c < D; ++c)
-            UNROLL for (int k = 0; k < D; ++k) {
-                gradient[c][k] = jet[c][Start] * metric[k];
-                UNROLL for (int f = Start + 1; f <= D; ++f)
-                    gradient[c][k] += jet[c][f] * metric[(f - Start) * D + k];
-            }
-        Vec trace = gradient[0][0];
-        UNROLL for (int c = 1; c < D; ++c) trace += gradient[c][c];
-        UNROLL for (int c = 0; c < D; ++c)
-            UNROLL for (int k = 0; k < D; ++k)
-                stress[c][k] = c == k ? 2 * mu * gradient[c][c] + lambda * trace
-                                      : mu * (gradient[c][k] + gradient[k][c]);
-        UNROLL for (int c = 0; c < D; ++c)
-            UNROLL for (int f = Start; f <= D; ++f) {
-                jet[c][f] = stress[c][0] * metric[(f - Start) * D];
-                UNROLL for (int k = 1; k < D; ++k)
-                    jet[c][f] += stress[c][k] * metric[(f - Start) * D + k];
-            }
-        collect<D, D, Order, Start>(order, basis, jet, out + first[q] * D * D, D * D);
+    for (Index q = 0, count; q < points; q += count) {
+        const double* basis = table.row(q);
+        const Index offset = first[q] * D * D;
+        Vec jets[group][D][D + 1];
+        count = 0;
+        do {
+            stress_point<D, Order, Start>(order, basis + 2 * count * order, metric, lambda, mu,
+                                          in + offset, jets[count]);
+            metric += (D + 1 - Start) * D;
+        } while (++count < group && q + count < points && first[q + count] == first[q]);
+        if constexpr (group > 1) collect_element<D, Order, Start>(count, basis, jets, out + offset);
+        else collect<D, D, Order, Start>(order, basis, jets[0], out + offset, D * D);
     }
 }
 
