@@ -246,3 +246,12 @@ def test_a_mesh_that_cannot_fit_is_refused_before_allocating(mesh):
     with pytest.raises(af.InputError, match=r"estimated .* GB|split would make"):
         af.Solver(gallery("cube", **mesh))
     assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before < 100_000
+
+
+@pytest.mark.parametrize("subdivisions", [1, 2, 16])
+def test_a_curved_parts_weight_and_a_load_that_jumps_keep_their_totals(subdivisions):
+    loads = [af.BodyForce(["1 if z > 0.5 else 0", 0, -1])]
+    geometry, clamp = af.Geometry([sector(1, 2, height=1)]), af.Support(boundary=5, x=0, y=0, z=0)
+    counts = [subdivisions, subdivisions, 4]
+    (reaction,) = report(problem([clamp], loads, geometry, subdivisions=counts))["reactions"]
+    assert close(reaction["force"], np.multiply([-0.5, 0, 1], 0.75 * np.pi), 1e-5 / subdivisions**4)

@@ -9,16 +9,18 @@ from ..errors import InputError
 from ..mesh.piece import Piece
 from ..mesh.regions import Surface, rows
 from ..problem.resolved import SurfaceLoad, VolumeLoad
-from ..splines.gauss import gauss
 from ..splines.kronecker import kron_apply, outer
 from ..splines.nurbs import cofactors
+from .rules import rules_of
 
-_SLAB = 40_000  # points evaluated at a time
+_SLAB = 10_000  # points evaluated at a time
+_AGREEMENT = 1e-7  # stricter than the stiffness's, since users check a total weight
 
 
 def volume_load(piece: Piece, load: VolumeLoad) -> Array:
     """Of shape (d, n₁, …, n_d)."""
-    first, *others = (gauss(basis.edges, basis.degree + 1) for basis in piece.bases)
+    # The spline rule's points ignore the elements, at whose ends a load is apt to jump.
+    first, *others = rules_of(piece, _AGREEMENT if load.smooth else -1, extra=2)
     section = outer([rule.weights for rule in others])
     step = max(1, _SLAB // section.size)
     geometry = piece.geometry

@@ -11,6 +11,7 @@ from ..arrays import Array, Mask
 from ..errors import InputError
 from . import checks
 from .checks import labelled, shown
+from .expressions.derivative import is_rough
 from .expressions.graph import Graph, Term
 from .expressions.parser import parse
 from .expressions.program import Program, neighbours
@@ -92,6 +93,16 @@ def field_of(
         return values
 
     return field
+
+
+def is_smooth(value: Vector) -> bool:
+    """Whether a vector is known to have no kinks or jumps."""
+    if callable(value) or any(map(callable, value)):
+        return False
+    graph = Graph()
+    return not is_rough(
+        graph, [term_of(graph, "", part) for part in value if isinstance(part, str)]
+    )
 
 
 def condition_of(label: str, where: str | Function, dimension: int) -> Condition:

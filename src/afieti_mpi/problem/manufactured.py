@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..arrays import Array
-from .expressions.derivative import ROUGH, derivative
+from .expressions.derivative import derivative, is_rough
 from .expressions.graph import Graph, Term
 from .expressions.program import Program
 from .fields import Field, term_of
@@ -26,7 +26,7 @@ class Manufactured:
     @property
     def rough(self) -> bool:
         """Whether u may have kinks or jumps, whose loads no derivative gives."""
-        return any(self._graph.nodes[term][0] in ROUGH for term in self._graph.needed(self._u))
+        return is_rough(self._graph, self._u)
 
     def displacement(self) -> Field:
         return self._field(self._u)

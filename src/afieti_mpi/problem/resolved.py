@@ -58,6 +58,7 @@ class VolumeLoad:
     label: str
     patches: frozenset[int] | None  # None is all
     density: Field
+    smooth: bool = False  # known to have no kinks or jumps
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,7 @@ def loads_of(
     if loads is None and (solution := _manufactured(problem)):
         label, (first, shear) = _label(problem, "[exact]"), lame_of(problem)[0]
         return [
-            VolumeLoad(label, None, solution.body_force((first, shear))),
+            VolumeLoad(label, None, solution.body_force((first, shear)), not solution.rough),
             SurfaceLoad(Place(label, None, None, ""), solution.traction((first, shear)), False),
         ]
     own = loads is None or loads is problem.loads
@@ -231,5 +232,6 @@ def _load(problem: "Problem", label: str, load: Load) -> SurfaceLoad | VolumeLoa
     field = _vector_field(problem, label, load._key, load.value)
     if isinstance(load, BodyForce):
         patches = patches_of(load, problem.geometry)
-        return VolumeLoad(label, None if patches is None else frozenset(patches), field)
+        filled = None if patches is None else frozenset(patches)
+        return VolumeLoad(label, filled, field, fields.is_smooth(load.value))
     return SurfaceLoad(_place(problem, label, load), lambda x, _: field(x), isinstance(load, Force))

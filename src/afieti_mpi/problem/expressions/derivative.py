@@ -1,13 +1,19 @@
 """Exact derivatives. Each adds a few terms for each term of the formula, so none swells."""
 
+from collections.abc import Sequence
 from functools import partial
 from math import log
 
 from .graph import Graph, Term
 
 # Operations whose value or slope jumps.
-ROUGH = frozenset(("abs", "minimum", "maximum", "choose", "side"))
+_ROUGH = frozenset(("abs", "minimum", "maximum", "choose", "side"))
 _FLAT = frozenset(("leaf", "number", "sign", "rint", "both", "side"))
+
+
+def is_rough(graph: Graph, terms: Sequence[Term]) -> bool:
+    """Whether the terms may have kinks or jumps."""
+    return any(graph.nodes[term][0] in _ROUGH for term in graph.needed(terms))
 
 
 def derivative(graph: Graph, term: Term, axis: int) -> Term:
