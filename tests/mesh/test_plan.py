@@ -10,7 +10,8 @@ from afieti_mpi.mesh.coarse import coarse_bases
 from afieti_mpi.mesh.partition import partition
 from afieti_mpi.mesh.plan import make_plan
 from afieti_mpi.mesh.survey import survey
-from afieti_mpi.splines.basis import Basis, left_inverse, transfer
+from afieti_mpi.splines.basis import Basis, transfer
+from afieti_mpi.splines.coarsening import left_inverse
 
 LEFT, RIGHT = block([0, 0, 0], [1, 1, 1]), block([1, 0, 0], [2, 1, 1])
 
@@ -96,7 +97,7 @@ def test_the_mesh_contains_its_coarse_space():
     assert all(map(Basis.contains, plan.bases[0], coarse))
 
 
-@pytest.mark.parametrize("degree", [1, 2, 3, 5, 8])
+@pytest.mark.parametrize("degree", [1, 2, 3, 5, 8, 12])
 def test_the_left_inverse_of_knot_insertion_is_one_and_keeps_the_ends(degree):
     coarse = Basis(degree).subdivided(9, degree - 1)
     fine = coarse.subdivided(3, degree - 1)

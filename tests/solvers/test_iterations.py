@@ -109,3 +109,8 @@ def test_a_small_residual_does_not_excuse_a_jump(monkeypatch):
     monkeypatch.setattr(Afieti, "state", lambda *given: replace(state(*given), violation=1e-2))
     with pytest.raises(af.ConvergenceError, match="the residual is met, but jumps"):
         af.solve(hanging(box([2, 1], [2, 1])))
+
+
+def test_nested_interfaces_cost_little_more_at_a_high_degree():
+    low, high = (count(gallery("bar", degree=p, subdivisions=2)) for p in (2, 6))
+    assert high < 1.5 * low

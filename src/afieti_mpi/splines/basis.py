@@ -150,17 +150,3 @@ def transfer(coarse: Basis, fine: Basis, start: float = 0.0, end: float = 1.0) -
     matrix *= knots[-fine.size :, None] <= coarse.knots[-coarse.size :] + slack
     matrix[np.abs(matrix) < 1e-14] = 0
     return np.asarray(matrix / matrix.sum(axis=1, keepdims=True))
-
-
-@lru_cache(maxsize=64)
-def left_inverse(coarse: Basis, fine: Basis) -> Array:
-    """A banded T⁺ with T⁺·T = I for T = `transfer`: it keeps the ends, and fits locally inside."""
-    matrix = transfer(coarse, fine)
-    inverse = np.zeros(matrix.T.shape)
-    inverse[0, 0] = inverse[-1, -1] = 1
-    for j in range(1, coarse.size - 1):
-        reach = 0 if coarse.size == fine.size else coarse.degree // 2 + 1
-        rows = np.flatnonzero(matrix[:, max(j - reach, 0) : j + reach + 1].any(axis=1))
-        columns = np.flatnonzero(matrix[rows].any(axis=0))
-        inverse[j, rows] = np.linalg.lstsq(matrix[np.ix_(rows, columns)].T, columns == j)[0]
-    return inverse

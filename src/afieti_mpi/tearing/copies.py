@@ -12,7 +12,8 @@ from ..geometry.topology import FREE, entity_codes, entity_number
 from ..mesh.directions import Bases
 from ..mesh.entities import Masters
 from ..mesh.piece import Piece
-from ..splines.basis import Basis, left_inverse, transfer
+from ..splines.basis import Basis, transfer
+from ..splines.coarsening import left_inverse
 from .layout import Layout
 from .petsc import Keeper, local_rows, multiply
 
