@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.solvers import direct
+from afieti_mpi.solvers import direct, hosting
 from afieti_mpi.tearing.petsc import Keeper
 
 WORLD = MPI.COMM_WORLD
@@ -556,13 +556,22 @@ def test_closing_leaves_no_petsc_object_on_the_communicator(method):
     with Keeper(comm) as keep:
         keep.vector(1).comm.tompi4py().Set_attr(key, None)
         gc.disable()  # a cycle would keep the set-up's arrays too
-        try:
-            use_and_close(strip(), comm, method)
-        finally:
-            gc.enable()
-        assert not freed
-    assert freed
+        use_and_close(strip(), comm, method)
+    comm.Free()
+    hosting.communicator(WORLD)
+    left = not freed
+    gc.enable()
     MPI.Comm.Free_keyval(key)
+    assert not left
+
+
+@pytest.mark.mpi
+def test_ranks_may_drop_their_solutions_at_different_times():
+    comm = WORLD.Dup()
+    kept = [af.solve(strip((1, 1)), comm)][: WORLD.rank]
+    gc.collect()
+    assert is_stretched(af.solve(strip((1, 1)), comm))
+    assert len(kept) == min(WORLD.rank, 1)
     comm.Free()
 
 

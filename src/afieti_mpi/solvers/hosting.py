@@ -5,7 +5,7 @@ import weakref
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +18,8 @@ from ..parallel import together
 
 _Object = TypeVar("_Object", bound=PETSc.Object)
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+# Duplicates of freed communicators. They are dropped later: MPI is not to be called as it frees.
+_released: list[MPI.Intracomm] = []
 
 
 def communicator(comm: object) -> MPI.Intracomm:
@@ -28,11 +30,21 @@ def communicator(comm: object) -> MPI.Intracomm:
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
         raise InputError("comm must be an mpi4py or PETSc communicator that this rank belongs to")
-    kind: Any = PETSc.Comm  # it takes mpi4py's, though its stubs do not say so
-    reference = kind(comm).duplicate()
-    private: MPI.Intracomm = reference.tompi4py()
-    weakref.finalize(private, [reference].clear)  # PETSc frees it with its last reference
-    return private
+    _released.clear()
+    # The host's communicator holds it too. Left to the garbage collector, it could be gone on some
+    # ranks only, which would then wait for the others to make it again.
+    if comm.Get_attr(_key()) is None:
+        kind: Any = PETSc.Comm  # it takes mpi4py's, though its stubs do not say so
+        reference = kind(comm).duplicate()
+        made = reference.tompi4py()
+        weakref.finalize(made, [reference].clear)  # PETSc frees it with its last reference
+        comm.Set_attr(_key(), made)
+    return cast(MPI.Intracomm, comm.Get_attr(_key()))
+
+
+@cache
+def _key() -> int:
+    return MPI.Comm.Create_keyval(delete_fn=lambda _, __, private: _released.append(private))
 
 
 def lend(thing: _Object) -> _Object:
