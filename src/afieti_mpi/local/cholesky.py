@@ -51,6 +51,6 @@ class Cholesky:
 def _package() -> str:
     from petsc4py import PETSc
 
-    if PETSc.Sys.hasExternalPackage("suitesparse"):
+    if PETSc.Sys.hasExternalPackage("cholmod"):
         return "cholmod"
     return "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"

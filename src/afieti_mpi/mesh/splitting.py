@@ -122,7 +122,7 @@ def _interfaces(old: Interfaces, grids: Sequence[Indices]) -> Interfaces:
     for patches, sides, axes, flips in zip(
         old.patches, old.sides, old.axes, old.flips, strict=True
     ):
-        turned = np.flip(grids[patches[1]].transpose(axes), np.flatnonzero(flips).tolist())
+        turned = np.flip(grids[patches[1]].transpose(axes), tuple(np.flatnonzero(flips)))
         first, second = (
             np.take(grid, -(side % 2), axis=sides[0] // 2)
             for grid, side in zip((grids[patches[0]], turned), sides, strict=True)
