@@ -13,7 +13,7 @@ from scipy.sparse import bsr_array, csr_array, eye_array, kron
 
 from afieti_mpi.elasticity.assembly import assemble
 from afieti_mpi.solvers.glued import Glued
-from afieti_mpi.tearing.petsc import Keeper, local_rows, multiply
+from afieti_mpi.tearing.petsc import multiply
 
 
 def right_hand_side(torn, case):
@@ -110,9 +110,8 @@ def _by_node(piece):
 
 def _restrictions(torn):
     """For each own piece, the glued nodes that it touches, and Fₖ on those."""
-    d, spread = torn.layout.dimension, local_rows(torn.glue.spread)
-    with Keeper(torn.comm) as scratch:
-        free = local_rows(scratch.product(torn.glue.spread, torn.glue.free(scratch)))
+    d, rows = torn.layout.dimension, torn.copies.spread()
+    spread, free = rows.matrix, torn.glue.free(rows).matrix
     for piece, part in zip(torn.pieces, torn.layout.slices, strict=True):
         nodes = np.unique(spread[part].indices // d)
         rows = free[part][_by_node(piece)]

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from cases import gallery
 from mpi4py import MPI
+from scipy.sparse import csr_array
 
 import afieti_mpi as af
-from afieti_mpi.tearing.petsc import local_rows
 
 SERIAL_PEERS = [
     "block-icc",
@@ -42,7 +42,7 @@ def test_the_assembled_matrix_is_the_one_we_apply(benchmark_module, name, degree
     glued_matrix = benchmark_module("glued_matrix")
     with af.Solver(gallery(name, degree=degree, subdivisions=1), MPI.COMM_SELF) as solver:
         torn = solver._torn
-        matrix = local_rows(torn.keep(glued_matrix.assembled(torn)))
+        matrix = csr_array(torn.keep(glued_matrix.assembled(torn)).getValuesCSR()[::-1])
         x, expected = map(torn.keep, solver.stiffness.createVecs())
         x.array_w[:] = np.random.default_rng(0).standard_normal(x.size)
         solver._glued.release(x.array_w)

@@ -36,8 +36,9 @@ def check_identities(torn):
     assert vanishes(points[torn.layout.dofs] - torn.points())  # the geometry is in the glued space
 
     with Keeper(torn.comm) as keep:
-        jump, scaled = glue.jump(keep), glue.scaled_jump(keep, torn.blocks.weights)
-        assert vanishes(multiply(jump, multiply(glue.spread, multiply(glue.free(keep), glued))))
+        jump, scaled = map(keep.matrix, (glue.jump(), glue.scaled_jump(torn.blocks.weights)))
+        free = keep.matrix(glue.free(torn.copies.spread()))
+        assert vanishes(multiply(jump, multiply(free, glued)))
         assert vanishes(multiply(jump, multiply(scaled, multipliers, True)) - multipliers)
 
 

@@ -17,7 +17,8 @@ from scipy.sparse import csr_array
 from ..arrays import Array
 from ..elasticity.rigid import motions
 from ..parallel import total
-from ..tearing.petsc import Keeper, multiply, viewing
+from ..tearing.petsc import multiply, viewing
+from ..tearing.rows import Rows, bounds_of, index_type
 from .clock import Clock, event
 from .direct import factorised
 from .shells import Shell, shell_matrix, shell_preconditioner
@@ -39,18 +40,16 @@ class Afieti:
         self._steps: int | None = None  # taken with shortcuts; None without
         weights = torn.blocks.weights if dual == "weighted" else np.ones(torn.layout.nodes)
         with clock.phase("constraints"):
-            self._jump = glue.jump(keep)
-            self._scaled_jump = self._jump if dual == "plain" else glue.scaled_jump(keep, weights)
-        with Keeper(torn.comm) as scratch:
-            with clock.phase("coarse_matrix"):
-                self._rigid = _rigid_motions(torn)
-                self._g = self._qg = keep.product(self._jump, self._rigid)
-                if dual == "weighted":
-                    self._qg, coarse = self._weighted(scratch, weights)
-                else:
-                    coarse = scratch.product(scratch.transpose(self._g), self._g)
-            with clock.phase("coarse_factor"):
-                self._coarse = factorised(keep, coarse, f"{prefix}coarse_")
+            jump = glue.jump()
+            scaled = jump if dual == "plain" else glue.scaled_jump(weights)
+            self._jump = keep.matrix(jump)
+            self._scaled_jump = self._jump if dual == "plain" else keep.matrix(scaled)
+        with clock.phase("coarse_matrix"):
+            self._rigid = _rigid_motions(torn)
+            coarse = self._coarse_matrix(jump, scaled, weights if dual == "weighted" else None)
+            del jump, scaled  # before the factors take their memory
+        with clock.phase("coarse_factor"):
+            self._coarse = factorised(keep, coarse, f"{prefix}coarse_")
         self.coarse_dofs = self._g.getSize()[1]
 
         self._amplitudes, self._resultants = (keep(self._g.createVecRight()) for _ in range(2))
@@ -75,7 +74,7 @@ class Afieti:
     def state(self, case: Case, x: Array) -> State:
         values = self._constraint_values(case)
         self._projected(multiply(self._jump, x[: self._size]) - values, transposed=True)
-        displacement = x[: self._size] + multiply(self._rigid, self._amplitudes.array_r)
+        displacement = x[: self._size] + self._rigid @ self._amplitudes.array_r
         jumps = np.abs(multiply(self._jump, displacement) - values)
         (violation,) = total(self.torn.comm, [jumps.max(initial=0)], MPI.MAX)
         multipliers = self._projected(x[self._size :]) + self._balancing_multipliers(case)
@@ -147,7 +146,7 @@ class Afieti:
 
     def _balancing_multipliers(self, case: Case) -> Array:
         """λ₀, which holds every piece in balance."""
-        self._resultants.array_w[:] = multiply(self._rigid, case.forces, transposed=True)
+        self._resultants.array_w[:] = self._rigid.T @ case.forces
         self._coarse.solve(self._resultants, self._amplitudes)
         return multiply(self._qg, self._amplitudes.array_r)
 
@@ -156,35 +155,32 @@ class Afieti:
             [np.zeros(self.torn.glue.multipliers - len(case.values)), case.values]
         )
 
-    def _weighted(self, scratch: Keeper, weights: Array) -> tuple[PETSc.Mat, PETSc.Mat]:
-        """Q·G and GᵀQG, for Q = B_D·D·B_Dᵀ."""
-        layout = self.torn.layout
-        spread = scratch.product(scratch.transpose(self._scaled_jump), self._g)
-        transposed = scratch.transpose(spread)
-        scale = scratch.vector(layout.size)
-        scale.array_w[layout.dofs] = weights[:, None]
-        spread.diagonalScale(L=scale)
-        return self.torn.keep.product(self._scaled_jump, spread), scratch.product(
-            transposed, spread
-        )
+    def _coarse_matrix(self, jump: Rows, scaled: Rows, weights: Array | None) -> PETSc.Mat:
+        """GᵀQG, for Q = B_D·D·B_Dᵀ, or Q = I without weights. It keeps G and Q·G."""
+        comm, keep, layout = self.torn.comm, self.torn.keep, self.torn.layout
+        g = qg = jump @ Rows.diagonal(comm, self._rigid, bounds_of(comm, self._rigid.shape[1]))
+        self._g = self._qg = keep.matrix(g)
+        if weights is not None:
+            factors = np.empty(layout.size)
+            factors[layout.dofs] = weights[:, None]
+            qg = scaled @ (scaled.transposed().scaled(factors) @ g)
+            self._qg = keep.matrix(qg)
+        return keep.matrix(g.transposed() @ qg)
 
 
-def _rigid_motions(torn: Torn) -> PETSc.Mat:
-    """R, torn dofs × motions. Turns about the axes keep it sparser than orthonormal ones would."""
+def _rigid_motions(torn: Torn) -> csr_array:
+    """This rank's block of R. Turns about the axes keep it sparser than orthonormal ones would."""
     layout = torn.layout
     d = layout.dimension
     pattern = motions(np.ones((1, d)))[0] != 0
     count, columns = pattern.shape[1], np.nonzero(pattern)[1].reshape(d, 1, d)
-    first = count * int((layout.owners < torn.comm.rank).sum())
     values = np.empty(layout.size * d)
-    indices = np.empty(layout.size * d, dtype=PETSc.IntType)
+    indices = np.empty(layout.size * d, dtype=np.int32)
     for k, (piece, part) in enumerate(zip(torn.pieces, layout.slices, strict=True)):
         points = torn.points(slice(*layout.bounds[k : k + 2]))
         moves = motions((points - piece.geometry.origin.ravel()) / piece.geometry.diameter)
         entries = slice(d * part.start, d * part.stop)
         values[entries] = moves[:, pattern].reshape(-1, d, d).transpose(1, 0, 2).ravel()
-        indices[entries].reshape(d, -1, d)[:] = first + count * k + columns
-    starts = d * np.arange(layout.size + 1)
-    size = count * len(torn.pieces)
-    rows = csr_array((values, indices, starts), (layout.size, first + size + 1))
-    return torn.keep.from_rows(rows, size)
+        indices[entries].reshape(d, -1, d)[:] = count * k + columns
+    starts = d * np.arange(layout.size + 1, dtype=index_type(len(values)))
+    return csr_array((values, indices, starts), (layout.size, count * len(torn.pieces)))

@@ -16,7 +16,8 @@ from ..parallel import together
 from ..splines.basis import transfer
 from ..tearing.copies import Copies
 from ..tearing.layout import Layout
-from ..tearing.petsc import Keeper, multiply
+from ..tearing.petsc import multiply
+from ..tearing.rows import Rows
 from .blocks import shared
 from .clock import Clock, event
 from .direct import factorised
@@ -31,24 +32,23 @@ class CoarseSpace:
 
     def __init__(self, torn: Torn, prefix: str, clock: Clock) -> None:
         self._torn, plan, keep = torn, torn.plan, torn.keep
-        with Keeper(torn.comm) as scratch:
-            with clock.phase("coarse_matrix"):
-                lumped = np.empty(torn.layout.size)
-                lumped[torn.layout.dofs] = torn.blocks.weights[:, None]
-                lumped = multiply(torn.glue.spread, lumped, transposed=True)[:: plan.dimension]
-                with together(torn.comm):
-                    bases = coarse_bases(plan)
-                    self._layout = layout = Layout(torn.comm, shapes_of(bases), torn.layout.owners)
-                    fine = torn.blocks.pieces
-                    coarse = [replace(piece, bases=bases[piece.number]) for piece in fine]
-                    copies = Copies(layout, plan.masters, bases, coarse)
-                    self._prepare_transfers(coarse, fine)
-                    rows = self._torn_matrix(coarse, _PENALTY * lumped[torn.held.nodes])
-                self._spread = copies.spread(keep)
-                blocks = scratch.from_rows(rows, layout.size)
-                matrix = scratch.product(scratch.transpose(self._spread), blocks, self._spread)
-            with clock.phase("coarse_factor"):
-                self.solver: PETSc.KSP = factorised(keep, matrix, f"{prefix}coarse_")
+        with clock.phase("coarse_matrix"):
+            lumped = np.empty(torn.layout.size)
+            lumped[torn.layout.dofs] = torn.blocks.weights[:, None]
+            lumped = multiply(torn.glue.spread, lumped, transposed=True)[:: plan.dimension]
+            with together(torn.comm):
+                bases = coarse_bases(plan)
+                self._layout = layout = Layout(torn.comm, shapes_of(bases), torn.layout.owners)
+                fine = torn.blocks.pieces
+                coarse = [replace(piece, bases=bases[piece.number]) for piece in fine]
+                copies = Copies(layout, plan.masters, bases, coarse)
+                self._prepare_transfers(coarse, fine)
+                blocks = self._torn_matrix(coarse, _PENALTY * lumped[torn.held.nodes])
+            spread = copies.spread()
+            self._spread = keep.matrix(spread)
+            matrix = keep.matrix(spread.transposed() @ (blocks @ spread))
+        with clock.phase("coarse_factor"):
+            self.solver: PETSc.KSP = factorised(keep, matrix, f"{prefix}coarse_")
         self.dofs: int = self._spread.getSize()[1]
         self._load, self._answer = (keep(self._spread.createVecRight()) for _ in range(2))
         self._work = keep.vector(layout.size)
@@ -85,18 +85,18 @@ class CoarseSpace:
         self._fine_weights = _weights(self._torn.layout, fine) if rational else None
         self._coarse_weights = _weights(self._layout, coarse)
 
-    def _torn_matrix(self, coarse: list[Piece], springs: Array) -> csr_array:
-        """This rank's rows of the coarse pieces' stiffness and penalty, with global columns."""
+    def _torn_matrix(self, coarse: list[Piece], springs: Array) -> Rows:
+        """The coarse pieces' stiffness and penalty."""
         layout, torn = self._layout, self._torn
+        bounds = layout.dimension * layout.rank_bounds
         if not coarse:
-            return csr_array(np.zeros((0, 1)))
+            return Rows(torn.comm, csr_array((0, bounds[-1])), bounds)
         blocks = shared([likeness(piece) for piece in coarse], lambda k: assemble(coarse[k]))
         place, directions = torn.held.rows
         held = self._held_rows(torn.held_nodes[place], directions * np.sqrt(springs[place, None]))
-        rows = csr_array(block_diag(blocks, "csr") + held.T @ held)
-        first = layout.dimension * layout.first
-        columns = rows.indices.astype(PETSc.IntType) + first
-        return csr_array((rows.data, columns, rows.indptr), (layout.size, first + layout.size))
+        return Rows.diagonal(
+            torn.comm, csr_array(block_diag(blocks, "csr") + held.T @ held), bounds
+        )
 
     def _held_rows(self, nodes: Indices, directions: Array) -> csr_array:
         """The rows n·T at ascending fine nodes, over this rank's torn coarse dofs."""

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..errors import InputError
 from ..parallel import together
 from ..tearing.petsc import Keeper
+from ..tearing.rows import Rows
 
 # Up to this size every rank factorises its own copy, and a solve costs one all-gather.
 _REDUNDANT_DOFS = 30_000
@@ -44,8 +45,8 @@ def _rehearse(comm: MPI.Intracomm, prefix: str, defaults: Mapping[str, str]) -> 
     """Try a telescope's inner options on every rank: if its team failed, the rest would wait."""
     alone = int(defaults["pc_telescope_reduction_factor"]) >= comm.size
     with Keeper(MPI.COMM_SELF if alone else comm) as keep:
-        identity = keep.matrix((1, 1), np.zeros(1, int), np.array([keep.comm.rank]), 1.0)
-        _ready(keep, identity, prefix)
+        rank, bounds = np.array([keep.comm.rank]), np.arange(keep.comm.size + 1)
+        _ready(keep, keep.matrix(Rows.of(keep.comm, 1, bounds, (0 * rank, rank, 1.0))), prefix)
 
 
 def _defaults(matrix: PETSc.Mat, prefix: str) -> dict[str, str]:

@@ -76,7 +76,7 @@ class Torn:
     @cached_property
     def shares(self) -> PETSc.Mat:
         """Lᵀ, by stiffness."""
-        return self.copies.shares(self.keep, self.blocks.weights)
+        return self.keep.matrix(self.copies.shares(self.blocks.weights))
 
     def forces(self, loads: Sequence[SurfaceLoad | VolumeLoad]) -> Array:
         forces = np.zeros(self.layout.size)

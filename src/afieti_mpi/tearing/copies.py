@@ -1,10 +1,9 @@
 """How every torn function follows from the masters: Z, and the average L that leads back."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.sparse import csr_array, diags_array, kron
 
 from ..arrays import Array, Indices, Mask
@@ -15,7 +14,7 @@ from ..mesh.piece import Piece
 from ..splines.basis import Basis, transfer
 from ..splines.coarsening import left_inverse
 from .layout import Layout
-from .petsc import Keeper, local_rows, multiply
+from .rows import Rows, bounds_of, index_type
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,60 +79,62 @@ class Copies:
             for ours, (axis, flip) in zip(self._bases[piece], along, strict=True)
         )
 
-    def spread(self, keep: Keeper) -> PETSc.Mat:
-        """Z, torn × glued dofs. Collective."""
-        entries = []
-        for nested in self._nested:
-            block = nested.refine[nested.inner_nodes].tocoo()
-            rows = nested.nodes[nested.inner_nodes][block.row]
-            entries.append((rows, nested.targets[block.col], block.data))
-        with Keeper(self.layout.comm) as scratch:
-            step = self._step(scratch, np.ones(self.layout.nodes), entries)
-            # A finer face leads to a face, whose edges lead to edges, whose ends lead to vertices.
-            steps = [step] * (1 if self.conforming else self.layout.dimension)
-            return self._by_component(keep, scratch.product(*steps, self._numbers(scratch)))
+    def spread(self, nodes: Indices | None = None) -> Rows:
+        """Z, torn × glued dofs; or only the rows of some nodes, node by node. Collective."""
+        return self._by_component(self._scalar_spread, nodes)
 
-    def shares(self, keep: Keeper, weights: Array) -> PETSc.Mat:
-        """Lᵀ, torn × glued dofs: L is the copies' weighted mean, so L·Z = I. Collective."""
+    def shares(self, weights: Array, nodes: Indices | None = None) -> Rows:
+        """Lᵀ, likewise: L is the copies' weighted mean, so L·Z = I. Collective."""
         entries = []
         for nested in self._nested:
             share = nested.refine.T @ weights[nested.nodes] * nested.inner_targets
             block = nested.coarsen.tocoo()
             values = share[block.row] * block.data
             entries.append((nested.nodes[block.col], nested.targets[block.row], values))
-        with Keeper(self.layout.comm) as scratch:
-            shares = scratch.product(self._step(scratch, weights, entries), self._numbers(scratch))
-            scale = scratch.vector(len(self.masters))
-            scale.array_w[:] = 1 / multiply(shares, np.ones(self.layout.nodes), transposed=True)
-            shares.diagonalScale(R=scale)
-            return self._by_component(keep, shares)
+        mean = (self._step(weights, entries) @ self._numbers()).transposed()
+        return self._by_component(mean.scaled(1 / mean.matrix.sum(axis=1)).transposed(), nodes)
 
-    def _step(
-        self, keep: Keeper, weights: Array, entries: list[tuple[Indices, Indices, Array]]
-    ) -> PETSc.Mat:
+    @cached_property
+    def _scalar_spread(self) -> Rows:
+        entries = []
+        for nested in self._nested:
+            block = nested.refine[nested.inner_nodes].tocoo()
+            rows = nested.nodes[nested.inner_nodes][block.row]
+            entries.append((rows, nested.targets[block.col], block.data))
+        step, spread = self._step(np.ones(self.layout.nodes), entries), self._numbers()
+        # A finer face leads to a face, whose edges lead to edges, whose ends lead to vertices.
+        for _ in range(1 if self.conforming else self.layout.dimension):
+            spread = step @ spread
+        return spread
+
+    def _step(self, weights: Array, entries: list[tuple[Indices, Indices, Array]]) -> Rows:
         """Torn × torn nodes: each plain copy's weight at its parent, and the given entries."""
-        plain = np.flatnonzero(self._parents >= 0)
+        layout, plain = self.layout, np.flatnonzero(self._parents >= 0)
         parts = zip((plain, self._parents[plain], weights[plain]), *entries, strict=True)
-        return keep.matrix((self.layout.nodes,) * 2, *map(np.concatenate, parts))
+        rows, columns, values = map(np.concatenate, parts)
+        return Rows.of(layout.comm, layout.nodes, layout.rank_bounds, (rows, columns, values))
 
-    def _numbers(self, keep: Keeper) -> PETSc.Mat:
+    def _numbers(self) -> Rows:
         """Torn × glued nodes: 1 at each master."""
-        count = len(self.masters)
-        first = self.layout.comm.exscan(count) or 0
-        return keep.matrix((self.layout.nodes, count), self.masters, first + np.arange(count), 1.0)
+        comm, count = self.layout.comm, len(self.masters)
+        bounds = bounds_of(comm, count)
+        entries = self.masters, bounds[comm.rank] + np.arange(count), 1.0
+        return Rows.of(comm, self.layout.nodes, bounds, entries)
 
-    def _by_component(self, keep: Keeper, scalar: PETSc.Mat) -> PETSc.Mat:
+    def _by_component(self, scalar: Rows, nodes: Indices | None) -> Rows:
         """The same map on every component."""
         d, dofs = self.layout.dimension, self.layout.dofs
-        place = np.empty(dofs.size, dtype=np.int32)
-        place[dofs.ravel()] = np.arange(dofs.size, dtype=np.int32)
-        node, component = np.divmod(place, d)
-        rows = local_rows(scalar)[node]
-        columns = d * rows.indices.astype(PETSc.IntType) + np.repeat(
-            component, np.diff(rows.indptr)
-        )
-        shape = len(node), d * rows.shape[1]
-        return keep.from_rows(csr_array((rows.data, columns, rows.indptr), shape), self.size)
+        if nodes is None:
+            place = np.empty(dofs.size, dtype=np.int32)
+            place[dofs.ravel()] = np.arange(dofs.size, dtype=np.int32)
+            node, component = np.divmod(place, d)
+        else:
+            node, component = np.repeat(nodes, d), np.tile(np.arange(d, dtype="i4"), len(nodes))
+        rows, bounds = scalar.matrix[node], d * scalar.bounds
+        columns = d * rows.indices.astype(index_type(bounds[-1]))
+        columns += np.repeat(component, np.diff(rows.indptr))
+        matrix = csr_array((rows.data, columns, rows.indptr), (len(node), bounds[-1]))
+        return Rows(scalar.comm, matrix, bounds)
 
     def _nest(self, k: int, piece: Piece, entity: int) -> _Nested:
         codes = entity_codes(self.layout.dimension)[entity]

@@ -21,6 +21,8 @@ class Layout:
         self._bounds = np.r_[0, np.cumsum(shapes.prod(axis=1)[self._order])]
         self.starts: Indices = self._bounds[np.argsort(self._order)]  # global, of each piece
         before = int((owners < comm.rank).sum())
+        counts = np.bincount(owners, minlength=comm.size)
+        self.rank_bounds: Indices = self._bounds[np.r_[0, np.cumsum(counts)]]  # of global nodes
         self.first = int(self._bounds[before])  # this rank's first node
         self.bounds: Indices = self._bounds[before : before + len(self.own) + 1] - self.first
         self.nodes = int(self.bounds[-1])

@@ -7,9 +7,9 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.sparse import coo_array, csr_array
 
-from ..arrays import Array, Indices
+from ..arrays import Array
+from .rows import Rows
 
 _Object = TypeVar("_Object", bound=PETSc.Object)
 
@@ -17,7 +17,7 @@ _Object = TypeVar("_Object", bound=PETSc.Object)
 class Keeper(ExitStack):
     """Owns PETSc objects until it closes: the garbage collector's order could deadlock.
 
-    Every method is collective. A shape counts this rank's rows and columns.
+    Every method is collective. A size counts this rank's entries.
     """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
@@ -44,45 +44,19 @@ class Keeper(ExitStack):
         unused: Any = np.empty(size)
         return self(PETSc.Vec().createWithArray(unused, sizes, comm=self.comm))
 
-    def matrix(
-        self, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array | float
-    ) -> PETSc.Mat:
-        """From entries with local row and global column numbers. Zeros are left out."""
-        rows, columns, entries = (a.ravel() for a in np.broadcast_arrays(rows, columns, values))
-        if not entries.all():
-            rows, columns, entries = (a[entries != 0] for a in (rows, columns, entries))
-        size = shape[0], int(columns.max(initial=0)) + 1
-        return self.from_rows(coo_array((entries, (rows, columns)), size).tocsr(), shape[1])
-
-    def from_rows(self, rows: csr_array, columns: int) -> PETSc.Mat:
-        """From this rank's rows, with global column numbers."""
-        rows.sort_indices()
-        sizes: Any = ((rows.shape[0], PETSc.DECIDE), (columns, PETSc.DECIDE))
-        csr: Any = (
-            rows.indptr.astype(PETSc.IntType, copy=False),
-            rows.indices.astype(PETSc.IntType, copy=False),
-            rows.data,
-        )
-        matrix = self(PETSc.Mat().create(self.comm))
-        matrix.setSizes(sizes)
-        matrix.setType(PETSc.Mat.Type.AIJ)
-        matrix.setPreallocationCSR(csr)
-        return matrix
-
-    def product(self, *factors: PETSc.Mat) -> PETSc.Mat:
-        """Multiplied from the right."""
-        *others, result = factors
-        for factor in reversed(others):
-            last, result = result, factor.matMult(result)
-            if last is not factors[-1]:
-                last.destroy()
-        # A copy is rid of the work arrays that a product keeps, and of its hold on the factors.
-        copy = self(result.duplicate(copy=True))
-        result.destroy()
-        return copy
-
-    def transpose(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        return self(matrix.transpose(PETSc.Mat()))
+    def matrix(self, rows: Rows) -> PETSc.Mat:
+        """Handed over in the two blocks that PETSc stores: our own columns, and the others."""
+        whole = rows.matrix
+        outside = (whole.indices < rows.first) | (whole.indices >= rows.first + rows.width)
+        starts = np.searchsorted(np.flatnonzero(outside), whole.indptr)
+        own = whole.indptr - starts, whole.indices[~outside] - rows.first, whole.data[~outside]
+        others = starts, whole.indices[outside], whole.data[outside]
+        blocks: Any = [
+            (i.astype(PETSc.IntType), j.astype(PETSc.IntType, copy=False), values)
+            for i, j, values in (own, others)
+        ]
+        sizes: Any = ((whole.shape[0], PETSc.DECIDE), (rows.width, PETSc.DECIDE))
+        return self(PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=self.comm))
 
 
 def new_vector(comm: Any, values: Array, block: int = 1) -> PETSc.Vec:
@@ -91,12 +65,6 @@ def new_vector(comm: Any, values: Array, block: int = 1) -> PETSc.Vec:
     vector = PETSc.Vec().createMPI(sizes, block, comm=comm)
     vector.array_w[:] = values.ravel()
     return vector
-
-
-def local_rows(matrix: PETSc.Mat) -> csr_array:
-    """This rank's rows, with global column numbers."""
-    starts, columns, values = matrix.getValuesCSR()
-    return csr_array((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
 
 
 @contextmanager
