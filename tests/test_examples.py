@@ -29,10 +29,12 @@ def test_an_example_ends_in_its_known_answer(path, monkeypatch):
 
 
 @pytest.mark.usefixtures("everywhere")
-def test_the_snippets_of_the_reference_run_as_one_program():
-    snippets = re.findall(r"^```python\n(.*?)^```", REFERENCE, re.DOTALL | re.MULTILINE)
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+def test_the_snippets_of_a_page_run_as_one_program(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    snippets = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     assert snippets
-    exec(compile("\n".join(snippets), "docs/api.md", "exec"), {})
+    exec(compile("\n".join(snippets), page, "exec"), {})
 
 
 def test_the_reference_names_everything_public():

@@ -248,6 +248,13 @@ def test_a_mesh_that_cannot_fit_is_refused_before_allocating(mesh):
     assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before < 100_000
 
 
+@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
+def test_a_petsc_with_other_scalars_is_refused(scalar, monkeypatch):
+    monkeypatch.setattr("petsc4py.PETSc.ScalarType", scalar)
+    with pytest.raises(af.InputError, match=f"computes with {scalar.__name__}"):
+        af.Solver(gallery("cube"))
+
+
 @pytest.mark.parametrize("subdivisions", [1, 2, 16])
 def test_a_curved_parts_weight_and_a_load_that_jumps_keep_their_totals(subdivisions):
     loads = [af.BodyForce(["1 if z > 0.5 else 0", 0, -1])]

@@ -31,6 +31,8 @@ def check_capacity(
     dofs = plan.dimension * plan.shapes.prod(axis=1, dtype=float)
     unknowns = 2 * dofs.sum() - plan.dimension * (plan.shapes - 2).prod(axis=1, dtype=float).sum()
     with together(comm):
+        if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+            raise InputError(f"this PETSc computes with {scalar}; use one built for real doubles")
         for need, limit, holder in [
             (on_node, _node_memory(), "machine"),
             (own, address_space, "process"),

@@ -55,14 +55,15 @@ class Glue:
 
     def _copy_less(self, left: Rows, right: Rows) -> Rows:
         """The copies' rows of I − left·right, above N·right."""
-        stacked = csr_array(vstack([-left.matrix, self.held_rows().matrix], "csr"))
-        product, copies = left.but(stacked) @ right, self._selection(self.copies.others).matrix
-        copies.resize(product.matrix.shape)
-        return product.but(product.matrix + copies)
+        held = self.held_rows().matrix
+        product = left.but(csr_array(vstack([-left.matrix, held], "csr"))) @ right
+        copies = self._selection(self.copies.others, held.shape[0])
+        return product.but(product.matrix + copies.matrix)
 
-    def _selection(self, nodes: Indices) -> Rows:
-        """The rows of the identity on the torn dofs, node by node."""
+    def _selection(self, nodes: Indices, empty: int = 0) -> Rows:
+        """The rows of the identity on the torn dofs, node by node, above so many empty ones."""
         layout = self.layout
         bounds = layout.dimension * layout.rank_bounds
         columns = bounds[layout.comm.rank] + layout.dofs[nodes].ravel().astype(np.int64)
-        return Rows.of(layout.comm, len(columns), bounds, (np.arange(len(columns)), columns, 1.0))
+        entries = np.arange(len(columns)), columns, 1.0
+        return Rows.of(layout.comm, len(columns) + empty, bounds, entries)
