@@ -2,10 +2,11 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import METHODS, SMOOTH, close, manufactured
+from cases import METHODS, SMOOTH, close, hanging
 from mpi4py import MPI
 from shapes import bent_box, sector, shuffled
 
@@ -14,11 +15,18 @@ import afieti_mpi as af
 FINER = [{"patches": [1], "factor": 2}]
 
 
+def strained(patches, place, **mesh):
+    """With support values, and a weight that gives the reaction a size."""
+    problem = hanging(patches, **mesh)
+    support = af.Support(**place, displacement=SMOOTH[problem.geometry.dimension])
+    return replace(problem, supports=[support])
+
+
 def problems():
     wall = shuffled([sector(1, 2, a, a + 45, 1) for a in (0, 45)], np.random.default_rng(0))
     return {
-        "nested": manufactured(wall, SMOOTH, af.Support(where="y == 0"), refine=FINER),
-        "split": manufactured(bent_box([3, 1]), SMOOTH, subdivisions=4, split=2),
+        "nested": strained(wall, {"where": "y == 0"}, refine=FINER),
+        "split": strained(bent_box([3, 1]), {"boundary": "all"}, subdivisions=4, split=2),
     }
 
 

@@ -77,12 +77,15 @@ class Iteration:
             x = np.zeros_like(self.forces) if x is None else x
             best, residual = self.judge(x)
             norm, reduction = best.residual, margin / max(best.excess, 1)
-        iterations, history = 0, [norm]
+        iterations, history, patience = 0, [norm], limit
         for _ in range(_ATTEMPTS):
             if best and (not best.excess > 1 or not norm > 0 or iterations >= limit):
                 break
-            step = self._attempt(residual, max(reduction, _DEEPEST), limit - iterations)
+            allowed = min(limit - iterations, patience)
+            step = self._attempt(residual, max(reduction, _DEEPEST), allowed)
             iterations += self.ksp.getIterationNumber()
+            # What is left may be round-off, on which MINRES would stagnate to the limit.
+            patience = min(patience, 2 * iterations + 100)
             norms = self.ksp.getConvergenceHistory()
             history += [float(norm * n / norms[0]) for n in norms[1:] if 0 < n < np.inf]
             outcome, residual = self.judge(x := x + step)
