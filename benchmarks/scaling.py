@@ -3,14 +3,17 @@
     python benchmarks/scaling.py growth|weak|counts|many|small|all
 
 Each point runs in processes of its own. `counts` starts more ranks than there are cores, so it
-reports no times.
+reports no times. Its memory is the busiest rank's, above that before the solve. The resident size
+also counts the pages of MPI's buffers that the ranks of a machine share.
 """
 
 import argparse
 import json
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 from jobs import digits, markdown
 
@@ -19,6 +22,8 @@ def start(ranks, counting=False, **cube):
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     if counting:
         environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+        # glibc then gives nothing back, so the private memory at the end is its peak.
+        environment |= {"MALLOC_TRIM_THRESHOLD_": str(2**40), "MALLOC_MMAP_MAX_": "0"}
     command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--point", json.dumps(cube)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
@@ -28,6 +33,10 @@ def finish(process):
     if process.returncode:
         raise SystemExit(f"a point failed with status {process.returncode}")
     return json.loads(output)
+
+
+def private_mb():
+    return int(re.search(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
 
 
 def point(patches, method="afieti", **mesh):
@@ -44,7 +53,7 @@ def point(patches, method="afieti", **mesh):
     af.solve(load_problem("cube", {"mesh": {"subdivisions": 1}}), MPI.COMM_SELF)  # first calls
     PETSc.Log.begin()
     reset_peak_memory()
-    before = peak_memory_mb()
+    resident, private = peak_memory_mb(), private_mb()
     geometry = {"patches": patches, "size": [n / max(patches) for n in patches]}
     comm.Barrier()
     facts = af.solve(load_problem("cube", {"geometry": geometry, "mesh": mesh}), method=method)
@@ -53,7 +62,8 @@ def point(patches, method="afieti", **mesh):
     whole, coarse = (event(name).getPerfInfo(stage) for name in ("krylov", "coarse"))
     sent = (whole["messageLength"] - coarse["messageLength"]) / report["iterations"]
     report["bytes_sent"] = comm.allreduce(sent, MPI.MAX)
-    report["own_mb"] = comm.allreduce(peak_memory_mb() - before, MPI.MAX)
+    report["resident_mb"] = comm.allreduce(peak_memory_mb() - resident, MPI.MAX)
+    report["private_mb"] = comm.allreduce(private_mb() - private, MPI.MAX)
     if comm.rank == 0:
         print(json.dumps(report))
 
@@ -96,9 +106,10 @@ def counts(_):
         alone, found = (finish(start(n, True, patches=[k] * 3)) for n in (1, k**3))
         difference = abs(found["strain_energy"] / alone["strain_energy"] - 1)
         iterations = f"{found['iterations']} ({alone['iterations']})"
-        figures = found["own_mb"], found["bytes_sent"] / 1e3
+        figures = found["private_mb"], found["resident_mb"], found["bytes_sent"] / 1e3
         rows.append([k**3, iterations, f"{difference:.0e}", *map(digits, figures)])
-    header = ["Ranks", "Iterations (one rank)", "Energy differs by", "MB", "kB sent an iteration"]
+    header = ["Ranks", "Iterations (one rank)", "Energy differs by"]
+    header += ["Private MB", "Resident MB", "kB sent an iteration"]
     return markdown(header, rows)
 
 

@@ -306,6 +306,17 @@ def test_an_inexact_coarse_solve_is_right_or_says_that_it_failed(method, line):
 
 @pytest.mark.mpi
 @both_methods
+def test_the_redundant_coarse_solver_reads_its_options(method, capfd):
+    with options("-coarse_redundant_pc_type lu"), af.Solver(strip(), method=method) as solver:
+        assert is_stretched(solver.solve())
+        solver.ksp.view()
+    assert WORLD.rank or "redundant: lu on every rank" in capfd.readouterr().out
+    with options("-coarse_redundant_pc_type nonsense"), pytest.raises(af.InputError):
+        af.Solver(strip(), method=method)
+
+
+@pytest.mark.mpi
+@both_methods
 def test_all_ranks_share_a_large_coarse_problem_even_without_a_patch(method, monkeypatch, capfd):
     monkeypatch.setattr(direct, "_REDUNDANT_DOFS", 0)
     monkeypatch.setattr(direct, "_DOFS_A_RANK", 1)
@@ -319,7 +330,7 @@ def test_all_ranks_share_a_large_coarse_problem_even_without_a_patch(method, mon
     ("dofs", "ranks", "expected"),
     [
         (10**6, 1, {"pc_type": "cholesky", "pc_factor_mat_solver_type": "cholmod"}),
-        (3000, 512, {"pc_type": "redundant", "redundant_pc_factor_mat_solver_type": "cholmod"}),
+        (3000, 512, {"pc_type": "python", "redundant_pc_factor_mat_solver_type": "cholmod"}),
         (80_000, 8, {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}),
         (80_000, 512, {"pc_type": "telescope", "pc_telescope_reduction_factor": "64"}),
     ],

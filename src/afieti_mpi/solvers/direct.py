@@ -1,7 +1,7 @@
 """The direct solver of a coarse problem."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +11,8 @@ from ..errors import InputError
 from ..parallel import together
 from ..tearing.petsc import Keeper
 from ..tearing.rows import Rows
+from .options import default_options, given_options, refusing_options
+from .shells import Shell, shell_preconditioner
 
 # Up to this size every rank factorises its own copy, and a solve costs one all-gather.
 _REDUNDANT_DOFS = 30_000
@@ -21,16 +23,19 @@ _DOFS_A_RANK = 10_000
 def factorised(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
     """A Cholesky solver, unless PETSc options under `prefix` ask for another. Collective."""
     with together(keep.comm), refusing_options(prefix):
-        defaults, overridden = _defaults(matrix, prefix), _given(f"{prefix}telescope_")
+        defaults, overridden = _defaults(matrix, prefix), given_options(f"{prefix}telescope_")
     with together(keep.comm), refusing_options(prefix), default_options(prefix, defaults):
         if defaults.get("pc_type") == "telescope" and overridden:
             _rehearse(keep.comm, f"{prefix}telescope_", defaults)
-        return _ready(keep, matrix, prefix)
+        gathered = defaults.get("pc_type") == "python"
+        return _ready(keep, matrix, prefix, _gathered(keep, matrix, prefix) if gathered else None)
 
 
-def _ready(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
+def _ready(keep: Keeper, matrix: PETSc.Mat, prefix: str, pc: PETSc.PC | None = None) -> PETSc.KSP:
     matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
     ksp = keep(PETSc.KSP().create(keep.comm))
+    if pc is not None:
+        ksp.setPC(pc)
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
     ksp.setTolerances(rtol=1e-12)  # if it is made iterative
@@ -39,6 +44,24 @@ def _ready(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.KSP:
     # Nested solvers read their options, and factorise, in the first solve.
     ksp.solve(*keep.vectors(matrix))
     return ksp
+
+
+def _gathered(keep: Keeper, matrix: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """PCREDUNDANT with one all-gather a solve, where that has each rank write to every other."""
+    alone = keep.enter_context(Keeper(MPI.COMM_SELF))
+    everything = alone(PETSc.IS().createStride(matrix.getSize()[0], 0, 1, alone.comm))
+    copies: Any = matrix.createSubMatrices(everything)
+    solver = _ready(alone, alone(copies[0]), f"{prefix}redundant_")
+    load, answer = alone.vectors(copies[0])
+    counts, own = np.diff(matrix.getOwnershipRanges()), slice(*matrix.getOwnershipRange())
+
+    def solve(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        keep.comm.Allgatherv(x.array_r, (load.array_w, counts))
+        solver.solve(load, answer)
+        y.array_w[:] = answer.array_r[own]
+
+    description = f"redundant: {solver.getPC().getType()} on every rank ({prefix}redundant_)"
+    return shell_preconditioner(keep, Shell(solve, description), matrix)
 
 
 def _rehearse(comm: MPI.Intracomm, prefix: str, defaults: Mapping[str, str]) -> None:
@@ -57,12 +80,14 @@ def _defaults(matrix: PETSc.Mat, prefix: str) -> dict[str, str]:
     if given.hasName("pc_type"):
         kind = given.getString("pc_type")
     elif ranks > 1 and (dofs <= _REDUNDANT_DOFS or team == 1):
-        kind = "redundant"
+        kind = "python"
     else:
         kind = "telescope" if ranks >= 2 * team else "cholesky"
     options = {"ksp_type": "preonly", "pc_type": kind}
     inner, sharing = "", ranks
-    if kind == "redundant":
+    if kind == "python" and not given.hasName("pc_type"):
+        inner, sharing = "redundant_", 1
+    elif kind == "redundant":
         inner, sharing = "redundant_", -(-ranks // _count(given, "pc_redundant_number", ranks))
     elif kind == "telescope":
         reduction = _count(given, "pc_telescope_reduction_factor", ranks // team)
@@ -82,40 +107,9 @@ def _defaults(matrix: PETSc.Mat, prefix: str) -> dict[str, str]:
     return options
 
 
-def _given(*prefixes: str) -> list[str]:
-    return [name for name in PETSc.Options().getAll() if name.startswith(prefixes)]
-
-
 def _count(given: PETSc.Options, name: str, default: int) -> int:
     """PETSc divides by these without a check."""
     count = given.getInt(name, default)
     if count < 1:
         raise InputError(f"-{given.prefix}{name} {count} must be at least 1")
     return count
-
-
-@contextmanager
-def default_options(prefix: str, defaults: Mapping[str, str]) -> Iterator[None]:
-    """Set the PETSc options that the user has not, and take them away again."""
-    options = PETSc.Options(prefix)
-    added = [name for name in defaults if not options.hasName(name)]
-    for name in added:
-        options.setValue(name, defaults[name])
-    try:
-        yield
-    finally:
-        for name in added:
-            options.delValue(name)
-
-
-@contextmanager
-def refusing_options(*prefixes: str) -> Iterator[None]:
-    """Blame a PETSc error on the user's options under the prefixes, if there are any."""
-    given = _given(*prefixes)
-    try:
-        yield
-    except PETSc.Error as error:
-        if not given:
-            raise
-        cause = str(error).splitlines()[-1].split("] ", 1)[-1]
-        raise InputError(f"PETSc cannot work with -{', -'.join(given)}: {cause}") from None

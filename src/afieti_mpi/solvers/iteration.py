@@ -13,7 +13,7 @@ from ..parallel import raise_together
 from ..tearing.petsc import Keeper
 from .checks import Checks, check
 from .clock import event
-from .direct import refusing_options
+from .options import refusing_options
 from .system import State, System
 from .torn import Case
 

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..parallel import together
 from ..tearing.petsc import Keeper
-from .direct import refusing_options
+from .options import refusing_options
 
 Action = Callable[[PETSc.Vec, PETSc.Vec], None]
 _CLOSED = "this operator belongs to a Solver that has been closed"
