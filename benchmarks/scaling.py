@@ -15,16 +15,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 from jobs import digits, markdown
 
+import afieti_mpi as af
+from afieti_mpi.problem.file import load_problem
+from afieti_mpi.results.report import peak_memory_mb, reset_peak_memory
 
-def start(ranks, counting=False, **cube):
+
+def start(ranks, counting=False, **job):
     environment = os.environ | {"OMP_NUM_THREADS": "1"}
     if counting:
         environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
         # glibc then gives nothing back, so the private memory at the end is its peak.
         environment |= {"MALLOC_TRIM_THRESHOLD_": str(2**40), "MALLOC_MMAP_MAX_": "0"}
-    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--point", json.dumps(cube)]
+    command = ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--point", json.dumps(job)]
     return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
@@ -39,25 +44,41 @@ def private_mb():
     return int(re.search(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 2**10
 
 
+def cube(patches, **mesh):
+    """The cube's problem on a box of cubic patches."""
+    geometry = {"patches": patches, "size": [n / max(patches) for n in patches]}
+    return load_problem("cube", {"geometry": geometry, "mesh": mesh})
+
+
+def in_turn(rounds, patches, **mesh):
+    """Seconds of the ranks apart, each with a box of its own, and together on those in a row."""
+    from mpi4py import MPI
+
+    def timed(boxes, comm):
+        world.Barrier()
+        problem = cube([boxes * patches[0], *patches[1:]], **mesh)
+        return world.allreduce(seconds(af.solve(problem, comm)._solved.facts), MPI.MAX)
+
+    world = MPI.COMM_WORLD
+    times = [[timed(1, MPI.COMM_SELF), timed(world.size, world)] for _ in range(rounds + 1)]
+    if world.rank == 0:
+        print(json.dumps(times[1:]))
+
+
 def point(patches, method="afieti", **mesh):
-    """Solve the cube's problem on a box of cubic patches; rank 0 prints the facts."""
+    """Solve once; rank 0 prints the facts."""
     from mpi4py import MPI
     from petsc4py import PETSc
 
-    import afieti_mpi as af
-    from afieti_mpi.problem.file import load_problem
-    from afieti_mpi.results.report import peak_memory_mb, reset_peak_memory
     from afieti_mpi.solvers.clock import event
 
     comm = MPI.COMM_WORLD
-    af.solve(load_problem("cube", {"mesh": {"subdivisions": 1}}), MPI.COMM_SELF)  # first calls
+    af.solve(cube([2] * 3, subdivisions=1), MPI.COMM_SELF)  # first calls
     PETSc.Log.begin()
     reset_peak_memory()
     resident, private = peak_memory_mb(), private_mb()
-    geometry = {"patches": patches, "size": [n / max(patches) for n in patches]}
     comm.Barrier()
-    facts = af.solve(load_problem("cube", {"geometry": geometry, "mesh": mesh}), method=method)
-    report = facts.report()
+    report = af.solve(cube(patches, **mesh), method=method).report()
     stage = PETSc.Log.Stage("afieti solve").id
     whole, coarse = (event(name).getPerfInfo(stage) for name in ("krylov", "coarse"))
     sent = (whole["messageLength"] - coarse["messageLength"]) / report["iterations"]
@@ -85,18 +106,13 @@ def growth(largest):
 
 
 def weak(_):
-    """The best of three tries each, taken in turn."""
     rows = []
-    for k in (2, 4):
-        tries = []
-        for _ in range(3):
-            alone = seconds(finish(start(1, patches=[k] * 3)))
-            both = [start(1, patches=[k] * 3) for _ in range(2)]
-            beside = max(seconds(finish(process)) for process in both)
-            tries.append([alone, beside, seconds(finish(start(2, patches=[2 * k, k, k])))])
-        alone, beside, joint = map(min, zip(*tries, strict=True))
-        rows.append([k**3, *map(digits, (alone, beside, joint)), f"{beside / joint:.0%}"])
-    header = ["Patches a rank", "One rank s", "Two apart s", "Two ranks s", "Of two apart"]
+    for k, n in ((2, 8), (4, 8), (2, 24)):
+        apart, joint = np.transpose(finish(start(2, patches=[k] * 3, subdivisions=n, rounds=15)))
+        low, middle, high = np.percentile(apart / joint, [25, 50, 75])
+        times = (digits(np.median(times)) for times in (apart, joint))
+        rows.append([k**3, n, *times, f"{middle:.0%} ({low:.0%} to {high:.0%})"])
+    header = ["Patches a rank", "Subdivisions", "Apart s", "Together s", "Efficiency (quartiles)"]
     return markdown(header, rows)
 
 
@@ -144,7 +160,7 @@ if __name__ == "__main__":
     parser.add_argument("--point", type=json.loads, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.point:
-        point(**arguments.point)
+        (in_turn if "rounds" in arguments.point else point)(**arguments.point)
     else:
         for name in STUDIES if arguments.study == "all" else [arguments.study]:
             print(f"{name}\n\n{STUDIES[name](arguments.largest)}\n", flush=True)
