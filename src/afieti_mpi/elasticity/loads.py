@@ -23,15 +23,11 @@ def volume_load(piece: Piece, load: VolumeLoad) -> Array:
     first, *others = rules_of(piece, _AGREEMENT if load.smooth else -1, extra=2)
     section = outer([rule.weights for rule in others])
     step = max(1, _SLAB // section.size)
-    geometry = piece.geometry
     result = np.zeros((len(piece.bases), *piece.shape))
     for start in range(0, len(first.points), step):
         slab = slice(start, start + step)
         grid = [first.points[slab], *(rule.points for rule in others)]
-        if geometry.jacobian is None:
-            points, jacobian = geometry.jet(grid)
-        else:
-            points, jacobian = geometry.values(grid), geometry.jacobian
+        points, jacobian = piece.geometry.frame(grid)
         volumes = np.multiply.outer(first.weights[slab], section) * abs(cofactors(jacobian)[0])
         density = finite(load.density(rows(points)), rows(points), load.label)
         result += moments(piece, grid, density.T.reshape(points.shape) * volumes)
@@ -40,12 +36,13 @@ def volume_load(piece: Piece, load: VolumeLoad) -> Array:
 
 def surface_load(piece: Piece, rule: Surface, load: SurfaceLoad) -> Array:
     """Of shape (d, n₁, …, n_d). A total force is not yet divided by its area."""
-    inside = rule.areas > 0
-    points = rule.points[:, inside].T
-    forces = np.zeros_like(rule.points)
+    areas = rule.areas.ravel()
+    inside = slice(None) if areas.all() else np.flatnonzero(areas)
+    points = rows(rule.points)[inside]
+    forces = np.zeros(rule.points.shape)
     if len(points):
-        traction = load.traction(points, rule.normals[:, inside].T)
-        forces[:, inside] = finite(traction, points, load.place.label).T * rule.areas[inside]
+        traction = load.traction(points, rows(rule.normals)[inside])
+        rows(forces)[inside] = finite(traction, points, load.place.label) * areas[inside, None]
     return moments(piece, rule.grid, forces)
 
 

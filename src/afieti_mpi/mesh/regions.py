@@ -49,11 +49,12 @@ def surface(piece: Piece, side: int, rules: Sequence[Rule]) -> Surface:
     """The rules serve the tangential axes; that of the normal axis is not used."""
     axis, end = divmod(side, 2)
     grid = on_side([rule.points for rule in rules], side)
-    points, jacobian = piece.geometry.jet(grid)
+    points, jacobian = piece.geometry.frame(grid)
     normals = cofactors(jacobian)[1][:, axis] * piece.handedness * (2 * end - 1)
     stretch = np.sqrt((normals**2).sum(axis=0))
     weights = outer([np.ones(1) if k == axis else rule.weights for k, rule in enumerate(rules)])
-    return Surface(grid, points, normals / np.where(stretch > 0, stretch, 1), stretch * weights)
+    normals = np.broadcast_to(normals / np.where(stretch > 0, stretch, 1), points.shape)
+    return Surface(grid, points, normals, stretch * weights)
 
 
 def picked_surface(piece: Piece, side: int, place: Place, slack: float) -> Surface | None:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from petsc4py import PETSc
+from scipy.sparse import csr_array
 
 from ..arrays import Array
 from ..tearing.petsc import multiply
@@ -17,6 +18,11 @@ class Glued:
         self.torn, self.size = torn, torn.copies.size
         self._dimension = torn.layout.dimension
         self._held = torn.held.nodes[:, None] * self._dimension + np.arange(self._dimension)
+        # Nᵀ·N, by the rows that are not zero
+        node, i, j = np.nonzero(projectors := torn.held.projectors)
+        self._rows, rows = np.unique(self._held[node, i], return_inverse=True)
+        entries = projectors[node, i, j], (rows, self._held[node, j])
+        self._projector = csr_array(entries, (len(self._rows), self.size))
         self._torn = [torn.keep.vector(torn.layout.size) for _ in range(2)]
         self._free = self.vector()
 
@@ -31,9 +37,9 @@ class Glued:
         values[self._held] += part
 
     def release(self, values: Array) -> Array:
-        """Apply K in place, and return what it took away."""
-        part = self.held_part(values)
-        values[self._held] -= part
+        """Apply K in place, and return what it took from the dofs in `_rows`."""
+        part: Array = self._projector @ values
+        values[self._rows] -= part
         return part
 
     def stiffness(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -67,6 +73,6 @@ class Glued:
             if factor != 1:
                 y.scale(factor)
             self.release(y.array_w)
-            self.add_held(y.array_w, part)
+            y.array_w[self._rows] += part
 
         return apply

@@ -71,6 +71,12 @@ class Nurbs:
         slopes = np.stack([(slope[:-1] - values * slope[-1]) * inverse for slope in jet[1:]], 1)
         return values + self.origin, slopes
 
+    def frame(self, grid: Sequence[Array]) -> tuple[Array, Array]:
+        """As `jet`, but an affine map's derivatives have one point, to be broadcast."""
+        if self.jacobian is None:
+            return self.jet(grid)
+        return self.values(grid), self.jacobian.reshape(self.jacobian.shape + (1,) * len(grid))
+
     def weight(self, grid: Sequence[Array]) -> Array | float:
         """W on a tensor grid of parameters."""
         if self.weights is None:
