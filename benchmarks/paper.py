@@ -75,9 +75,8 @@ class Forecast:
         known, run = self._latest
         if run["status"] != "done":
             return sizes.sum() < known.sum()
-        growth = sizes.sum() / known.sum()
-        # Like patches share their factors, so only the largest is sure to add to the set-up.
         largest = sizes.max() / known.max()
+        growth = largest * len(sizes) / len(known)
         seconds = run["setup"] * largest**1.5 + run["solve"] * growth
         # The interpreter and its libraries do not grow.
         megabytes = max(run["memory_mb"] - 200, 0) * largest

@@ -142,13 +142,17 @@ def many(largest):
 
 
 def small(_):
+    """Nanoseconds a dof and iteration: the median of five runs each, taken in turn."""
+
+    def cost(method, k, n):
+        found = finish(start(1, patches=[k] * 3, degree=2, subdivisions=n, method=method))
+        return 1e9 * found["seconds"]["solve"] / found["dofs"] / found["iterations"]
+
     rows = []
     for method in ("afieti", "balancing"):
-        for k, n in ((2, 20), (10, 4)):
-            found = finish(start(1, patches=[k] * 3, degree=2, subdivisions=n, method=method))
-            cost = 1e9 * found["seconds"]["solve"] / found["dofs"] / found["iterations"]
-            rows.append([method, f"{k}³", n, f"{found['dofs']:,}", digits(cost)])
-    return markdown(["Method", "Patches", "Subdivisions", "Dofs", "ns a dof and iteration"], rows)
+        few, many = np.median([[cost(method, 2, 20), cost(method, 10, 4)] for _ in range(5)], 0)
+        rows.append([method, *map(digits, (few, many, many / few))])
+    return markdown(["Method", "2³ patches, n 20", "10³ patches, n 4", "Ratio"], rows)
 
 
 STUDIES = {study.__name__: study for study in (growth, weak, counts, many, small)}

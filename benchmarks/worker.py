@@ -155,7 +155,8 @@ def main():
         work(job, note, comm)
     except Exception as error:
         lines = str(error).strip().splitlines() or [type(error).__name__]
-        note(always=True, status="failed", reason=lines[-1])
+        refused = isinstance(error, af.InputError) and " of memory " in lines[-1]
+        note(always=True, status="memory" if refused else "failed", reason=lines[-1])
         if comm.size > 1:
             comm.Abort(1)
         raise

@@ -5,9 +5,9 @@ from pieces import KINDS, LAME, image, mismatch, piece_of, refine, shape_of, tex
 
 from afieti_mpi.elasticity.affine import AffineOperator
 from afieti_mpi.elasticity.curved import CurvedOperator
-from afieti_mpi.elasticity.operator import assemble, likeness, make_operator
+from afieti_mpi.elasticity.operator import assemble, make_operator
 from afieti_mpi.elasticity.rigid import motions
-from afieti_mpi.mesh.piece import Piece
+from afieti_mpi.mesh.piece import Piece, likeness
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 

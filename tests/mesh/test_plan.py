@@ -142,3 +142,11 @@ def test_a_load_picks_its_area_where_it_cuts_elements(where, area, tolerance):
     material = af.Material(young=1, poisson=0)
     problem = af.Problem(af.Geometry([LEFT]), af.Mesh(subdivisions=3), [material], supports, loads)
     assert survey(problem).loads[0].area == pytest.approx(area, rel=tolerance)
+
+
+def test_like_patches_count_their_exact_factors_once():
+    one, many = (make_plan(gallery("cube", patches=k)) for k in (1, 4))
+    factors = [plan.memory(exact=True).sum() - plan.memory().sum() for plan in (one, many)]
+    assert factors[1] == pytest.approx(factors[0])
+    assert factors[0] > 1e7
+    assert many.memory(True, np.zeros(64, dtype=bool)).size == 0

@@ -1,9 +1,7 @@
 """The stiffness A of one piece."""
 
-from collections.abc import Hashable
 from typing import Protocol
 
-import numpy as np
 from scipy.sparse import csr_array
 
 from ..arrays import Array
@@ -14,7 +12,7 @@ from .curved import CurvedOperator
 from .kernel import Map, instruction_set
 from .profile import Profile
 
-__all__ = ["PatchOperator", "assemble", "instruction_set", "likeness", "make_operator"]
+__all__ = ["PatchOperator", "assemble", "instruction_set", "make_operator"]
 
 
 class PatchOperator(Protocol):
@@ -33,15 +31,3 @@ class PatchOperator(Protocol):
 def make_operator(piece: Piece) -> PatchOperator:
     jacobian = piece.geometry.jacobian
     return CurvedOperator(piece) if jacobian is None else AffineOperator(piece, jacobian)
-
-
-def likeness(piece: Piece) -> Hashable | None:
-    """Pieces with equal keys are translates of each other, and can share all that is local."""
-    jacobian = piece.geometry.jacobian
-    if jacobian is None:
-        return None
-    # Each edge is rounded to 12 digits of its own length. The factor keeps round lengths away from
-    # the steps between exponents.
-    exponents = np.frexp(1.2345 * np.abs(jacobian).max(axis=0))[1]
-    digits = np.rint(np.ldexp(jacobian, 40 - exponents)).astype(np.int64)
-    return piece.bases, piece.lame, exponents.tobytes(), digits.tobytes()

@@ -1,7 +1,10 @@
 """The unit of work: a patch, or a part of one that `split` has cut out."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+
+import numpy as np
 
 from ..arrays import Array
 from ..splines.basis import Basis, transfer
@@ -39,3 +42,15 @@ class Piece:
     def field(self, dofs: Array) -> Nurbs:
         """The displacement that has these coefficients."""
         return Nurbs(self.bases, dofs.reshape(-1, *self.shape), self.weights)
+
+
+def likeness(piece: Piece) -> Hashable | None:
+    """Pieces with equal keys are translates of each other, and can share all that is local."""
+    jacobian = piece.geometry.jacobian
+    if jacobian is None:
+        return None
+    # Each edge is rounded to 12 digits of its own length. The factor keeps round lengths away from
+    # the steps between exponents.
+    exponents = np.frexp(1.2345 * np.abs(jacobian).max(axis=0))[1]
+    digits = np.rint(np.ldexp(jacobian, 40 - exponents)).astype(np.int64)
+    return piece.bases, piece.lame, exponents.tobytes(), digits.tobytes()

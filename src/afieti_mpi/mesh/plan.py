@@ -20,7 +20,7 @@ from .entities import Entities, Masters
 from .knots import check_sizes, degree_of, inserted_note, requested_bases
 from .nesting import nested
 from .partition import partition
-from .piece import Piece
+from .piece import Piece, likeness
 from .splitting import Pieces, compact_cuts, cut, equal_cuts
 
 
@@ -70,9 +70,15 @@ class Plan:
         size = np.linalg.norm(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0))
         return float(min(2e-6 * size, 1e-4 * self.extents.min()) + 1e-15 * np.abs(boxes).max())
 
-    def memory(self, exact: bool = False) -> Array:
-        """The estimated bytes of each piece."""
-        return estimates.memory(self.shapes, self.degree, self.curved, exact)
+    def memory(self, exact: bool = False, among: Mask | slice = slice(None)) -> Array:
+        """The estimated bytes of each piece, or of those of one rank."""
+        shapes, curved = self.shapes[among], self.curved[among]
+        sizes = estimates.memory(shapes, self.degree, curved)
+        if exact:  # like pieces share their factors
+            numbers = np.arange(len(self.patch))[among].tolist()
+            unlike = list({likeness(self.piece(n)) or n: k for k, n in enumerate(numbers)}.values())
+            sizes[unlike] = estimates.memory(shapes[unlike], self.degree, curved[unlike], exact)
+        return sizes
 
     def owners(self, ranks: int) -> Indices:
         return partition(self.topology.boxes.mean(axis=1), self.costs, ranks)

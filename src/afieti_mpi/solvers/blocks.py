@@ -8,10 +8,10 @@ from typing import TypeVar
 import numpy as np
 
 from ..arrays import Array
-from ..elasticity.operator import likeness, make_operator
+from ..elasticity.operator import make_operator
 from ..elasticity.rigid import RigidMotions
 from ..local.solver import LocalSolver, make_local_solver
-from ..mesh.piece import Piece
+from ..mesh.piece import Piece, likeness
 from ..tearing.layout import Layout
 
 _T = TypeVar("_T")

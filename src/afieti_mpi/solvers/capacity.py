@@ -22,7 +22,7 @@ def check_capacity(
     comm: MPI.Intracomm, plan: Plan, owners: Indices, exact: bool, source: str
 ) -> None:
     """Collective."""
-    own = float(plan.memory(exact)[owners == comm.rank].sum())
+    own = float(plan.memory(exact, owners == comm.rank).sum())
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     assert isinstance(node, MPI.Intracomm)
     on_node = float(total(node, [own])[0])

@@ -8,10 +8,10 @@ from scipy.sparse import block_diag, csr_array
 
 from ..arrays import Array, Indices
 from ..elasticity.kernel import kron_map
-from ..elasticity.operator import assemble, likeness
+from ..elasticity.operator import assemble
 from ..mesh.coarse import coarse_bases
 from ..mesh.directions import shapes_of
-from ..mesh.piece import Piece
+from ..mesh.piece import Piece, likeness
 from ..parallel import together
 from ..splines.basis import transfer
 from ..tearing.copies import Copies
