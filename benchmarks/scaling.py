@@ -82,6 +82,7 @@ def point(patches, method="afieti", **mesh):
     stage = PETSc.Log.Stage("afieti solve").id
     whole, coarse = (event(name).getPerfInfo(stage) for name in ("krylov", "coarse"))
     sent = (whole["messageLength"] - coarse["messageLength"]) / report["iterations"]
+    report["coarse_solve"] = comm.allreduce(coarse["time"] / coarse["count"], MPI.MIN)
     report["bytes_sent"] = comm.allreduce(sent, MPI.MAX)
     report["resident_mb"] = comm.allreduce(peak_memory_mb() - resident, MPI.MAX)
     report["private_mb"] = comm.allreduce(private_mb() - private, MPI.MAX)
@@ -131,13 +132,14 @@ def counts(_):
 
 def many(largest):
     rows = []
-    for k in (8, 2 * largest):
+    for k in sorted({8, largest, 2 * largest}):
         found = finish(start(2, patches=[k] * 3, degree=2, subdivisions=2))
         phases = found["seconds"]
         each = 1e3 * (phases["setup"] - phases["coarse_factor"]) / k**3
-        figures = each, phases["coarse_factor"], phases["solve"]
+        figures = each, phases["coarse_factor"], 1e3 * found["coarse_solve"], phases["solve"]
         rows.append([f"{k}³", f"{found['dofs']:,}", found["iterations"], *map(digits, figures)])
-    header = ["Patches", "Dofs", "Iterations", "Set-up ms a patch", "Coarse factor s", "Solve s"]
+    header = ["Patches", "Dofs", "Iterations", "Set-up ms a patch", "Coarse factor s"]
+    header += ["A coarse solve ms", "Solve s"]
     return markdown(header, rows)
 
 
