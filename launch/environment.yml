@@ -21,6 +21,7 @@ dependencies:
   # Tests and checks
   - pytest
   - pytest-mpi
+  - pytest-xdist
   - hypothesis
   - vtk-base
   - python-build

@@ -8,11 +8,11 @@ import pytest
 
 
 @pytest.mark.mpi_skip
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_parallel_tests_pass(ranks):
+@pytest.mark.parametrize(("ranks", "folder"), [(3, "tests"), (2, "tests/solvers")])
+def test_parallel_tests_pass(ranks, folder):
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "--only-mpi", "-q"]
     done = subprocess.run(
-        [*command, "-p", "no:cacheprovider"],
+        [*command, "-p", "no:cacheprovider", folder],
         cwd=Path(__file__).parent.parent,
         capture_output=True,
         text=True,

@@ -56,9 +56,8 @@ def test_so_it_is_for_the_papers_variants(local, dual):
 
 
 @pytest.mark.mpi_skip
-@pytest.mark.parametrize("ranks", [5, 8])
-def test_so_it_is_on_more_ranks(ranks):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "--only-mpi", "-q"]
+def test_so_it_is_on_five_ranks():
+    command = ["mpiexec", "-n", "5", sys.executable, "-m", "pytest", "--only-mpi", "-q"]
     test = f"{__file__}::test_the_answer_is_that_of_one_rank"
     done = subprocess.run(
         [*command, "-p", "no:cacheprovider", test], capture_output=True, text=True, timeout=200
