@@ -8,7 +8,7 @@ import os
 import re
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -54,10 +54,13 @@ def write_vtk(solved: Solved, path: PathLike) -> None:
 
     mine: list[Path] = []
     try:
-        with together(comm), writing(path):
+        # A failing rank tidies up before it tells the others: after a signal they may not answer.
+        with together(comm), writing(path), ExitStack() as undo:
+            undo.callback(_unlink, mine)
             for count, grid in enumerate(_grids(solved)):
                 mine.append(folder / f"{run}-{comm.rank}-{count}.vtu")
                 _write_piece(mine[-1], grid)
+            undo.pop_all()
         counts = comm.gather(len(mine)) or []
     except BaseException:
         _remove(mine, folder)
@@ -91,10 +94,14 @@ def _folder(path: PathLike) -> Path:
     return folder
 
 
-def _remove(files: list[Path], folder: Path) -> None:
+def _unlink(files: list[Path]) -> None:
     for file in files:
         with suppress(OSError):
             file.unlink()
+
+
+def _remove(files: list[Path], folder: Path) -> None:
+    _unlink(files)
     with suppress(OSError):
         folder.rmdir()  # only if it is empty
 
