@@ -1,42 +1,26 @@
 """Solutions made by interpolating known fields on patches, so that no solver is needed."""
 
 import numpy as np
+import shapes
 from mpi4py import MPI
 
 from afieti_mpi.mesh.piece import Piece
 from afieti_mpi.results.solution import Solution
 from afieti_mpi.results.solved import Solved
-from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.kronecker import kron_apply
 from afieti_mpi.splines.nurbs import Nurbs
 
 LAME = (1.5, 0.8)
 SLOPES = np.array([[0.3, -0.2, 0.5], [0.7, 0.1, -0.4], [0.2, 0.6, -0.9]])
-_LINE = Basis(1)
 
 
 def block(low, high):
-    corners = np.array(np.meshgrid(*zip(low, high, strict=True), indexing="ij"), dtype=float)
-    return Nurbs((_LINE,) * len(low), corners)
+    return shapes.block(low, high)._nurbs
 
 
 def ring(inner, outer, height=None, quarters=1):
     """Part of an annulus, or of a tube; the first axis is the radius."""
-    angles = np.pi / 4 * np.arange(2 * quarters + 1)
-    weights = np.where(np.arange(len(angles)) % 2, np.sqrt(0.5), 1)
-    arc = np.array([np.cos(angles), np.sin(angles)]) / weights
-    breaks = tuple(k / quarters for k in range(1, quarters))
-    bases = (_LINE, Basis(2, breaks, (0,) * len(breaks)))
-    points = arc[:, None] * np.array([inner, outer])[:, None]
-    flat = Nurbs(bases, points, np.array([weights, weights]))
-    return flat if height is None else extruded(flat, height)
-
-
-def extruded(flat, height):
-    points = np.repeat(flat.coefficients[..., None], 2, axis=-1)
-    levels = np.broadcast_to([0.0, height], points[:1].shape)
-    weights = None if flat.weights is None else np.repeat(flat.weights[..., None], 2, axis=-1)
-    return Nurbs((*flat.bases, _LINE), np.concatenate([points, levels]), weights)
+    return shapes.sector(inner, outer, 0, 90 * quarters, height)._nurbs
 
 
 def mapped(patch, matrix, shift=0.0):

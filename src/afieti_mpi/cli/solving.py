@@ -1,12 +1,10 @@
 """The steps that `run` and `scale` share."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from ..parallel import is_on_every_rank, together
+from ..parallel import together
 from ..problem.file import load_problem
 from ..problem.model import Problem
 
@@ -26,16 +24,8 @@ def sources(problem: Problem) -> list[str]:
     return [problem._source, problem.geometry._records.source]
 
 
-@contextmanager
-def set_up(problem: Problem, comm: MPI.Intracomm, prefix: str = "") -> Iterator["Solver"]:
-    """A solver, closed afterwards unless this rank fails alone: closing is collective."""
+def set_up(problem: Problem, comm: MPI.Intracomm, prefix: str = "") -> "Solver":
+    """Imported late, since PETSc must first have its command line. Collective."""
     from ..api import Solver
 
-    solver = Solver(problem, comm=comm, prefix=prefix)
-    try:
-        yield solver
-    except BaseException as error:
-        if comm.size == 1 or is_on_every_rank(error):
-            solver.close()
-        raise
-    solver.close()
+    return Solver(problem, comm=comm, prefix=prefix)

@@ -6,11 +6,11 @@ import numpy as np
 
 from ..arrays import Indices
 from ..splines.nurbs import Nurbs
-from .collapse import check_degenerate, collapsed_sides, find_collapsed
+from .collapse import check_degenerate, find_collapsed
 from .faces import Faces, Pairs, corner_orders, turns
 from .folds import check_folds
 from .stacks import Maps, stacked
-from .topology import Interfaces, components
+from .topology import Interfaces, collapsed_sides, components
 
 
 class Body:
@@ -25,7 +25,7 @@ class Body:
         self.faces = Faces(self.maps, self.handedness)
         check_degenerate(self.faces, self.collapsed)
         # (faces,): those that are not collapsed
-        self.whole = np.asarray(~collapsed_sides(self.collapsed).any(axis=1))
+        self.whole = np.asarray(~collapsed_sides(self.collapsed).any(axis=2)).ravel()
 
     def changed(self, patches: Sequence[Nurbs]) -> "Body":
         return self if tuple(patches) == self.patches else Body(patches, self.tolerance)

@@ -10,10 +10,10 @@ from ..arrays import Array, Indices, Mask
 from ..splines.basis import Basis
 from ..splines.nurbs import Nurbs
 from .body import Body
-from .collapse import entity_index, line_spreads
+from .collapse import line_spreads
 from .faces import Pairs, turns
 from .stacks import groups, largest
-from .topology import components, entity_codes
+from .topology import components, entity_codes, entity_index
 
 
 def close_gaps(body: Body, glued: Pairs) -> Body:
@@ -81,12 +81,7 @@ def _closed(body: Body, glued: Pairs) -> Body:
 def _in_common_bases(body: Body, glued: Pairs) -> list[Nurbs]:
     """The patches, refined until both sides of these interfaces have the same bases."""
     dimension, joins = body.dimension, body.interfaces(glued)
-    # Direction 2·(d·patch + axis) is that axis forwards, and the next one is it backwards.
-    rows, axes = np.nonzero(np.arange(dimension) != joins.sides[:, :1] // 2)
-    first = 2 * (dimension * joins.patches[rows, 0] + axes)
-    second = 2 * (dimension * joins.patches[rows, 1] + joins.axes[rows, axes])
-    second += joins.flips[rows, axes]
-    links = np.array([[first, first ^ 1], [second, second ^ 1]])
+    links = joins.directions()
     labels = components(2 * dimension * len(body.patches), *links).tolist()
 
     common: dict[int, Basis] = {}

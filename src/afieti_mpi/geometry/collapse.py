@@ -6,12 +6,7 @@ from ..arrays import Array, Mask
 from ..errors import InputError
 from .faces import Faces
 from .stacks import Maps, Stack, largest, lengths
-from .topology import FREE, entity_codes, face_name
-
-
-def entity_index(code: Array) -> tuple[slice, ...]:
-    """Where an entity lies in a control net. Fixed axes stay, with length 1."""
-    return tuple((slice(1), slice(-1, None), slice(None))[c] for c in code)
+from .topology import FREE, collapsed_sides, entity_codes, entity_index, face_name
 
 
 def line_spreads(stack: Stack, axis: int) -> Array:
@@ -43,21 +38,11 @@ def find_collapsed(patches: Maps, tolerance: float) -> Mask:
     return patches.collect(collapsed)
 
 
-def collapsed_sides(collapsed: Mask) -> Mask:
-    """(faces, d): the axes along which each face is collapsed."""
-    dimension = collapsed.shape[2]
-    codes = entity_codes(dimension)
-    entities = np.flatnonzero((codes != FREE).sum(axis=1) == 1)
-    axes = codes[entities].argmin(axis=1)
-    order = np.argsort(2 * axes + codes[entities, axes])
-    return collapsed[:, entities[order]].reshape(-1, dimension)
-
-
 def check_degenerate(faces: Faces, collapsed: Mask) -> None:
     """Refuse faces without area whose control points cannot be tied along a parameter."""
     if faces.dimension == 2:
         return
-    axes = collapsed_sides(collapsed).sum(axis=1)
+    axes = collapsed_sides(collapsed).sum(axis=2).ravel()
     for stack in faces.stacks:
         if all(basis.size == 2 for basis in stack.bases):
             grid = [np.array([0.0, 1.0])] * 2

@@ -5,10 +5,10 @@ from scipy.spatial import KDTree
 
 from ..arrays import Array, Mask
 from .body import Body
-from .collapse import entity_index, line_spreads
+from .collapse import line_spreads
 from .faces import Pairs, corner_orders
 from .stacks import largest
-from .topology import FREE, entity_codes
+from .topology import FREE, entity_codes, entity_index
 
 
 def across_layer(body: Body, pairs: Pairs) -> Mask:

@@ -20,12 +20,9 @@ class Pointwise:
     def __init__(self, function: Nurbs) -> None:
         self.origin = function.origin.ravel()
         self._rational = function.weights is not None
-        homogeneous = function.coefficients - function.origin
-        if function.weights is not None:
-            homogeneous = np.concatenate([homogeneous * function.weights, function.weights[None]])
         self._spline = NdBSpline(
             tuple(basis.knots for basis in function.bases),
-            np.moveaxis(homogeneous, 0, -1),
+            np.moveaxis(function.homogeneous(), 0, -1),
             tuple(basis.degree for basis in function.bases),
         )
 

@@ -142,10 +142,14 @@ def parse_face(text: object, patches: int, dimension: int) -> Face:
     return patch, sides.index(side)
 
 
+def check_patch_count(count: int) -> None:
+    if not 1 <= count <= MAX_PATCHES:
+        raise InputError(f"a geometry has 1 to {MAX_PATCHES} patches, not {count}")
+
+
 def _checked_patches(given: Any) -> tuple[Patch, ...]:
     patches = (given,) if isinstance(given, Patch) else listed(given, "patches", "Patch objects")
-    if not 1 <= len(patches) <= MAX_PATCHES:
-        raise InputError(f"a geometry has 1 to {MAX_PATCHES} patches, not {len(patches)}")
+    check_patch_count(len(patches))
     for number, patch in enumerate(patches):
         if not isinstance(patch, Patch):
             raise InputError(f"patch {number} is {brief(patch)}, not a Patch")

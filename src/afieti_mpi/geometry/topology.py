@@ -31,6 +31,20 @@ def entity_number(codes: Indices) -> Indices:
     return np.asarray(codes @ 3 ** np.arange(codes.shape[-1])[::-1])
 
 
+def entity_index(code: Indices) -> tuple[slice, ...]:
+    """Where an entity and its rim lie in a patch's net. Fixed axes stay, with length 1."""
+    return tuple((slice(1), slice(-1, None), slice(None))[c] for c in code)
+
+
+def collapsed_sides(collapsed: Mask) -> Mask:
+    """(patches, 2d, d): the axes along which each side is collapsed."""
+    dimension = collapsed.shape[2]
+    codes = np.full((2 * dimension, dimension), FREE)
+    sides = np.arange(len(codes))
+    codes[sides, sides // 2] = sides % 2
+    return collapsed[:, entity_number(codes)]
+
+
 def components(count: int, first: Indices, second: Indices) -> Indices:
     """Label `count` items so that linked ones agree, in the order of their first members."""
     links = coo_array((np.ones(first.size, bool), (first.ravel(), second.ravel())), (count, count))
@@ -48,6 +62,17 @@ class Interfaces:
 
     def __len__(self) -> int:
         return len(self.patches)
+
+    def directions(self) -> Indices:
+        """(2, 2, n): pairs of directions that run side by side, forwards and backwards.
+
+        Direction 2·(d·patch + axis) is that axis forwards, and the next one is it backwards.
+        """
+        d = self.axes.shape[1]
+        row, axis = np.nonzero(np.arange(d) != self.sides[:, :1] // 2)
+        first = 2 * (d * self.patches[row, 0] + axis)
+        second = 2 * (d * self.patches[row, 1] + self.axes[row, axis]) + self.flips[row, axis]
+        return np.array([[first, first ^ 1], [second, second ^ 1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +92,7 @@ class Topology:
     @cached_property
     def outer(self) -> Mask:
         """(patches, 2d): the sides that are neither glued nor collapsed."""
-        codes = np.full((2 * self.dimension, self.dimension), FREE)
-        sides = np.arange(len(codes))
-        codes[sides, sides // 2] = sides % 2
-        outer = np.asarray(~self.collapsed[:, entity_number(codes)].any(axis=2))
+        outer = np.asarray(~collapsed_sides(self.collapsed).any(axis=2))
         outer[self.interfaces.patches, self.interfaces.sides] = False
         return outer
 

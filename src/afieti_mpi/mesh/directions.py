@@ -49,12 +49,8 @@ class Family:
 
 
 def find_families(topology: Topology) -> list[Family]:
-    d, faces = topology.dimension, topology.interfaces
-    row, axis = np.nonzero(np.arange(d) != faces.sides[:, :1] // 2)
-    ours = 2 * (d * faces.patches[row, 0] + axis)
-    theirs = 2 * (d * faces.patches[row, 1] + faces.axes[row, axis]) + faces.flips[row, axis]
-    count = 2 * d * len(topology.patches)
-    arrows = components(count, np.r_[ours, ours ^ 1], np.r_[theirs, theirs ^ 1]).reshape(-1, 2)
+    d, links = topology.dimension, topology.interfaces.directions()
+    arrows = components(2 * d * len(topology.patches), *links).reshape(-1, 2)
     members: dict[tuple[int, int], list[tuple[int, int, bool]]] = {}
     for index, (forwards, backwards) in enumerate(arrows.tolist()):
         key = min(forwards, backwards), max(forwards, backwards)

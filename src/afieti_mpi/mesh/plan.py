@@ -12,6 +12,7 @@ from ..geometry.gluing import find_topology
 from ..geometry.measures import extents
 from ..geometry.topology import Topology
 from ..limits import MAX_PATCHES
+from ..problem.checks import labelled
 from ..problem.model import Problem
 from ..problem.resolved import Place, lame_of
 from . import estimates
@@ -107,11 +108,8 @@ class Plan:
 def make_plan(problem: Problem) -> Plan:
     body = find_topology(problem.geometry)
     lame = lame_of(problem)
-    try:
+    with labelled(problem._source), labelled("mesh"):
         return _plan(problem, body, lame)
-    except InputError as error:
-        source = f"{problem._source}: " if problem._source else ""
-        raise InputError(f"{source}mesh: {error}") from None
 
 
 def _plan(problem: Problem, body: Topology, lame: Array) -> Plan:

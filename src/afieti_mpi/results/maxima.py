@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..arrays import Array
+from ..geometry.stacks import lengths
 from ..parallel import together, total
 from .batch import Batch, Fields, batches
 from .solved import Solved
@@ -54,5 +55,4 @@ def maxima(solved: Solved) -> dict[str, Any]:
 
 def _sizes(fields: Fields, plane: str) -> Array:
     """|u| and the von Mises stress, of shape (2, m, q)."""
-    length = np.sqrt(np.einsum("i...,i...->...", fields.displacement, fields.displacement))
-    return np.array([length, von_mises(fields.stress(plane))])
+    return np.array([lengths(fields.displacement), von_mises(fields.stress(plane))])

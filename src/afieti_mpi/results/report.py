@@ -18,18 +18,16 @@ FORMAT = 1
 
 
 def versions() -> dict[str, str]:
-    """The versions of this package and of what it runs on. It does not start PETSc."""
+    """The versions of this package and of what it runs on. It starts PETSc."""
     import mpi4py
     import petsc4py
     import scipy
     from mpi4py import MPI
+    from petsc4py import PETSc
 
     found = {"afieti_mpi": __version__, "python": platform.python_version()}
     found |= {module.__name__: module.__version__ for module in (np, scipy, mpi4py, petsc4py)}
-    if petsc := sys.modules.get("petsc4py.PETSc"):
-        found["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
-    else:  # the two are released together
-        found["petsc"] = ".".join(found["petsc4py"].split(".")[:2])
+    found["petsc"] = ".".join(map(str, PETSc.Sys.getVersion()))
     vendor, release = MPI.get_vendor()
     return found | {"mpi": f"{vendor} {'.'.join(map(str, release))}"}
 

@@ -53,17 +53,17 @@ class Nurbs:
         """The same function in larger bases; with a box, its part there, stretched to [0, 1]."""
         box = box or [(0.0, 1.0)] * len(bases)
         maps = [transfer(a, b, *span) for a, b, span in zip(self.bases, bases, box, strict=True)]
-        points, weights = self._divided(kron_apply(maps, self._homogeneous()))
+        points, weights = self._divided(kron_apply(maps, self.homogeneous()))
         return Nurbs(tuple(bases), points + self.origin, weights)
 
     def values(self, grid: Sequence[Array]) -> Array:
         """Values on a tensor grid of parameters, of shape (components, q₁, …, q_d)."""
         tables = [b.table(t)[0] for b, t in zip(self.bases, grid, strict=True)]
-        return np.asarray(self._divided(kron_apply(tables, self._homogeneous()))[0] + self.origin)
+        return np.asarray(self._divided(kron_apply(tables, self.homogeneous()))[0] + self.origin)
 
     def jet(self, grid: Sequence[Array]) -> tuple[Array, Array]:
         """Values (components, q₁, …, q_d) and derivatives (components, d, q₁, …, q_d)."""
-        jet = polynomial_jet(self.bases, self._homogeneous(), grid)
+        jet = polynomial_jet(self.bases, self.homogeneous(), grid)
         if self.weights is None:
             return jet[0] + self.origin, np.stack(jet[1:], axis=1)
         inverse = 1 / jet[0][-1]
@@ -84,7 +84,8 @@ class Nurbs:
         tables = [b.table(t)[0] for b, t in zip(self.bases, grid, strict=True)]
         return kron_apply(tables, self.weights)
 
-    def _homogeneous(self) -> Array:
+    def homogeneous(self) -> Array:
+        """The coefficients less the origin; if rational, times the weights, and then those."""
         points = np.asarray(self.coefficients - self.origin)
         if self.weights is None:
             return points

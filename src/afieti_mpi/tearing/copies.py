@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, kron
 
 from ..arrays import Array, Indices, Mask
-from ..geometry.topology import FREE, entity_codes, entity_number
+from ..geometry.topology import FREE, entity_codes, entity_index, entity_number
 from ..mesh.directions import Bases
 from ..mesh.entities import Masters
 from ..mesh.piece import Piece
@@ -147,7 +147,7 @@ class Copies:
             refines.append(transfer(theirs, ours) if axis >= 0 else np.ones((copies, 1)))
             coarsens.append(left_inverse(theirs, ours) if axis >= 0 else refines[-1].T / copies)
         refine, coarsen = _kron(refines), _kron(coarsens)
-        nodes = np.arange(np.prod(piece.shape)).reshape(piece.shape)[closure(codes)]
+        nodes = np.arange(np.prod(piece.shape)).reshape(piece.shape)[entity_index(codes)]
         if piece.weights is not None:
             coarse = coarsen @ piece.weights.ravel()[nodes.ravel()]
             fine = refine @ coarse
@@ -169,11 +169,6 @@ def _kron(matrices: list[Array]) -> csr_array:
     for matrix in matrices[1:]:
         product = kron(product, csr_array(matrix), format="csr")
     return product
-
-
-def closure(codes: Indices) -> tuple[slice, ...]:
-    """Where an entity and its rim lie in a piece's array of nodes."""
-    return tuple((slice(0, 1), slice(-1, None), slice(None))[code] for code in codes)
 
 
 def inner(shape: tuple[int, ...], axes: Mask) -> Mask:

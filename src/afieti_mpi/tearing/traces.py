@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..arrays import Array, Indices, Mask
 from ..elasticity.loads import finite, moments
 from ..errors import InputError
-from ..geometry.topology import FREE, entity_codes
+from ..geometry.topology import FREE, entity_codes, entity_index
 from ..mesh.piece import Piece
 from ..mesh.plan import Plan
 from ..mesh.regions import on_side, picked, rows, surface
@@ -19,7 +19,7 @@ from ..problem.resolved import Hold
 from ..splines.basis import KNOT_TOLERANCE, transfer
 from ..splines.gauss import Rule, gauss
 from ..splines.kronecker import kron_apply
-from .copies import Copies, closure, entities_at, inner
+from .copies import Copies, entities_at, inner
 
 
 class Claims(NamedTuple):
@@ -96,7 +96,7 @@ def _master_spaces(
     finer = np.flatnonzero(copies.finer[k] & (codes[:, side // 2] == side % 2))
     for entity in sorted(finer.tolist(), key=lambda e: -(codes[e] == FREE).sum()):
         space = replace(piece, bases=copies.master_bases(k, entity))
-        free, part = codes[entity] == FREE, closure(codes[entity])
+        free, part = codes[entity] == FREE, entity_index(codes[entity])
         maps = [
             transfer(coarse, fine) if along else np.ones((1, 1))
             for coarse, fine, along in zip(space.bases, piece.bases, free, strict=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ...limits import MAX_CONTROL_POINTS, MAX_PATCHES
+from ...limits import MAX_CONTROL_POINTS
 from ..model import Geometry, Records
 from ..patch import Patch
 from ..topology import Face, face_name
@@ -48,11 +48,6 @@ def check_dimensions(parameters: int, space: int) -> None:
             f"a patch with {parameters} parameters and {space} coordinates is neither a solid "
             "nor a plane domain"
         )
-
-
-def check_patch_count(count: int) -> None:
-    if not 1 <= count <= MAX_PATCHES:
-        raise InputError(f"a geometry has 1 to {MAX_PATCHES} patches, not {count}")
 
 
 def point_count(sizes: Sequence[int]) -> int:

@@ -7,10 +7,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
-from ..model import NamedId
+from ..model import NamedId, check_patch_count
 from ..patch import Patch, check_counts, check_weights, checked_basis
 from ..topology import Face
-from .contents import Contents, check_dimensions, check_patch_count, patch_of, point_count, side_of
+from .contents import Contents, check_dimensions, patch_of, point_count, side_of
 from .text import DATA_LINE, Cursor, check_count, integer, real, reals, words
 
 VERSION = re.compile(r"nurbs\s++(?:mesh|geometry)\s++v\.?\s*+([0-9])\.[0-9]", re.IGNORECASE)

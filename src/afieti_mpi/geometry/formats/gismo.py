@@ -10,10 +10,10 @@ import numpy as np
 from ...arrays import Array
 from ...errors import InputError
 from ...limits import MAX_MAGNITUDE
-from ..model import NamedId
+from ..model import NamedId, check_patch_count
 from ..patch import Patch, check_counts, check_weights, checked_basis
 from ..topology import Face
-from .contents import Contents, check_dimensions, check_patch_count, patch_of, point_count, side_of
+from .contents import Contents, check_dimensions, patch_of, point_count, side_of
 from .text import check_count, integer, reals, words
 from .xml_tree import Element, parse_xml
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from ...arrays import Array
 from ...errors import InputError
+from ..model import check_patch_count
 from ..patch import Patch
 from ..topology import Face
-from .contents import Contents, check_dimensions, check_patch_count, patch_of, point_count
+from .contents import Contents, check_dimensions, patch_of, point_count
 from .mfem_numbering import side_corners
 from .mfem_shared import read_shared_patches
 from .mfem_words import Cell, Words, read_cell, read_edge, read_knots
