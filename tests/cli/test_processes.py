@@ -74,6 +74,8 @@ def test_a_failure_on_some_ranks_ends_all_with_one_message(
     [line] = done.lines("error: ")
     assert "alone" in line
     assert done.err.count("Traceback") == (status == 1)
+    # An abort of any other communicator gives the right status only on most runs.
+    assert not re.search(r"MPI_Abort\((?!MPI_COMM_WORLD)", done.err)
 
 
 def test_a_failure_inside_an_iteration_on_one_rank_ends_all(launch):

@@ -32,16 +32,19 @@ def conclude(error: BaseException, alarm: MPI.Intracomm, console: Console) -> in
                 console.error(text, details)
                 # The launcher needs a moment to pass the message on.
                 time.sleep(0.2 if console.speaks else 10 * _PATIENCE)
-                abort(alarm, status)
+                abort(status)
         console.speaks = alarm.rank == 0
         status = alarm.bcast(status)
     console.error(text, details)
     return status
 
 
-def abort(comm: MPI.Intracomm, status: int) -> NoReturn:
-    comm.Abort(status)
-    os._exit(status)  # MPICH may return, while its launcher gets round to this rank
+def abort(status: int) -> NoReturn:
+    """End every rank, and have the launcher exit with this status."""
+    # After an abort of another communicator, MPICH's launcher may report the ranks that it killed.
+    MPI.COMM_WORLD.Abort(status)
+    time.sleep(10 * _PATIENCE)  # MPICH may return, while its launcher gets round to this rank
+    os._exit(status)
 
 
 def _is_lowest_to_fail(alarm: MPI.Intracomm) -> bool:

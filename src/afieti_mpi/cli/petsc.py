@@ -50,7 +50,7 @@ def start_petsc(comm: MPI.Intracomm, words: Sequence[str] = ()) -> None:
         # Its handler takes a closed pipe or a SIGTERM for a crash.
         petsc4py.init(["afieti", "-no_signal_handler", *words])
         _buffer_c_output()
-        atexit.register(_end_petsc, comm)
+        atexit.register(_end_petsc)
 
 
 def _check_files(words: Sequence[str]) -> None:
@@ -73,12 +73,12 @@ def _buffer_c_output() -> None:
         libc.setvbuf(stream, ctypes.c_void_p(libc.malloc(size)), 0, size)  # 0 is full buffering
 
 
-def _end_petsc(comm: MPI.Intracomm) -> None:
+def _end_petsc() -> None:
     """If rank 0 cannot write PETSc's log, the others would wait for it for ever."""
     petsc = sys.modules["petsc4py.PETSc"]
     petsc._finalize()
     if not petsc.Sys.isFinalized():
-        abort(comm, 2)
+        abort(2)
 
 
 def _warn_of_unused(words: Sequence[str], comm: MPI.Intracomm, console: Console) -> None:
