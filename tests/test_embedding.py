@@ -510,13 +510,9 @@ def test_an_error_of_one_rank_in_the_set_up_is_raised_on_all(monkeypatch):
 @both_methods
 @pytest.mark.parametrize("hosted", [False, True])
 def test_an_error_of_one_rank_in_an_iteration_is_raised_on_all(method, hosted, monkeypatch):
-    class Broken:
-        apply = fail_on_first_rank
-
     def spoil(ksp, step, norm):
         if step == 2 and WORLD.rank == 0:
-            blocks = solver._torn.blocks
-            monkeypatch.setattr(blocks, "operators", [Broken()] * len(blocks.operators))
+            monkeypatch.setattr(solver._torn.blocks, "_stiffness", fail_on_first_rank)
 
     with af.Solver(strip(), method=method) as solver:
         solver.ksp.setMonitor(spoil)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from instruction_sets import each_instruction_set  # noqa: F401
@@ -5,8 +7,9 @@ from pieces import image, mismatch, piece_of
 
 from afieti_mpi.elasticity import _native
 from afieti_mpi.elasticity.description import describe
-from afieti_mpi.elasticity.kernel import instruction_set, kron_map
+from afieti_mpi.elasticity.kernel import in_turn, instruction_set, kron_map
 from afieti_mpi.elasticity.operator import make_operator
+from afieti_mpi.elasticity.rigid import RigidMotions
 from afieti_mpi.local.pencil import Pencil
 from afieti_mpi.splines.kronecker import kron_apply
 
@@ -40,6 +43,45 @@ def test_a_product_with_nan_leaves_no_trace_in_the_next(kind):
     before = image(small.apply, x)
     assert np.isnan(image(large.apply, np.full(3 * 7**3, np.nan))).all()
     np.testing.assert_array_equal(image(small.apply, x), before)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_routines_in_turn_are_each_on_its_own_part(compiled):
+    pieces = [piece_of("rational", 2, (n, 1, 2)) for n in (1, 5, 2)]
+    ends = np.cumsum([0, *(3 * np.prod(piece.shape) for piece in pieces)])
+    parts = [slice(*ends[k : k + 2]) for k in range(3)]
+    maps = [kron_map([np.tri(n) for n in piece.shape], 3) for piece in pieces]
+    removals = [RigidMotions(piece).remove for piece in pieces]
+    x = np.random.default_rng(0).random(ends[-1])
+    expected = np.concatenate([image(m, x[part]) for m, part in zip(maps, parts, strict=True)])
+    if not compiled:
+        maps[1], removals[1] = partial(maps[1]), partial(removals[1])
+    mapped = image(in_turn(maps, parts=parts), x)
+    np.testing.assert_array_equal(mapped, expected)
+    for remove, part in zip(removals, parts, strict=True):
+        remove(expected[part])
+    np.testing.assert_array_equal(image(in_turn(maps, removals, parts=parts), x), expected)
+    in_turn(removals, parts=parts)(mapped)
+    np.testing.assert_array_equal(mapped, expected)
+
+
+def test_routines_that_do_not_fit_together_are_refused():
+    small, large = (piece_of("box", 2, (n, n)) for n in (1, 2))
+    apply, remove = make_operator(small).apply, RigidMotions(small).remove
+    for parts, error, message in [
+        ((), ValueError, "at least one"),
+        (((),), ValueError, "do not fit"),
+        (((apply, apply),), ValueError, "do not fit"),
+        (((apply, RigidMotions(large).remove),), ValueError, "do not fit"),
+        (((apply,), (remove,)), ValueError, "do not fit"),
+        (((remove,), (apply,)), ValueError, "do not fit"),
+        (((len,),), TypeError, "a routine"),
+        ((apply,), TypeError, "a tuple"),
+    ]:
+        with pytest.raises(error, match=message):
+            _native.in_turn(parts)
+    with pytest.raises(ValueError, match="expected 36 numbers, not 18"):
+        in_turn([apply, apply])(np.ones(18), np.ones(18))
 
 
 def test_a_routine_refuses_arrays_that_do_not_fit():

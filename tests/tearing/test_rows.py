@@ -18,6 +18,8 @@ def check_algebra(seed):
     right = Rows(comm, csr_array(b[middle]), bounds[2])
     assert np.allclose((left @ right).matrix.toarray(), (a @ b)[rows], rtol=1e-14, atol=0)
     assert np.array_equal(left.transposed().matrix.toarray(), a.T[middle])
+    product = left.transposed_times(left @ right).matrix.toarray()
+    assert np.allclose(product, (a.T @ a @ b)[middle], rtol=1e-14, atol=0)
     x = random.random(4)
     with Keeper(comm) as keep:
         assert np.allclose(multiply(keep.matrix(left), x[middle]), (a @ x)[rows], rtol=1e-14)

@@ -19,6 +19,9 @@ _Pencil: TypeAlias = tuple[Array, Array, Array, Array, Array]
 def instruction_sets() -> tuple[str, ...]:
     """Those that this processor can run, the fastest first."""
 
+def in_turn(parts: tuple[tuple[Callable[..., None], ...], ...], /) -> tuple[Callable[..., None]]:
+    """Each part's routines on its share of the arrays; all but its first work in place."""
+
 def kron(name: str, matrices: tuple[Array, ...], components: int, /) -> tuple[_Map]: ...
 def rigid(name: str, coordinates: Array, projector: Array, /) -> tuple[_Fill]: ...
 def affine(name: str, rules: _Rules, bases: _Bases, moduli: Array, /) -> tuple[_Map]: ...

@@ -158,14 +158,17 @@ class Afieti:
     def _coarse_matrix(self, jump: Rows, scaled: Rows, weights: Array | None) -> PETSc.Mat:
         """GᵀQG, for Q = B_D·D·B_Dᵀ, or Q = I without weights. It keeps G and Q·G."""
         comm, keep, layout = self.torn.comm, self.torn.keep, self.torn.layout
-        g = qg = jump @ Rows.diagonal(comm, self._rigid, bounds_of(comm, self._rigid.shape[1]))
+        rigid = Rows.diagonal(comm, self._rigid, bounds_of(comm, self._rigid.shape[1]))
+        g = qg = jump @ rigid
         self._g = self._qg = keep.matrix(g)
         if weights is not None:
             factors = np.empty(layout.size)
             factors[layout.dofs] = weights[:, None]
-            qg = scaled @ (scaled.transposed().scaled(factors) @ g)
+            # B_Dᵀ·G is R less a continuous field, on which B_D·D vanishes if no face is nested.
+            moves = rigid if self.torn.copies.conforming else scaled.transposed_times(g)
+            qg = scaled @ moves.scaled(factors)
             self._qg = keep.matrix(qg)
-        return keep.matrix(g.transposed() @ qg)
+        return keep.matrix(g.transposed_times(qg))
 
 
 def _rigid_motions(torn: Torn) -> csr_array:

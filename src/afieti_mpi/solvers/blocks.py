@@ -1,13 +1,15 @@
 """The block-diagonal operators: what this rank does on each of its pieces."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
 from ..arrays import Array
+from ..elasticity.kernel import in_turn
 from ..elasticity.operator import make_operator
 from ..elasticity.rigid import RigidMotions
 from ..local.solver import LocalSolver, make_local_solver
@@ -29,58 +31,54 @@ class Blocks:
     ) -> None:
         self.pieces = [replace(p, lame=(p.lame[0] / unit, p.lame[1] / unit)) for p in pieces]
         self._error: Exception | None = None
-        self._slices = layout.slices
         self._keys = [likeness(piece) for piece in self.pieces]
         self.operators = self._shared(lambda k: make_operator(self.pieces[k]))
-        self._rigid = self._shared(lambda k: RigidMotions(self.pieces[k]))
-        self._solvers = self._shared(
+        removals = self._shared(lambda k: RigidMotions(self.pieces[k]).remove)
+        solvers = self._shared(
             lambda k: _kept(keep, make_local_solver(local, self.pieces[k], self.operators[k]))
         )
         diagonals = self._shared(lambda k: self.operators[k].diagonal().mean(axis=0))
         self.weights = layout.joined(diagonals)  # D, for each node
 
+        each = partial(in_turn, parts=layout.slices)
+        self._stiffness = each([operator.apply for operator in self.operators])
+        self._schur = each([solver.schur for solver in solvers])
+        self._extend = each([solver.extend for solver in solvers])
+        self._extend_transposed = each([solver.extend_transposed for solver in solvers])
+        self._remove_rigid = each(removals)
+        self._neumann = each([solver.neumann for solver in solvers], removals)
+
     def stiffness(self, x: Array, out: Array) -> None:
-        self._each([operator.apply for operator in self.operators], x, out)
+        self.guarded(self._stiffness, x, out)
 
     def schur(self, x: Array, out: Array) -> None:
-        self._each([solver.schur for solver in self._solvers], x, out)
+        self.guarded(self._schur, x, out)
 
     def extend(self, x: Array, out: Array) -> None:
-        self._each([solver.extend for solver in self._solvers], x, out)
+        self.guarded(self._extend, x, out)
 
     def extend_transposed(self, x: Array, out: Array) -> None:
-        self._each([solver.extend_transposed for solver in self._solvers], x, out)
+        self.guarded(self._extend_transposed, x, out)
 
     def remove_rigid(self, x: Array) -> None:
         """P_u, in place."""
-        with self.guarded(x):
-            for part, rigid in zip(self._slices, self._rigid, strict=True):
-                rigid.remove(x[part])
+        self.guarded(self._remove_rigid, x)
 
     def neumann(self, x: Array, out: Array) -> None:
         """P_u·N, for loads that are in balance on every piece."""
-        with self.guarded(out):
-            for part, solver, rigid in zip(self._slices, self._solvers, self._rigid, strict=True):
-                result = out[part]
-                solver.neumann(x[part], result)
-                rigid.remove(result)
+        self.guarded(self._neumann, x, out)
 
     def take_error(self) -> Exception | None:
         error, self._error = self._error, None
         return error
 
-    def _each(self, steps: Sequence[Callable[[Array, Array], None]], x: Array, out: Array) -> None:
-        with self.guarded(out):
-            for part, step in zip(self._slices, steps, strict=True):
-                step(x[part], out[part])
-
-    @contextmanager
-    def guarded(self, out: Array) -> Iterator[None]:
+    def guarded(self, routine: Callable[..., None], *arrays: Array) -> None:
+        """The last array is the output."""
         try:
-            yield
+            routine(*arrays)
         except Exception as error:
             self._error = self._error or error
-            out[:] = np.nan
+            arrays[-1][:] = np.nan
 
     def _shared(self, make: Callable[[int], _T]) -> list[_T]:
         return shared(self._keys, make)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy.sparse import block_diag, csr_array
 
 from ..arrays import Array, Indices
-from ..elasticity.kernel import kron_map
+from ..elasticity.kernel import in_turn, kron_map
 from ..elasticity.operator import assemble
 from ..mesh.coarse import coarse_bases
 from ..mesh.directions import shapes_of
@@ -46,7 +46,7 @@ class CoarseSpace:
                 blocks = self._torn_matrix(coarse, _PENALTY * lumped[torn.held.nodes])
             spread = copies.spread()
             self._spread = keep.matrix(spread)
-            matrix = keep.matrix(spread.transposed() @ (blocks @ spread))
+            matrix = keep.matrix(spread.transposed_times(blocks @ spread))
         with clock.phase("coarse_factor"):
             self.solver: PETSc.KSP = factorised(keep, matrix, f"{prefix}coarse_")
         self.dofs: int = self._spread.getSize()[1]
@@ -54,23 +54,21 @@ class CoarseSpace:
         self._work = keep.vector(layout.size)
 
     def correct(self, forces: Array, out: Array) -> None:
-        blocks, fine, coarse = self._torn.blocks, self._torn.layout.slices, self._layout.slices
         with event("coarse"):
-            work = self._work.array_w
-            with blocks.guarded(work):
-                forces = forces if self._fine_weights is None else forces / self._fine_weights
-                for restrict, source, target in zip(self._down, fine, coarse, strict=True):
-                    restrict(forces[source], work[target])
-                work *= self._coarse_weights
+            self._torn.blocks.guarded(self._restrict, forces, self._work.array_w)
             self._spread.multTranspose(self._work, self._load)
             self.solver.solve(self._load, self._answer)
             self._spread.mult(self._answer, self._work)
-            with blocks.guarded(out):
-                work = self._work.array_r * self._coarse_weights
-                for prolong, source, target in zip(self._up, coarse, fine, strict=True):
-                    prolong(work[source], out[target])
-                if self._fine_weights is not None:
-                    out /= self._fine_weights
+            self._torn.blocks.guarded(self._prolong, self._work.array_r, out)
+
+    def _restrict(self, forces: Array, out: Array) -> None:
+        self._down(forces if self._fine_weights is None else forces / self._fine_weights, out)
+        out *= self._coarse_weights
+
+    def _prolong(self, displacement: Array, out: Array) -> None:
+        self._up(displacement * self._coarse_weights, out)
+        if self._fine_weights is not None:
+            out /= self._fine_weights
 
     def _prepare_transfers(self, coarse: list[Piece], fine: list[Piece]) -> None:
         """T = diag(1/w_fine)·(T₁ ⊗ … ⊗ T_d)·diag(w_coarse) on each piece."""
@@ -79,8 +77,8 @@ class CoarseSpace:
         ]
         d = self._layout.dimension
         self._factors = shared(pairs, lambda k: [transfer(*pair) for pair in pairs[k]])
-        self._up = shared(pairs, lambda k: kron_map(self._factors[k], d))
-        self._down = shared(pairs, lambda k: kron_map([m.T for m in self._factors[k]], d))
+        self._up = in_turn(shared(pairs, lambda k: kron_map(self._factors[k], d)))
+        self._down = in_turn(shared(pairs, lambda k: kron_map([m.T for m in self._factors[k]], d)))
         rational = any(piece.weights is not None for piece in fine)
         self._fine_weights = _weights(self._torn.layout, fine) if rational else None
         self._coarse_weights = _weights(self._layout, coarse)

@@ -41,7 +41,7 @@ class Glue:
     def free(self, rows: Rows) -> Rows:
         """rows·K, where K = I − NᵀN removes the held directions from glued dofs."""
         held = self.held_rows()
-        return rows.but(rows.matrix - (rows @ held.transposed() @ held).matrix)
+        return rows.but(rows.matrix - (rows @ held.transposed_times(held)).matrix)
 
     def jump(self) -> Rows:
         """B: each copy less what its masters make of it, and each held direction."""

@@ -4,11 +4,13 @@ PETSc's own products insert row by row, which takes several times as long on mat
 entries a row. Here only the rows that another rank needs are sent, and scipy does the rest.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import coo_array, csr_array, vstack
+from scipy.sparse import coo_array, csr_array
 
 from ..arrays import Array, Indices
 from ..parallel import exchange
@@ -21,9 +23,38 @@ def bounds_of(comm: MPI.Intracomm, count: int) -> Indices:
     return np.concatenate([[0], np.cumsum(counts)])
 
 
+class _Raw(NamedTuple):
+    """Compressed rows as plain arrays, which are far quicker to cut, join and send than scipy's."""
+
+    data: Array
+    indices: Indices
+    indptr: Indices
+
+    @staticmethod
+    def of(matrix: csr_array) -> "_Raw":
+        return _Raw(matrix.data, matrix.indices, matrix.indptr)
+
+    @staticmethod
+    def stacked(parts: Sequence["_Raw"]) -> "_Raw":
+        if len(parts) == 1:
+            return parts[0]
+        data, indices, _ = zip(*parts, strict=True)
+        counts = np.concatenate([[0], *(np.diff(part.indptr) for part in parts)])
+        starts = np.cumsum(counts, dtype=index_type(sum(map(len, data))))
+        return _Raw(np.concatenate(data), np.concatenate(indices), starts)
+
+    def rows(self, start: int, stop: int) -> "_Raw":
+        starts = self.indptr[start : stop + 1]
+        entries = slice(starts[0], starts[-1])
+        return _Raw(self.data[entries], self.indices[entries], starts - starts[0])
+
+    def matrix(self, columns: int) -> csr_array:
+        return csr_array((self.data, self.indices, self.indptr), (len(self.indptr) - 1, columns))
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """This rank's rows, with global column numbers. `@` and `transposed` are collective."""
+    """This rank's rows, with global column numbers. Products and transposes are collective."""
 
     comm: MPI.Intracomm
     matrix: csr_array
@@ -75,45 +106,54 @@ class Rows:
         return self.but(csr_array((values, rows.indices, rows.indptr), rows.shape))
 
     def __matmul__(self, right: "Rows") -> "Rows":
-        left, far = self._compact()
+        left, far = self._compact(self.matrix)
         wishes = {rank: (self.comm.rank, far[part]) for rank, part in self._by_owner(far).items()}
         asked = exchange(self.comm, wishes)
-        sent = exchange(self.comm, {rank: right.matrix[rows - self.first] for rank, rows in asked})
-        needed = right.but(csr_array(vstack([right.matrix, *sent], "csr"))) if sent else right
-        rows, far = needed._compact()
-        product = left @ rows
-        return right.but(right._global(product, far))
+        parcels = {rank: _Raw.of(right.matrix[rows - self.first]) for rank, rows in asked}
+        needed = _Raw.stacked([_Raw.of(right.matrix), *exchange(self.comm, parcels)])
+        rows, far = right._compact(needed)
+        return right.but(right._global(left @ rows, far))
 
     def transposed(self) -> "Rows":
         bounds = bounds_of(self.comm, self.matrix.shape[0])
-        rows, far = self._compact()
-        turned = Rows.diagonal(self.comm, rows.T.tocsr(), bounds).matrix
-        theirs = turned[self.width :]
-        parcels = {rank: (far[part], theirs[part]) for rank, part in self._by_owner(far).items()}
-        own = turned[: self.width] if len(far) else turned
+        rows, far = self._compact(self.matrix)
+        return self._collected(Rows.diagonal(self.comm, rows.T.tocsr(), bounds), far)
+
+    def transposed_times(self, right: "Rows") -> "Rows":
+        """selfᵀ·right, for rows that are dealt alike. Only sums of the product are sent."""
+        (left, far), (rows, columns) = self._compact(self.matrix), right._compact(right.matrix)
+        return self._collected(right.but(right._global(left.T.tocsr() @ rows, columns)), far)
+
+    def _collected(self, rows: "Rows", far: Indices) -> "Rows":
+        """From a row for each of our compact columns, the sums on the ranks that own those."""
+        whole, width = _Raw.of(rows.matrix), self.width
+        parcels = {
+            rank: (far[part], whole.rows(width + part.start, width + part.stop))
+            for rank, part in self._by_owner(far).items()
+        }
+        own = whole.rows(0, width).matrix(rows.bounds[-1])
         if received := exchange(self.comm, parcels):
             numbers = np.concatenate([numbers for numbers, _ in received]) - self.first
-            more = vstack([rows for _, rows in received], "csr").tocoo()
-            entries = numbers[more.row], more.col, more.data
-            own = own + Rows.of(self.comm, self.width, bounds, entries).matrix
-        return Rows(self.comm, own, bounds)
+            more = _Raw.stacked([part for _, part in received])
+            entries = numbers.repeat(np.diff(more.indptr)), more.indices, more.data
+            own = own + Rows.of(self.comm, width, rows.bounds, entries).matrix
+        return rows.but(own)
 
-    def _compact(self) -> tuple[csr_array, Indices]:
+    def _compact(self, rows: "csr_array | _Raw") -> tuple[csr_array, Indices]:
         """The rows on our own columns and then those of other ranks; and the latter's numbers."""
-        rows, columns = self.matrix, self.matrix.indices - self.first
+        columns = rows.indices - self.first
         outside = np.flatnonzero((columns < 0) | (columns >= self.width))
         far, places = np.unique(rows.indices[outside], return_inverse=True)
         columns[outside] = self.width + places
-        shape = rows.shape[0], self.width + len(far)
-        return csr_array((rows.data, columns, rows.indptr), shape), far
+        return _Raw(rows.data, columns, rows.indptr).matrix(self.width + len(far)), far
 
     def _global(self, rows: csr_array, far: Indices) -> csr_array:
-        """The inverse of `_compact`."""
-        columns = rows.indices.astype(index_type(self.bounds[-1]))
+        """The inverse of `_compact`. It uses up the rows."""
+        columns = rows.indices.astype(index_type(self.bounds[-1]), copy=False)
         outside = np.flatnonzero(columns >= self.width)
         columns[outside] = far[columns[outside] - self.width] - self.first
-        shape = rows.shape[0], self.bounds[-1]
-        return csr_array((rows.data, columns + self.first, rows.indptr), shape)
+        columns += self.first
+        return _Raw(rows.data, columns, rows.indptr).matrix(self.bounds[-1])
 
     def _by_owner(self, columns: Indices) -> dict[int, slice]:
         """Which of the ascending columns each rank has."""

@@ -1,6 +1,7 @@
 // The extension module; _native.pyi describes it.
 #include "arguments.hpp"
 #include "csr.hpp"
+#include "sequence.hpp"
 
 namespace afieti {
 namespace {
@@ -51,9 +52,16 @@ PyObject* run(PyObject* capsule, PyObject* const* arguments, Py_ssize_t count) {
     });
 }
 
+PyMethodDef method = {"routine", PyCFunction(reinterpret_cast<void (*)()>(run)), METH_FASTCALL,
+                      nullptr};
+
+const Routine& routine_of(PyObject* callable) {
+    require(PyCFunction_Check(callable) && PyCFunction_GetFunction(callable) == method.ml_meth,
+            "expected a routine", PyExc_TypeError);
+    return *routine_in(PyCFunction_GetSelf(callable));
+}
+
 PyObject* callables(const Routines& routines) {
-    static PyMethodDef method = {"routine", PyCFunction(reinterpret_cast<void (*)()>(run)),
-                                 METH_FASTCALL, nullptr};
     Owned tuple = own(PyTuple_New(routines.size()));
     for (std::size_t i = 0; i < routines.size(); ++i) {
         auto routine = std::make_unique<Routine>(routines[i]);
@@ -71,6 +79,20 @@ PyObject* instruction_sets(PyObject*) {
     for (std::size_t i = 0; i < sets.size(); ++i)
         PyTuple_SetItem(tuple.get(), i, own(PyUnicode_FromString(sets[i]->name)).release());
     return tuple.release();
+}
+
+PyObject* in_turn(PyObject* arguments) {
+    PyObject* parts;
+    parse(arguments, "O", &parts);
+    Sequence sequence;
+    for (PyObject* part : items(parts)) {
+        Routines steps;
+        for (PyObject* step : items(part)) steps.push_back(routine_of(step));
+        require(sequence.takes(steps), "the routines do not fit together");
+        sequence.add(steps);
+    }
+    require(sequence.outputs > 0, "expected at least one part");
+    return callables({{sequence.inputs, sequence.outputs, sequence}});
 }
 
 PyObject* kron(PyObject* arguments) {
@@ -179,6 +201,7 @@ PyObject* entry(PyObject*, PyObject* arguments) {
 
 PyMethodDef methods[] = {
     {"instruction_sets", entry<instruction_sets>, METH_VARARGS, nullptr},
+    {"in_turn", entry<in_turn>, METH_VARARGS, nullptr},
     {"kron", entry<kron>, METH_VARARGS, nullptr},
     {"rigid", entry<rigid>, METH_VARARGS, nullptr},
     {"affine", entry<affine>, METH_VARARGS, nullptr},
