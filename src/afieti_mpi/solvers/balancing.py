@@ -83,14 +83,17 @@ class Balancing:
 
     def _sum_form(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._local(x, y)
-        self._coarse.correct(self._forces, self._extension)
-        y.array_w[:] += self._extension[self._masters]
+        correction: Array = self._torn[0].array_w
+        self._coarse.correct(self._forces, correction)
+        self._extension += correction
+        y.array_w[:] += self._at_masters()
 
     def _balanced_form(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         coarse, forces, rest, last = self._work
         self._correct(x, coarse)
         self._residual(x, coarse, forces)
         self._local(forces, y)
+        y.array_w[:] += self._at_masters()
         self._residual(x, y, rest)
         self._correct(rest, last)
         y.axpy(1.0, last)
@@ -104,11 +107,11 @@ class Balancing:
         """C."""
         self._forces[self._masters] = x.array_r
         self._coarse.correct(self._forces, self._extension)
-        np.take(self._extension, self._masters, out=y.array_w)
+        self._at_masters(y.array_w)
         self._glued.release(y.array_w)
 
     def _local(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """M₁. It leaves x in `_forces`."""
+        """M₁·x, as y plus the pieces' insides in `_extension`. It leaves x in `_forces`."""
         blocks, (first, second) = self.torn.blocks, self._torn
         self._forces[self._masters] = x.array_r
         with event("extend"):
@@ -126,4 +129,7 @@ class Balancing:
         self._spread.multAdd(y, second, second)
         with event("extend"):
             blocks.extend(second.array_r, self._extension)
-        y.array_w[:] += self._extension[self._masters]
+
+    def _at_masters(self, out: Array | None = None) -> Array:
+        """Of `_extension`. To clip is quicker than to check the indices."""
+        return np.take(self._extension, self._masters, out=out, mode="clip")

@@ -18,7 +18,7 @@ class Rule(NamedTuple):
 def gauss(edges: Array, order: int) -> Rule:
     """`order` points in each interval between the edges."""
     points, weights = _legendre(order)
-    widths = np.diff(edges)[:, None]
+    widths = edges[1:, None] - edges[:-1, None]
     return Rule((edges[:-1, None] + widths * points).ravel(), (widths * weights).ravel())
 
 

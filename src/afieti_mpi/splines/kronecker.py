@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 from math import prod
+from operator import gt
 
 import numpy as np
 
@@ -13,7 +14,7 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
     """Multiply one axis of an array by a matrix."""
     axis %= values.ndim
     before, after = values.shape[:axis], values.shape[axis + 1 :]
-    if after:
+    if prod(after) != 1:
         product = matrix @ values.reshape(prod(before), values.shape[axis], prod(after))
     else:
         product = values.reshape(prod(before), values.shape[axis]) @ matrix.T
@@ -22,8 +23,9 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
 
 def kron_apply(matrices: Sequence[Array], values: Array) -> Array:
     """(M₁ ⊗ … ⊗ M_d)·values, on the last d axes; those before are carried along."""
-    for back, matrix in enumerate(reversed(matrices), start=1):
-        values = along(matrix, values, -back)
+    axes = range(-1, -len(matrices) - 1, -1)
+    for axis in sorted(axes, key=lambda k: gt(*matrices[k].shape)):  # those that expand it go last
+        values = along(matrices[axis], values, axis)
     return values
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
+from math import prod
 
 import numpy as np
 
@@ -42,10 +44,10 @@ class Nurbs:
             return None
         points = self.coefficients.reshape(len(self.coefficients), -1)
         shape = self.coefficients.shape[1:]
-        ends = [(n - 1) * int(np.prod(shape[k + 1 :])) for k, n in enumerate(shape)]
+        ends = [(n - 1) * prod(shape[k + 1 :]) for k, n in enumerate(shape)]
         jacobian = points[:, ends] - points[:, :1]
-        grid = np.array(np.meshgrid(*(b.greville for b in self.bases), indexing="ij"))
-        miss = points - points[:, :1] - jacobian @ grid.reshape(len(shape), -1)
+        indices = zip(self.bases, np.indices(shape).reshape(len(shape), -1), strict=True)
+        miss = points - points[:, :1] - jacobian @ [b.greville[index] for b, index in indices]
         round_off = 1e-13 * np.abs(jacobian).max() + 2e-15 * np.abs(points).max()
         return jacobian if np.abs(miss).max() <= round_off else None
 
@@ -112,11 +114,12 @@ def polynomial_jet(
 def cofactors(jacobian: Array) -> tuple[Array, Array]:
     """det J and det J·J⁻ᵀ, for matrices on the first two axes. Column k is normal to ξₖ = const."""
     result = np.empty_like(jacobian)
-    if len(jacobian) == 2:
-        result[0, 0], result[0, 1] = jacobian[1, 1], -jacobian[1, 0]
-        result[1, 0], result[1, 1] = -jacobian[0, 1], jacobian[0, 0]
+    m = jacobian.squeeze() if jacobian[0, 0].size == 1 else jacobian  # scalars are quicker
+    if len(m) == 2:
+        result[0, 0], result[0, 1] = m[1, 1], -m[1, 0]
+        result[1, 0], result[1, 1] = -m[0, 1], m[0, 0]
     else:
-        for i, j in np.ndindex(3, 3):
+        for i, j in product(range(3), repeat=2):
             a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
-            result[i, j] = jacobian[a, c] * jacobian[b, d] - jacobian[a, d] * jacobian[b, c]
+            result[i, j] = m[a, c] * m[b, d] - m[a, d] * m[b, c]
     return np.asarray((jacobian[0] * result[0]).sum(axis=0)), result
