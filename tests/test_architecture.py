@@ -10,17 +10,8 @@ import afieti_mpi
 
 ROOT = Path(afieti_mpi.__file__).parent
 LAYERS = [
-    *(
-        "arrays",
-        "errors",
-        "limits",
-        "encoding",
-        "parallel",
-        "splines",
-        "geometry",
-        "problem",
-        "mesh",
-    ),
+    *("arrays", "errors", "limits", "encoding", "threads", "parallel"),
+    *("splines", "geometry", "problem", "mesh"),
     *("elasticity", "local", "tearing", "solvers", "results", "api", "cli", "__main__"),
 ]
 SERIAL = {"splines", "geometry", "problem", "mesh", "elasticity"}

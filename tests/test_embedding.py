@@ -18,6 +18,7 @@ import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.solvers import direct, hosting
 from afieti_mpi.tearing.petsc import Keeper
+from afieti_mpi.threads import VARIABLES
 
 WORLD = MPI.COMM_WORLD
 YOUNG, POISSON, PULL = 210e9, 0.3, 1e8
@@ -132,7 +133,7 @@ def test_solvers_live_side_by_side_under_their_prefixes():
 
 @both_methods
 def test_options_threads_and_output_are_left_as_found(method, monkeypatch, capfd):
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    for name in VARIABLES:
         monkeypatch.delenv(name, raising=False)
     with threadpool_limits(2), options("-host_flag -coarse_ksp_type preonly"):
         before, errors = threadpool_info(), np.geterr()
@@ -141,6 +142,22 @@ def test_options_threads_and_output_are_left_as_found(method, monkeypatch, capfd
             assert solver.preconditioner.getType() == "python"
             assert (threadpool_info(), np.geterr()) == (before, errors)
     assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("name", VARIABLES)
+@pytest.mark.parametrize("value", ["", "2"])
+def test_a_solver_has_one_thread_unless_the_user_has_chosen(name, value, monkeypatch):
+    def weight(points):
+        seen.extend(pool["num_threads"] for pool in threadpool_info())
+        return 0 * points
+
+    seen = []
+    for other in VARIABLES:
+        monkeypatch.delenv(other, raising=False)
+    monkeypatch.setenv(name, value)
+    with threadpool_limits(2):
+        af.solve(replace(strip(), loads=[af.BodyForce(weight)]), MPI.COMM_SELF)
+    assert max(seen) == int(value or 1)
 
 
 @pytest.mark.mpi_skip

@@ -9,8 +9,9 @@ import pytest
 from petsc4py import PETSc
 
 from afieti_mpi.cli.launcher import launch as launched
+from afieti_mpi.threads import VARIABLES
 
-NO_THREADS = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"])
+NO_THREADS = dict.fromkeys(VARIABLES)
 
 
 def sabotage(target, ranks, action, call=1):

@@ -3,7 +3,8 @@
 import os
 from typing import NamedTuple
 
-_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+from ..threads import threads_are_chosen
+
 # The size and rank variables of each kind of launcher. Slurm comes last, since an mpiexec inside
 # a job step inherits the step's. A batch script has neither these nor a step.
 _LAUNCHERS = (
@@ -31,8 +32,8 @@ def launch() -> Launch:
 
 def share_cores() -> None:
     """Keep ranks out of each other's way, unless the user has chosen. Call before numpy loads."""
-    if not any(os.environ.get(name) for name in _THREADS):
-        os.environ["OMP_NUM_THREADS"] = "1"  # every one of those libraries falls back on it
+    if not threads_are_chosen():
+        os.environ["OMP_NUM_THREADS"] = "1"  # every BLAS falls back on it
         os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     if _number("MPI_LOCALNRANKS") > (os.cpu_count() or 1):
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # or MPICH spins as it waits

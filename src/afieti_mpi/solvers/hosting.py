@@ -1,6 +1,5 @@
 """Being a guest in another program: its communicator, its threads and its vectors."""
 
-import os
 import weakref
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
@@ -15,9 +14,9 @@ from threadpoolctl import ThreadpoolController
 from ..arrays import Array
 from ..errors import InputError
 from ..parallel import together
+from ..threads import threads_are_chosen
 
 _Object = TypeVar("_Object", bound=PETSc.Object)
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 # Duplicates of freed communicators. They are dropped later: MPI is not to be called as it frees.
 _released: list[MPI.Intracomm] = []
 
@@ -60,7 +59,7 @@ def collect_garbage(comm: Any) -> None:
 
 def one_thread() -> AbstractContextManager[Any]:
     """One BLAS thread a rank while it lasts, unless the user has set a number."""
-    if any(name in os.environ for name in _THREAD_VARIABLES):
+    if threads_are_chosen():
         return nullcontext()
     limit: AbstractContextManager[Any] = _controller().limit(limits=1)
     return limit
