@@ -110,8 +110,12 @@ class Rows:
         wishes = {rank: (self.comm.rank, far[part]) for rank, part in self._by_owner(far).items()}
         asked = exchange(self.comm, wishes)
         parcels = {rank: _Raw.of(right.matrix[rows - self.first]) for rank, rows in asked}
-        needed = _Raw.stacked([_Raw.of(right.matrix), *exchange(self.comm, parcels)])
-        rows, far = right._compact(needed)
+        used = np.zeros(left.shape[1], dtype=bool)  # often only the pieces' surfaces
+        used[left.indices] = True
+        own = _Raw.of(right.matrix[np.flatnonzero(used[: self.width])])
+        rows, far = right._compact(_Raw.stacked([own, *exchange(self.comm, parcels)]))
+        places = np.cumsum(used, dtype=left.indices.dtype) - 1
+        left = _Raw(left.data, places[left.indices], left.indptr).matrix(rows.shape[0])
         return right.but(right._global(left @ rows, far))
 
     def transposed(self) -> "Rows":
