@@ -9,7 +9,10 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
+
+from threadpoolctl import threadpool_info
 
 _THREADS = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _ONE_THREAD = dict.fromkeys(_THREADS, "1")
@@ -18,6 +21,14 @@ _UNTIMED_LIMIT = 1800  # seconds for each phase but the solver's: start, assembl
 
 def usable_gigabytes():
     return round(0.85 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30, 1)
+
+
+def blas_kernels():
+    """A BLAS that runs an older processor's code flatters every ratio to it."""
+    import_module("numpy")
+    return (
+        "/".join(filter(None, (lib.get("architecture") for lib in threadpool_info()))) or "unknown"
+    )
 
 
 def run(job, ranks, seconds, gigabytes):

@@ -11,7 +11,8 @@ import time
 from math import prod
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
+from jobs import blas_kernels
+from threadpoolctl import threadpool_limits
 
 from afieti_mpi.elasticity.kernel import kron_map
 from afieti_mpi.elasticity.operator import instruction_set, make_operator
@@ -118,9 +119,7 @@ def numpy_product(piece):
 class Table:
     def __init__(self):
         self.flops, self.bandwidth = machine_limits()
-        # A BLAS that runs an older processor's code would flatter the shares.
-        blas = next((i.get("architecture") for i in threadpool_info() if "architecture" in i), None)
-        print(f"Our instruction set: {instruction_set()}. The BLAS's: {blas or 'unknown'}.")
+        print(f"Our instruction set: {instruction_set()}. The BLAS's: {blas_kernels()}.")
         print(
             f"DGEMM: {self.flops / 1e9:.0f} GF/s. Memory: {self.bandwidth / 1e9:.0f} GB/s;", end=" "
         )

@@ -22,6 +22,7 @@ from peer_report import draw, speedups, table
 # In the energy norm. A residual of 1e-8 leaves an error that grows with the condition number.
 AGREEMENT = 1e-5
 _SHORTEST_LIMIT = 2.0
+_SHORT = 4.0  # seconds; in longer runs the machine's noise evens out
 
 
 @dataclass(frozen=True)
@@ -64,10 +65,10 @@ def compare(name, ranks, options, answer):
         if peer and options.cut_off:
             limit = min(limit, max(options.cut_off * best, _SHORTEST_LIMIT))
         count = not any("entries" in run for run in runs.values())
-        run = jobs.run(job | {"solver": solver, "count": count}, ranks, limit, options.memory)
-        runs[solver] = run
+        runs[solver] = run = measure(
+            job | {"solver": solver, "count": count}, ranks, limit, options
+        )
         if run["status"] == "done":
-            run["seconds"] = run["setup"] + run["solve"]
             best = min(best, run["seconds"]) if peer else best
         outcome = run.get("reason") or f"{run['seconds']:.3g} s"
         print(f"{name} on {ranks}: {solver}: {outcome}", file=sys.stderr)
@@ -78,6 +79,21 @@ def compare(name, ranks, options, answer):
     if "entries" in result:
         result["matrix_mb"] = 12 * result["entries"] / 2**20  # a double and a 32-bit index each
     return result
+
+
+def measure(job, ranks, limit, options):
+    """One run's facts. A short one is repeated, and gets the times of the median run."""
+
+    def once(job):
+        run = jobs.run(job, ranks, limit, options.memory)
+        return run | {"seconds": run["setup"] + run["solve"]} if run["status"] == "done" else run
+
+    runs = [once(job)]
+    while len(runs) < options.repeats and runs[0].get("seconds", _SHORT) < _SHORT:
+        runs.append(once(job | {"count": False}))
+    runs_by_time = sorted(runs, key=lambda run: run.get("seconds", float("inf")))
+    median = runs_by_time[len(runs) // 2]
+    return runs[0] | {key: median[key] for key in ("setup", "solve", "seconds") if key in median}
 
 
 def faults(result):
@@ -108,6 +124,7 @@ def parse(arguments):
     add("--limit", type=float, default=600, help="seconds for set-up plus solve; by default 600")
     add("--memory", type=float, default=jobs.usable_gigabytes(), help="GB for all ranks together")
     add("--cut-off", type=float, metavar="F", help="stop a peer at F times the best peer so far")
+    add("--repeats", type=int, default=5, help=f"of runs under {_SHORT:g} s; by default 5")
     add("--petsc", default="", help="more options for the peers, as --petsc='-ksp_view'")
     add("--json", type=Path, help="write all figures, and what the solvers printed")
     add("--picture", type=Path, help="draw the comparison")
@@ -121,6 +138,7 @@ def parse(arguments):
 
 def main(arguments=None):
     options, results = parse(arguments), []
+    print(f"The BLAS's kernels: {jobs.blas_kernels()}.\n", flush=True)
     for name in options.cases:
         with tempfile.TemporaryDirectory() as folder:
             for ranks in options.ranks:

@@ -76,7 +76,7 @@ def test_a_stopped_peer_gives_a_lower_bound(benchmark_module):
 def test_peers_on_two_ranks(benchmark_module, tmp_path, capsys):
     figures, picture = tmp_path / "peers.json", tmp_path / "peers.png"
     arguments = ["cube", "--degree=2", "--subdivisions=2", "--ranks=2", f"--json={figures}"]
-    arguments += [f"--picture={picture}", "--solvers", "balancing", "mumps"]
+    arguments += [f"--picture={picture}", "--repeats=1", "--solvers", "balancing", "mumps"]
     assert benchmark_module("peers").main(arguments) == 0
     (result,) = json.loads(figures.read_text())
     ours, theirs = result["runs"].values()
@@ -86,6 +86,17 @@ def test_peers_on_two_ranks(benchmark_module, tmp_path, capsys):
     assert result["speedups"]["balancing"]["factor"] == pytest.approx(factor)
     assert "| MUMPS |" in capsys.readouterr().out
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("solves", "expected"), [([1.0, 9.0, 2.0], 2.0), ([50.0], 50.0)])
+def test_only_a_short_run_is_repeated_for_its_median(
+    benchmark_module, monkeypatch, solves, expected
+):
+    peers = benchmark_module("peers")
+    runs = iter({"status": "done", "setup": 0.5, "solve": solve} for solve in solves)
+    monkeypatch.setattr(peers.jobs, "run", lambda *_: next(runs))
+    run = peers.measure({}, 1, 100, peers.parse(["--repeats=3"]))
+    assert (run["solve"], run["seconds"]) == (expected, expected + 0.5)
 
 
 def test_the_papers_first_row(benchmark_module, capsys):
