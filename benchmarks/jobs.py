@@ -14,8 +14,9 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-_THREADS = ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-_ONE_THREAD = dict.fromkeys(_THREADS, "1")
+from afieti_mpi import threads
+
+_ONE_THREAD = dict.fromkeys([*threads.VARIABLES, "OMP_THREAD_LIMIT"], "1")
 _UNTIMED_LIMIT = 1800  # seconds for each phase but the solver's: start, assembly, check
 
 
