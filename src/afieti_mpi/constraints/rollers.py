@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
+from ..mesh.rounded import unit
 from .runs import dyads, lengths, sums_by, times, trace_of, turns
-from .sides import unit
 from .traces import Candidates
 
 # Directions that are closer than this are tangent, and count as one. Corners of 1° must be kept,

@@ -12,6 +12,9 @@ import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
 from ..mesh.piece import Piece
+from ..mesh.regions import rows
+from ..mesh.rounded import square_to, unit
+from ..physics.solid import rigid_motions
 from ..splines.banded import BandedInverse, Matrix
 from ..splines.basis import KNOT_TOLERANCE, Basis
 from ..splines.gauss import Rule, gauss
@@ -25,6 +28,13 @@ _DEGENERATE = 1e-3
 
 # A side is collapsed if its area is below this fraction of what its piece's diameter would give.
 _COLLAPSED = 1e-12
+
+# Normals that differ by less than this are those of a plane whose coordinates have six digits.
+FLAT = 1e-5
+
+# A rigid motion of size 1 slides on a side if the mean square of its normal part is well below the
+# first of these. The second is the round-off of that square.
+_SLIDING, _ROUND_OFF = 1e-7, 1e-16
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +106,8 @@ class Sides:
     """The same side of pieces whose maps are of one kind, with the field's functions Rᵢ on it."""
 
     def __init__(self, pieces: Sequence[Piece], bases: tuple[Basis, ...], side: int) -> None:
-        self._pieces, self._axis, self._end = pieces, *divmod(side, 2)
+        self.pieces, self.bases, self.side = pieces, bases, side
+        self._axis, self._end = divmod(side, 2)
         self._geometry = Nurbs.batch([piece.geometry for piece in pieces])
         self.axes = [
             _end_function(fine.size, self._end) if k == self._axis else split_basis(coarse, fine)
@@ -108,13 +119,13 @@ class Sides:
         is_rational = self._geometry.weights is not None
         # Rᵢ = wᵢ·Nᵢ / W, where the weights wᵢ are the coefficients of W in the B-splines Nᵢ.
         self._denominator = self._geometry.weight(self.grid)
-        self._weights = self._coefficients(self._denominator) if is_rational else 1.0
+        self.weights = self._coefficients(self._denominator) if is_rational else 1.0
 
     def interpolate(self, values: Array) -> Array:
         """Return the coefficients of the field that has these values at the Greville points."""
         # Differences from one value keep a large shift out of the round-off.
         shift = values[:, :, *[slice(1)] * len(self.axes)]
-        return shift + self._coefficients((values - shift) * self._denominator) / self._weights
+        return shift + self._coefficients((values - shift) * self._denominator) / self.weights
 
     def areas(self) -> Array:
         """Return ∫Rᵢ dS for each function."""
@@ -132,19 +143,73 @@ class Sides:
 
     @cached_property
     def normals(self) -> Array:
-        """The outward unit normals at the Greville points; at a pole, their limits from inside."""
-        vectors = self._area_vectors(self.grid)
+        """The `normals_at` the Greville points."""
+        return self.normals_at(self.grid, [axis.inward for axis in self.axes])
+
+    def normals_at(self, grid: Sequence[Array], inward: Sequence[Array]) -> Array:
+        """Return the outward unit normals on a grid. On facets, they are the smooth surface's.
+
+        At a pole they are the limits from inside, taken by the steps `inward` from the points.
+        """
+        vectors = self._area_vectors(grid)
         normals, lengths = unit(vectors, axis=0), np.linalg.norm(vectors, axis=0)
         mean = lengths.mean(axis=tuple(range(1, lengths.ndim)), keepdims=True)
         if (degenerate := lengths <= _DEGENERATE * mean).any():
-            grids = ([axis.greville + k * axis.inward for axis in self.axes] for k in (1, 2))
-            near, far = (unit(self._area_vectors(grid), axis=0) for grid in grids)
+            grids = ([t + k * step for t, step in zip(grid, inward, strict=True)] for k in (1, 2))
+            near, far = (unit(self._area_vectors(moved), axis=0) for moved in grids)
             normals = np.where(degenerate, unit(2 * near - far, axis=0), normals)
-        return np.broadcast_to(normals, self.points.shape)
+        normals = np.broadcast_to(normals, (*normals.shape[:2], *map(len, grid)))
+        if members := [k for k, piece in enumerate(self.pieces) if self.side in piece.rounded]:
+            normals, points = normals.copy(), self._geometry.values(grid)
+            along = np.delete(np.meshgrid(*grid, indexing="ij"), self._axis, axis=0)
+            for k in members:
+                rounded = self.pieces[k].rounded[self.side]
+                smooth = rounded.normals(*map(rows, (along, points[:, k], normals[:, k])))
+                normals[:, k] = smooth.T.reshape(normals[:, k].shape)
+        return normals
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether each side is a plane, as far as coordinates with six digits can tell."""
+        normals = self.normals.reshape(*self.normals.shape[:2], -1)
+        return bool(np.ptp(normals, axis=2).max() <= FLAT)
+
+    @cached_property
+    def nodal_normals(self) -> Array:
+        """The `normals`, turned so that a rigid motion that slides on a side has no part in them.
+
+        The coefficients of such a motion are its values at the control points, which lie off the
+        surface. On a cylinder, say, the result is the radial direction at the control points.
+        """
+        if self.is_flat:
+            return self.normals
+        d, count = self.points.shape[:2]
+        grid = [axis.rule.points for axis in self.axes]
+        points, normals, controls, guesses = (
+            np.moveaxis(vectors.reshape(d, count, -1), 0, 2)
+            for vectors in (
+                self._geometry.values(grid),
+                self.normals_at(grid, [0 * t for t in grid]),
+                self.interpolate(self.points),
+                self.normals,
+            )
+        )
+        centres = points.mean(axis=1, keepdims=True)
+        radii = np.abs(points - centres).max(axis=(1, 2), keepdims=True)
+
+        def motions(at: Array) -> Array:
+            modes = rigid_motions(((at - centres) / radii).reshape(-1, d))
+            return modes.reshape(count, -1, *modes.shape[1:])
+
+        leaks = np.einsum("snd,sndm->snm", normals, motions(points))
+        squares, amplitudes = np.linalg.eigh(leaks.mT @ leaks / leaks.shape[1])
+        amplitudes *= np.sqrt(_SLIDING / np.maximum(squares, _ROUND_OFF))[:, None]
+        turned = square_to(guesses, motions(controls) @ amplitudes[:, None])
+        return np.moveaxis(turned, 2, 0).reshape(self.points.shape)
 
     def are_collapsed(self, areas: Array) -> Mask:
         """Tell for each side whether it is only a line or a point, given its functions' areas."""
-        diameters = np.array([piece.geometry.diameter for piece in self._pieces])
+        diameters = np.array([piece.geometry.diameter for piece in self.pieces])
         totals = areas.reshape(len(areas), -1).sum(axis=1)
         return np.asarray(totals <= _COLLAPSED * diameters ** (len(self.axes) - 1))
 
@@ -152,11 +217,11 @@ class Sides:
         """Return n·dS per parametric area on a grid. An affine map's is given at one point only."""
         ones = (1,) * len(grid)
         if self._is_affine:
-            jacobians = np.array([piece.geometry.jacobian for piece in self._pieces])
+            jacobians = np.array([piece.geometry.jacobian for piece in self.pieces])
             jacobians = jacobians.transpose(1, 2, 0).reshape(len(grid), len(grid), -1, *ones)
         else:
             jacobians = self._geometry.jet(grid)[1]
-        signs = np.reshape([piece.handedness for piece in self._pieces], (-1, *ones))
+        signs = np.reshape([piece.handedness for piece in self.pieces], (-1, *ones))
         return np.asarray(cofactors(jacobians)[1][:, self._axis] * signs * (2 * self._end - 1))
 
     def _integrate(self, values: Array) -> Array:
@@ -167,13 +232,7 @@ class Sides:
             )
         points, weights = zip(*(axis.rule for axis in self.axes), strict=True)
         values = values * (outer(weights) / self._geometry.weight(points))
-        return np.asarray(self._weights * kron_apply([axis.table for axis in self.axes], values))
+        return np.asarray(self.weights * kron_apply([axis.table for axis in self.axes], values))
 
     def _coefficients(self, values: Array | float) -> Array:
         return kron_apply([axis.interpolator for axis in self.axes], np.asarray(values))
-
-
-def unit(vectors: Array, axis: int = -1) -> Array:
-    """Return the vectors along an axis, scaled to length 1. A zero vector stays zero."""
-    lengths = np.linalg.norm(vectors, axis=axis, keepdims=True)
-    return np.asarray(vectors / np.where(lengths > 0, lengths, 1))

@@ -47,6 +47,7 @@ class Candidates:
     point: Array  # (rows, d): the Greville point
     area: Array  # ∫Rᵢ dS
     normal: Array  # (rows, c): n at the Greville point
+    nodal_normal: Array  # (rows, c): the direction of the coefficient that the roller sets
     normal_integral: Array  # (rows, c): ∫Rᵢ·n dS
     dyad_integral: Array  # (rows, c, c): ∫Rᵢ·n·nᵀ dS
 
@@ -62,6 +63,7 @@ class Candidates:
             point=np.zeros((0, dimension)),
             area=np.zeros(0),
             normal=vectors,
+            nodal_normal=vectors,
             normal_integral=vectors,
             dyad_integral=np.zeros((0, components, components)),
         )
@@ -82,7 +84,11 @@ class Trace:
     chosen: Mask  # (m, n₁, …, n_d)
 
     def coefficients(self, support: EssentialCondition) -> Array:
-        """Interpolate a support's data, and return the chosen coefficients as (rows, c).
+        """Return the chosen coefficients of the `interpolant`, as (rows, c)."""
+        return self.interpolant(support)[:, self.chosen].T
+
+    def interpolant(self, support: EssentialCondition) -> Array:
+        """Interpolate a support's data on the whole sides, giving (c, m, n₁, …, n_d).
 
         For a roller with the value g, the vector g·n is interpolated.
         """
@@ -96,7 +102,7 @@ class Trace:
         field = values.T.reshape(-1, *self.chosen.shape)
         if isinstance(support, Roller):
             field = field * self.sides.normals
-        return self.sides.interpolate(field)[:, self.chosen].T
+        return self.sides.interpolate(field)
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,10 +232,12 @@ def _candidates(
         areas, integrals, dyads = sides.normal_integrals()
         if sides.are_collapsed(areas).any():
             raise InputError(f"{support.place.label}: a collapsed face has no normal to roll on")
-        normal, integral, dyad = (a[..., chosen].T for a in (sides.normals, integrals, dyads))
+        normal, nodal, integral, dyad = (
+            a[..., chosen].T for a in (sides.normals, sides.nodal_normals, integrals, dyads)
+        )
     else:
         areas = sides.areas()
-        normal, integral, dyad = np.zeros((count, c)), np.zeros((count, c)), np.zeros((count, c, c))
+        (normal, nodal, integral), dyad = np.zeros((3, count, c)), np.zeros((count, c, c))
     face = 2 * d * np.array([piece.number for piece in pieces]) + first.side
     return Candidates(
         node=copies.targets(np.array([s.piece for s in batch])[member], entities, index),
@@ -239,6 +247,7 @@ def _candidates(
         point=sides.points[:, chosen].T,
         area=np.maximum(areas[chosen], 1e-100),  # means by area are taken on collapsed faces too
         normal=normal,
+        nodal_normal=nodal,
         normal_integral=integral,
         dyad_integral=dyad,
     )

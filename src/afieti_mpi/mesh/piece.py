@@ -1,7 +1,7 @@
 """The unit of work: a patch, or a part of one that `split` has cut out."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..physics.law import Law, reference_modulus
 from ..splines.basis import Basis, prolongation
 from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
+from .rounded import Rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,7 @@ class Piece:
     handedness: float = 1.0  # the sign of det J
     outer: tuple[int, ...] = ()  # the sides on the body's surface
     number: int = 0  # its place among the pieces of all ranks
+    rounded: Mapping[int, Rounded] = field(default_factory=dict)  # by side, under a roller
 
     @property
     def shape(self) -> tuple[int, ...]:
