@@ -16,7 +16,6 @@ dependencies:
   - sympy
   - threadpoolctl
   - meshio>=5.3.5
-  - pyevtk
   - tqdm
   - beautifulsoup4>=4.13  # decodes input files
   - matplotlib-base

@@ -7,15 +7,14 @@ results stay whole until the new ones are.
 import os
 import re
 import secrets
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
-from xml.sax.saxutils import escape
 
 import numpy as np
-from pyevtk.vtk import VtkFile, VtkHexahedron, VtkQuad, VtkUnstructuredGrid, np_to_vtk
 
 from ..base.arrays import Array
 from ..base.errors import InputError
@@ -29,6 +28,7 @@ from .tiles import cells, sample_tiles
 _FILE_NUMBERS = 2**22  # a file is closed once its points have this many, which bounds the memory
 _PIECE_NAME = re.compile(r"[0-9a-f]{8}-\d+-\d+\.vtu")  # run, rank, count
 _CORNERS = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # VTK goes round each face
+_CELL_TYPES = {2: 9, 3: 12}  # VTK's numbers for the quadrilateral and the hexahedron
 
 _VECTORS = ("displacement", "heat_flux")  # ParaView wants three components, also in 2D
 _ERROR = "estimated_error"  # the one quantity of the cells
@@ -58,13 +58,13 @@ class _Layout:
     """The arrays in each section of a file, with their type and number of components."""
 
     def __init__(self, columns: Mapping[str, Column]) -> None:
-        types = {name: ("float64", column.width) for name, column in columns.items()}
+        types = {name: ("Float64", column.width) for name, column in columns.items()}
         errors = {name: types.pop(name) for name in columns if columns[name].quantity == _ERROR}
         self.sections = {
             "PointData": types,
-            "CellData": {"patch": ("int32", 1), "rank": ("int32", 1), **errors},
-            "Points": {"points": ("float64", 3)},
-            "Cells": {"connectivity": ("int32", 1), "offsets": ("int32", 1), "types": ("uint8", 1)},
+            "CellData": {"patch": ("Int32", 1), "rank": ("Int32", 1), **errors},
+            "Points": {"points": ("Float64", 3)},
+            "Cells": {"connectivity": ("Int32", 1), "offsets": ("Int32", 1), "types": ("UInt8", 1)},
         }
         roles = {"Scalars": "von_mises", "Vectors": "displacement", "Tensors": "stress"}
         if "displacement" not in types:
@@ -188,38 +188,35 @@ def _geometry(grid: Grid, start: int) -> Arrays:
 def _joined(parts: list[Arrays], solved: Solved) -> Arrays:
     """Join the parts of one file, emptying them as it goes to bound the memory."""
     grid = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-    count, cell = len(grid["patch"]), VtkHexahedron if solved.dimension == 3 else VtkQuad
+    count = len(grid["patch"])
     return grid | {
         "rank": np.full(count, solved.comm.rank),
         "offsets": 2**solved.dimension * np.arange(1, count + 1),
-        "types": np.full(count, cell.tid),
+        "types": np.full(count, _CELL_TYPES[solved.dimension]),
     }
 
 
 def _write_piece(path: Path, grid: Arrays, layout: _Layout) -> None:
-    file = VtkFile(str(path.with_suffix("")), VtkUnstructuredGrid)
-    with file.xml.stream as stream:
-        file.openGrid()
-        file.openPiece(npoints=len(grid["points"]), ncells=len(grid["patch"]))
-        for section, arrays in layout.sections.items():
-            file.xml.openElement(section).addAttributes(**layout.roles.get(section, {}))
-            for name, (dtype, width) in arrays.items():
-                file.addHeader(_escaped(name), dtype, len(grid[name]), width)
-            file.closeElement(section)
-        file.closePiece()
-        file.closeGrid()
-        for arrays in layout.sections.values():
-            for name, (dtype, width) in arrays.items():
-                file.appendHeader(dtype, len(grid[name]), width)
-                # pyevtk's own writer takes the numbers one by one.
-                stream.write(np.ascontiguousarray(grid.pop(name), dtype).data)
-        file.save()
+    """Write a `.vtu` file. The arrays follow the XML as raw bytes, each after its size in bytes."""
+    encoding = {"byte_order": f"{sys.byteorder.title()}Endian", "header_type": "UInt64"}
+    root = ElementTree.Element("VTKFile", encoding, type="UnstructuredGrid", version="1.0")
+    sizes = {"NumberOfPoints": str(len(grid["points"])), "NumberOfCells": str(len(grid["patch"]))}
+    piece = ElementTree.SubElement(ElementTree.SubElement(root, "UnstructuredGrid"), "Piece", sizes)
+    blocks, at = [], 0
+    for section, arrays in layout.sections.items():
+        parent = ElementTree.SubElement(piece, section, layout.roles.get(section, {}))
+        for name, (dtype, width) in arrays.items():
+            facts = {"Name": name, "type": dtype, "NumberOfComponents": str(width)}
+            ElementTree.SubElement(parent, "DataArray", facts, format="appended", offset=str(at))
+            values = np.ascontiguousarray(grid.pop(name), dtype.lower())
+            blocks += [np.array(values.nbytes, np.uint64).data, values.data]
+            at += 8 + values.nbytes
+    ElementTree.SubElement(root, "AppendedData", encoding="raw").text = "_"
+    ElementTree.indent(root)
+    head, mark, tail = ElementTree.tostring(root, xml_declaration=True).rpartition(b"_")
+    with path.open("wb") as file:
+        file.writelines([head, mark, *blocks, b"\n", tail])
     settle(path)
-
-
-def _escaped(name: str) -> str:
-    """Return a name as pyevtk must be given it, since it writes what it gets, and only ASCII."""
-    return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
 def _listing(sources: Iterable[str], layout: _Layout) -> bytes:
@@ -229,7 +226,7 @@ def _listing(sources: Iterable[str], layout: _Layout) -> bytes:
     for section in ("PointData", "CellData", "Points"):
         parent = ElementTree.SubElement(grid, f"P{section}", layout.roles.get(section, {}))
         for name, (dtype, width) in layout.sections[section].items():
-            facts = {"Name": name, "type": np_to_vtk[dtype].name, "NumberOfComponents": str(width)}
+            facts = {"Name": name, "type": dtype, "NumberOfComponents": str(width)}
             ElementTree.SubElement(parent, "PDataArray", facts)
     for source in sources:
         ElementTree.SubElement(grid, "Piece", Source=source)
