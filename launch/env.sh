@@ -43,6 +43,7 @@ build_package() {
     rm -rf "$root/build"
     "$prefix/bin/python" -m pip install --quiet --no-deps --no-build-isolation \
         --root-user-action=ignore --editable "$root"
+    "$prefix/bin/stubgen" --quiet --module afieti_mpi.kernels._compiled --output "$root/src" # for mypy
     "$prefix/bin/python" -m compileall -q "$root/src" # an editable install leaves that undone
 }
 
@@ -57,7 +58,7 @@ unless_fresh() {
 
 sources() {
     find "$root/src" \( -name '*.cpp' -o -name '*.hpp' \) -exec cksum {} + | sort
-    cksum "$root/pyproject.toml"
+    cksum "$root/pyproject.toml" "$root/setup.py"
 }
 
 [[ $# -gt 0 ]] || fail "usage: launch/env.sh COMMAND..."

@@ -21,6 +21,7 @@ dependencies:
   - matplotlib-base
   - pip
   - setuptools>=77
+  - pybind11>=3
   # Tests and checks
   - pytest
   - pytest-mpi

@@ -12,10 +12,11 @@ folder=$copy/afieti_mpi/kernels
 rm -f "$folder"/*.so
 
 compiler=${CXX:-g++}
-"$compiler" -std=c++17 -Og -g1 -fPIC -shared -Wall -Wextra \
+"$compiler" -std=c++17 -Og -g1 -fPIC -shared -fvisibility=hidden -Wall -Wextra \
     -fsanitize=address,undefined -fno-sanitize-recover=all -DAFIETI_SANITIZE -D_GLIBCXX_ASSERTIONS \
     -I"$(python -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-    "$folder"/native/*.cpp -o "$folder/_native.abi3.so"
+    -I"$(python -c 'import pybind11; print(pybind11.get_include())')" \
+    "$folder"/native/*.cpp -o "$folder/_compiled.so"
 
 # The sanitizer must be loaded first, and with the C++ library, whose exceptions it intercepts.
 # Python itself does not free all its memory at exit.

@@ -2,11 +2,12 @@
 
 import pytest
 
-from afieti_mpi.kernels import _native
-from afieti_mpi.kernels import dispatch as kernel
+from afieti_mpi.kernels import _compiled
 
 
-@pytest.fixture(params=_native.instruction_sets(), autouse=True)
-def each_instruction_set(request, monkeypatch):
-    monkeypatch.setattr(kernel, "_instruction_set", request.param)
-    return request.param
+@pytest.fixture(params=_compiled.instruction_sets(), autouse=True)
+def each_instruction_set(request):
+    before = _compiled.instruction_set()
+    _compiled.use_instruction_set(request.param)
+    yield request.param
+    _compiled.use_instruction_set(before)

@@ -39,9 +39,9 @@ def dist(tmp_path_factory):
     for file in filter(Path.is_file, ROOT.glob("[!.]*")):
         shutil.copy(file, copy)
     # A build without optimisation takes a fraction of the time.
-    settings = (copy / "pyproject.toml").read_text("utf-8")
+    settings = (copy / "setup.py").read_text("utf-8")
     assert '"-O2"' in settings
-    (copy / "pyproject.toml").write_text(settings.replace('"-O2"', '"-O0"'), "utf-8")
+    (copy / "setup.py").write_text(settings.replace('"-O2"', '"-O0"'), "utf-8")
     call(sys.executable, "-m", "build", "--no-isolation", cwd=copy)
     return copy / "dist"
 

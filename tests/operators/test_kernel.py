@@ -7,7 +7,7 @@ import pytest
 from instruction_sets import each_instruction_set  # noqa: F401
 from pieces import image, mismatch, piece_of
 
-from afieti_mpi.kernels import _native
+from afieti_mpi.kernels import _compiled
 from afieti_mpi.kernels.arguments import AffinePieces, CurvedPieces, Tangents
 from afieti_mpi.kernels.dispatch import diagonalization, in_turn, kron_map, projections
 from afieti_mpi.kernels.stiffness import (
@@ -88,11 +88,11 @@ def test_routines_that_do_not_fit_together_are_refused():
         (((apply, removal(large)),), ValueError, "do not fit"),
         (((apply,), (remove,)), ValueError, "do not fit"),
         (((remove,), (apply,)), ValueError, "do not fit"),
-        (((len,),), TypeError, "a routine"),
-        ((apply,), TypeError, "not iterable"),
+        (((len,),), TypeError, "incompatible"),
+        ((apply,), TypeError, "incompatible"),
     ]:
         with pytest.raises(error, match=message):
-            _native.in_turn(parts=parts)
+            _compiled.in_turn(parts)
     with pytest.raises(ValueError, match="expected 36 numbers, not 18"):
         in_turn([apply, apply])(np.ones(18), np.ones(18))
 
@@ -108,12 +108,12 @@ def test_a_routine_refuses_arrays_that_do_not_fit():
         ((x, out.astype(np.int64)), TypeError, "float64"),
         ((x.astype(x.dtype.newbyteorder()), out), TypeError, "float64"),
         ((unaligned, out), TypeError, "aligned"),
-        ((both[::2], out), ValueError, "contiguous"),
+        ((both[::2], out), TypeError, "contiguous"),
         ((x, np.frombuffer(bytes(144))), ValueError, "read-only"),
         ((both[:18], both[17:35]), ValueError, "overlap"),
-        ((list(x), out), TypeError, "list"),
+        ((list(x), out), TypeError, "incompatible"),
         ((x,), TypeError, "number of arrays"),
-        ((), TypeError, "number of arrays"),
+        ((), TypeError, "incompatible"),
     ]:
         with pytest.raises(error, match=message):
             apply(*arguments)
@@ -178,7 +178,7 @@ def test_set_up_refuses_data_that_does_not_fit():
         with pytest.raises(ValueError, match=message):
             builder(*arguments)
     with pytest.raises(ValueError, match="no instruction set 'mmx'"):
-        _native.kron(instruction_set="mmx", matrices=[square], components=1)
+        _compiled.use_instruction_set("mmx")
 
 
 @pytest.mark.parametrize("shape", [(4, 5), (3, 4, 2)])

@@ -5,7 +5,7 @@ In the shapes, d is the dimension and c the number of components, which is 1 or 
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -57,18 +57,3 @@ class Tangents:
     def zero(pieces: int, dimension: int) -> "Tangents":
         """Return the tangents of one component that has no stiffness."""
         return Tangents(1, False, np.zeros((pieces, 1, dimension, 1, dimension)))
-
-
-class Eigenpairs(Protocol):
-    """What fast diagonalisation reads of a pencil of size n, which local/pencil.py defines."""
-
-    @property
-    def eigenvalues(self) -> Array: ...  # (n,)
-    @property
-    def modes(self) -> Array: ...  # (n, n)
-    @property
-    def arrow(self) -> Array: ...  # (3, n)
-    @property
-    def arrow_modes(self) -> Array: ...  # (n, n)
-    @property
-    def arrow_inverse(self) -> Array: ...  # (n, n)

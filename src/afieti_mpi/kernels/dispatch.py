@@ -1,103 +1,22 @@
-"""The choice of instruction set, and the compiled linear maps other than the stiffness."""
+"""The compiled linear maps other than the stiffness, which native/module.cpp describes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import TypeAlias
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, cast
 
 from ..base.arrays import Array
-from . import _native
-from .arguments import Eigenpairs
+from . import _compiled
+from ._compiled import MOST_SMALL_FUNCTIONS as MOST_SMALL_FUNCTIONS
+from ._compiled import diagonalization as diagonalization
+from ._compiled import identity as identity
+from ._compiled import instruction_set as instruction_set
+from ._compiled import kron_map as kron_map
+from ._compiled import projections as projections
+from ._compiled import small_diagonalizations as small_diagonalizations
 
 # A map overwrites its second array with the image of its first. They are flat, and do not overlap.
 Map: TypeAlias = Callable[[Array, Array], None]
 # An in-place map overwrites a flat array with its own image.
 InPlaceMap: TypeAlias = Callable[[Array], None]
-
-MOST_SMALL_FUNCTIONS = 6  # per direction, as in native/kernels.hpp
-
-_instruction_set = _native.instruction_sets()[0]  # the tests put each of the others here
-
-
-def instruction_set() -> str:
-    """Return the instruction set that the kernels use: "avx512", "avx2" or "portable"."""
-    return _instruction_set
-
-
-def diagonalization(
-    pencils: Sequence[Sequence[Eigenpairs]], shift: float, scaling: Array | None
-) -> tuple[Map, Map, Map, Map]:
-    """Return fast diagonalisation's Neumann solve, Schur complement, extension and its transpose.
-
-    They are those of s·Â·s, where each component's Â is the Kronecker sum of its pencils.
-
-    Args:
-        pencils: The eigenpairs of each component, and within that of each direction.
-        shift: The multiple of the Kronecker product of the masses that the Neumann solve adds to Â.
-        scaling: The diagonal of s, of shape (components, n₁, …, n_d), or None for the identity.
-    """
-    neumann, schur, extend, extend_transposed = _native.diagonalization(
-        instruction_set=instruction_set(), pencils=pencils, shift=shift, scaling=scaling
-    )
-    return neumann, schur, extend, extend_transposed
-
-
-def small_diagonalizations(
-    pencils: Sequence[Eigenpairs],
-    moduli: Array,
-    masses: Array,
-    shifts: Array,
-    scalings: Array | None,
-) -> Iterator[tuple[Map, ...]]:
-    """Yield the four maps of `diagonalization` for each of some small pieces.
-
-    Joined by `in_turn`, they run for as many pieces at once as a SIMD vector has lanes.
-
-    Args:
-        pencils: The eigenpairs of each direction, of at most `MOST_SMALL_FUNCTIONS` functions.
-        moduli: The factors of the pencils' stiffnesses, of shape (pieces, components, d).
-        masses: The multiple of the Kronecker product of the masses that each piece's Â includes.
-        shifts: The further multiple of it in each piece's Neumann solve.
-        scalings: The diagonals of s, of shape (pieces, components, n₁, …, n_d), or None.
-    """
-    maps = _native.small_diagonalizations(
-        instruction_set=instruction_set(),
-        pencils=pencils,
-        moduli=np.ascontiguousarray(moduli),
-        masses=masses,
-        shifts=shifts,
-        scalings=None if scalings is None else np.ascontiguousarray(scalings),
-    )
-    return zip(*maps, strict=True)
-
-
-def identity(size: int) -> InPlaceMap:
-    """Return the map that changes nothing, compiled so that `in_turn` can join it with others."""
-    return _native.identity(size=size)
-
-
-def kron_map(matrices: Sequence[Array], components: int) -> Map:
-    """Return the map that applies M₁ ⊗ … ⊗ M_d to each component, for dense matrices M."""
-    dense = [np.ascontiguousarray(matrix, dtype=float) for matrix in matrices]
-    return _native.kron(instruction_set=instruction_set(), matrices=dense, components=components)
-
-
-def projections(components: int, coordinates: Array, projectors: Array) -> Sequence[InPlaceMap]:
-    """Return, for each piece, the orthogonal projection that removes some affine fields.
-
-    Args:
-        components: The number c of components. The constants of each are always removed.
-        coordinates: An orthonormal basis of the linear functions at each piece's nodes, which is
-            orthogonal to the constants too, of shape (pieces, d, nodes).
-        projectors: The projectors onto the linear fields to remove, of shape (pieces, c·d, c·d).
-            They act on a field's coefficients in that basis, by component.
-    """
-    return _native.projections(
-        instruction_set=instruction_set(),
-        components=components,
-        coordinates=np.ascontiguousarray(coordinates),
-        projectors=np.ascontiguousarray(projectors),
-    )
 
 
 def in_turn(
@@ -111,8 +30,8 @@ def in_turn(
             not need this, and they run without returning to Python.
     """
     by_part = list(zip(*steps, strict=True))
-    if by_part and all(isinstance(one, _native.Routine) for step in steps for one in step):
-        return _native.in_turn(parts=by_part)
+    if by_part and all(isinstance(one, _compiled.Routine) for step in steps for one in step):
+        return _compiled.in_turn(cast("list[Sequence[_compiled.Routine]]", by_part))
 
     def run(*arrays: Array) -> None:
         for part, (first, *others) in zip(parts, by_part, strict=True):

@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..base.arrays import Array, Indices
-from ..splines.basis import Basis
-from . import _native
+from . import _compiled
+from ._compiled import curved_shifted as curved_shifted
+from ._compiled import quadrature_errors as quadrature_errors
 from .arguments import AffinePieces, CurvedPieces, Tangents
-from .dispatch import Map, instruction_set
+from .dispatch import Map
 
 
 class Profile(NamedTuple):
@@ -68,31 +67,18 @@ class Products(NamedTuple):
 
 def affine_products(pieces: AffinePieces) -> Products:
     """Set up products that are sums of Kronecker products of banded matrices."""
-    diagonal = np.empty((*pieces.moduli.shape[:2], *(basis.size for basis in pieces.bases)))
-    products = _native.affine(instruction_set=instruction_set(), pieces=pieces, diagonal=diagonal)
+    products, diagonal = _compiled.affine_products(pieces)
     diagonal.flags.writeable = False
     return Products(products, diagonal)
 
 
 def curved_stiffness(pieces: CurvedPieces, tangents: Tangents) -> Stiffness:
     """Set up products by sum factorisation, which store the metric at the quadrature points."""
-    count, c, d = len(pieces.rules), tangents.components, len(pieces.bases)
     points = [[len(rule.points) for rule in rules] for rules in pieces.rules]
-    starts = np.cumsum([[0] * d, *points], axis=0)
-    diagonal = np.empty((count, c, *(basis.size for basis in pieces.bases)))
-    mean, density = np.empty((count, c, d)), np.empty(count)
-    deviations = tuple(np.empty((total, c, d)) for total in starts[-1])
-    products = _native.curved(
-        instruction_set=instruction_set(),
-        pieces=pieces,
-        tangents=tangents,
-        diagonal=diagonal,
-        mean=mean,
-        deviations=deviations,
-        density=density,
-    )
+    starts = np.cumsum([[0] * len(pieces.bases), *points], axis=0)
+    products, diagonal, mean, density, deviations = _compiled.curved_stiffness(pieces, tangents)
     diagonal.flags.writeable = False
-    return Stiffness(products, diagonal, mean, density, deviations, starts)
+    return Stiffness(products, diagonal, mean, density, tuple(deviations), starts)
 
 
 def curved_mass(pieces: CurvedPieces, components: int, densities: Array) -> Products:
@@ -100,89 +86,20 @@ def curved_mass(pieces: CurvedPieces, components: int, densities: Array) -> Prod
 
     There is one density per piece, or else one per point, in the order of the tangents' slabs.
     """
-    count, shape = len(pieces.rules), [basis.size for basis in pieces.bases]
-    diagonal = np.empty((count, 1, *shape))
-    products = _native.curved_mass(
-        instruction_set=instruction_set(),
-        pieces=pieces,
-        components=components,
-        densities=densities,
-        diagonal=diagonal,
-    )
+    products, diagonal = _compiled.curved_mass(pieces, components, densities)
+    count, _, *shape = diagonal.shape
     return Products(products, np.broadcast_to(diagonal, (count, components, *shape)))
-
-
-def curved_shifted(stiffness: Stiffness, mass: Products, sigma: float) -> Sequence[Map]:
-    """Return the products with K + σ·M, each in one sweep over the numbers that those two store."""
-    return _native.shifted(products=stiffness.products, masses=mass.products, shift=sigma)
 
 
 def assemble_affine(pieces: AffinePieces) -> csr_array:
     """Return the pieces' block-diagonal matrix."""
-    values, columns, row_starts = _allocate(pieces.bases, *pieces.moduli.shape[:2])
-    _native.assemble_affine(
-        instruction_set=instruction_set(),
-        pieces=pieces,
-        values=values,
-        columns=columns,
-        row_starts=row_starts,
-    )
-    return csr_array((values, columns, row_starts), shape=(len(row_starts) - 1,) * 2)
+    return _square(*_compiled.assemble_affine(pieces))
 
 
 def assemble_curved(pieces: CurvedPieces, tangents: Tangents, densities: Array | None) -> csr_array:
     """Return the block-diagonal stiffness, plus the mass of any densities as in `curved_mass`."""
-    values, columns, row_starts = _allocate(pieces.bases, len(pieces.rules), tangents.components)
-    _native.assemble_curved(
-        instruction_set=instruction_set(),
-        pieces=pieces,
-        tangents=tangents,
-        densities=densities,
-        values=values,
-        columns=columns,
-        row_starts=row_starts,
-    )
+    return _square(*_compiled.assemble_curved(pieces, tangents, densities))
+
+
+def _square(values: Array, columns: Indices, row_starts: Indices) -> csr_array:
     return csr_array((values, columns, row_starts), shape=(len(row_starts) - 1,) * 2)
-
-
-def quadrature_errors(
-    pieces: CurvedPieces, reference: CurvedPieces, axis: int
-) -> tuple[Array, Array]:
-    """Compare two rules of one axis on the geometry, along the lines through the others' points.
-
-    Returns:
-        Two relative differences, each of shape (pieces, functions of the axis) and the largest over
-        the lines. The first is in the integrals of the Laplacian's coefficients against a function.
-        The second is in the nodal force that a constant flux puts on the function, and so is the
-        error that a patch test sees.
-    """
-    metric, consistency = np.empty((2, len(pieces.rules), pieces.bases[axis].size))
-    _native.quadrature_errors(
-        instruction_set=instruction_set(),
-        pieces=pieces,
-        reference=reference,
-        axis=axis,
-        metric=metric,
-        consistency=consistency,
-    )
-    return metric, consistency
-
-
-def _allocate(
-    bases: Sequence[Basis], pieces: int, components: int
-) -> tuple[Array, NDArray[np.int32], NDArray[np.int32]]:
-    """Return the values, columns and row starts of a batch's matrix, not yet filled."""
-    entries = pieces * components**2 * prod(overlapping_pairs(basis) for basis in bases)
-    if entries > np.iinfo(np.int32).max:
-        raise MemoryError(
-            "the assembled matrix of one rank would have over 2^31 entries; "
-            "use more ranks, and split the patches if they are too few"
-        )
-    rows = pieces * components * prod(basis.size for basis in bases)
-    return np.empty(entries), np.empty(entries, np.int32), np.empty(rows + 1, np.int32)
-
-
-def overlapping_pairs(basis: Basis) -> int:
-    """Return the number of entries in the pattern of the basis's mass matrix."""
-    starts, ends = basis.knots[: basis.size], basis.knots[-basis.size :]
-    return int((np.searchsorted(starts, ends) - np.searchsorted(ends, starts, "right")).sum())

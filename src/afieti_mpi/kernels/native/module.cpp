@@ -1,10 +1,9 @@
-// The functions of the extension module, which take keyword arguments. _native.pyi documents them.
+// The functions that Python calls. Each checks its arguments, makes its outputs and calls a kernel.
 //
-// The binding uses Python's limited API, so that one build serves every Python from 3.11 on. The
-// binding libraries either need a build per version, or support the stable ABI only from 3.12.
+// A kernel copies what it keeps. In the shapes, d is the dimension and c the number of components.
+// stiffness.py describes the functions that it wraps in its own types.
 #include "arguments.hpp"
 #include "csr.hpp"
-#include "routine.hpp"
 #include "sequence.hpp"
 
 namespace afieti {
@@ -25,266 +24,275 @@ std::vector<const Kernels*> available() {
     return sets;
 }
 
-const Kernels& kernels_of(const Object& given) {
-    const Object name = given["instruction_set"];
-    require(PyUnicode_Check(name.get()), "expected an instruction set's name", PyExc_TypeError);
-    for (const Kernels* kernels : available())
-        if (!PyUnicode_CompareWithASCIIString(name.get(), kernels->name)) return *kernels;
-    PyErr_Format(PyExc_ValueError, "this processor has no instruction set '%U'", name.get());
-    throw Raised{};
-}
+const Kernels* kernels;  // those in use: the fastest, unless a test picks others
 
-Object instruction_sets(const Object&) {
-    const Object names(PyList_New(0));
-    for (const Kernels* kernels : available())
-        if (PyList_Append(names.get(), Object(PyUnicode_FromString(kernels->name)).get()))
-            throw Raised{};
+std::vector<std::string> instruction_sets() {
+    std::vector<std::string> names;
+    for (const Kernels* set : available()) names.push_back(set->name);
     return names;
 }
 
-Object in_turn(const Object& given) {
+void use_instruction_set(const std::string& name) {
+    for (const Kernels* set : available())
+        if (set->name == name) kernels = set;
+    if (kernels->name != name)
+        throw py::value_error("this processor has no instruction set '" + name + "'");
+}
+
+// These two take the arrays as they are, since a converted copy would lose the result.
+void apply(const Routine& routine, const py::array& input, py::array& output) {
+    if (!routine.inputs) throw py::type_error("wrong number of arrays");
+    const double* x = numbers(input, routine.inputs);
+    double* out = writable_numbers(output, routine.outputs);
+    const std::less_equal<const double*> before;
+    require(before(x + routine.inputs, out) || before(out + routine.outputs, x),
+            "the input and the output overlap");
+    routine.run(x, out);
+}
+
+void apply_in_place(const Routine& routine, py::array& array) {
+    if (routine.inputs) throw py::type_error("wrong number of arrays");
+    routine.run(nullptr, writable_numbers(array, routine.outputs));
+}
+
+// Joins the routines of consecutive parts of an array. A part's later routines work in place.
+Routine in_turn(const std::vector<Routines>& parts) {
+    require(!parts.empty(), "expected at least one part");
     const auto sequence = std::make_shared<Sequence>();
-    for (const Object& part : given["parts"].items()) {
-        Routines steps;
-        for (const Object& step : part.items()) steps.push_back(RoutineType::unwrap(step));
+    for (const Routines& steps : parts) {
         require(sequence->takes(steps), "the routines do not fit together");
         sequence->add(steps);
     }
-    require(sequence->outputs > 0, "expected at least one part");
     const auto run = [sequence](const double* x, double* out) { sequence->run(x, out); };
-    return RoutineType::wrap(Routine{sequence->inputs, sequence->outputs, run});
+    return {sequence->inputs, sequence->outputs, run};
 }
 
-Object identity(const Object& given) {
-    const Index size = given["size"].integer();
+// Returns the in-place map that changes nothing, for `in_turn` to join with others.
+Routine identity(Index size) {
     require(size > 0, "expected a size above 0");
-    return RoutineType::wrap(Routine{0, size, [](const double*, double*) {}});
+    return {0, size, [](const double*, double*) {}};
 }
 
-Object kron(const Object& given) {
+// Returns the map that applies M₁ ⊗ … ⊗ M_d to each component, for dense matrices M.
+Routine kron_map(const std::vector<Array>& matrices, Index components) {
     constexpr double most_entries = 1e15;  // far more than any memory, and far from an overflow
-    Borrowed arrays;
-    std::vector<Dense> matrices;
-    const Index components = given["components"].integer();
+    std::vector<Dense> factors;
     double largest = components;
-    for (const Object& matrix : given["matrices"].items()) {
-        matrices.push_back(arrays.matrix(matrix));
-        largest *= std::max(matrices.back().rows, matrices.back().columns);
+    for (const Array& m : matrices) {
+        factors.push_back({numbers(m, m.size()), length(m, 0, 2), length(m, 1, 2)});
+        largest *= std::max(m.shape(0), m.shape(1));
     }
-    require(!matrices.empty() && matrices.size() <= 3, "expected 1 to 3 matrices");
+    require(!factors.empty() && factors.size() <= 3, "expected 1 to 3 matrices");
     require(components > 0 && largest < most_entries, "the number of components is out of range");
-    return RoutineType::wrap(kernels_of(given).kron(matrices, components));
+    return kernels->kron(factors, components);
 }
 
-Object projections(const Object& given) {
-    const Input coordinates(given["coordinates"]), projectors(given["projectors"]);
-    const Index pieces = coordinates.length(0, 3), n = coordinates.length(2, 3);
-    const int d = dimension_of(coordinates.length(1, 3));
-    const int c = components_of(given["components"].integer(), d), size = c * d * c * d;
-    const Kernels& kernels = kernels_of(given);
+// Returns, for each piece, the orthogonal projection that removes some affine fields in place.
+// The constants of each component are always removed.
+//   coordinates (pieces, d, nodes): an orthonormal basis of the linear functions at the nodes,
+//     which is orthogonal to the constants too.
+//   projectors (pieces, c·d, c·d): onto the linear fields to remove. They act on a field's
+//     coefficients in that basis, by component.
+Routines projections(Index components, const Array& coordinates, const Array& projectors) {
+    const Index pieces = length(coordinates, 0, 3), n = length(coordinates, 2, 3);
+    const int d = dimension_of(length(coordinates, 1, 3));
+    const int c = components_of(components, d), size = c * d * c * d;
+    const double* bases = numbers(coordinates, pieces * d * n);
+    const double* matrices = numbers(projectors, pieces * size);
     Routines routines;
-    for (Index k = 0; k < pieces; ++k) {
-        const Dense own{coordinates.data(pieces * d * n) + k * d * n, d, n};
-        routines.push_back(kernels.projection(c, own, projectors.data(pieces * size) + k * size));
-    }
-    return RoutineType::wrap(routines);
+    for (Index k = 0; k < pieces; ++k)
+        routines.push_back(kernels->projection(c, {bases + k * d * n, d, n}, matrices + k * size));
+    return routines;
 }
 
-Object affine(const Object& given) {
-    Borrowed arrays;
-    const AffineBatch batch = affine_batch_of(given["pieces"], arrays);
-    const Index dofs = batch.pieces * batch.components * functions(batch.space);
-    return RoutineType::wrap(
-        kernels_of(given).affine(batch, arrays.output(given["diagonal"], dofs)));
+// Makes an array of shape (pieces, c, n₁, …, n_d).
+Array nodal_array(Index pieces, Index c, int d, const Tables& space) {
+    std::vector<Index> shape{pieces, c};
+    for (int axis = 3 - d; axis < 3; ++axis) shape.push_back(space[axis].size);
+    return Array(shape);
 }
 
-Object curved(const Object& given) {
-    Borrowed arrays;
-    CurvedArguments batch(given["pieces"]);
-    const Index c = batch.read_tangents(given["tangents"]), d = batch.dimension;
-    const Index count = batch.pieces.size();
-    Profile profile{arrays.output(given["mean"], count * c * d),
-                    arrays.output(given["density"], count), {}};
-    const auto deviations = given["deviations"].items();
-    require(Index(deviations.size()) == d, "expected deviations for each direction");
+auto affine_products(const py::object& pieces) {
+    const AffinePieces batch(pieces);
+    Array diagonal = nodal_array(batch.pieces, batch.components, batch.dimension, batch.space);
+    return std::tuple(kernels->affine(batch, diagonal.mutable_data()), diagonal);
+}
+
+auto curved_stiffness(const py::object& pieces, const py::object& tangents) {
+    CurvedPieces batch(pieces);
+    const Index c = batch.read_tangents(tangents), d = batch.dimension, count = batch.count();
+    Array diagonal = nodal_array(count, c, d, batch.space()), mean({count, c, d}), density(count);
+    Profile profile{mean.mutable_data(), density.mutable_data(), {}};
+    std::vector<Array> deviations;
     for (Index axis = 3 - d; axis < 3; ++axis) {
         Index points = 0;
         for (const Piece& piece : batch.pieces) points += piece.quadrature->space[axis].points;
-        profile.deviations[axis] = arrays.output(deviations[axis + d - 3], points * c * d);
+        deviations.push_back(Array({points, c, d}));
+        profile.deviations[axis] = deviations.back().mutable_data();
     }
-    double* diagonal = arrays.output(given["diagonal"], count * c * functions(batch.space()));
-    return RoutineType::wrap(kernels_of(given).curved(batch, diagonal, profile));
+    Routines products = kernels->curved(batch, diagonal.mutable_data(), profile);
+    return std::tuple(std::move(products), diagonal, mean, density, deviations);
 }
 
-Object curved_mass(const Object& given) {
-    CurvedArguments batch(given["pieces"]);
-    const int components = components_of(given["components"].integer(), batch.dimension);
-    batch.read_densities(given["densities"]);
-    require(batch.pieces[0].density, "expected the densities");
-    const Output diagonal(given["diagonal"]);
-    return RoutineType::wrap(kernels_of(given).curved_mass(
-        batch, components, diagonal.data(batch.pieces.size() * functions(batch.space()))));
+auto curved_mass(const py::object& pieces, Index components, const Array& densities) {
+    CurvedPieces batch(pieces);
+    batch.read_densities(densities);
+    const int c = components_of(components, batch.dimension);
+    Array diagonal = nodal_array(batch.count(), 1, batch.dimension, batch.space());
+    return std::tuple(kernels->curved_mass(batch, c, diagonal.mutable_data()), diagonal);
 }
 
-Object shifted(const Object& given) {
-    const auto products = given["products"].items(), masses = given["masses"].items();
+// Returns the products with K + σ·M, each in one sweep over the numbers that those two store.
+Routines curved_shifted(const py::object& stiffness, const py::object& mass, double sigma) {
+    const auto products = stiffness.attr("products").cast<Routines>();
+    const auto masses = mass.attr("products").cast<Routines>();
     require(products.size() == masses.size(), "expected a mass for each product");
-    const double shift = given["shift"].real();
     Routines sums;
     for (std::size_t k = 0; k < products.size(); ++k) {
-        const Routine &product = RoutineType::unwrap(products[k]);
-        const Routine &mass = RoutineType::unwrap(masses[k]);
-        const auto sum =
-            product.form && mass.form ? product.form->plus(*mass.form, shift) : nullptr;
+        const auto &own = products[k].form, &added = masses[k].form;
+        const auto sum = own && added ? own->plus(*added, sigma) : nullptr;
         require(bool(sum), "the mass does not belong to the product");
-        sums.push_back(Routine::of(sum, product.outputs));
+        sums.push_back(Routine::of(sum, products[k].outputs));
     }
-    return RoutineType::wrap(sums);
+    return sums;
 }
 
-// Writes the pattern of the caller's compressed rows, and returns where their values go.
-double* prepare_rows(const Object& given, const Csr& csr, Index pieces, Borrowed& arrays) {
+// Returns the values, not yet filled, the columns and the row starts of a batch's matrix.
+auto sparse_rows(const Csr& csr, Index pieces) {
     const Index entries = pieces * csr.entries();
-    require(entries <= INT32_MAX, "the matrix has too many entries for 32-bit indices");
-    csr.write_pattern(pieces, Buffer<std::int32_t>(given["columns"]).data(entries),
-                      Buffer<std::int32_t>(given["row_starts"]).data(pieces * csr.rows() + 1));
-    return arrays.output(given["values"], entries);
+    if (entries > INT32_MAX) {
+        py::set_error(PyExc_MemoryError,
+                      "the assembled matrix of one rank would have over 2^31 entries; "
+                      "use more ranks, and split the patches if they are too few");
+        throw py::error_already_set();
+    }
+    Array values(entries);
+    py::array_t<std::int32_t> columns(entries), row_starts(pieces * csr.rows() + 1);
+    csr.write_pattern(pieces, columns.mutable_data(), row_starts.mutable_data());
+    return std::tuple(values, columns, row_starts);
 }
 
-Object assemble_affine(const Object& given) {
-    Borrowed arrays;
-    const AffineBatch batch = affine_batch_of(given["pieces"], arrays);
+auto assemble_affine(const py::object& pieces) {
+    const AffinePieces batch(pieces);
     const Csr csr(batch.space, batch.components);
-    double* values = prepare_rows(given, csr, batch.pieces, arrays);
-    const auto sink = [&](Index k, int c, int e, const double* block, Index stride) {
+    auto rows = sparse_rows(csr, batch.pieces);
+    double* values = std::get<Array>(rows).mutable_data();
+    kernels->assemble_affine(batch, [&](Index k, int c, int e, const double* block, Index stride) {
         csr.write_block(c, e, block, stride, nullptr, values + k * csr.entries());
-    };
-    kernels_of(given).assemble_affine(batch, sink);
-    return Object::none();
+    });
+    return rows;
 }
 
-Object assemble_curved(const Object& given) {
-    Borrowed arrays;
-    CurvedArguments batch(given["pieces"]);
-    const Csr csr(batch.space(), batch.read_tangents(given["tangents"]));
-    double* values = prepare_rows(given, csr, batch.pieces.size(), arrays);
-    const auto sink = [&](Index k, int c, int e, const double* block, Index stride) {
+auto assemble_curved(const py::object& pieces, const py::object& tangents,
+                     const std::optional<Array>& densities) {
+    CurvedPieces batch(pieces);
+    if (densities) batch.read_densities(*densities);
+    const Csr csr(batch.space(), batch.read_tangents(tangents));
+    auto rows = sparse_rows(csr, batch.count());
+    double* values = std::get<Array>(rows).mutable_data();
+    kernels->assemble_curved(batch, [&](Index k, int c, int e, const double* block, Index stride) {
         csr.write_block(c, e, block, stride, batch.pieces[k].weights, values + k * csr.entries());
-    };
-    batch.read_densities(given["densities"]);
-    kernels_of(given).assemble_curved(batch, sink);
-    return Object::none();
+    });
+    return rows;
 }
 
-Object quadrature_errors(const Object& given) {
-    const CurvedArguments batch(given["pieces"]), reference(given["reference"]);
-    const Index d = batch.dimension, axis = given["axis"].integer() + 3 - d;
-    require(axis >= 3 - d && axis < 3, "there is no such axis");
-    bool alike = reference.dimension == d && reference.pieces.size() == batch.pieces.size();
-    for (std::size_t k = 0; alike && k < batch.pieces.size(); ++k)
+// Compares two rules of one axis on the geometry, along the lines through the others' points.
+// Returns two relative differences, each of shape (pieces, functions of the axis) and the largest
+// over the lines. The first is in the integrals of the Laplacian's coefficients against a function.
+// The second is in the nodal force that a constant flux puts on the function, and so is the error
+// that a patch test sees.
+auto quadrature_errors(const py::object& pieces, const py::object& reference, int axis) {
+    const CurvedPieces rough(pieces), fine(reference);
+    require(axis >= 0 && axis < rough.dimension, "there is no such axis");
+    axis += 3 - rough.dimension;
+    bool alike = fine.dimension == rough.dimension && fine.count() == rough.count();
+    for (Index k = 0; alike && k < rough.count(); ++k)
         for (int a = 0; a < 3; ++a) {
-            const Table& ours = batch.pieces[k].quadrature->space[a];
-            const Table& theirs = reference.pieces[k].quadrature->space[a];
+            const Table& ours = rough.pieces[k].quadrature->space[a];
+            const Table& theirs = fine.pieces[k].quadrature->space[a];
             alike &= ours.size == theirs.size && (a == axis || ours.points == theirs.points);
         }
     require(alike, "the reference may differ only in the rule of the axis");
-    const Index size = batch.pieces.size() * batch.space()[axis].size;
-    kernels_of(given).quadrature_errors(batch, reference, int(axis),
-                                        Output(given["metric"]).data(size),
-                                        Output(given["consistency"]).data(size));
-    return Object::none();
+    const std::vector<Index> shape{rough.count(), rough.space()[axis].size};
+    Array metric(shape), force(shape);
+    kernels->quadrature_errors(rough, fine, axis, metric.mutable_data(), force.mutable_data());
+    return std::tuple(metric, force);
 }
 
-Object diagonalization(const Object& given) {
+// Returns fast diagonalisation's Neumann solve, Schur complement, extension and its transpose.
+// They are those of s·Â·s, where each component's Â is the Kronecker sum of its pencils.
+//   pencils [component][direction]: as local/pencil.py defines them.
+//   shift: the multiple of the Kronecker product of the masses that the Neumann solve adds to Â.
+//   scaling (c, n₁, …, n_d): the diagonal of s, or None for the identity.
+Routines diagonalization(const std::vector<std::vector<py::object>>& pencils, double shift,
+                         const std::optional<Array>& scaling) {
+    require(!pencils.empty(), "expected at least one component");
+    const int d = dimension_of(pencils[0].size());
     Borrowed arrays;
-    std::vector<Pencil> pencils;
-    const auto components = given["pencils"].items();
-    require(!components.empty(), "expected at least one component");
-    const int d = dimension_of(components[0].items().size());
-    for (const Object& component : components) {
-        const auto directions = component.items();
-        require(int(directions.size()) == d, "expected a pencil for each direction");
-        for (const Object& pencil : directions) {
-            const Index n = Index(pencils.size()) < d ? Input(pencil["eigenvalues"]).size()
-                                                      : pencils[pencils.size() - d].modes.rows;
-            pencils.push_back(pencil_of(pencil, n, arrays));
-        }
+    std::vector<Pencil> all;
+    for (const auto& component : pencils) {
+        require(int(component.size()) == d, "expected a pencil for each direction");
+        for (int a = 0; a < d; ++a)
+            all.push_back(
+                pencil_of(component[a], py::len(pencils[0][a].attr("eigenvalues")), arrays));
     }
-    Index dofs = components.size();
-    for (int a = 0; a < d; ++a) dofs *= pencils[a].modes.rows;
-    return RoutineType::wrap(kernels_of(given).diagonalization(
-        d, pencils, given["shift"].real(), arrays.optional(given["scaling"], dofs)));
+    Index dofs = pencils.size();
+    for (int a = 0; a < d; ++a) dofs *= all[a].modes.rows;
+    return kernels->diagonalization(d, all, shift, scaling ? numbers(*scaling, dofs) : nullptr);
 }
 
-Object small_diagonalizations(const Object& given) {
+// Returns the four maps of `diagonalization` for each of some small pieces. Joined by `in_turn`,
+// they run for as many pieces at once as a SIMD vector has lanes.
+//   pencils [direction]: of at most `MOST_SMALL_FUNCTIONS` functions.
+//   moduli (pieces, c, d): the factors of the pencils' stiffnesses.
+//   masses (pieces): the multiple of the Kronecker product of the masses that each Â includes.
+//   shifts (pieces): the further multiple of it in each Neumann solve.
+//   scalings (pieces, c, n₁, …, n_d): the diagonals of s, or None.
+auto small_diagonalizations(const std::vector<py::object>& pencils, const Array& moduli,
+                            const Array& masses, const Array& shifts,
+                            const std::optional<Array>& scalings) {
+    const int d = dimension_of(pencils.size()), c = components_of(length(moduli, 1, 3), d);
+    const Index pieces = length(moduli, 0, 3);
     Borrowed arrays;
-    const Input moduli(given["moduli"]);
-    const Index pieces = moduli.length(0, 3);
-    const int d = dimension_of(given["pencils"].items().size());
-    const int c = components_of(moduli.length(1, 3), d);
-    std::vector<Pencil> pencils;
+    std::vector<Pencil> all;
     Index dofs = c;
-    for (const Object& pencil : given["pencils"].items()) {
-        const Index n = Input(pencil["eigenvalues"]).size();
+    for (const py::object& pencil : pencils) {
+        const Index n = py::len(pencil.attr("eigenvalues"));
         require(n <= most_small_functions, "the pieces are not small");
-        pencils.push_back(pencil_of(pencil, n, arrays));
+        all.push_back(pencil_of(pencil, n, arrays));
         dofs *= n;
     }
-    const ScaledSums sums{d, c, pieces, pencils, moduli.data(pieces * c * d),
-                          arrays.input(given["masses"], pieces),
-                          arrays.input(given["shifts"], pieces),
-                          arrays.optional(given["scalings"], pieces * dofs)};
-    const Object maps(PyList_New(0));
-    for (const Routines& routines : kernels_of(given).small_diagonalizations(sums))
-        if (PyList_Append(maps.get(), RoutineType::wrap(routines).get())) throw Raised{};
-    return maps;
+    std::vector<Routines> by_piece(pieces);
+    const ScaledSums sums{d, c, pieces, all, numbers(moduli, pieces * c * d),
+                          numbers(masses, pieces), numbers(shifts, pieces),
+                          scalings ? numbers(*scalings, pieces * dofs) : nullptr};
+    for (const Routines& maps : kernels->small_diagonalizations(sums))
+        for (Index k = 0; k < pieces; ++k) by_piece[k].push_back(maps[k]);
+    return by_piece;
 }
-
-template <Object (*function)(const Object&)>
-PyObject* call(PyObject*, PyObject* positional, PyObject* keywords) {
-    return guarded([&] {
-        require(!PyTuple_Size(positional), "expected only keyword arguments", PyExc_TypeError);
-        return function(keywords ? Object::borrowed(keywords) : Object(PyDict_New()));
-    });
-}
-
-template <Object (*function)(const Object&)>
-PyMethodDef method(const char* name) {
-    return {name, PyCFunction(reinterpret_cast<void (*)()>(call<function>)),
-            METH_VARARGS | METH_KEYWORDS, nullptr};
-}
-
-PyMethodDef methods[] = {
-    method<instruction_sets>("instruction_sets"),
-    method<in_turn>("in_turn"),
-    method<identity>("identity"),
-    method<kron>("kron"),
-    method<projections>("projections"),
-    method<affine>("affine"),
-    method<curved>("curved"),
-    method<curved_mass>("curved_mass"),
-    method<shifted>("shifted"),
-    method<assemble_affine>("assemble_affine"),
-    method<assemble_curved>("assemble_curved"),
-    method<quadrature_errors>("quadrature_errors"),
-    method<diagonalization>("diagonalization"),
-    method<small_diagonalizations>("small_diagonalizations"),
-    {nullptr, nullptr, 0, nullptr},
-};
-
-PyModuleDef definition = {
-    PyModuleDef_HEAD_INIT, "_native", "The compiled kernels.", 0, methods,
-    nullptr, nullptr, nullptr, nullptr,
-};
 
 }  // namespace
-}  // namespace afieti
 
-PyMODINIT_FUNC PyInit__native() {
-    using namespace afieti;
-    return guarded([] {
-        const Object module(PyModule_Create(&definition));
-        if (PyModule_AddObjectRef(module.get(), "Routine", RoutineType::object())) throw Raised{};
-        return module;
-    });
+PYBIND11_MODULE(_compiled, m) {
+    kernels = available().front();
+    m.attr("MOST_SMALL_FUNCTIONS") = most_small_functions;
+    py::class_<Routine>(m, "Routine").def("__call__", apply).def("__call__", apply_in_place);
+    m.def("instruction_set", [] { return kernels->name; });
+    m.def("instruction_sets", instruction_sets);
+    m.def("use_instruction_set", use_instruction_set);
+    m.def("in_turn", in_turn);
+    m.def("identity", identity);
+    m.def("kron_map", kron_map);
+    m.def("projections", projections);
+    m.def("affine_products", affine_products);
+    m.def("curved_stiffness", curved_stiffness);
+    m.def("curved_mass", curved_mass);
+    m.def("curved_shifted", curved_shifted);
+    m.def("assemble_affine", assemble_affine);
+    m.def("assemble_curved", assemble_curved);
+    m.def("quadrature_errors", quadrature_errors);
+    m.def("diagonalization", diagonalization);
+    m.def("small_diagonalizations", small_diagonalizations);
 }
+
+}  // namespace afieti
