@@ -19,12 +19,12 @@ from threadpoolctl import threadpool_limits
 import afieti_mpi as af
 from afieti_mpi.geometry.model import Geometry
 from afieti_mpi.geometry.shapes import ball, box
-from afieti_mpi.kernels.dispatch import kron_map
+from afieti_mpi.kernels.dispatch import instruction_set, kron_map
 from afieti_mpi.local.solver import LOCAL_SOLVERS
 from afieti_mpi.mesh.piece import Piece
+from afieti_mpi.operators.batch import BatchOperator, PieceOperator, forms_of
 from afieti_mpi.operators.nullspace import null_space_projections
-from afieti_mpi.operators.operator import instruction_set, make_operator
-from afieti_mpi.operators.rules import rules_of
+from afieti_mpi.operators.rules import choose_rules
 from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.problem.resolved import conduction_laws, elastic_laws
 from afieti_mpi.splines.banded import dense
@@ -33,6 +33,11 @@ from afieti_mpi.splines.kronecker import along, outer
 from afieti_mpi.splines.nurbs import Nurbs, cofactors, polynomial_jet
 
 LAME = (0.3 / 0.52, 1 / 2.6)
+
+
+def make_operator(piece):
+    forms = forms_of([piece])
+    return PieceOperator(BatchOperator(forms, forms.stiffness()), 0)
 
 
 def seconds(run):
@@ -88,7 +93,7 @@ def curved_cost(piece):
     d, rational = len(piece.shape), piece.weights is not None
     sizes, flops = list(piece.shape), 0
     for step, axis in enumerate([d - 1, *range(d - 1)]):
-        sizes[axis] = len(rules_of(piece)[axis].points)
+        sizes[axis] = len(choose_rules([piece])[0][axis].points)
         fields = step + 2 if step < d - 1 else d + rational
         flops += 4 * d * fields * (piece.bases[axis].degree + 1) * prod(sizes)
     factors = d * (d + rational) * prod(sizes)
@@ -97,7 +102,7 @@ def curved_cost(piece):
 
 def numpy_product(piece):
     """The same sum factorisation, on the same points, with BLAS for the contractions."""
-    d, rules = len(piece.shape), rules_of(piece)
+    d, rules = len(piece.shape), choose_rules([piece])[0]
     grid = [rule.points for rule in rules]
     weights = np.ones(piece.shape) if piece.weights is None else piece.weights
     total, *slopes = polynomial_jet(piece.bases, weights, grid)
@@ -148,7 +153,11 @@ class Table:
         )
 
     def product(self, piece):
-        d, (x, out), apply = len(piece.shape), vectors(piece), make_operator(piece).apply
+        d, (x, out), apply = (
+            len(piece.shape),
+            vectors(piece),
+            make_operator(piece).batch.products()[0],
+        )
         if piece.geometry.jacobian is None:
             name = "product, " + ("polynomial" if piece.weights is None else "NURBS")
             cost = curved_cost(piece)
@@ -182,7 +191,7 @@ def overlaps(basis):
 def against_numpy(patches, degree, subdivisions):
     pieces = [refined(patch, degree, subdivisions) for patch in patches]
     times, results = [], []
-    for make in (lambda piece: make_operator(piece).apply, numpy_product):
+    for make in (lambda piece: make_operator(piece).batch.products()[0], numpy_product):
         calls = [(make(piece), *vectors(piece)) for piece in pieces]
         times.append(seconds(lambda calls=calls: [apply(x, out) for apply, x, out in calls]))
         results.append(np.concatenate([out for *_, out in calls]))
@@ -205,7 +214,9 @@ def by_law(shapes):
         piece, times = refined(geometry, 4, 12), []
         for law in (piece.law, *laws):
             x, out = (v[: law.components * prod(piece.shape)] for v in vectors(piece))
-            times.append(seconds(partial(make_operator(replace(piece, law=law)).apply, x, out)))
+            times.append(
+                seconds(partial(make_operator(replace(piece, law=law)).batch.products()[0], x, out))
+            )
         print(
             f"{name}: anisotropic {times[1] / times[0]:.2f}, conduction {times[2] / times[0]:.2f}"
         )

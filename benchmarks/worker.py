@@ -68,7 +68,10 @@ def solve_peer(keep, problem, job, note):
     static = Static(keep, mesh, supports, choice, settings)
     prescribed = static.constraints.prescribed()
     case = Case(static.loads.integrate(loads).forces / static.operator.unit, prescribed.values)
-    system = Primal(static.glued, static.operator, lambda *_: SimpleNamespace(description="none"))
+    none = SimpleNamespace(
+        name="", krylov="", coarse=None, coarse_dofs=0, description="", apply=None
+    )
+    system = Primal(static.solver.set_up_glued(), static.operator, lambda *_: none)
     forces = keep(new_vector(comm, system.right_hand_side(case), mesh.components))
     ksp = krylov_solver(static, peer, job.get("options", ""))
     x = keep(forces.duplicate())
@@ -89,13 +92,12 @@ def solve_peer(keep, problem, job, note):
         names = vars(PETSc.KSP.ConvergedReason)
         raise RuntimeError(next(name for name in names if names[name] == reason))
     answer = system.state(case, x.array_r).displacement
-    static.constraints.add_null_motion(prescribed, answer)
-    return static, answer
+    return static, answer + static.constraints.null_motion(prescribed)
 
 
 def krylov_solver(static, peer, extra):
     """With its matrix, and all that the peer can be told of elasticity."""
-    keep, d, options = static.context.keep, static.space.dimension, PETSc.Options()
+    keep, d, options = static.solver.context.keep, static.space.dimension, PETSc.Options()
     before = set(options.getAll())
     plane = peer.plane if d == 2 else ""
     options.insertString(f"-ksp_rtol {RTOL} {peer.options} {plane} {extra}")

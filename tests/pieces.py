@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from afieti_mpi.mesh.piece import Piece
-from afieti_mpi.operators.operator import make_operator
+from afieti_mpi.operators.batch import BatchOperator, PieceOperator, forms_of
 from afieti_mpi.physics.elasticity import Isotropic, rigid_motions
 from afieti_mpi.physics.properties import Density, Property
 from afieti_mpi.splines.basis import Basis
@@ -92,6 +92,29 @@ def with_law(piece, physics, uniform, seed=0):
     return replace(piece, law=RandomLaw(physics, len(piece.bases), uniform, seed))
 
 
+class LoneOperator(PieceOperator):
+    """The operator of a piece on its own, with its product, its diagonal and its profile."""
+
+    @property
+    def apply(self):
+        return self.batch.products()[0]
+
+    def diagonal(self):
+        return self.batch.diagonals()[0]
+
+    def profile(self):
+        return self.batch.stiffness.profile(0)
+
+
+def batch_of(pieces, unit=1.0, sigma=0.0):
+    forms = forms_of(pieces, unit)
+    return BatchOperator(forms, forms.stiffness(), forms.mass() if sigma else None, sigma)
+
+
+def make_operator(piece, unit=1.0, sigma=0.0):
+    return LoneOperator(batch_of([piece], unit, sigma), 0)
+
+
 def assemble(piece, shift=0.0):
     return make_operator(piece).assemble(shift)
 
@@ -112,7 +135,7 @@ def mismatch(actual, expected):
 
 def textbook(piece, density=None):
     """Return the dense stiffness and mass, from every function's gradient at every point."""
-    d, rules = len(piece.bases), make_operator(piece).rules
+    d, rules = len(piece.bases), forms_of([piece]).rules[0]
     grid = [rule.points for rule in rules]
     tables = [basis.table(points) for basis, points in zip(piece.bases, grid, strict=True)]
     values, *slopes = (

@@ -16,7 +16,9 @@ from afieti_mpi.geometry.shapes import ball, box
 from afieti_mpi.mesh.distribution import local_mesh
 from afieti_mpi.mesh.plan import make_plan
 from afieti_mpi.mesh.survey import survey
-from afieti_mpi.operators.torn import TornOperator
+from afieti_mpi.operators.algebra import Operator
+from afieti_mpi.operators.blocks import Blocks
+from afieti_mpi.operators.volume import StiffnessTerm
 from afieti_mpi.parallel.comm import total
 from afieti_mpi.physics.solid import rigid_motions
 from afieti_mpi.problem import model
@@ -240,8 +242,9 @@ def test_an_even_temperature_loads_a_body_as_its_free_expansion_does(geometry, s
     material = {"expansion": 2, "reference_temperature": 1, **stiffness}
     meshed = Meshed(geometry, [model.Temperature(4)], [material])
     strain, space = 6 * (1.3 if geometry.dimension == 2 else 1), meshed.space
-    forces = np.zeros(space.size)
-    TornOperator(meshed.mesh, 1.0).apply(space.scatter(strain * space.points), forces)
+    forces = Operator.of(StiffnessTerm.of(Blocks(meshed.mesh))).times(
+        space.scatter(strain * space.points)
+    )
     splines = [piece.field(np.full(piece.shape, 4.0)) for piece in meshed.mesh.pieces]
     assert np.allclose(meshed.loading.forces, forces, rtol=0, atol=1e-10)
     assert np.allclose(meshed.integrator.integrate([], splines).forces, forces, rtol=0, atol=1e-10)

@@ -52,7 +52,9 @@ def analysis(keep, geometry, law, **settings):
     laws = [law] * len(geometry.patches)
     local, choice = discretise(problem, settings, keep.comm.rank, keep.comm.size, laws)
     boundary = Dirichlet(Place("rim", None, None, ""), "rim", (0,), paraboloid)
-    return Static(keep, local, [boundary], choice, settings)
+    static = Static(keep, local, [boundary], choice, settings)
+    assert static.ksp
+    return static
 
 
 def largest_error(static, law):
@@ -88,13 +90,15 @@ def test_a_new_law_reaches_its_closed_form(settings, name, law, launch):
         assert largest_error(analysis(keep, GEOMETRIES[name](), law, **settings), law) < 1e-5
 
 
-@pytest.mark.parametrize("method", ["afieti", "balancing"])
-def test_a_method_takes_another_operator_and_keeps_its_ksp(method):
+@pytest.mark.parametrize("method", ["afieti", "balancing", "direct"])
+@pytest.mark.parametrize("same_preconditioner", [False, True])
+def test_a_solver_takes_another_operator_and_keeps_its_ksp(method, same_preconditioner):
     graded = Diffusion(2, 30.0)
     with Keeper(MPI.COMM_WORLD) as keep:
         static = analysis(keep, GEOMETRIES["ring"](), Diffusion(0), method=method)
-        ksp = static.ksp
+        ksp = static.solver.ksp
         assert largest_error(static, graded) > 1
-        static.method.set_operator(analysis(keep, GEOMETRIES["ring"](), graded).operator)
+        other = analysis(keep, GEOMETRIES["ring"](), graded).operator
+        static.solver.set_operators(other, static.operator if same_preconditioner else None)
         assert largest_error(static, graded) < 1e-5
-        assert static.ksp is ksp
+        assert static.solver.ksp is ksp

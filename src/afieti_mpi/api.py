@@ -129,7 +129,7 @@ class Solver:
         static = self._session.static
         summary = static.mesh.summary
         return (
-            f"<Solver: {static.method.name}, {summary.pieces} patches of degree "
+            f"<Solver: {static.solver.method.name}, {summary.pieces} patches of degree "
             f"{static.mesh.degree}, {summary.dofs:,} dofs, {static.space.comm.size} ranks>"
         )
 
@@ -202,7 +202,7 @@ class Solver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The Krylov solver, with its shell Mat and Python PC, as a reference of your own."""
-        return lend(self._open().static.ksp)
+        return lend(self._open().static.solver.ksp)
 
     def right_hand_side(
         self,
@@ -324,7 +324,7 @@ class Solver:
     def _working(self) -> Iterator[Session]:
         """Start a call. An error that our operators met in a host's KSP is raised here."""
         session = self._open()
-        context = session.static.context
+        context = session.static.solver.context
         context.guard.raise_together(context.comm)
         collect_garbage(context.comm)
         with one_thread():
@@ -334,7 +334,11 @@ class Solver:
 def notes_of(solver: Solver) -> list[str]:
     """Return what the set-up has decided for the user, such as the method and why."""
     session = solver._open(final=False)
-    return [session.static.choice.note, *session.static.mesh.summary.notes, *session.sites.notes]
+    return [
+        session.static.solver.choice.note,
+        *session.static.mesh.summary.notes,
+        *session.sites.notes,
+    ]
 
 
 def watch(solver: Solver, callback: Callable[[str, float], None]) -> None:

@@ -108,7 +108,8 @@ def test_the_coarse_problem_of_afieti_is_weighted_by_the_scaled_jump(problem, la
     """Q·G = B_D·D·B_Dᵀ·G, although the set-up takes a shorter way on conforming interfaces."""
     with af.Solver(problem, method="afieti") as solver, Keeper(WORLD) as keep:
         static = session_of(solver).static
-        projection, weights = static.method.projection, static.operator.weights
+        method = static.solver.method
+        projection, weights = method.projection, method.approximation.weights
         scaled = keep.matrix(static.constraints.scaled_jump(weights))
         amplitudes = np.random.default_rng(WORLD.rank).random(projection.null_basis.shape[1])
         moves = multiply(scaled, multiply(projection.g, amplitudes), transposed=True)

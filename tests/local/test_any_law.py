@@ -7,12 +7,11 @@ from functools import reduce
 import numpy as np
 import pytest
 from local_maps import assert_solves
-from pieces import matrix_of, mismatch, piece_of, textbook, with_law
+from pieces import make_operator, matrix_of, mismatch, piece_of, textbook, with_law
 from scipy.linalg import eigvalsh
 from scipy.sparse import csr_array, kron
 
 from afieti_mpi.local.solver import LOCAL_SOLVERS
-from afieti_mpi.operators.operator import make_operator
 
 
 @dataclass(frozen=True)

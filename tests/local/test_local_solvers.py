@@ -3,14 +3,25 @@ from contextlib import closing
 import numpy as np
 import pytest
 from local_maps import assert_solves
-from pieces import LAME, image, matrix_of, mismatch, piece_of, refine, shape_of, textbook
+from pieces import (
+    LAME,
+    batch_of,
+    image,
+    make_operator,
+    matrix_of,
+    mismatch,
+    piece_of,
+    refine,
+    shape_of,
+    textbook,
+)
 from scipy.linalg import block_diag, eigvalsh
 
 from afieti_mpi.local import diagonalization
 from afieti_mpi.local.diagonalization import FastDiagonalization
 from afieti_mpi.local.lines import LineSolver
 from afieti_mpi.local.solver import LOCAL_SOLVERS, make_solvers
-from afieti_mpi.operators.operator import PatchOperator, make_batch_operator, make_operator
+from afieti_mpi.operators.batch import PieceOperator
 from afieti_mpi.parallel import cholesky
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
@@ -47,15 +58,15 @@ def test_the_banded_form_is_the_same_operator_as_the_dense_one(name, kind, eleme
 
 def test_like_pieces_share_their_eigensolves_and_get_the_solvers_that_they_would_alone(monkeypatch):
     pieces = [refine(shape_of("rational", 2, seed=seed), 2, (1, 3)) for seed in range(24)]
-    batch = make_batch_operator(pieces)
-    operators, shifts = [PatchOperator(batch, k) for k in range(24)], np.arange(1.0, 25).tolist()
+    batch = batch_of(pieces)
+    operators, shifts = [PieceOperator(batch, k) for k in range(24)], np.arange(1.0, 25).tolist()
     factory, calls, eigh = LOCAL_SOLVERS["geometric"], [], np.linalg.eigh
     monkeypatch.setattr(np.linalg, "eigh", lambda matrices: calls.append(1) or eigh(matrices))
     together = list(make_solvers(factory, operators, shifts))
     assert 0 < len(calls) < len(pieces)
     for solver, operator, shift in zip(together, operators, shifts, strict=True):
         alone = factory(operator, shift)
-        x = np.random.default_rng(7).standard_normal(operator.diagonal().size)
+        x = np.random.default_rng(7).standard_normal(batch.diagonals()[0].size)
         for name in MAPS:
             assert mismatch(image(getattr(solver, name), x), image(getattr(alone, name), x)) < 1e-11
 

@@ -14,7 +14,7 @@ class DenseSolver:
     """The four maps as dense matrices, straight from their definitions."""
 
     def __init__(self, operator, shift):
-        inside = np.zeros(operator.diagonal().shape, dtype=bool)
+        inside = np.zeros((operator.piece.law.components, *operator.piece.shape), dtype=bool)
         inside[:, *[slice(1, -1)] * (inside.ndim - 1)] = True
         inner, outer = inside.ravel(), ~inside.ravel()
         matrix = operator.assemble().toarray()

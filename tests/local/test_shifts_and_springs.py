@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 import pytest
 from cases import hanging, session_of
-from pieces import image, matrix_of, mismatch
+from pieces import matrix_of, mismatch
 from scipy.sparse import block_diag, csr_array, kron
 
 import afieti_mpi as af
@@ -15,7 +15,11 @@ from afieti_mpi.local.pencil import Pencil
 from afieti_mpi.local.solver import LOCAL_SOLVERS
 from afieti_mpi.local.torn import LocalSolvers
 from afieti_mpi.mesh.distribution import discretise
+from afieti_mpi.operators.algebra import Operator
+from afieti_mpi.operators.blocks import Blocks
+from afieti_mpi.operators.sparse import SurfaceTerm
 from afieti_mpi.operators.torn import TornOperator
+from afieti_mpi.operators.volume import MassTerm, StiffnessTerm
 from afieti_mpi.problem.settings import settings_of
 from afieti_mpi.splines.gauss import gauss
 
@@ -43,46 +47,68 @@ def springs(stiffness, direction=None):
 
 def iterations(solver, operator):
     """Return the iterations of the solver's method on another operator, for a random answer."""
-    static = session_of(solver).static
-    static.method.set_operator(operator)
-    x, load = static.method.matrix.createVecs()
+    linear = session_of(solver).static.solver
+    linear.set_operators(operator)
+    x, load = linear.method.matrix.createVecs()
     x.array_w[:] = np.random.default_rng(0).standard_normal(x.getLocalSize())
-    static.glued.zero_constrained(x.array_w)
-    static.method.matrix.mult(x, load)
-    static.ksp.solve(load, x)
-    assert static.ksp.getConvergedReason() > 0
-    return static.ksp.getIterationNumber()
+    linear.method.glued.zero_constrained(x.array_w)
+    linear.method.matrix.mult(x, load)
+    linear.ksp.solve(load, x)
+    assert linear.ksp.getConvergedReason() > 0
+    return linear.ksp.getIterationNumber()
 
 
 def mesh_of(problem):
     return discretise(problem, settings_of(problem.solver), 0, 1)[0]
 
 
-@pytest.mark.parametrize("sigma", [0.0, 7.0])
-def test_the_operator_is_the_sum_of_its_terms_on_any_mesh(sigma):
+def stiffness_and_mass(mesh):
+    blocks = Blocks(mesh)
+    return Operator.of(StiffnessTerm.of(blocks)), Operator.of(MassTerm(blocks))
+
+
+def matrix(operator, mesh=None):
+    return operator.unit * operator.assemble(mesh).toarray()
+
+
+@pytest.mark.parametrize("factors", [(1, 0, 1), (1, 7, 1), (3, 7, 0.5), (-2, 7, 0), (0, 2, 0)])
+def test_operators_add_and_scale_on_any_mesh(factors):
     mesh = mesh_of(hanging(box([2, 2], [2, 2]), HEAVY, degree=2, subdivisions=3))
     surface = springs(5.0, [0.6, 0.8])
-    fine = TornOperator(mesh, 4.0, surface).shifted(sigma)
-    assert not fine.singular
-    for operator in (fine, fine.on(mesh.coarsen())):
-        plain = TornOperator(operator.mesh, 4.0)
-        expected = plain.assemble() + surface(operator.mesh) / 4 + sigma * plain.mass.assemble()
-        x = np.random.default_rng(0).standard_normal(expected.shape[0])
-        assert mismatch(operator.assemble().toarray(), expected.toarray()) < 1e-14
-        assert mismatch(image(operator.apply, x), expected @ x) < 1e-13
-        assert mismatch(operator.diagonal(), expected.diagonal()) < 1e-14
-        assert operator.weights.sum() == pytest.approx(expected.trace() / 2)
-        ones = np.ones_like(x)
-        assert ones @ image(operator.mass.apply, ones) == pytest.approx(2 * 4 / 4.0)
-        operator.remove_null(ones)  # only the two pieces without springs may float
-        assert ones.mean() == pytest.approx(1 if sigma else 0.5)
+    (k, m), s = stiffness_and_mass(mesh), Operator.of(SurfaceTerm(mesh, surface))
+    a, b, c = factors
+    operator = b * m + a * k + c * s
+    assert (operator.definite, operator.floating) == (a >= 0, not (b or c))
+    for other in mesh.coarsen(), mesh:
+        own_k, own_m = map(matrix, stiffness_and_mass(other))
+        expected = a * own_k + b * own_m + c * surface(other).toarray()
+        assert mismatch(matrix(operator, other), expected) < 1e-14
+    x = np.random.default_rng(0).standard_normal(len(expected))
+    assert mismatch(operator.times(x), expected @ x) < 1e-13
+    assert mismatch(operator.factored().times(x), expected @ x) < 1e-13
+    assert mismatch(operator.unit * operator.diagonal(), expected.diagonal()) < 1e-14
+    assert m.times(np.ones_like(x)).sum() == pytest.approx(2 * 4)
+
+
+@pytest.mark.parametrize("sigma", [0.0, 7.0])
+def test_only_pieces_without_springs_or_mass_float(sigma):
+    mesh = mesh_of(hanging(box([2, 2], [2, 2]), HEAVY, degree=2, subdivisions=3))
+    k, m = stiffness_and_mass(mesh)
+    operator = TornOperator(k + sigma * m + Operator.of(SurfaceTerm(mesh, springs(5.0))))
+    assert operator.weights.sum() == pytest.approx(operator.assemble().trace() / 2)
+    operator.remove_null(ones := np.ones(2 * len(operator.weights)))
+    assert ones.mean() == pytest.approx(1 if sigma else 0.5)
+    with pytest.raises(ValueError, match="a preconditioner needs"):
+        TornOperator(k + -1 * m)
 
 
 @pytest.mark.parametrize("sigma", [1e-9, 1e3])
 @pytest.mark.parametrize("surface", [None, springs(1e4, [0.6, 0.8])])
 def test_the_neumann_solve_is_symmetric_and_the_schur_complement_exact(sigma, surface):
     mesh = mesh_of(hanging(box([1, 2], [1, 2]), HEAVY, degree=2, subdivisions=3))
-    operator = TornOperator(mesh, 1.0, surface).shifted(sigma)
+    k, m = stiffness_and_mass(mesh)
+    terms = k + Operator.of(SurfaceTerm(mesh, surface)) if surface else k
+    operator = TornOperator(terms + sigma * m)
     matrix = operator.assemble().toarray()
     with ExitStack() as keep:
         local = LocalSolvers(keep, operator, LOCAL_SOLVERS["exact"], np.ones(2))
@@ -101,11 +127,12 @@ def test_neither_a_mass_nor_springs_add_iterations_and_a_new_shift_needs_no_eige
 ):
     problem = hanging(ball(), HEAVY, clamp={"faces": ["1:w1"]}, degree=4, subdivisions=2)
     with af.Solver(problem, method="balancing") as solver:
-        plain = session_of(solver).static.operator
+        static = session_of(solver).static
+        plain, mass = static.operator, static.set_up_mass()
         count = iterations(solver, plain)
         for stiffness, direction in [(1.0, None), (30.0, [0.6, 0, 0.8]), (1e8, None)]:
-            sprung = TornOperator(plain.mesh, plain.unit, springs(stiffness, direction))
+            sprung = plain + Operator.of(SurfaceTerm(plain.mesh, springs(stiffness, direction)))
             assert iterations(solver, sprung) <= 1.15 * count
         monkeypatch.setattr(Pencil, "of", None)
         for sigma in (1e-6, 1e2, 1e8):
-            assert iterations(solver, plain.shifted(sigma)) <= count
+            assert iterations(solver, plain + sigma * mass) <= count

@@ -7,7 +7,9 @@ from pieces import (
     KINDS,
     LAME,
     assemble,
+    batch_of,
     image,
+    make_operator,
     mismatch,
     piece_of,
     refine,
@@ -18,9 +20,8 @@ from pieces import (
 from scipy.linalg import block_diag
 
 from afieti_mpi.mesh.piece import Piece, sharing_key
-from afieti_mpi.operators.affine import AffineOperator
-from afieti_mpi.operators.curved import CurvedOperator
-from afieti_mpi.operators.operator import make_batch_operator, make_operator
+from afieti_mpi.operators.affine import AffineForms
+from afieti_mpi.operators.curved import CurvedForms
 from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.physics.elasticity import rigid_motions as motions
 from afieti_mpi.splines.basis import Basis
@@ -46,7 +47,7 @@ def test_the_product_is_the_matrix(kind, degree, d):
     )
     piece = piece_of(kind, degree, elements)
     curved = kind in ("polynomial", "rational")
-    assert isinstance(make_operator(piece).batch, CurvedOperator if curved else AffineOperator)
+    assert isinstance(make_operator(piece).batch.forms, CurvedForms if curved else AffineForms)
     assert_agrees_with_matrix(piece)
 
 
@@ -120,7 +121,7 @@ def test_a_nearly_isotropic_law_is_not_taken_for_hookes(change):
 def test_a_batch_is_its_pieces_one_by_one(kind, uniform, elements):
     shapes = [shape_of(kind, len(elements), seed=seed) for seed in range(4)]
     pieces = [with_law(refine(s, 2, elements), "solid", uniform, k) for k, s in enumerate(shapes)]
-    batch, alone = make_batch_operator(pieces), [make_operator(piece) for piece in pieces]
+    batch, alone = batch_of(pieces), [make_operator(piece) for piece in pieces]
     x = np.random.default_rng(0).standard_normal(alone[0].diagonal().size)
     for k, operator in enumerate(alone):
         assert mismatch(image(batch.stiffness.products[k], x), image(operator.apply, x)) < 1e-14
@@ -132,7 +133,7 @@ def test_a_batch_is_its_pieces_one_by_one(kind, uniform, elements):
             np.testing.assert_allclose(a, b, atol=1e-13)
     selection = [3, 0, 0, 2]
     expected = block_diag(*(alone[k].assemble(2.0).toarray() for k in selection))
-    assert mismatch(batch.assemble(selection, 2.0).toarray(), expected) < 1e-14
+    assert mismatch(batch.forms.assemble(selection, 2.0).toarray(), expected) < 1e-14
 
 
 @pytest.mark.parametrize("physics", ["heat", "solid"])

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from pieces import piece_of, refine
 
-from afieti_mpi.operators.rules import rules_of
+from afieti_mpi.operators.rules import choose_rules
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 
 
 def counts(piece):
-    return [len(rule.points) for rule in rules_of(piece)]
+    return [len(rule.points) for rule in choose_rules([piece])[0]]
 
 
 @pytest.mark.parametrize("kind", ["sheared", "rational"])

@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pieces import LAME, image, mismatch, piece_of, textbook, with_law
+from pieces import LAME, image, make_operator, mismatch, piece_of, textbook, with_law
 
 from afieti_mpi import InputError
 from afieti_mpi.mesh.piece import sharing_key
-from afieti_mpi.operators.operator import make_operator
+from afieti_mpi.operators.batch import forms_of
 from afieti_mpi.physics.elasticity import Isotropic
 
 
@@ -21,11 +21,12 @@ def test_a_graded_law_is_evaluated_once_per_point_in_slabs_and_never_in_a_produc
             return super().tangent(points)
 
     uniform = piece_of("sheared", 2, (16, 10, 10))
-    operator = make_operator(replace(uniform, law=Counted(LAME, 3)))
+    forms = forms_of([replace(uniform, law=Counted(LAME, 3))])
     counts.clear()  # of the choice of rules
-    x = np.random.default_rng(0).standard_normal(operator.diagonal().size)
-    assert mismatch(image(operator.apply, x), image(make_operator(uniform).apply, x)) < 1e-13
-    assert sum(counts) == np.prod([len(rule.points) for rule in operator.rules])
+    stiffness = forms.stiffness()
+    x = np.random.default_rng(0).standard_normal(stiffness.diagonal.size)
+    assert mismatch(image(stiffness.products[0], x), image(make_operator(uniform).apply, x)) < 1e-13
+    assert sum(counts) == np.prod([len(rule.points) for rule in forms.rules[0]])
     assert max(counts) < sum(counts) / 2
 
 

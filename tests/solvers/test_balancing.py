@@ -10,6 +10,8 @@ import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.local.free_sides import FreeSides
 from afieti_mpi.local.kronecker_sum import Direction, KroneckerSum
+from afieti_mpi.operators.blocks import Blocks
+from afieti_mpi.operators.torn import TornOperator
 from afieti_mpi.solvers.coarse_space import CoarseSpace
 from afieti_mpi.splines.basis import Basis
 
@@ -44,11 +46,12 @@ def test_a_second_shift_reuses_the_coarse_stiffness_and_mass(monkeypatch):
     problem = hanging([sector(1, 2)], [af.Material(1.0, 0.3, density=2.0)], subdivisions=6)
     with af.Solver(problem, method="balancing") as solver:
         static = session_of(solver).static
-        space, shifted = CoarseSpace(static.context), static.operator.shifted(70.0)
-        whole = shifted.on(space.layout.mesh).assemble()
+        space, mass = CoarseSpace(static.solver.context), static.set_up_mass()
+        shifted = TornOperator(static.operator + 70.0 * mass)
+        whole = shifted.assemble(space.layout.mesh)
         expected = space._glued(whole, space._springs(shifted)).matrix
-        space.matrix(static.operator.shifted(1.0))
-        monkeypatch.delattr(type(shifted), "on")
+        space.matrix(TornOperator(static.operator + mass))
+        monkeypatch.delattr(Blocks, "on")
         assert close(space.matrix(shifted).matrix.toarray(), expected.toarray(), 1e-12)
 
 
@@ -81,7 +84,7 @@ def test_the_extension_from_some_sides_minimises_the_energy(sides):
 @on_any_ranks
 def test_the_preconditioner_is_symmetric_with_a_first_stage_and_free_sides(launch):
     with af.Solver(graded_boxes((2, 2, 1), 1, 10), method="balancing") as solver:
-        method = session_of(solver).static.method
+        method = session_of(solver).static.solver.method
         assert method.inverse._local._lifting._is_staged
         x, y, image = (method.matrix.createVecRight() for _ in range(3))
         x.array_w[:], y.array_w[:] = np.random.default_rng(2).normal(size=(2, x.getLocalSize()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import both_methods, close, hanging, on_any_ranks, session_of
+from cases import both_methods, close, hanging, on_any_ranks
 from scipy.spatial.transform import Rotation
 
 import afieti_mpi as af
@@ -97,11 +97,9 @@ def test_the_report_gives_the_accuracy_that_round_off_allows():
 def test_a_good_guess_saves_iterations_and_a_bad_one_costs_none(options, launch):
     problem = hanging(box([2, 1], [2, 2]), subdivisions=4)
     with af.Solver(problem, **options) as solver:
-        static, case = session_of(solver).static, session_of(solver).case
-        cold = static.solve(case)
-        field = static.field(case, cold)
-        near, far = (static.solve(case, factor * field) for factor in (1 + 1e-5, -100))
-    assert near.converged
-    assert near.iterations < 0.75 * cold.iterations
-    assert far.iterations == cold.iterations
-    assert np.allclose(near.state.displacement, cold.state.displacement, rtol=0, atol=1e-5)
+        cold = solver.solve()
+        near, far = (solver.solve(guess=factor * cold) for factor in (1 + 1e-5, -100))
+    counts = [solution.report()["iterations"] for solution in (cold, near, far)]
+    assert counts[1] < 0.75 * counts[0]
+    assert counts[2] == counts[0]
+    assert np.allclose(near.vector.array_r, cold.vector.array_r, rtol=0, atol=1e-5)

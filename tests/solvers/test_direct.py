@@ -28,7 +28,7 @@ def beam():
 def test_the_assembled_matrix_is_the_one_that_we_apply(name, degree, ranks):
     with af.Solver(gallery(name, degree=degree, subdivisions=1), method="balancing") as solver:
         static = session_of(solver).static
-        keep = static.context.keep
+        keep = static.solver.context.keep
         matrix = assembled_stiffness(keep, static.constraints, static.operator)
         (x, expected), found = keep.vectors(matrix), keep(matrix.createVecLeft())
         x.array_w[:] = np.random.default_rng(keep.comm.rank).standard_normal(x.local_size)
@@ -56,7 +56,10 @@ def test_one_back_substitution_gives_the_answer_of_the_iteration(name, degree, r
 def test_many_back_substitutions_at_once_equal_those_one_by_one(line, ranks):
     with options(line), af.Solver(gallery("le1", subdivisions=2), method="direct") as solver:
         static = session_of(solver).static
-        inverse, (x, y) = static.method.inverse, static.context.keep.vectors(solver.stiffness)
+        inverse, (x, y) = (
+            static.solver.method.inverse,
+            static.solver.context.keep.vectors(solver.stiffness),
+        )
         loads = np.random.default_rng(0).standard_normal((5, x.local_size))
         for load, image in zip(loads, inverse.apply_each(loads), strict=True):
             x.array_w[:] = load

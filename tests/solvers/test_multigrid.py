@@ -11,11 +11,11 @@ from shapes import sector, shuffled
 import afieti_mpi as af
 from afieti_mpi.constraints.space import Space
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.operators.torn import TornOperator
+from afieti_mpi.operators.algebra import Operator
+from afieti_mpi.operators.sparse import SurfaceTerm
 from afieti_mpi.parallel.petsc import multiply
-from afieti_mpi.parallel.shells import krylov_solver
 from afieti_mpi.solvers import afieti
-from afieti_mpi.solvers.method import Case
+from afieti_mpi.solvers.linear import RightHandSide
 
 
 def both(problem, **settings):
@@ -64,11 +64,9 @@ def test_rollers_and_nested_interfaces_on_turned_patches(settings):
 def test_a_good_guess_saves_iterations():
     problem = hanging(box([2, 1], [4, 2]), subdivisions=3)
     with af.Solver(problem, method="afieti", coarse="multigrid") as solver:
-        static, case = session_of(solver).static, session_of(solver).case
-        cold = static.solve(case)
-        near = static.solve(case, (1 + 1e-5) * static.field(case, cold))
-    assert near.converged
-    assert near.iterations < 0.75 * cold.iterations
+        cold = solver.solve()
+        near = solver.solve(guess=(1 + 1e-5) * cold)
+    assert near.report()["iterations"] < 0.75 * cold.report()["iterations"]
 
 
 @on_any_ranks
@@ -76,7 +74,7 @@ def test_the_cycle_knows_the_blocks_and_the_motions_of_the_whole_body(launch):
     """Those motions open no interface, so the coarse matrix resists them only at the clamp."""
     problem = hanging(box([4, 2, 3], [4, 1, 2]), degree=1, subdivisions=1)
     with af.Solver(problem, method="afieti", coarse="multigrid") as solver:
-        method = session_of(solver).static.method
+        method = session_of(solver).static.solver.method
         matrix, away = method.projection.solver.getOperators()[0], method.operator.mesh.boxes
         modes = matrix.getNearNullSpace().getVecs()
         forces = np.array([multiply(matrix, mode.array_r).reshape(-1, 6) for mode in modes])
@@ -98,7 +96,7 @@ def test_auto_goes_by_the_cut_through_the_body(counts, expected, monkeypatch):
     monkeypatch.setattr(afieti, "_LARGEST_CUT", 80)
     problem = hanging(box(counts, counts), degree=1, subdivisions=1)
     with af.Solver(problem, method="afieti") as solver:
-        assert session_of(solver).static.method.coarse == expected
+        assert session_of(solver).static.solver.method.coarse == expected
 
 
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="PETSc has no hypre")
@@ -137,15 +135,12 @@ def test_pieces_with_mass_or_springs(sigma, spring, coarse, factor):
     problem = hanging(box([3, 2, 2], [3, 2, 2]), [material], degree=2, subdivisions=2)
     with af.Solver(problem, method="afieti", coarse=coarse, rtol=1e-11) as solver:
         static, usual = session_of(solver).static, solver.solve().report()["iterations"]
-        operator = TornOperator(static.mesh, static.operator.unit, bed if spring else None)
-        method = afieti.afieti_method(static.context, operator.shifted(sigma), "weighted")
-        points, forces = static.space.points, np.empty(static.space.size)
+        operator = static.operator + sigma * static.set_up_mass()
+        operator += Operator.of(SurfaceTerm(static.mesh, bed)) if spring else 0 * operator
+        static.solver.set_operators(operator)
+        points = static.space.points
         field = static.space.scatter(points[:, :1] * np.cos(points))
-        method.operator.apply(field, forces)
-        case = Case(forces, session_of(solver).case.prescribed.values)
-        ksp = krylov_solver(static.context.keep, "minres", method.preconditioner, "", 1e-11, 500)
-        load, x = static.context.keep.vectors(method.matrix)
-        load.array_w[:] = method.right_hand_side(case)
-        ksp.solve(load, x)
-        assert close(method.state(case, x.array_r).displacement, field, 1e-5)
-        assert ksp.getIterationNumber() <= factor * usual
+        given = RightHandSide(operator.times(field), static.constraints.at_rest)
+        answer = static.solver.solve(given)
+        assert close(answer.field, field, 1e-5)
+        assert answer.outcome.iterations <= factor * usual

@@ -11,14 +11,9 @@ from ..parallel.comm import together
 from ..parallel.memory import shortage
 
 
-def factor_fits(comm: MPI.Intracomm, choice: Choice) -> bool:
-    """Tell whether the ranks have the memory that is foreseen for a factorisation. Collective."""
-    return not shortage(comm, choice.factor_memory)
-
-
 def affordable(comm: MPI.Intracomm, choice: Choice) -> Choice:
     """Return the choice, or an iteration if the factor of `auto` cannot fit. Collective."""
-    if choice.without_factor is None or factor_fits(comm, choice):
+    if choice.without_factor is None or not shortage(comm, choice.factor_memory):
         return choice
     return choice.without_factor
 

@@ -13,6 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
+from ..operators.algebra import Operator
 from ..parallel.comm import together, total
 from ..parallel.petsc import multiply
 from ..physics.solid import rigid_motions
@@ -40,7 +41,7 @@ class Statics:
     """The bodies behind a problem's sections. Making it, and calling it, is collective."""
 
     def __init__(self, sites: Sites, static: Static, densities: Densities) -> None:
-        constraints, operator = static.constraints, static.operator
+        constraints = static.constraints
         self._static, self._space, self._densities = static, static.space, densities
         space, d = constraints.space, constraints.space.dimension
         self._masters = constraints.copies.masters
@@ -49,13 +50,11 @@ class Statics:
         node, directions = constraints.dirichlet.rows
         outer = directions[:, :, None] * directions[:, None]
         np.add.at(acting, constraints.dirichlet.nodes[node], outer)
-        if not operator.singular:
+        if static.surface:
             blocks = np.zeros((space.nodes, d, d))
-            if operator.surface is not None:
+            if len(static.surface.dofs):
                 rows, columns = np.broadcast_arrays(space.dofs[:, :, None], space.dofs[:, None])
-                blocks = operator.surface.matrix[rows.ravel(), columns.ravel()].reshape(
-                    blocks.shape
-                )
+                blocks = static.surface.matrix[rows.ravel(), columns.ravel()].reshape(blocks.shape)
             acting += _ranges(np.stack([self._glued(row) for row in blocks.swapaxes(0, 1)], axis=1))
         # Unlike a control point, the image of a node's Greville point lies on the node's faces.
         images = [p.geometry.values([b.greville for b in p.bases]) for p in space.mesh.pieces]
@@ -87,15 +86,12 @@ class Statics:
         if case.loads is None:
             return None
         static, space, found = self._static, self._space, []
-        operator, nodal = static.operator, case.loading.forces
+        nodal = case.loading.forces
         rates = static.relief.rates(nodal) if static.relief else None
         # K·u − f is what the supports, the springs and its neighbours exert on each piece.
-        forces = np.empty(space.size)
-        with together(space.comm):
-            operator.apply(field, forces)
-            if operator.surface is not None:
-                forces -= operator.surface.matrix @ field
-        forces = operator.unit * forces - nodal + (0 if rates is None else static.momenta(rates))
+        forces = Operator.of(static.stiffness).times(field) - nodal
+        if rates is not None:
+            forces += static.set_up_mass().times(rates)
         for section in self._sections:
             balance = np.zeros(len(section.open))
             if not np.allclose(section.open, np.eye(len(balance))):

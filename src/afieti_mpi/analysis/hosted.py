@@ -6,15 +6,13 @@ from functools import cached_property, partial
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..operators.torn import TornOperator
-from ..parallel.comm import together, total
+from ..operators.algebra import Operator
+from ..parallel.comm import total
 from ..parallel.hosting import lend, one_thread
 from ..parallel.petsc import Keeper, new_vector
 from ..parallel.shells import ShellWithDiagonal, shell_matrix, shell_preconditioner
 from ..solvers.assembly import assembled_stiffness
-from ..solvers.balancing import Balancing
-from ..solvers.direct import Direct
-from ..solvers.primal import Inverse, supported_inverse
+from ..solvers.primal import supported_inverse
 from .static import Static
 
 # The preconditioner of a free body sees a mass of at least this share of the stiffness's diagonal,
@@ -26,7 +24,7 @@ class HostObjects:
     """Makes each object on first use, which is collective."""
 
     def __init__(self, static: Static) -> None:
-        self._static, self._keep = static, static.context.keep
+        self._static, self._keep = static, static.solver.context.keep
         # Each pair from `shifted`, with its owner and the references that we hold ourselves.
         self._lent: list[tuple[Keeper, PETSc.Mat, PETSc.PC, int]] = []
         self._keep.callback(self._free_shifted, everything=True)
@@ -42,10 +40,9 @@ class HostObjects:
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        glued, operator = self._static.glued, self._static.operator
-        with together(self._keep.comm):
-            diagonal = operator.unit * operator.mass.diagonal()
-        action = glued.supported(partial(glued.mass, operator), operator.unit, held=0.0)
+        glued, mass = self._static.solver.set_up_glued(), self._static.set_up_mass()
+        diagonal = mass.unit * mass.diagonal()
+        action = glued.supported(partial(glued.product, mass), mass.unit, held=0.0)
         shell = ShellWithDiagonal(
             action, "glued mass, matrix-free", partial(glued.diagonal, diagonal, held=0.0)
         )
@@ -58,7 +55,7 @@ class HostObjects:
 
     @cached_property
     def preconditioner(self) -> PETSc.PC:
-        with one_thread(), self._static.context.clock.stage("setup"):
+        with one_thread(), self._static.solver.context.clock.stage("setup"):
             return self._preconditioner(self._keep, self.stiffness, 0.0)
 
     def shifted(self, sigma: float) -> tuple[PETSc.Mat, PETSc.PC]:
@@ -67,8 +64,7 @@ class HostObjects:
         keep = Keeper(self._keep.comm)
         with ExitStack() as on_error:
             on_error.push(keep)
-            with together(keep.comm):
-                operator = self._static.operator.shifted(sigma)
+            operator = self._static.operator + sigma * self._static.set_up_mass()
             matrix = self._matrix(keep, operator, f"glued K + {sigma:g} M, matrix-free")
             preconditioner = self._preconditioner(keep, matrix, sigma, operator)
             on_error.pop_all()
@@ -86,33 +82,30 @@ class HostObjects:
             else:
                 pair[0].close()
 
-    def _matrix(self, keep: Keeper, operator: TornOperator, description: str) -> PETSc.Mat:
-        glued = self._static.glued
-        action = glued.supported(partial(glued.stiffness, operator), operator.unit)
+    def _matrix(self, keep: Keeper, operator: Operator, description: str) -> PETSc.Mat:
+        glued = self._static.solver.set_up_glued()
+        action = glued.supported(partial(glued.product, operator), operator.unit)
         shell = ShellWithDiagonal(
             action, description, lambda: glued.diagonal(operator.unit * operator.diagonal())
         )
         return shell_matrix(keep, shell, glued.size, glued.block)
 
     def _preconditioner(
-        self, keep: Keeper, matrix: PETSc.Mat, sigma: float, operator: TornOperator | None = None
+        self, keep: Keeper, matrix: PETSc.Mat, sigma: float, operator: Operator | None = None
     ) -> PETSc.PC:
-        static = self._static
-        if static.free_modes and sigma < self._least_shift:
-            sigma, operator = self._least_shift, static.operator.shifted(self._least_shift)
-        inverse: Inverse
-        if not (sigma and operator):
-            inverse = static.primal.inverse
-        elif static.choice.method == "direct":
-            inverse = Direct(keep, static.glued, operator)
+        static, solver = self._static, self._static.solver
+        if static.free_modes and sigma < (least := self._least_shift()):
+            sigma, operator = least, static.operator + least * static.set_up_mass()
+        if sigma and operator:
+            inverse = solver.set_up_inverse(keep, operator)
         else:
-            inverse = Balancing(keep, static.glued, operator, static.coarse_space)
-        shell = supported_inverse(static.glued, lambda: inverse, static.operator.unit)
+            inverse = solver.set_up_primal().inverse
+        shell = supported_inverse(solver.set_up_glued(), inverse, static.operator.unit)
         return shell_preconditioner(keep, shell, matrix)
 
-    @cached_property
     def _least_shift(self) -> float:
-        operator = self._static.operator
-        sums = [operator.diagonal().sum(), operator.mass.diagonal().sum()]
+        sums = [
+            each.diagonal().sum() for each in (self._static.operator, self._static.set_up_mass())
+        ]
         stiffness, mass = total(self._keep.comm, sums)
         return float(_LEAST_SHIFT * stiffness / mass)

@@ -17,6 +17,7 @@ from ..parallel.memory import shortage
 from ..parallel.petsc import Keeper
 from ..solvers.eigen import Eigenpairs, Eigensolver, workspace
 from ..solvers.pencil import Pencil
+from ..solvers.primal import Primal
 from .static import LoadCase, Static
 
 # The error of an eigenvalue is about the square of its vector's, which may so be this times √rtol.
@@ -45,12 +46,16 @@ class Spectrum:
 
 def lowest_modes(static: Static, count: int, watch: Callable[[float], None]) -> Spectrum:
     """Find `count` modes, and tell `watch` the share that is done. Collective."""
-    comm, settings = static.space.comm, static.settings
+    comm, settings = static.space.comm, static.solver.settings
     _check_count(static, count)
     with Keeper(comm) as keep:
-        name = "afieti" if settings.method == "afieti" else static.primal.name
-        inverse = partial(_by_solves if name == "afieti" else _by_preconditioner, static)
-        pencil = Pencil(keep, static.glued, static.operator, inverse)
+        linear, mass = static.solver, static.set_up_mass()
+        if settings.method == "afieti":
+            name, inverse = "afieti", partial(_by_solves, static)
+        else:
+            primal = linear.set_up_primal()
+            name, inverse = primal.name, partial(_by_preconditioner, primal)
+        pencil = Pencil(keep, linear.set_up_glued(), linear.method, mass, inverse)
         rigid = _rigid_modes(static, pencil, count)
         tolerance, wanted = _TOLERANCE * np.sqrt(settings.rtol), count - rigid.shape[1]
         solver = Eigensolver(pencil, name != "balancing", tolerance, settings.max_iterations, watch)
@@ -58,7 +63,7 @@ def lowest_modes(static: Static, count: int, watch: Callable[[float], None]) -> 
         if wanted:
             pairs = solver.lowest(wanted, rigid)
         complete = len(pairs.values) == wanted
-        if complete and pairs.residuals.max(initial=0) > tolerance and static.use_factored_form():
+        if complete and pairs.residuals.max(initial=0) > tolerance and linear.use_factored_form():
             again = solver.refined(wanted, rigid, pairs.vectors)
             pairs = again if len(again.values) == wanted else pairs
         vectors = np.hstack([rigid, _aligned(static, pencil, pairs)])
@@ -66,7 +71,7 @@ def lowest_modes(static: Static, count: int, watch: Callable[[float], None]) -> 
     zeros, worst = np.zeros(rigid.shape[1]), pairs.residuals.max(initial=0)
     shapes = [shape * np.sqrt(pencil.unit / static.operator.unit) for shape in shapes]
     axes = np.eye(static.space.dimension)
-    momenta = [static.momenta(static.space.scatter(axis)) for axis in axes]
+    momenta = [mass.times(static.space.scatter(axis)) for axis in axes]
     limited = (
         f"round-off limits the mode shapes to a relative accuracy of about {worst:.0e}, as it "
         "does on very thin parts and at high contrasts of stiffness"
@@ -100,18 +105,18 @@ def _check_count(static: Static, count: int) -> None:
             raise InputError(f"{source}{count} modes need {short}, or fewer modes")
 
 
-def _by_preconditioner(static: Static, x: PETSc.Vec, y: PETSc.Vec) -> None:
+def _by_preconditioner(primal: Primal, x: PETSc.Vec, y: PETSc.Vec) -> None:
     """Write the primal method's inverse of x. The pins of a free body take up no force."""
-    static.pinned.zero_constrained(x.array_w)
-    static.primal.inverse.apply(x, y)
-    static.pinned.zero_constrained(y.array_w)
+    primal.glued.zero_constrained(x.array_w)
+    primal.inverse.apply(x, y)
+    primal.glued.zero_constrained(y.array_w)
 
 
 def _by_solves(static: Static, x: PETSc.Vec, y: PETSc.Vec) -> None:
     """Write the static answer to the forces x. The residuals of the modes show if it was poor."""
     loading = static.nodal_loading(x.array_r * static.operator.unit)
     outcome = static.solve(LoadCase(loading, static.constraints.at_rest))
-    y.array_w[:] = static.glued.at_masters(outcome.state.displacement)
+    y.array_w[:] = static.solver.set_up_glued().at_masters(outcome.state.displacement)
 
 
 def _rigid_modes(static: Static, pencil: Pencil, count: int) -> Array:

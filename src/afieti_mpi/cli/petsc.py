@@ -51,7 +51,7 @@ def running_petsc(
 
 def print_version(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     """Carry out `afieti --version`."""
-    from ..operators.operator import instruction_set
+    from ..kernels.dispatch import instruction_set
 
     found = versions()
     console.say(

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..parallel.comm import together
@@ -67,9 +69,11 @@ class Supported(Constraints):
         own = self.prescribed()
         return replace(own, values=0 * own.values, null_motion=0 * own.null_motion)
 
-    def add_null_motion(self, prescribed: Prescribed, field: Array) -> None:
-        """Add to a torn vector the motion that `prescribed` leaves out. It does not communicate."""
-        self._fit.add(prescribed.null_motion, field)
+    def null_motion(self, prescribed: Prescribed) -> Array:
+        """Return the torn motion that `prescribed.values` leave out. It does not communicate."""
+        motion = np.zeros(self.space.size)
+        self._fit.add(prescribed.null_motion, motion)
+        return motion
 
     def reactions(self, prescribed: Prescribed, forces: Array) -> Array:
         """Divide the forces along the constrained directions among the supports.

@@ -5,14 +5,14 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from ..base.arrays import Array
-from ..operators.operator import PatchOperator
+from ..operators.batch import PieceOperator
 from ..parallel.cholesky import Cholesky
 
 
 class ExactSolver:
     """A `LocalSolver` that factorises A + shift·M₁ and A_II, and forms no Schur complement."""
 
-    def __init__(self, operator: PatchOperator, shift: float) -> None:
+    def __init__(self, operator: PieceOperator, shift: float) -> None:
         piece = operator.piece
         inside = np.zeros((piece.law.components, *piece.shape), dtype=bool)
         inside[:, *[slice(1, -1)] * len(piece.shape)] = True

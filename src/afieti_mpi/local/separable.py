@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..kernels.stiffness import Stiffness
-from ..operators.operator import BatchOperator, PatchOperator
+from ..operators.batch import BatchOperator, PieceOperator
 from ..operators.tangents import MIDDLE, middle_densities, samples
 from ..splines.basis import Basis
 from .diagonalization import KroneckerSolver, diagonalize
@@ -34,12 +34,12 @@ _fits: WeakKeyDictionary[Stiffness, dict[bytes, KroneckerSum]] = WeakKeyDictiona
 
 
 def parametric(
-    operators: Sequence[PatchOperator], shifts: Sequence[float]
+    operators: Sequence[PieceOperator], shifts: Sequence[float]
 ) -> Iterator[KroneckerSolver]:
     """Yield solvers whose Â is that of a cube, with the piece's diameter as its side."""
     uniform = cache(Direction.uniform)
     for operator, shift in zip(operators, shifts, strict=True):
-        piece, unit, sigma = operator.piece, operator.unit, operator.sigma
+        piece, unit, sigma = operator.piece, operator.batch.forms.unit, operator.batch.sigma
         d, side = len(piece.bases), piece.geometry.diameter
         ((law, centre, jacobian),) = samples([piece], [(MIDDLE,) * d])
         moduli = side ** (d - 2) / unit * np.einsum("pcaca->pca", law.tangent(centre, jacobian))
@@ -49,7 +49,7 @@ def parametric(
 
 
 def geometric(
-    operators: Sequence[PatchOperator], shifts: Sequence[float]
+    operators: Sequence[PieceOperator], shifts: Sequence[float]
 ) -> Iterator[KroneckerSolver]:
     """Yield solvers of s·Â·s, where Â fits the operator's profile and s gives it A's diagonal.
 
@@ -64,28 +64,28 @@ def geometric(
     return (solvers[k] for k in range(len(operators)))
 
 
-def fitted(operators: Sequence[PatchOperator]) -> Iterator[tuple[list[int], KroneckerSum, Array]]:
+def fitted(operators: Sequence[PieceOperator]) -> Iterator[tuple[list[int], KroneckerSum, Array]]:
     """Yield the numbers of some like operators, with their Â and the diagonals of their s."""
     uniform = cache(Direction.uniform)
     for group in _groups(operators):
-        batch, sigma = operators[group[0]].batch, operators[group[0]].sigma
+        batch = operators[group[0]].batch
         indices = np.array([operators[k].index for k in group])
         stiffness, fits = batch.stiffness, _fits.setdefault(batch.stiffness, {})
         if (key := indices.tobytes()) not in fits:
             fits[key] = _fit(batch, indices, uniform)
         matrix, diagonal = fits[key], stiffness.diagonal[indices]
-        if sigma:
-            inertia = sigma * batch.mass.diagonal[indices]
+        if batch.mass:
+            inertia = batch.sigma * batch.mass.diagonal[indices]
             matrix = replace(matrix, masses=_fit_masses(matrix, inertia / diagonal))
             diagonal += inertia
         yield group, matrix, np.sqrt(diagonal / matrix.diagonals()[0])
 
 
-def _groups(operators: Sequence[PatchOperator]) -> Iterator[list[int]]:
-    """Yield the numbers of operators that have the same batch, quadrature and σ."""
+def _groups(operators: Sequence[PieceOperator]) -> Iterator[list[int]]:
+    """Yield the numbers of operators that have the same batch and quadrature."""
     groups: dict[Hashable, list[int]] = {}
     for k, operator in enumerate(operators):
-        groups.setdefault((id(operator.batch), id(operator.rules), operator.sigma), []).append(k)
+        groups.setdefault((id(operator.batch), id(operator.rules)), []).append(k)
     for group in groups.values():
         count = max(1, _NODES_PER_BATCH // prod(operators[group[0]].piece.shape))
         yield from (group[start : start + count] for start in range(0, len(group), count))
@@ -99,12 +99,12 @@ def _fit(
     The fit is by least squares on the logarithms. Along an axis, k follows the coefficient of the
     derivative along that axis, and m follows the mean of the other coefficients.
     """
-    profile, bases = batch.stiffness.profile(indices), batch.pieces[0].bases
+    profile, bases = batch.stiffness.profile(indices), batch.forms.pieces[0].bases
     moduli, no_mass = np.exp(profile.mean), np.zeros(len(indices))
     if profile.deviations is None or max(basis.size for basis in bases) <= _TOO_FEW_TO_FIT:
         return KroneckerSum([uniform(basis) for basis in bases], moduli, no_mass)
     directions = []
-    for axis, (basis, rule) in enumerate(zip(bases, batch.rules[indices[0]], strict=True)):
+    for axis, (basis, rule) in enumerate(zip(bases, batch.forms.rules[indices[0]], strict=True)):
         # The axes are piece, component, point, and the direction of the derivative.
         deviations = profile.deviations[axis].swapaxes(1, 2)
         along = deviations[..., axis]

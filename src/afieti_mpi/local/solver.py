@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol, TypeAlias
 
 from ..kernels.dispatch import Map
-from ..operators.operator import PatchOperator
+from ..operators.batch import PieceOperator
 from .exact import ExactSolver
 from .separable import geometric, parametric
 
@@ -38,22 +38,22 @@ class LocalSolver(Protocol):
 
 
 # A factory makes a piece's solver from its operator and the shift of its Neumann solve.
-LocalSolverFactory: TypeAlias = Callable[[PatchOperator, float], LocalSolver]
+LocalSolverFactory: TypeAlias = Callable[[PieceOperator, float], LocalSolver]
 
 
 @dataclass(frozen=True)
 class BatchedFactory:
     """A factory that is faster when `together` is given many operators and shifts at once."""
 
-    together: Callable[[Sequence[PatchOperator], Sequence[float]], Iterable[LocalSolver]]
+    together: Callable[[Sequence[PieceOperator], Sequence[float]], Iterable[LocalSolver]]
 
-    def __call__(self, operator: PatchOperator, shift: float) -> LocalSolver:
+    def __call__(self, operator: PieceOperator, shift: float) -> LocalSolver:
         (solver,) = self.together([operator], [shift])
         return solver
 
 
 def make_solvers(
-    factory: LocalSolverFactory, operators: Sequence[PatchOperator], shifts: Sequence[float]
+    factory: LocalSolverFactory, operators: Sequence[PieceOperator], shifts: Sequence[float]
 ) -> Iterable[LocalSolver]:
     """Yield the factory's solver for each operator and shift, in their order."""
     if isinstance(factory, BatchedFactory):

@@ -38,7 +38,7 @@ class SprungNeumann:
         assert operator.surface is not None
         self._dofs, self._springs = operator.surface.dofs, operator.surface.block
         self._neumann, self._extend, self._extend_transposed = neumann, extend, extend_transposed
-        diagonal = operator.volume_diagonal()
+        diagonal = operator.volume.diagonal()
         scale = diags_array(np.sqrt(_SHARE * diagonal[self._dofs]))
         pattern = _face_mass(self._springs, self._dofs, operator)
         self._factor = Cholesky(csr_array(self._springs + scale @ pattern @ scale).sorted_indices())

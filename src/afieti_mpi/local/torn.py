@@ -42,11 +42,11 @@ class LocalSolvers:
         self.solvers = solvers = [by_source[k] for k in sources]
         each = partial(in_turn, parts=operator.blocks.slices)
         heavy = np.zeros(len(shifts), dtype=bool)
-        if operator.sigma:
-            heavy = operator.sigma * operator.mass.densities() >= _HEAVY * shifts
+        if operator.mass:
+            heavy = operator.volume.sigma * operator.mass.densities >= _HEAVY * shifts
         projections = operator.projections(skipped=heavy)
         self.neumann: Map = each([solver.neumann for solver in solvers], projections)
-        if operator.sigma and not heavy.all():
+        if operator.mass and not heavy.all():
             self.neumann = _after(each(projections), self.neumann, operator.blocks.bounds[-1])
         self.schur = operator.joined([solver.schur for solver in solvers])
         self.extend: Map = each([solver.extend for solver in solvers])

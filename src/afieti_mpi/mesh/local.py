@@ -88,6 +88,7 @@ class LocalMesh(Share, Spaces):
 
     components: int  # of the unknown field
     pieces: tuple[Piece, ...]  # like ones are next to each other
+    moduli: Array  # (pieces,): the scale of each one's moduli
     null_modes: Callable[[Array], Array]  # those of the pieces' laws, which all have the same
     summary: Summary
     other_spaces: OtherSpaces
@@ -100,25 +101,31 @@ class LocalMesh(Share, Spaces):
         laws: Sequence[Law],
         other_spaces: OtherSpaces,
     ) -> "LocalMesh":
-        """Join what a rank has been dealt with the laws, by patch, that it has made itself."""
+        """Join what a rank has been dealt with the laws, by patch, that it has made itself.
+
+        This evaluates each law, and so may raise an InputError.
+        """
         patches, sides = share.patches.tolist(), range(2 * share.dimension)
         codes = (share.outer @ 2 ** np.array(sides)).tolist()
         outer = {code: tuple(side for side in sides if code >> side & 1) for code in set(codes)}
-        pieces = map(
-            Piece,
-            chain.from_iterable(batch.members() for batch in share.maps),
-            spaces.bases,
-            map(laws.__getitem__, patches),
-            patches,
-            share.handedness.tolist(),
-            map(outer.__getitem__, codes),
-            share.numbers.tolist(),
+        pieces = tuple(
+            map(
+                Piece,
+                chain.from_iterable(batch.members() for batch in share.maps),
+                spaces.bases,
+                map(laws.__getitem__, patches),
+                patches,
+                share.handedness.tolist(),
+                map(outer.__getitem__, codes),
+                share.numbers.tolist(),
+            )
         )
         return LocalMesh(
             **vars(share),
             **vars(spaces),
             components=laws[0].components,
-            pieces=tuple(pieces),
+            pieces=pieces,
+            moduli=np.array([piece.modulus for piece in pieces]),
             null_modes=laws[0].null_modes,
             summary=summary,
             other_spaces=other_spaces,
@@ -155,11 +162,6 @@ class LocalMesh(Share, Spaces):
         return [
             slice(end - n, end) for n, end in zip(counts, np.cumsum(counts).tolist(), strict=True)
         ]
-
-    @cached_property
-    def moduli(self) -> Array:
-        """The scale of each piece's moduli."""
-        return np.array([piece.modulus for piece in self.pieces])
 
     def sides(self, place: Place) -> Mask:
         """Return which sides, (pieces, 2d), a place names before its `where` narrows them.

@@ -1,7 +1,6 @@
 """The stiffness and mass of affine pieces with uniform laws, as sums of Kronecker products."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -19,8 +18,8 @@ from .tangents import constant_tangents, densities_of
 _ROUND_OFF = 1e-14
 
 
-class AffineOperator:
-    """A `BatchOperator` that stores only one-dimensional matrices, and a few moduli per piece."""
+class AffineForms:
+    """The `BatchForms` that store only one-dimensional matrices, and a few moduli per piece."""
 
     def __init__(self, pieces: Sequence[Piece], unit: float) -> None:
         self.pieces, self.unit = pieces, unit
@@ -34,32 +33,29 @@ class AffineOperator:
         pulled_back = inverses @ constant_tangents(pieces, unit).swapaxes(2, 3) @ inverses.mT
         self._moduli = pulled_back * self._volumes.reshape(-1, 1, 1, 1, 1)
 
-    @cached_property
     def stiffness(self) -> Stiffness:
         products = affine_products(self._pieces(self._moduli, np.zeros(len(self.pieces))))
         return Stiffness(*products, np.log(np.einsum("kiiaa->kia", self._moduli)), self._volumes)
 
-    @cached_property
     def mass(self) -> Products:
-        return affine_products(self._pieces(np.zeros(self._moduli.shape), self._masses))
+        return affine_products(self._pieces(np.zeros(self._moduli.shape), self._masses()))
 
-    def products(self, sigma: float) -> Sequence[Map]:
-        if not sigma:
-            return self.stiffness.products
-        return affine_products(self._pieces(self._moduli, sigma * self._masses)).products
+    def shifted(self, stiffness: Stiffness, mass: Products, sigma: float) -> Sequence[Map]:
+        return affine_products(self._pieces(self._moduli, sigma * self._masses())).products
 
     def assemble(
         self, selection: Sequence[int], shift: float = 0.0, sigma: float = 0.0
     ) -> csr_array:
-        masses = shift * self._volumes + (sigma and sigma * self._masses)
+        masses = shift * self._volumes
+        if sigma:
+            masses += sigma * self._masses()
         moduli = self._moduli.take(selection, axis=0)
         return assemble_affine(self._pieces(moduli, masses.take(selection)))
 
     def assemble_mass(self, selection: Sequence[int]) -> csr_array:
         none = np.zeros((len(selection), 1, 1, *self._moduli.shape[3:]))
-        return assemble_affine(self._pieces(none, self._masses.take(selection)))
+        return assemble_affine(self._pieces(none, self._masses().take(selection)))
 
-    @cached_property
     def _masses(self) -> Array:
         return np.asarray(self._volumes * densities_of(self.pieces, self.rules, self.unit))
 

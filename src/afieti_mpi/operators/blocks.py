@@ -1,7 +1,6 @@
-"""One rank's pieces in batches: all that the operators with different shifts have in common."""
+"""One rank's pieces in batches: all that the stiffness and the mass have in common."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
 from itertools import groupby, pairwise
 from typing import TypeVar
 
@@ -12,8 +11,9 @@ from ..base.arrays import Array
 from ..kernels.dispatch import InPlaceMap
 from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece, sharing_key
+from .batch import BatchForms, forms_of
+from .curved import CurvedForms
 from .nullspace import null_space_projections
-from .operator import BatchOperator, make_batch_operator
 
 _T = TypeVar("_T")
 
@@ -21,53 +21,68 @@ _T = TypeVar("_T")
 class Blocks:
     """The diagonal blocks of a matrix on the torn dofs, one per piece.
 
+    If they are `factored`, affine pieces take the product of curved ones.
+
     Attributes:
         bounds: Where each piece's dofs start in a torn vector, and where the last one's end.
         slices: The same, as one slice per piece.
-        batches: The operator of each run of like pieces, which holds only one of a set of
-            translates, together with the index into it of each piece of the run.
+        forms: Those of each run of like pieces, which hold only one of a set of translates.
     """
 
-    def __init__(self, mesh: LocalMesh, unit: float) -> None:
-        pieces = mesh.pieces
+    def __init__(self, mesh: LocalMesh, factored: bool = False) -> None:
+        self.mesh, pieces = mesh, mesh.pieces
         self.bounds = np.cumsum([0, *(mesh.components * mesh.shapes[: len(pieces)].prod(axis=1))])
         self.slices = [slice(*ends) for ends in pairwise(self.bounds.tolist())]
-        self.batches = [
-            _batch(list(run), unit)
+        runs = [
+            _distinct(list(run))
             for batch in mesh.batches
             for _, run in groupby(pieces[batch], lambda piece: piece.law.uniform)
         ]
+        make = CurvedForms if factored else forms_of
+        self.forms: list[BatchForms] = [make(p, mesh.summary.stiffness) for p, _ in runs]
+        self._indices = [indices for _, indices in runs]  # of each piece, in its run's forms
 
-    @cached_property
-    def projections(self) -> list[InPlaceMap]:
-        """The projection of each piece off the null space of its law."""
-        return self.per_piece(lambda batch: null_space_projections(batch.pieces))
+    def on(self, mesh: LocalMesh) -> "Blocks":
+        """Return the blocks of the same pieces in other bases."""
+        return self if mesh is self.mesh else Blocks(mesh)
 
-    def per_piece(self, make: Callable[[BatchOperator], Sequence[_T]]) -> list[_T]:
-        """Make one item per distinct piece of each batch, and list the item of every piece."""
-        made = [(make(batch), indices) for batch, indices in self.batches]
-        return [items[k] for items, indices in made for k in indices]
+    def null_space_projections(self) -> list[InPlaceMap]:
+        """Return the projection of each piece off the null space of its law."""
+        return self.per_piece([null_space_projections(forms.pieces) for forms in self.forms])
 
-    def vector(self, make: Callable[[BatchOperator], Array]) -> Array:
+    def per_piece(self, items: Sequence[Sequence[_T]]) -> list[_T]:
+        """List the item of every piece, given one for each distinct piece of each run."""
+        pairs = zip(items, self._indices, strict=True)
+        return [distinct[k] for distinct, indices in pairs for k in indices]
+
+    def vector(self, arrays: Sequence[Array]) -> Array:
         """Do the same for arrays, and join those of all pieces into one flat array."""
-        parts = [make(batch)[indices] for batch, indices in self.batches]
+        parts = [array[indices] for array, indices in zip(arrays, self._indices, strict=True)]
         return np.concatenate([np.empty(0), *parts], axis=None)
 
-    def matrix(self, assemble: Callable[[BatchOperator, list[int]], csr_array]) -> csr_array:
-        """Assemble each batch with the indices of its pieces, and join the results."""
-        return _block_diagonal([assemble(batch, indices) for batch, indices in self.batches])
+    def matrix(self, assemble: Callable[[BatchForms, list[int]], csr_array]) -> csr_array:
+        """Assemble each run with the indices of its pieces, and join the results."""
+        return _block_diagonal(list(map(assemble, self.forms, self._indices)))
+
+    def mean_by_node(self, torn: Array) -> Array:
+        """Return the mean of a torn vector over the components of each node."""
+        parts, components = [np.empty(0)], self.mesh.components
+        for batch in self.mesh.batches:
+            own = torn[self.bounds[batch.start] : self.bounds[batch.stop]]
+            parts.append(own.reshape(batch.stop - batch.start, components, -1).mean(axis=1))
+        return np.concatenate(parts, axis=None)
 
 
-def _batch(pieces: list[Piece], unit: float) -> tuple[BatchOperator, list[int]]:
-    """Return the operator of the distinct ones among like pieces, and each piece's index in it."""
+def _distinct(pieces: list[Piece]) -> tuple[list[Piece], list[int]]:
+    """Return like pieces without their translates, and each piece's index among those."""
     if pieces[0].geometry.jacobian is None or not pieces[0].law.uniform:
-        return make_batch_operator(pieces, unit), list(range(len(pieces)))
+        return pieces, list(range(len(pieces)))
     # Most translates are the same to the last digit, which is far quicker to see.
     same = [(id(piece.law), np.asarray(piece.geometry.jacobian).tobytes()) for piece in pieces]
     firsts: dict[Hashable, int] = {}
     originals = shared(same, lambda k: firsts.setdefault(sharing_key(pieces[k]), k))
     distinct, indices = np.unique(originals, return_inverse=True)
-    return make_batch_operator([pieces[k] for k in distinct.tolist()], unit), indices.tolist()
+    return [pieces[k] for k in distinct.tolist()], indices.tolist()
 
 
 def shared(keys: Sequence[Hashable | None], make: Callable[[int], _T]) -> list[_T]:

@@ -1,7 +1,6 @@
 """The stiffness and mass of pieces that are curved or have graded laws, by sum factorisation."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -22,8 +21,8 @@ from .stack import Stack
 from .tangents import densities_of, tangents_of
 
 
-class CurvedOperator:
-    """A `BatchOperator` that stores d² numbers per quadrature point, and d more for NURBS.
+class CurvedForms:
+    """The `BatchForms` that store d² numbers per quadrature point, and d more for NURBS.
 
     A graded law with d components adds its tangent, which for a solid in 3D is 21 numbers. The mass
     adds one number.
@@ -33,19 +32,16 @@ class CurvedOperator:
         self.pieces, self.unit = pieces, unit
         self.rules = choose_rules(pieces)
 
-    @cached_property
     def stiffness(self) -> Stiffness:
         tangents = tangents_of(self.pieces, self.rules, self.unit)
         return curved_stiffness(_maps(self.pieces, self.rules), tangents)
 
-    @cached_property
     def mass(self) -> Products:
         densities = densities_of(self.pieces, self.rules, self.unit)
         return curved_mass(_maps(self.pieces, self.rules), self.pieces[0].law.components, densities)
 
-    def products(self, sigma: float) -> Sequence[Map]:
-        stiffness = self.stiffness
-        return curved_shifted(stiffness, self.mass, sigma) if sigma else stiffness.products
+    def shifted(self, stiffness: Stiffness, mass: Products, sigma: float) -> Sequence[Map]:
+        return curved_shifted(stiffness, mass, sigma)
 
     def assemble(
         self, selection: Sequence[int], shift: float = 0.0, sigma: float = 0.0

@@ -73,11 +73,6 @@ def choose_rules(
     return [mixed[key] for key in keys]
 
 
-def rules_of(piece: Piece, agreement: float = AGREEMENT, extra: int = 1) -> Rules:
-    """Return what `choose_rules` gives for one piece."""
-    return choose_rules([piece], agreement, extra)[0]
-
-
 def _mixed(rough: Rule, fine: Rule, geometry: Basis, agrees: Mask) -> Rule:
     """Return the rough rule on the spans of the geometry that agree, and the fine one elsewhere."""
     if agrees.all() or not agrees.any():

@@ -19,10 +19,11 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array
 from ..mesh.local import LocalMesh
+from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.clock import event
 from ..parallel.comm import total
-from ..parallel.petsc import multiply, viewing
+from ..parallel.petsc import Keeper, multiply, viewing
 from .method import Case, Context, Method, State
 from .saddle import SaddlePoint
 from .unprojected import Unprojected
@@ -35,13 +36,16 @@ _LARGEST_CUT = 500
 _TRUSTED_STEPS = 100
 
 
-def afieti_method(context: Context, operator: TornOperator, dual: str) -> Method:
+def afieti_method(
+    keep: Keeper, context: Context, operator: Operator, approximation: TornOperator, dual: str
+) -> Method:
     """Return the form of AF-IETI that suits the coarse solver and the operator. Collective."""
     coarse = context.coarse
     if coarse == "auto":
         coarse = "multigrid" if _cut(context.comm, operator.mesh) > _LARGEST_CUT else "direct"
-    form = Afieti if coarse == "direct" and operator.singular else Unprojected
-    return form(context, operator, dual, coarse)
+    floating = operator.floating and approximation.floating
+    form = Afieti if coarse == "direct" and floating else Unprojected
+    return form(keep, context, operator, approximation, dual, coarse)
 
 
 def _cut(comm: MPI.Intracomm, mesh: LocalMesh) -> float:
@@ -59,15 +63,10 @@ class Afieti(SaddlePoint):
 
     system = "[A, B^T P; P^T B, 0]"
 
-    def set_operator(self, operator: TornOperator) -> None:
-        if not operator.singular:
-            raise ValueError("the projected form needs A·R = 0; `afieti_method` makes the other")
-        super().set_operator(operator)
-
     def right_hand_side(self, case: Case) -> Array:
         multipliers = self.projection.equilibrating_multipliers(case.forces)
         forces = case.forces - multiply(self._jump, multipliers, transposed=True)
-        self.context.guard(self.operator.remove_null, forces)  # the coarse solve's round-off
+        self.context.guard(self.approximation.remove_null, forces)  # the coarse solve's round-off
         jumps = self._projected(self.projection.apply_transposed, self._constraint_values(case))
         return np.concatenate([forces, jumps])
 
@@ -80,7 +79,7 @@ class Afieti(SaddlePoint):
 
     def unknowns(self, case: Case, displacement: Array) -> Array:
         w = displacement.copy()
-        self.context.guard(self.operator.remove_null, w)
+        self.context.guard(self.approximation.remove_null, w)
         equilibrating = self.projection.equilibrating_multipliers(case.forces)
         return np.concatenate([w, self._holding_multipliers(case, w) - equilibrating])
 
@@ -110,7 +109,7 @@ class Afieti(SaddlePoint):
         guard = self.context.guard
         if not projected:
             forces, jumps = forces.copy(), self._projected(self.projection.apply_transposed, jumps)
-            guard(self.operator.remove_null, forces)
+            guard(self.approximation.remove_null, forces)
         self._closing_forces(jumps, w, multipliers)  # w is free until the Neumann solves
         with viewing(self._dual_view, multipliers) as result:
             self.projection.apply(result)

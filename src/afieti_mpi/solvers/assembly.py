@@ -14,14 +14,14 @@ from scipy.sparse import bsr_array, csr_array
 
 from ..base.arrays import Array, Indices
 from ..constraints.model import Constraints
-from ..operators.torn import TornOperator
+from ..operators.algebra import Operator
 from ..parallel.comm import exchange, together
 from ..parallel.petsc import Keeper, set_near_null_space
 from ..parallel.rows import bounds_of, index_type
 
 
 def assembled_stiffness(
-    keep: Keeper, constraints: Constraints, operator: TornOperator, unit: float | None = None
+    keep: Keeper, constraints: Constraints, operator: Operator, unit: float | None = None
 ) -> PETSc.Mat:
     """Return the supported stiffness as AIJ, with s = 1 and with its null modes. Collective.
 
@@ -37,7 +37,7 @@ def assembled_stiffness(
     return matrix
 
 
-def supported_blocks(constraints: Constraints, operator: TornOperator, springs: Array) -> bsr_array:
+def supported_blocks(constraints: Constraints, operator: Operator, springs: Array) -> bsr_array:
     """Return this rank's rows of the matrix, with s given per constrained node. Collective.
 
     The columns have their global numbers, and are not sorted.

@@ -40,7 +40,7 @@ class LocalCorrection:
         self._guard, self.solver = context.guard, None
         with context.clock.phase("local"), together(context.comm):
             cells = cells_of(context.constraints.space)[1] if cells is None else cells
-            shifts = _SHIFT * operator.mesh.moduli / operator.unit / cells**2
+            shifts = _SHIFT * operator.mesh.moduli / operator.mesh.summary.stiffness / cells**2
             self._local = LocalSolvers(keep, operator, context.local_solver, shifts)
         self._lifting = Lifting(keep, glued, operator, self._local)
         size = context.constraints.space.size

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array
+from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.comm import total
 from .method import Case, Context, Method, State
@@ -27,7 +28,7 @@ class Checks:
 
 def check(method: Method, case: Case, state: State, error_energies: Array) -> Checks:
     """Test a state, given the estimated energy of its error on each piece. Collective."""
-    context, weights = method.context, method.operator.weights
+    context, weights = method.context, method.approximation.weights
     space = context.constraints.space
     # A load on constrained nodes alone moves nothing, so its effect on a free node counts too.
     nudges = case.forces[space.dofs] / weights[:, None]
@@ -36,7 +37,7 @@ def check(method: Method, case: Case, state: State, error_energies: Array) -> Ch
 
     # Dividing by the largest displacement keeps the squares finite, in any units.
     displacement, stiffness = state.displacement / largest, space.scatter(weights[:, None])
-    energies = piece_energies(context, method.operator, displacement)
+    energies = piece_energies(context, method.approximation, displacement, method.operator)
     rounding = np.finfo(float).eps ** 2 * piece_sums(context, stiffness * displacement**2)
     of_loads = piece_sums(context, (case.forces / largest) ** 2 / stiffness)
     errors = error_energies / largest**2 + rounding
@@ -54,13 +55,19 @@ def piece_sums(context: Context, values: Array) -> Array:
     return np.add.reduceat(values, space.components * space.bounds[:-1])
 
 
-def piece_energies(context: Context, operator: TornOperator, displacement: Array) -> Array:
-    """Return a(u, u) on each of this rank's pieces, without the energy of a surface term."""
+def piece_energies(
+    context: Context, torn: TornOperator, displacement: Array, operator: Operator | None = None
+) -> Array:
+    """Return u·K·u on each of this rank's pieces, without the energy of springs or of a mass.
+
+    K is that of the torn operator, unless another `operator` on the same pieces is given.
+    """
+    operator = operator or torn
     strained, forces = displacement.copy(), np.empty_like(displacement)
-    context.guard(operator.remove_rigid, strained)  # a piece may move far more than it strains
+    # A piece may move far more than it strains.
+    context.guard(torn.remove_rigid, strained)
     context.guard(operator.apply, strained, forces)
-    if operator.surface:
-        operator.surface.add(-strained, forces)
+    operator.subtract_resistance(strained, forces)
     return np.abs(piece_sums(context, strained * forces))
 
 
@@ -69,14 +76,13 @@ def _equilibrium_error(method: Method, case: Case, state: State) -> float:
     context, constraints = method.context, method.context.constraints
     space, reactions = constraints.space, constraints.dirichlet.vectors(state.reactions)
     forces, least = case.forces, 0.0
-    if not method.operator.singular:
+    if not method.operator.floating:
         # Stiff springs nearly cancel their loads, such as h·T of the surroundings, so only the net
         # force counts. Where there is none, round-off must not be measured against itself.
-        least = (
-            _LEAST_FORCE * np.abs(state.displacement[space.dofs]).sum(1) @ method.operator.weights
-        )
-        if method.operator.surface:
-            method.operator.surface.add(-state.displacement, forces := forces.copy())
+        sizes = np.abs(state.displacement[space.dofs]).sum(axis=1)
+        least = _LEAST_FORCE * sizes @ method.approximation.weights
+        forces = forces.copy()
+        method.operator.subtract_resistance(state.displacement, forces)
     forces = forces[space.dofs]
     boxes = space.mesh.summary.part_boxes
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)

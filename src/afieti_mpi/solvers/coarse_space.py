@@ -1,5 +1,7 @@
 """The coarse correction of the balancing method, from a glued spline space on fewer knots."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array, vstack
@@ -8,6 +10,7 @@ from ..base.arrays import Array, Indices
 from ..constraints.interfaces import Copies
 from ..constraints.space import Space
 from ..mesh.coarse import CoarseSize
+from ..operators.algebra import Term
 from ..operators.torn import TornOperator
 from ..parallel.clock import event
 from ..parallel.comm import together, total
@@ -48,12 +51,12 @@ class CoarseSpace:
             sums = total(comm, CoarseSize.tally(layout.shapes, degrees, layout.mesh.outer))
         self.size = CoarseSize(fine.dimension, fine.components, *sums)
         self.kind = self.size.solver(context.coarse)
-        self._pencil: tuple[TornOperator, Rows, Rows] | None = None  # an operator, K_c and M_c
+        self._terms: WeakKeyDictionary[Term, Rows] = WeakKeyDictionary()
 
     def matrix(self, operator: TornOperator) -> Rows:
         """Return A_c: the operator's form in this space, with springs for supports and ties.
 
-        For a shifted operator, K_c and M_c are kept, so that another shift needs only their sum.
+        If it has a mass, its terms are kept, so that another shift needs only their sum.
         """
         rows = self._supported(operator)
         if not operator.mesh.summary.tied:
@@ -62,19 +65,20 @@ class CoarseSpace:
         return rows.with_matrix(rows.matrix + jumps.transposed_times(jumps).matrix)
 
     def _supported(self, operator: TornOperator) -> Rows:
-        springs, base = self._springs(operator), operator.unshifted
-        if not operator.sigma:
-            with together(self.context.comm):
-                stiffness = operator.on(self.layout.mesh).assemble()
-            return self._glued(stiffness, springs)
-        if self._pencil is None or self._pencil[0] is not base:
-            with together(self.context.comm):
-                coarse = base.on(self.layout.mesh)
-                stiffness, mass = coarse.assemble(), coarse.mass.assemble()
-            self._pencil = base, self._glued(stiffness), self._glued(mass)
-        _, rows, inertia = self._pencil
-        rest = operator.sigma * inertia.matrix + self._glued(springs).matrix
-        return rows.with_matrix(rows.matrix + rest)
+        springs, comm, mesh = self._springs(operator), self.context.comm, self.layout.mesh
+        if operator.mass is None:
+            with together(comm):
+                matrix = operator.assemble(mesh)
+            return self._glued(matrix, springs)
+        rows = self._glued(springs)
+        for term, factor in operator.terms.items():
+            if term not in self._terms:
+                with together(comm):
+                    matrix = term.assemble(mesh)
+                self._terms[term] = self._glued(matrix)
+            share = factor / operator.terms[operator.stiffness]
+            rows = rows.with_matrix(rows.matrix + share * self._terms[term].matrix)
+        return rows
 
     def null_modes(self) -> Array:
         """Return the law's null modes at the glued nodes, of shape (nodes, components, modes)."""

@@ -4,15 +4,13 @@ Z takes the glued dofs to the torn ones. F zeroes their constrained directions, 
 of the supported body is F·Zᵀ·A·Z·F + (I − F).
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, hstack
 
 from ..base.arrays import Array
 from ..constraints.directions import Directions
-from ..operators.torn import TornOperator
+from ..operators.algebra import Operator
 from ..parallel.clock import event
 from ..parallel.petsc import multiply
 from ..parallel.shells import Action
@@ -74,19 +72,12 @@ class GluedSpace:
         ]
         return csr_array(hstack(parts))
 
-    def stiffness(self, operator: TornOperator, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def product(self, operator: Operator, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Write y = Zᵀ·A·Z·x, with no regard to the supports."""
-        self._product("stiffness", operator.apply, x, y)
-
-    def mass(self, operator: TornOperator, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Write y = Zᵀ·M·Z·x, with no regard to the supports."""
-        self._product("mass", operator.mass.apply, x, y)
-
-    def _product(self, name: str, apply: Callable[..., None], x: PETSc.Vec, y: PETSc.Vec) -> None:
         displacement, forces = self._torn
         self.prolongation.mult(x, displacement)
-        with event(name):
-            self.context.guard(apply, displacement.array_r, forces.array_w)
+        with event(operator.name):
+            self.context.guard(operator.apply, displacement.array_r, forces.array_w)
         self.prolongation.multTranspose(forces, y)
 
     def diagonal(self, torn: Array, held: float = 1.0) -> Array:

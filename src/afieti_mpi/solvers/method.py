@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..base.arrays import Array
 from ..constraints.model import Constraints
 from ..local.solver import LOCAL_SOLVERS, LocalSolverFactory
+from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
 from ..parallel.comm import Guard
@@ -60,20 +61,23 @@ class Method(Protocol):
     """A linear system for the constrained problem, with its preconditioner M.
 
     Vectors x and residuals are in the method's own unknowns. Every call is collective.
+
+    Attributes:
+        operator: The A of the system. Another form of the same product may be put in its place.
+        approximation: The operator that M is built from, which often is A.
+        krylov: The KSP type that suits the system.
     """
 
     context: Context
-    operator: TornOperator
+    operator: Operator
+    approximation: TornOperator
     matrix: PETSc.Mat
     preconditioner: PETSc.PC
+    krylov: str
 
     @property
     def name(self) -> str:
         """The value of `method` that asks for it."""
-
-    @property
-    def krylov(self) -> str:
-        """The KSP type that suits the system."""
 
     @property
     def coarse_dofs(self) -> int:
@@ -82,9 +86,6 @@ class Method(Protocol):
     @property
     def coarse(self) -> str | None:
         """The value of `coarse` that names how it is solved, if there is one."""
-
-    def set_operator(self, operator: TornOperator) -> None:
-        """Use another operator on the same space. The constraints, the Mat and the PC are kept."""
 
     def right_hand_side(self, case: Case) -> Array:
         """Return this rank's part of the right-hand side."""

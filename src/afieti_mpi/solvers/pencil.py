@@ -13,11 +13,12 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, diags_array
 
 from ..base.arrays import Array
-from ..operators.torn import TornOperator
+from ..operators.algebra import Operator
 from ..parallel.comm import total
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Action, Shell, shell_matrix, shell_preconditioner
 from .glued import GluedSpace
+from .method import Method
 
 
 class Pencil:
@@ -32,14 +33,14 @@ class Pencil:
     """
 
     def __init__(
-        self, keep: Keeper, glued: GluedSpace, operator: TornOperator, inverse: Action
+        self, keep: Keeper, glued: GluedSpace, method: Method, mass: Operator, inverse: Action
     ) -> None:
         self.context, self._glued, self._inverse = glued.context, glued, inverse
         self.comm, space = keep.comm, glued.context.constraints.space
-        torn = space.scatter(operator.weights[:, None])
+        torn = space.scatter(method.approximation.weights[:, None])
         weights = np.abs(multiply(glued.prolongation, torn, transposed=True))
-        stiffness, mass = total(self.comm, [torn.sum(), operator.mass.diagonal().sum()])
-        self.unit, self.applications = float(stiffness / mass), 0
+        traces = total(self.comm, [torn.sum(), mass.diagonal().sum()])
+        self.unit, self.applications = float(traces[0] / traces[1]), 0
         free = glued.free_basis()
         self._basis = csr_array(diags_array(weights**-0.5) @ free)
         self._dual_basis = csr_array(diags_array(weights**0.5) @ free)
@@ -49,7 +50,10 @@ class Pencil:
         def shell(action: Action, basis: csr_array, factor: float, name: str) -> Shell:
             return Shell(partial(self._apply, action, basis, csr_array(factor * basis.T)), name)
 
-        product, weigh = partial(glued.stiffness, operator), partial(glued.mass, operator)
+        def product(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            glued.product(method.operator, x, y)
+
+        weigh = partial(glued.product, mass)
         self.stiffness = shell_matrix(keep, shell(product, self._basis, 1, "stiffness"), self.size)
         self.mass = shell_matrix(keep, shell(weigh, self._basis, self.unit, "mass"), self.size)
         self._preconditioner = shell(self._counted, self._dual_basis, 1, "inverse stiffness")

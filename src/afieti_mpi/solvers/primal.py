@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..base.arrays import Array
+from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Shell, shell_matrix, shell_preconditioner
@@ -40,81 +41,66 @@ class Inverse(Protocol):
 InverseFactory: TypeAlias = Callable[[Keeper, GluedSpace, TornOperator], Inverse]
 
 
-def supported_inverse(
-    glued: GluedSpace, inverse: Callable[[], Inverse], unit: float = 1.0
-) -> Shell:
-    """Return the PC shell for a supported stiffness that is `unit` times the current inverse's."""
-    action = glued.supported(lambda x, y: inverse().apply(x, y), 1 / unit)
-    return Shell(action, inverse().description, lambda: inverse().solver)
+def supported_inverse(glued: GluedSpace, inverse: Inverse, unit: float = 1.0) -> Shell:
+    """Return the PC shell F·inverse·F/unit + (I − F), where F zeroes what the supports hold."""
+    action = glued.supported(inverse.apply, 1 / unit)
+    return Shell(action, inverse.description, lambda: inverse.solver)
 
 
 class Primal:
     """The `Method` whose unknowns are the glued dofs."""
 
-    def __init__(self, glued: GluedSpace, operator: TornOperator, factory: InverseFactory) -> None:
-        self.context, self._glued, self._factory = glued.context, glued, factory
-        keep = self.context.keep
-        self._of_operator = keep.enter_context(Keeper(self.context.comm))
-        self.set_operator(operator)
-        product = glued.supported(lambda x, y: glued.stiffness(self.operator, x, y))
+    def __init__(
+        self,
+        glued: GluedSpace,
+        approximation: TornOperator,
+        make_inverse: InverseFactory,
+        keep: Keeper | None = None,
+    ) -> None:
+        self.context, self.glued, keep = glued.context, glued, keep or glued.context.keep
+        self.operator: Operator = approximation
+        self.approximation = approximation
+        self.inverse = inverse = make_inverse(keep, glued, approximation)
+        self.name, self.krylov = inverse.name, inverse.krylov
+        self.coarse, self.coarse_dofs = inverse.coarse, inverse.coarse_dofs
+        product = glued.supported(lambda x, y: glued.product(self.operator, x, y))
         shell = Shell(product, "glued stiffness, matrix-free")
         self.matrix = shell_matrix(keep, shell, glued.size, glued.block)
-        shell = supported_inverse(glued, lambda: self.inverse)
+        shell = supported_inverse(glued, inverse)
         self.preconditioner = shell_preconditioner(keep, shell, self.matrix)
 
-    def set_operator(self, operator: TornOperator) -> None:
-        self._of_operator.close()
-        self.operator = operator
-        self.inverse = self._factory(self._of_operator, self._glued, operator)
-
-    @property
-    def name(self) -> str:
-        return self.inverse.name
-
-    @property
-    def krylov(self) -> str:
-        return self.inverse.krylov
-
-    @property
-    def coarse_dofs(self) -> int:
-        return self.inverse.coarse_dofs
-
-    @property
-    def coarse(self) -> str | None:
-        return self.inverse.coarse
-
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._glued.supported(self.inverse.apply)(x, y)
+        self.glued.supported(self.inverse.apply)(x, y)
 
     def right_hand_side(self, case: Case) -> Array:
-        lifting = self._displacement(case, np.zeros(self._glued.size))
+        lifting = self._displacement(case, np.zeros(self.glued.size))
         forces = self._unbalanced_forces(case, lifting)
-        self._glued.zero_constrained(forces)
+        self.glued.zero_constrained(forces)
         return forces
 
     def state(self, case: Case, x: Array) -> State:
         displacement = self._displacement(case, x)
         forces = self._unbalanced_forces(case, displacement)
-        return State(displacement, -self._glued.constrained_part(forces), violation=0.0)
+        return State(displacement, -self.glued.constrained_part(forces), violation=0.0)
 
     def unknowns(self, case: Case, displacement: Array) -> Array:
-        x = self._glued.at_masters(displacement)
-        self._glued.zero_constrained(x)
+        x = self.glued.at_masters(displacement)
+        self.glued.zero_constrained(x)
         return x
 
     def error_energies(self, residual: Array, correction: Array) -> Array:
-        error = multiply(self._glued.prolongation, correction)
-        return piece_energies(self.context, self.operator, error)
+        error = multiply(self.glued.prolongation, correction)
+        return piece_energies(self.context, self.approximation, error)
 
     def shortcuts(self) -> AbstractContextManager[None]:
         return nullcontext()
 
     def _displacement(self, case: Case, x: Array) -> Array:
-        return multiply(self._glued.prolongation, self._glued.with_values(x, case.values))
+        return multiply(self.glued.prolongation, self.glued.with_values(x, case.values))
 
     def _unbalanced_forces(self, case: Case, displacement: Array) -> Array:
         """Return Zᵀ·(f − A·u)."""
         inner = np.zeros_like(displacement)
         if displacement.any():
             self.context.guard(self.operator.apply, displacement, inner)
-        return multiply(self._glued.prolongation, case.forces - inner, transposed=True)
+        return multiply(self.glued.prolongation, case.forces - inner, transposed=True)

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array
 from ..local.torn import LocalSolvers
+from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.clock import event
 from ..parallel.comm import together, total
@@ -36,45 +37,45 @@ class SaddlePoint(ABC):
     name, krylov = "afieti", "minres"
     system: str  # the matrix, for -ksp_view
 
-    def __init__(self, context: Context, operator: TornOperator, dual: str, coarse: str) -> None:
-        self.context, self._dual, self.coarse = context, dual, coarse
-        keep, constraints = context.keep, context.constraints
+    def __init__(
+        self,
+        keep: Keeper,
+        context: Context,
+        operator: Operator,
+        approximation: TornOperator,
+        dual: str,
+        coarse: str,
+    ) -> None:
+        self.context, self.operator, self.approximation = context, operator, approximation
+        self._keep, self._dual, self.coarse = keep, dual, coarse
+        constraints, mesh = context.constraints, operator.mesh
         self._size, multipliers = constraints.space.size, constraints.multipliers
-        self._of_operator = keep.enter_context(Keeper(context.comm))
         self._torn_view, self._dual_view = keep.view(self._size), keep.view(multipliers)
         self._work = keep.vector(self._size)
-        self.set_operator(operator)
-        self._product = Shell(self._multiply, f"AF-IETI saddle point: {self.system}, matrix-free")
-        self.matrix = shell_matrix(keep, self._product, self._size + multipliers)
-        description = (
-            "AF-IETI block preconditioner: diag(Neumann solves, projected Schur complements)\n"
-            f"pieces {operator.mesh.summary.pieces}, local solver {context.local_name}, "
-            f"dual {dual}\ncoarse problem on {self.coarse_dofs} rigid motions:"
-        )
-        self._inverse = Shell(self.precondition, description, lambda: self.projection.solver)
-        self.preconditioner = shell_preconditioner(keep, self._inverse, self.matrix)
-
-    def set_operator(self, operator: TornOperator) -> None:
-        context, keep, constraints = self.context, self._of_operator, self.context.constraints
-        keep.close()
-        self.operator = operator
         with context.clock.phase("local"), together(context.comm):
-            moduli = [p.modulus / p.geometry.diameter**2 for p in operator.mesh.pieces]
-            shifts = _SHIFT / operator.unit * np.array(moduli)
-            self._local = LocalSolvers(keep, operator, context.local_solver, shifts)
-            weights = operator.weights if self._dual == "weighted" else None
+            diameters = np.array([piece.geometry.diameter for piece in mesh.pieces])
+            shifts = _SHIFT / mesh.summary.stiffness * (mesh.moduli / diameters**2)
+            self._local = LocalSolvers(keep, approximation, context.local_solver, shifts)
+        weights = approximation.weights if dual == "weighted" else None
         with context.clock.phase("constraints"):
             jump = scaled = constraints.jump()
             self._jump = self._scaled_jump = keep.matrix(jump)
-            if self._dual != "plain":
+            if dual != "plain":
                 equal = np.ones(constraints.space.nodes)
                 scaled = constraints.scaled_jump(equal if weights is None else weights)
                 self._scaled_jump = keep.matrix(scaled)
         self.projection = Projection(keep, context, (jump, scaled), weights, self._coarse_solver)
+        self.coarse_dofs = self.projection.dofs
 
-    @property
-    def coarse_dofs(self) -> int:
-        return self.projection.dofs
+        self._product = Shell(self._multiply, f"AF-IETI saddle point: {self.system}, matrix-free")
+        self.matrix = shell_matrix(keep, self._product, self._size + multipliers)
+        description = (
+            "AF-IETI block preconditioner: diag(Neumann solves, projected Schur complements)\n"
+            f"pieces {mesh.summary.pieces}, local solver {context.local_name}, "
+            f"dual {dual}\ncoarse problem on {self.coarse_dofs} rigid motions:"
+        )
+        self._inverse = Shell(self.precondition, description, lambda: self.projection.solver)
+        self.preconditioner = shell_preconditioner(keep, self._inverse, self.matrix)
 
     @abstractmethod
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -86,7 +87,7 @@ class SaddlePoint(ABC):
 
     def _coarse_solver(self, projection: Projection, matrix: Rows) -> PETSc.KSP:
         """Return the inverse of the coarse matrix, or a multigrid cycle for it."""
-        keep, prefix = self._of_operator, f"{self.context.prefix}coarse_"
+        keep, prefix = self._keep, f"{self.context.prefix}coarse_"
         if self.coarse == "multigrid":
             return multigrid_solver(keep, matrix, prefix, projection.null_basis.of_body())
         return coarse_solver(keep, matrix, prefix)
@@ -129,7 +130,8 @@ class SaddlePoint(ABC):
         with Keeper(self.context.comm) as keep:
             scaled = self._scaled_jump
             if self._dual == "plain":  # its B_D is B, which is no left inverse of Bᵀ
-                scaled = keep.matrix(self.context.constraints.scaled_jump(self.operator.weights))
+                weights = self.approximation.weights
+                scaled = keep.matrix(self.context.constraints.scaled_jump(weights))
             return multiply(scaled, case.forces - inner)
 
     def error_energies(self, residual: Array, correction: Array) -> Array:
@@ -140,7 +142,7 @@ class SaddlePoint(ABC):
         gaps = multiply(self._scaled_jump, jumps, transposed=True)
         forces = np.empty_like(gaps)
         self.context.guard(self._local.schur, gaps, forces)
-        local = piece_energies(self.context, self.operator, correction[: self._size])
+        local = piece_energies(self.context, self.approximation, correction[: self._size])
         return np.asarray(local + np.abs(piece_sums(self.context, gaps * forces)))
 
     def _constraint_values(self, case: Case) -> Array:

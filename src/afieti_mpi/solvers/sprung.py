@@ -20,7 +20,7 @@ class WithoutMotions:
         self, neumann: Map, operator: TornOperator, basis: NullBasis, gamma: float
     ) -> None:
         self._neumann, self._surface, self._basis = neumann, operator.surface, basis
-        self._diagonal, self._work = gamma * operator.volume_diagonal(), np.empty(basis.shape[0])
+        self._diagonal, self._work = gamma * operator.volume.diagonal(), np.empty(basis.shape[0])
         self._inverses = np.linalg.inv(basis.blocks(self._weigh))
 
     def __call__(self, forces: Array, out: Array) -> None:
@@ -32,7 +32,7 @@ class WithoutMotions:
     def _weigh(self, x: Array, out: Array) -> None:
         np.multiply(self._diagonal, x, out=out)
         if self._surface is not None:
-            self._surface.add(x, out)
+            self._surface.add(1.0, x, out)
 
     def _response(self, forces: Array) -> Array:
         """Return R·(RᵀWR)⁻¹·Rᵀ·forces."""

@@ -70,7 +70,7 @@ class Unprojected(SaddlePoint):
         balanced: Array = self._work.array_w
         balanced[:] = forces
         with event("neumann"):
-            guard(self.operator.remove_null, balanced)
+            guard(self.approximation.remove_null, balanced)
             guard(self._neumann, balanced, u)
         projection.add_motion(forces, 1 / self._epsilon, u)
 
@@ -78,10 +78,10 @@ class Unprojected(SaddlePoint):
         self._constrained_product(*self._parts(x.array_r), y.array_w)
 
     def _coarse_solver(self, projection: Projection, matrix: Rows) -> PETSc.KSP:
-        operator, basis = self.operator, projection.null_basis
+        operator, basis = self.approximation, projection.null_basis
         self._epsilon = _BALANCE * self._schur_over_weight(projection)
         self._neumann: Map = self._local.neumann
-        if not operator.singular:
+        if not operator.floating:
             with together(matrix.comm):
                 if operator.surface is not None:
                     gamma = _HELD_SHARE * self._epsilon
