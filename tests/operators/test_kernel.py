@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from instruction_sets import each_instruction_set  # noqa: F401
-from pieces import image, mismatch, piece_of
+from pieces import image, make_operator, mismatch, piece_of
 
 from afieti_mpi.kernels import _compiled
 from afieti_mpi.kernels.arguments import AffinePieces, CurvedPieces, Tangents
@@ -17,7 +17,6 @@ from afieti_mpi.kernels.stiffness import (
     quadrature_errors,
 )
 from afieti_mpi.operators.nullspace import null_space_projections
-from afieti_mpi.operators.operator import make_operator
 from afieti_mpi.operators.stack import Stack
 from afieti_mpi.splines.gauss import Rule
 from afieti_mpi.splines.kronecker import kron_apply
