@@ -2,7 +2,7 @@
 
 python benchmarks/topology.py [PATCHES ...] [--problems FOLDER]
 
-With a folder, it writes a problem on each geometry instead, for release.py to time.
+With a folder, it writes a problem on each geometry instead, for `afieti run` to time.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""A user's program that calls every public name, argument and attribute of release 0.1.0.
+"""A user's program of statics. With `analyses.py`, it calls every public name of the release.
 
 It prints its answers as JSON, on any number of ranks. Its one argument is a folder for output.
 The program stands for those that users have written, so it must never be adapted to the package.

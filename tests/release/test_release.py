@@ -1,20 +1,23 @@
-"""Whatever worked with release 0.1.0, commit 60b201a, still works and gives the same answers.
+"""Whatever worked with the release, commit 17a0528, still works and gives the same answers.
 
-Answers and report keys are pinned. Costs, iteration counts and the choice of `auto` are not.
+Answers and report keys are pinned. Costs, iteration counts, estimates of the error and the choice
+of `auto` are not. Only public names are used.
 """
 
 import ast
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 from release import record
-from release.record import COMMANDS, FILES, GEOMETRIES, HERE, REPORTS, afieti
+from release.record import COMMANDS, FILES, GEOMETRIES, HERE, PROGRAMS, REPORTS, afieti
 
 import afieti_mpi as af
 
@@ -24,8 +27,16 @@ TOLERANCE = 1e-6
 FREE = {
     *("iterations", "residual", "residual_history", "constraint_violation", "equilibrium_error"),
     *("seconds", "memory_mb", "estimated_memory_mb", "imbalance", "efficiency", "ranks"),
-    *("kernel", "versions", "multipliers", "coarse_dofs"),
+    *("kernel", "versions", "multipliers", "coarse_dofs", "stress_error", "solve_seconds"),
+    *("estimated_error", "refinements", "singular_points", "notes"),
 }
+# A mesh that the solver chooses or adapts is not pinned. The energy on it is, to this tolerance.
+ADAPTED = {"run-accuracy": 1e-4, "run-corner": 1e-3}
+EARLIER = sorted((HERE / "earlier").glob("*.json"))
+# The fields of --field, each kind with one of its components.
+FIELDS = ["displacement", "displacement_z", "heat_flux", "heat_flux_x", "von_mises", "stress"]
+FIELDS += ["stress_yz", "principal", "principal_3", "strain", "strain_xz", "temperature"]
+FIELDS += ["estimated_error"]
 # These keys say which method ran, or apply to some methods only.
 OF_THE_METHOD = {"method", "local", "dual", "multipliers", "coarse_dofs", "residual_history"}
 
@@ -64,17 +75,24 @@ def assert_kept(new, old, path="", free=False, scale=None):
     """
     if isinstance(old, dict):
         for key, value in old.items():
+            if path.endswith(".seconds") and key not in ("setup", "solve", "post"):
+                continue  # the finer phases follow the code
             assert key in new, f"{path}.{key} is gone"
             tied = key == "at" and "maximum" in path  # symmetry gives several places one value
-            noise = key == "reactions" and "error" in old  # a manufactured load is in equilibrium
+            noise = key in ("reactions", "heat") and "error" in old  # manufactured loads balance
+            signed = key == "probes" and "frequency" in old  # a mode may change its sign
             size = np.ptp(old["bounding_box"]) if key == "centroid" else None  # it may be 0
-            loose = free or tied or noise or key in FREE
+            loose = free or tied or noise or signed or key in FREE
             assert_kept(new[key], value, f"{path}.{key}", loose, size)
     elif free:
         assert isinstance(new, int | float if type(old) in (int, float) else type(old)), path
+        if isinstance(old, list) and old and new:
+            assert_kept(new[0], old[0], f"{path}[0]", free)
     elif path.endswith("warnings"):
-        new = [warning for warning in new if "the estimated error of" not in warning]  # added since
-        assert bool(new) == bool(old), f"{path}: {new}"
+        new, old = ([text for text in texts if "estimated" not in text] for texts in (new, old))
+        assert old or not new, f"{path}: {new}"
+    elif "maximum" in path:  # the release took it over samples, so the true one may be larger
+        assert 0.999 * old <= new <= 1.5 * old, path
     elif isinstance(old, list):
         assert len(new) == len(old), path
         scale = scale or max(map(abs, numbers_in(old)), default=None)
@@ -96,35 +114,64 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "change", [{"a": [1.0, 2.00001], "seconds": {"b": 1}}, {"a": [1.0, 2.0], "seconds": {}}]
+    "change", [{"a": [1.0, 2.00001], "seconds": {"post": 1}}, {"a": [1.0, 2.0], "seconds": {}}]
 )
 def test_the_comparison_notices_a_changed_value_and_a_lost_key(change):
-    old = {"a": [1.0, 2.0], "seconds": {"b": 1.5}}
-    assert_kept({"a": [1.0, 2.0], "seconds": {"b": 9.0}, "added": 0}, old)
+    old = {"a": [1.0, 2.0], "seconds": {"post": 1.5}}
+    assert_kept({"a": [1.0, 2.0], "seconds": {"post": 9.0}, "added": 0}, old)
     with pytest.raises(AssertionError):
         assert_kept(change, old)
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_the_program_gives_its_answers(ranks, folder):
-    command = ["mpiexec", "-n", str(ranks), sys.executable, HERE / "program.py", folder]
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_a_program_gives_its_answers(name, ranks, folder):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, HERE / f"{name}.py", folder]
     done = subprocess.run(command, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr
-    assert_kept(json.loads(done.stdout), recorded("program"))
-    assert (folder / "strip.png").read_bytes().startswith(b"\x89PNG")
-    assert "von_mises" in (folder / "strip.pvtu").read_text()
+    assert_kept(json.loads(done.stdout), recorded(name))
+    stem = {"program": "strip", "analyses": "modes"}[name]
+    assert (folder / f"{stem}.png").read_bytes().startswith(b"\x89PNG")
+    assert "displacement" in (folder / f"{stem}.pvtu").read_text()
 
 
-def test_the_program_misses_no_name_argument_or_attribute():
-    nodes = list(ast.walk(ast.parse((HERE / "program.py").read_text())))
+def test_the_programs_miss_no_name_argument_or_attribute():
+    sources = [(HERE / f"{name}.py").read_text() for name in PROGRAMS]
+    nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
     attributes = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+    assert set(recorded("manual")["Python"]) <= attributes
     calls = [n for n in nodes if isinstance(n, ast.Call) and isinstance(n.func, ast.Attribute)]
-    for name, parameters in recorded("signatures").items():
-        last = name.rpartition(".")[2]
-        assert last in attributes, name
+    signatures = recorded("signatures")
+    for name, parameters in signatures.items():
+        owner, _, last = name.rpartition(".")
+        assert last in attributes | {key for key, _, _ in signatures.get(owner) or []}, name
         used = {k.arg for call in calls if call.func.attr == last for k in call.keywords}
         most = max((len(call.args) for call in calls if call.func.attr == last), default=0)
         assert {p for p, kind, _ in (parameters or [])[most:] if "VAR" not in kind} <= used, name
+
+
+def keys_in(value):
+    """Return the keys of nested tables, at any depth."""
+    if isinstance(value, dict):
+        return set(value).union(*map(keys_in, value.values()))
+    return set().union(*map(keys_in, value)) if isinstance(value, list) else set()
+
+
+def test_the_files_miss_no_key_or_function_of_the_manual():
+    texts = [path.read_text("utf-8") for path in FILES.glob("*.toml")]
+    files = [tomllib.loads(text) for text in texts]
+    manual = recorded("manual")
+    tables = {name[6:]: keys for name, keys in manual.items() if name.startswith("table ")}
+    assert len(tables) == 12
+    for table, keys in tables.items():
+        assert set(keys) <= keys_in([file.get(table) for file in files]), table
+    assert set(manual["functions"]) <= set(re.findall(r"(\w+)\(", "".join(texts)))
+
+
+@pytest.mark.parametrize("command", ["run", "inspect", "scale"])
+def test_the_records_miss_no_key_of_a_report(command):
+    reports = [recorded(name) for name in COMMANDS if name.startswith(command)]
+    assert set(recorded("manual")[f"report of {command}"]) <= keys_in(reports)
 
 
 def test_every_call_that_was_valid_still_is():
@@ -151,27 +198,54 @@ def test_every_flag_is_still_offered_and_is_used_here():
     for command, flags in recorded("flags").items():
         assert set(flags) <= set(present[command])
         assert set(flags) <= used | {"--help", "--report", "--version"}
+    assert set(recorded("manual")["flags"]) <= set().union(*recorded("flags").values())
     assert afieti("--version")[1].startswith(f"afieti-mpi {af.__version__} ")
 
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_a_command_writes_its_report(name, folder):
     words, old = COMMANDS[name].split(), recorded(name)
-    status, _ = afieti(*words, "--report", "r.json")
-    assert status == (0 if old.get("converged", True) else 3)
-    new = json.loads((folder / "r.json").read_text())
-    if name == "run-auto":
-        old = {key: value for key, value in old.items() if key not in OF_THE_METHOD | {"seconds"}}
+    new = record.outcome(COMMANDS[name])
+    assert new["exit status"] == old["exit status"]
+    if name in ("run-auto", "inspect-packaged"):
+        assert "method" in new
+        old = {key: value for key, value in old.items() if key not in OF_THE_METHOD}
     if name == "run-unconverged":  # its numbers depend on the iteration
         assert (new["converged"], new["iterations"]) == (False, 2)
-    assert_kept(new, old, free=name == "run-unconverged")
+    if name in ADAPTED:
+        assert new["accuracy_met"]
+        assert new["strain_energy"] == pytest.approx(old["strain_energy"], rel=ADAPTED[name])
+    assert_kept(new, old, free=name == "run-unconverged" or name in ADAPTED)
     for flag in {"--vtk", "--picture"}.intersection(words):
         assert (folder / words[words.index(flag) + 1]).stat().st_size
 
 
+def test_every_kind_of_field_is_drawn(folder):
+    solution, pictures = af.solve(af.read_problem("bend.toml")), set()
+    for field in FIELDS:
+        solution.write_picture("f.png", field=field, view=(40, 25))
+        pictures.add((folder / "f.png").read_bytes())
+    assert len(pictures) >= len(FIELDS) - 1  # `stress` is `von_mises`
+
+
+@pytest.mark.parametrize("name", record.CONVERTED)
+def test_a_converted_mesh_is_what_the_release_wrote(name):
+    assert afieti("convert", "blocks.msh", f"new-{name}")[0] == 0
+    assert_kept(record.outcome(f"inspect new-{name}"), recorded(f"inspect-{name}"))
+
+
+def test_the_log_of_petsc_names_our_stages(folder):
+    words = ["run", "square.toml", "-ksp_monitor", "-ksp_view", "-log_view", ":logs/run.txt"]
+    command = [sys.executable, "-m", "afieti_mpi", *words]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=200, check=True)
+    assert "KSP Residual norm" in done.stdout
+    assert "type: minres" in done.stdout
+    log = (folder / "logs" / "run.txt").read_text()
+    assert all(name in log for name in ("afieti setup", "afieti solve", "afieti post", "\nAf"))
+
+
 def test_an_example_is_copied(folder):
-    names = {"bar", "cube", "kirsch", "lame", "le1", "le10", "lined-pipe", "sphere"}
-    assert names <= set(afieti("example")[1].split())
+    assert set(recorded("manual")["examples"]) <= set(afieti("example")[1].split())
     assert afieti("example", "lame", "copy")[0] == 0
     assert af.read_problem(folder / "copy" / "lame.toml").geometry.dimension == 2
 
@@ -180,11 +254,13 @@ def test_an_example_is_copied(folder):
     ("names", "kind"),
     [(["study-weak"], "weak"), (["study-strong"], "strong"), (["study-run", "run-tube"], "strong")],
 )
-def test_the_reports_are_joined(names, kind, folder):
-    paths = [REPORTS / f"{name}.json" for name in names]
+@pytest.mark.parametrize("release", ["reports", "earlier"])
+def test_the_reports_are_joined(release, names, kind, folder):
+    paths = [HERE / release / f"{name}.json" for name in names]
     assert afieti("scale", "join", *paths, "--report", "j.json", "--picture", "j.svg")[0] == 0
     joined = json.loads((folder / "j.json").read_text())
-    runs = [run for report in map(recorded, names) for run in report.get("runs", [report])]
+    reports = [json.loads(path.read_text()) for path in paths]
+    runs = [run for report in reports for run in report.get("runs", [report])]
     runs.sort(key=lambda run: run["ranks"])
     speeds = [
         r["dofs"] / r["ranks"] / (r["seconds"]["setup"] + r["seconds"]["solve"]) for r in runs
@@ -196,9 +272,16 @@ def test_the_reports_are_joined(names, kind, folder):
     assert_kept(joined["runs"], runs)
 
 
-def test_a_new_run_joins_one_of_the_release(folder):
+def test_every_stored_run_and_study_opens():
+    stored = [REPORTS / f"{name}.json" for name in COMMANDS if not name.startswith("inspect")]
+    for path in stored + EARLIER:
+        assert afieti("scale", "join", path)[0] == (2 if "unconverged" in path.name else 0), path
+
+
+@pytest.mark.parametrize("release", ["reports", "earlier"])
+def test_a_new_run_joins_one_of_a_release(release, folder):
     assert afieti("run", "tube.toml", "--report", "new.json")[0] == 0
-    reports = [REPORTS / "study-run.json", "new.json"]
+    reports = [HERE / release / "study-run.json", "new.json"]
     assert afieti("scale", "join", *reports, "--report", "j.json")[0] == 0
     assert [run["ranks"] for run in json.loads((folder / "j.json").read_text())["runs"]] == [1, 2]
 
