@@ -13,9 +13,10 @@ SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=6
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):
-    path = tmp_path_factory.mktemp("text") / "input"
+    folder = tmp_path_factory.mktemp("text")
 
     def read(data):
+        path = folder / ("input.xml" if data.startswith(b"<") else "input")
         path.write_bytes(data)
         return read_text(path, 2**20)
 

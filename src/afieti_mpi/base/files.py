@@ -1,16 +1,19 @@
 """Input files are read here, as text with plain line ends."""
 
+import logging
 import os
 import stat
 from json import detect_encoding
 from pathlib import Path
 
-from bs4.dammit import EncodingDetector, UnicodeDammit
+from bs4.dammit import UnicodeDammit
 
 from .errors import InputError
 
 _ARCHIVE_SIGNATURES = (b"\x1f\x8b", b"PK\x03\x04")  # gzip and zip
 _LONGEST_BYTE_ORDER_MARK = 4
+
+logging.getLogger("bs4.dammit").setLevel(logging.ERROR)  # Damaged text gets our own message.
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
@@ -19,24 +22,24 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     Raises:
         InputError: The file cannot be read, is larger than `max_bytes`, or does not hold text.
     """
-    return decoded(read_bytes(path, max_bytes))
+    return decoded(read_bytes(path, max_bytes), path)
 
 
-def decoded(data: bytes) -> str:
-    """Return the text in a file's bytes, as `read_text` does."""
+def decoded(data: bytes, path: str | os.PathLike[str]) -> str:
+    """Return the text in the bytes of the file at a path, as `read_text` does."""
     if data.startswith(_ARCHIVE_SIGNATURES):
         raise InputError("it is compressed; unpack it first")
-    if len(data) <= _LONGEST_BYTE_ORDER_MARK:  # The decoder logs a complaint about an empty text.
+    if len(data) <= _LONGEST_BYTE_ORDER_MARK:
         return ""
-    # The candidates leave nothing to a statistical guess, which misreads files of mostly digits.
-    # "utf-16" and "utf-32" state no byte order, so the byte-order mark decides in their place.
-    declared = EncodingDetector.find_declared_encoding(data) or "cp1252"
-    text = UnicodeDammit(
-        data,
-        user_encodings=[detect_encoding(data), declared, "cp1252", "latin-1"],
-        exclude_encodings=["utf-16", "utf-32"],
-    ).unicode_markup
-    assert text is not None  # Latin-1 decodes any bytes.
+    # XML declares its encoding. Other files get no statistical guess, which misreads short names.
+    western = [] if Path(path).suffix.lower() == ".xml" else ["cp1252", "latin-1"]
+    text = str(
+        UnicodeDammit(
+            data,
+            user_encodings=[detect_encoding(data), *western],
+            exclude_encodings=["utf-16", "utf-32"],  # They state no byte order.
+        ).unicode_markup
+    )
     if (null := text.find("\0")) >= 0:
         line = text.count("\n", 0, null) + 1
         raise InputError(f"it is binary, or damaged text: line {line} holds a null character")
