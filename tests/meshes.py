@@ -5,7 +5,10 @@ from itertools import permutations, product
 
 import numpy as np
 
+from afieti_mpi.geometry.gluing import find_topology
+from afieti_mpi.geometry.measures import face_measure, volume
 from afieti_mpi.geometry.meshes.elements import places
+from afieti_mpi.geometry.model import boundaries_of, subdomains_of
 
 GMSH_TYPES = {"quad": 3, "quad8": 16, "quad9": 10, "hexahedron": 5}
 GMSH_TYPES |= {"hexahedron20": 17, "hexahedron27": 12, "line": 1}
@@ -66,6 +69,30 @@ def voxels(kind, tags, warp=lambda x: x, seed=None):
     faces = np.take_along_axis(cells[left], ranks, axis=1)
     points = np.pad(points[first[order]], [(0, 0), (0, 3 - d)])
     return Mesh(kind, points, cells, tags[tuple(index.T)], faces)
+
+
+def measures(geometry):
+    """The volume, and the measure of each boundary and subdomain by name, or else by id."""
+    patches = find_topology(geometry).patches
+    volumes = np.array([volume(patch) for patch in patches])
+    found = {"volume": volumes.sum()}
+    for number, name, faces in boundaries_of(geometry):
+        found[name or number] = sum(face_measure(patches[p], side)[0] for p, side in faces)
+    for number, name, members in subdomains_of(geometry):
+        found[name or number] = volumes[list(members)].sum()
+    return found
+
+
+def ell(d):
+    """An L of three blocks, of which one is in the set 2."""
+    tags = np.ones((4, 3, 2)[:d], int)
+    tags[2:, 2:], tags[2:, :2] = 0, 2
+    return tags
+
+
+def sheared(x):
+    """A quadratic map that keeps volumes, and the plane x = 0."""
+    return x + 0.05 * x[:, :1] ** 2 * np.eye(x.shape[1])[1]
 
 
 def reordered(kind, cells, table):

@@ -6,12 +6,11 @@ import meshes
 import numpy as np
 import pytest
 from cases import LINEAR, UNIT, both_methods, manufactured, on_any_ranks, report
-from meshes import voxels
+from meshes import ell, measures, sheared, voxels
 
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
-from afieti_mpi.geometry.measures import face_measure, volume
-from afieti_mpi.geometry.model import boundaries_of, nodes_named, opened_for, subdomains_of
+from afieti_mpi.geometry.model import nodes_named, opened_for
 
 
 @pytest.fixture
@@ -22,30 +21,6 @@ def read(tmp_path):
         return af.Geometry.read(tmp_path / name, **keywords)
 
     return read
-
-
-def measures(geometry):
-    """The volume, and the measure of each boundary and subdomain by name, or else by id."""
-    patches = find_topology(geometry).patches
-    volumes = np.array([volume(patch) for patch in patches])
-    found = {"volume": volumes.sum()}
-    for number, name, faces in boundaries_of(geometry):
-        found[name or number] = sum(face_measure(patches[p], side)[0] for p, side in faces)
-    for number, name, members in subdomains_of(geometry):
-        found[name or number] = volumes[list(members)].sum()
-    return found
-
-
-def ell(d):
-    """An L of three blocks, of which one is in the set 2."""
-    tags = np.ones((4, 3, 2)[:d], int)
-    tags[2:, 2:], tags[2:, :2] = 0, 2
-    return tags
-
-
-def sheared(x):
-    """A quadratic map that keeps volumes, and the plane x = 0."""
-    return x + 0.05 * x[:, :1] ** 2 * np.eye(x.shape[1])[1]
 
 
 def ring(x, twist=0):
@@ -186,19 +161,23 @@ CUBE = meshes.inp(replace(voxels("hexahedron", [[[1]]]), faces=()))
     [
         ("*Element, type=C3D4\n9, 1, 2, 3, 5", "element 9 is a tetrahedron"),
         ("*Element, type=C3D6\n9, 1, 2, 3, 5, 6, 7", "element 9 is a wedge"),
-        ("*Element, type=S4R\n9, 1, 2, 4, 3", "element 9 is a shell"),
-        ("*Element, type=B31\n9, 1, 2", "element 9 is a beam"),
+        ("*Shell section, elset=a\n*Element, type=S4R, elset=A\n9, 1, 2, 4, 3", "9 is a .* shell"),
+        ("*Element, type=B31, elset=a\n9, 1, 2\n*Beam sec, els=a", "element 9 is a beam"),
+        ("*Element, type=AC3D8\n9" + ", 1" * 8, "element 9 is an acoustic element"),
+        ("*Element, type=C3D8, offset=4\n9, 1, 2, 4, 3", '"OFFSET" is not supported'),
+        ("*Element, type=C3D8\n9, 1,, 5, 7, 3, 2, 6, 8, 4", "node 0 of element 9 is not defined"),
+        ("*Nset, nset=a, generate\n1,, 4", "a first and a last number"),
+        ("*Surface, name=a, combine=union\nb, c", '"COMBINE" is not supported'),
         ("*Element, type=T3D2\n9, 1, 8", "element 9 is a beam"),
         ("*Element, type=T3D2, elset=a\n9, 1, 2\n*Solid section, elset=A", "element 9 is a beam"),
         ("*Element, type=CPS4\n9, 1, 2, 8, 7", "element 9 is a shell"),
         ("*Element, type=C3D20\n9" + ", 1" * 20, "mixed: element 1 has 8 nodes, and element 9"),
         ("*Element, type=C3D8\n9, 1, 2", "element 9 has fewer than 8 nodes"),
         ("*Element, type=C3D8\n9, 1, 2\n10" + ", 1" * 8, "element 9 has fewer than 8 nodes"),
-        ("*Node\n8, 0, 0, 0", "node 8 is defined twice"),
+        ("*Element, type=C3D8\n1, 1, 5, 7, 3, 2, 6, 8, 4", "element 1 is defined twice"),
         ("*Node, system=C\n9, 0, 0, 0", "only Cartesian"),
         ("** remark\n*Ngen\n1, 8", r"line 15: \*NGEN: it makes or moves"),
         ("*Nset, nset=a\nb", r'no \*NSET named "b"'),
-        ("*Nset, nset=a\n77", "node 77 is not defined"),
         ("*Include, input=a.inp", "does one include itself"),
         ("*Include, input=gone.inp", '"gone.inp": cannot read it'),
     ],
@@ -218,9 +197,10 @@ def test_what_a_deck_cannot_give_is_refused(read, cards, message):
         ("4.msh", "4.1 0 8", "4 0 8", "save it as version 4.1"),
         ("a.mesh", "Vertices\n8", "Vertices\n900000000000", "a count asks for"),
         ("a.mesh", "Quadrilaterals", "Tetrahedra", "element 1 is a tetrahedron"),
-        ("a.vtk", "POINTS 8", "POINTS 900000000000", "a count asks for"),
+        ("a.vtk", "POINTS 8", "POINTS 900000000000", "VTK finds it damaged"),
         ("a.vtk", "CELL_TYPES 2\n9", "CELL_TYPES 2\n10", "element 0 is a tetrahedron"),
-        ("a.vtu", "\n9\n12\n", "\n9\n11\n", "only 1 of its 2 cells"),
+        ("a.vtu", "\n9\n12\n", "\n9\n72\n", "element 1 is a Lagrange"),
+        ("a.vtu", "\n9\n12\n", "\n12\n12\n", "element 0 should have 8 points"),
         ("a.vtu", "</Piece>", '</Piece><Piece NumberOfCells="1"/>', "one <Piece>"),
     ],
 )

@@ -1,7 +1,7 @@
 """An Abaqus or CalculiX input file is split here into cards: keyword lines, with their data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -12,20 +12,41 @@ from ...base.files import read_text
 from ...base.limits import MAX_GEOMETRY_BYTES, MAX_INCLUDES
 
 _COMMENT = re.compile(r"\n[ \t]*\*\*.*")
-_INCLUDE = re.compile(r"\n[ \t]*\*[ \t]*include[ \t]*,(.*)", re.IGNORECASE)
+_INCLUDE = re.compile(r"\n[ \t]*\*[ \t]*incl(?:u|ud|ude)?[ \t]*,(.*)", re.IGNORECASE)
 # A keyword line that ends in a comma goes on, if the next line has a parameter.
-_KEYWORD = re.compile(r"\n[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*.*)")
+_PARAMETER = r"[a-z][\w ]*=|(?:gen|gene|gener|generate|internal|unsorted)[ \t]*[,\n]"
+_KEYWORD = re.compile(rf"\n[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*(?:{_PARAMETER})))*.*)", re.IGNORECASE)
 _FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
+
+_BLANK_OR_QUOTED = re.compile(r'\s|"([^"]*)"')
+_INNER_EMPTY_FIELD = re.compile(r",(?=[ \t]*,[ \t,]*[^\s,])")
+_BARE_EXPONENT = re.compile(r"[+-](?<=[\d.][+-])")  # Fortran reads 1.5-3 as 1.5e-3.
+_SHORTEST_KEYWORD = 3  # Fewer letters never tell a keyword from all that Abaqus knows.
+
+# The keywords that are read, with the parameters that Abaqus gives them.
+_PARAMETERS = {
+    "NODE": ("NSET", "SYSTEM", "INPUT"),
+    "ELEMENT": ("TYPE", "ELSET", "INPUT", "FILE", "OFFSET", "SOLIDELEMENTNUMBERING"),
+    "ELSET": ("ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED", "INPUT"),
+    "NSET": ("NSET", "ELSET", "GENERATE", "INSTANCE", "INTERNAL", "UNSORTED", "INPUT"),
+    "SURFACE": ("NAME", "TYPE", "INTERNAL", "TRIM", "PROPERTY", "COMBINE", "CROP"),
+    "PART": ("NAME",),
+    "INSTANCE": ("NAME", "PART", "INSTANCE", "LIBRARY"),
+}
+MAKE_MESH = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYSTEM")
+_SECTIONS = ("SOLIDSECTION", "SHELLSECTION", "MEMBRANESECTION", "BEAMSECTION")
+_KEYWORDS = (*_PARAMETERS, *MAKE_MESH, *_SECTIONS, "ENDPART", "ENDINSTANCE")
 
 
 class Card(NamedTuple):
-    """A keyword and its parameters' names are in upper case, and without spaces."""
+    """A keyword and its parameters' names are spelled out, in upper case and without blanks."""
 
     keyword: str
     parameters: dict[str, str]
     data: str
     written: str  # the keyword with its spaces, for messages
     place: str
+    position: int  # in the deck's text
 
     def required(self, parameter: str) -> str:
         """Return the value of a parameter that must be given."""
@@ -33,16 +54,38 @@ class Card(NamedTuple):
             raise InputError(f"it needs {parameter}=")
         return self.parameters[parameter]
 
-    def allow(self, *known: str) -> None:
-        """Refuse other parameters, since they might change the mesh."""
+    def refuse(self, *unsupported: str) -> None:
+        """Refuse these parameters, which change the mesh or a set."""
         for parameter in self.parameters:
-            if parameter not in known:
+            if parameter in unsupported:
                 raise InputError(f"its parameter {shown(parameter)} is not supported")
+
+    def unknown_parameters(self) -> list[str]:
+        """Return the parameters that a keyword which is read does not have."""
+        known = _PARAMETERS.get(self.keyword, self.parameters)
+        return [parameter for parameter in self.parameters if parameter not in known]
+
+
+def key(name: str) -> str:
+    """Return what identifies a name: its case never counts, and its blanks only in quotes."""
+    return _BLANK_OR_QUOTED.sub(lambda match: match[1] or "", name).upper()
+
+
+def spelled_out(word: str, known: Collection[str]) -> str:
+    """Return the one known word that starts with these letters, or else the letters."""
+    matches = [full for full in known if full.startswith(word)]
+    return matches[0] if len(matches) == 1 else word
+
+
+def spaced(data: str) -> str:
+    """Return lines of numbers with blanks for commas. An empty field between two numbers is 0."""
+    data = _BARE_EXPONENT.sub(r"e\g<0>", _INNER_EMPTY_FIELD.sub(",0", data))
+    return data.replace(",", " ")
 
 
 def fields(line: str) -> list[str]:
-    """Split data at commas and line ends, and drop quotes and empty fields."""
-    return [name for field in _FIELD.findall(line) if (name := field.strip().replace('"', ""))]
+    """Split data at commas and line ends, and drop empty fields."""
+    return [name for field in _FIELD.findall(line) if (name := field.strip())]
 
 
 class Deck:
@@ -63,15 +106,16 @@ class Deck:
             written, *given = fields(match[1]) or [""]
             written = shown("*" + " ".join(written.upper().split()))[1:-1]
             place = f"{origin[1]}line {line - origin[0] + origin[2]}: {written}"
-            parameters, data = (
-                _parameters(given),
-                text[match.end() : following and following.start()],
-            )
             keyword = written[1:].replace(" ", "")
+            if len(keyword) >= _SHORTEST_KEYWORD:
+                keyword = spelled_out(keyword, _KEYWORDS)
+            parameters = _parameters(given, _PARAMETERS.get(keyword, ("ELSET",)))
+            data = text[match.end() : following and following.start()]
             if keyword in ("NODE", "ELEMENT", "NSET", "ELSET") and "INPUT" in parameters:
                 with labelled(place):
-                    data = _COMMENT.sub("\n", "\n" + self._read(parameters.pop("INPUT"))) + data
-            yield Card(keyword, parameters, data, written, place)
+                    file = parameters.pop("INPUT").replace('"', "")
+                    data = _COMMENT.sub("\n", "\n" + self._read(file)) + data
+            yield Card(keyword, parameters, data, written, place, position)
 
     def _expanded(self, text: str, name: str) -> tuple[str, list[tuple[int, str, int]]]:
         """Return the text with its includes, in which each line follows a line end.
@@ -84,7 +128,7 @@ class Deck:
         for position, piece in enumerate(pieces):
             if position % 2:
                 own += 1
-                file = _parameters(fields(piece)).get("INPUT", "")
+                file = _parameters(fields(piece), ("INPUT",)).get("INPUT", "").replace('"', "")
                 with labelled(f"{name}line {own}: *INCLUDE" if not name else ""):
                     piece, inner = self._expanded(self._read(file), f"{shown(file)}, ")
                 origins += [(total + start, source, before) for start, source, before in inner]
@@ -105,6 +149,6 @@ class Deck:
         return text
 
 
-def _parameters(given: list[str]) -> dict[str, str]:
+def _parameters(given: list[str], known: Collection[str]) -> dict[str, str]:
     pairs = (field.partition("=") for field in given)
-    return {"".join(key.upper().split()): value.strip() for key, _, value in pairs}
+    return {spelled_out(key(name), known): value.strip() for name, _, value in pairs}

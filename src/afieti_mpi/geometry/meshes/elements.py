@@ -71,6 +71,7 @@ class ElementMesh:
     elements: list[Elements]
     groups: list[Group] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    planes: tuple[str, ...] = ()  # the values of `plane` that its types of element stand for
 
 
 class Numbering:
