@@ -10,7 +10,7 @@ from collections import defaultdict
 import numpy as np
 
 from ...base.arrays import Array, Indices
-from ...base.checks import labelled, shown
+from ...base.checks import labelled, listing, shown
 from ...base.errors import InputError
 from ..meshes.elements import KINDS, ElementMesh, Elements, Group, Numbering, tagged, unsolvable
 from .text import Numbers, check_remaining, integer, whole
@@ -60,7 +60,8 @@ def read_gmsh(data: bytes) -> ElementMesh:
         raise InputError("its numbers are not 64-bit and little-endian; save it as ASCII")
     if "partitionedentities" in sections:
         raise InputError("the mesh is partitioned; save it without partitions")
-    for name in ("Nodes", "Elements"):
+    parametric = version != "4.1" and "parametricnodes" in sections
+    for name in ("ParametricNodes" if parametric else "Nodes", "Elements"):
         if name.lower() not in sections:
             raise InputError(f"it has no ${name}; mesh the model before you save it")
     mesh = _version_4(sections, binary) if version == "4.1" else _version_2(sections, binary)
@@ -72,10 +73,15 @@ def read_gmsh(data: bytes) -> ElementMesh:
     for group in mesh.groups:
         if group.id and len(group.elements):
             members[int(dimensions[group.elements[0]]), group.id].append(group.elements)
-    mesh.groups = [
-        Group(key[1], named.get(key) or None, np.concatenate(members[key]))
+    groups = {
+        key: Group(key[1], named.get(key) or None, np.concatenate(members[key]))
         for key in sorted(members)
-    ]
+    }
+    mesh.groups, renamed = _told_apart(groups, dimensions.max(initial=0))
+    if renamed:
+        mesh.warnings.append(
+            f"groups of different dimensions have one label, so the lower are {listing(renamed)}"
+        )
     if named and not members:
         mesh.warnings.append(
             "its groups are empty, as SaveAll leaves them in MSH 2; save it as 4.1"
@@ -83,6 +89,29 @@ def read_gmsh(data: bytes) -> ElementMesh:
     if "periodic" in sections:
         mesh.warnings.append("$Periodic is not read, so periodic faces are not tied together")
     return mesh
+
+
+def _told_apart(groups: dict[tuple[int, int], Group], top: int) -> tuple[list[Group], list[str]]:
+    """Give the groups below the cells' dimension `top` distinct labels, and list the new names.
+
+    gmsh numbers and names groups within each dimension, which is the first part of their keys. A
+    number or name stays with the highest dimension that has it.
+    """
+    highest = {
+        label: dimension
+        for (dimension, tag), group in sorted(groups.items())
+        for label in (str(tag), group.label)
+        if dimension < top
+    }
+    distinct, renamed = [], []
+    for (dimension, tag), group in groups.items():
+        if highest.get(group.label, 0) > dimension:
+            group = group._replace(name=f"{group.label} ({'curves' if dimension else 'points'})")
+            renamed.append(shown(group.name))
+        if highest.get(str(tag), 0) > dimension:
+            group = group._replace(id=None)
+        distinct.append(group)
+    return distinct, renamed
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -154,9 +183,12 @@ def _version_4(sections: dict[str, bytes], binary: bool) -> ElementMesh:
 
 
 def _version_2(sections: dict[str, bytes], binary: bool) -> ElementMesh:
-    with labelled("$Nodes"):
-        count, stream = _counted(sections["nodes"], binary)
-        if binary:
+    parametric = "parametricnodes" in sections
+    with labelled("$ParametricNodes" if parametric else "$Nodes"):
+        count, stream = _counted(sections["parametricnodes" if parametric else "nodes"], binary)
+        if parametric:
+            tags, points = _parametric_nodes(count, stream)
+        elif binary:
             rows = stream.take(count, "<i4, (3,)<f8")
             tags, points = rows["f0"].astype(int), rows["f1"]
         else:
@@ -170,8 +202,10 @@ def _version_2(sections: dict[str, bytes], binary: bool) -> ElementMesh:
             rows = np.concatenate(runs)
             numbers, groups, nodes = rows[:, 0], rows[:, 1], rows[:, 2:]
             kept = places = np.arange(len(rows))
-            if np.ptp(groups):  # An element is written once for each group that it is in.
-                keys = np.ascontiguousarray(nodes).view(f"V{nodes[0].nbytes}").ravel()
+            # An element is written once for each group that it is in, and reversed where the group
+            # lists its entity with a minus sign.
+            if np.ptp(groups):
+                keys = np.ascontiguousarray(np.sort(nodes)).view(f"V{nodes[0].nbytes}").ravel()
                 _, first, places = np.unique(keys, return_index=True, return_inverse=True)
                 kept = np.sort(first)
                 places = np.searchsorted(kept, first)[places]
@@ -179,6 +213,17 @@ def _version_2(sections: dict[str, bytes], binary: bool) -> ElementMesh:
             mesh.groups += [g._replace(elements=total + places[g.elements]) for g in tagged(groups)]
             total += len(kept)
     return mesh
+
+
+def _parametric_nodes(count: int, stream: Numbers) -> tuple[Indices, Array]:
+    """Return the nodes' tags and points. Each node's entity and parameters follow its point."""
+    tags, points = [], []
+    for _ in range(count):
+        tags.append(stream.integer(_INT))
+        points.append(stream.take(3))
+        dimension = stream.integers(2, _INT)[0]
+        stream.take(dimension if dimension in (1, 2) else 0)
+    return np.array(tags, int), np.reshape(points, (-1, 3))
 
 
 def _counted(body: bytes, binary: bool) -> tuple[int, Numbers]:

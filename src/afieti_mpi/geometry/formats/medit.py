@@ -85,11 +85,15 @@ def _rows(body: str, *widths: int) -> Array:
 
 
 def _in_order(kind: str, points: Array, nodes: Indices) -> Indices:
-    """Put the nodes of quadratic cells in order by where they lie, since writers differ in it."""
+    """Put the nodes of quadratic cells in order by where they lie, since writers differ in it.
+
+    Each node is matched to a place on the cell with straight edges. Squared distances keep the
+    order of nodes that a curve shifts alike, also where it shifts them by more than their spacing.
+    """
     lattice = places(kind) / 2
     corners = 2 ** lattice.shape[1]
     shapes = (1 - np.abs(lattice[corners:, None] - lattice[:corners])).prod(axis=2)
     sample = points[nodes[:: 1 + len(nodes) // 100]]
     misses = (shapes @ sample[:, :corners])[:, :, None] - sample[:, None, corners:]
-    order = linear_sum_assignment(np.linalg.norm(misses, axis=3).sum(axis=0))[1]
+    order = linear_sum_assignment((misses**2).sum(axis=(0, 3)))[1]
     return nodes[:, [*range(corners), *(corners + order)]]
