@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import meshes
 import numpy as np
@@ -146,3 +147,16 @@ def test_splines_by_their_attributes(dimension):
     samples.assert_same_shape(part, joined)
     assert joined.boundaries[4] == ("1:v0",)
     assert len(af.Geometry.of(splinepy[0]).patches) == 1
+    geomdl[1].trims = (object(),)
+    with pytest.raises(af.InputError, match="spline 1: it is trimmed"):
+        af.Geometry.of(geomdl)
+
+
+def test_gismo_gets_each_face_once_in_its_smallest_boundary(tmp_path):
+    boundaries = {"all": ["0:u0", "0:v0", "0:u1"], "end": ["0:u0"], "same": ["0:u0"]}
+    af.Geometry(strip(1).patches, boundaries).write(tmp_path / "a.xml")
+    records = ElementTree.parse(tmp_path / "a.xml").iterfind("MultiPatch/boundary[@name]")
+    listed = {record.get("name"): " ".join(record.text.split()) for record in records}
+    assert listed == {"all": "0 3 0 2", "end": "0 1", "same": ""}
+    read = boundaries_of(af.Geometry.read(tmp_path / "a.xml"))
+    assert [sorted(side for _, side in faces) for *_, faces in read] == [[0, 1, 2], [0], [0]]

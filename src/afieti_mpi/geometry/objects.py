@@ -32,6 +32,8 @@ def contents_of_splines(given: Any) -> Contents:
 
 
 def _patch(spline: Any) -> Patch:
+    if getattr(spline, "trims", None):
+        raise InputError("it is trimmed; divide what the trims leave into untrimmed patches")
     if hasattr(spline, "control_points") and hasattr(spline, "degrees"):
         degrees, points = [*spline.degrees], spline.control_points
         # A Bézier spline has no knots.

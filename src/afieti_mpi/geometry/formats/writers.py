@@ -75,8 +75,14 @@ def _gismo(document: Document) -> Iterator[str]:
         flags[np.arange(len(joins)), joins.sides[:, 0] // 2] = joins.sides.sum(axis=1) % 2
         records = (f"   {_numbers(row)}" for row in np.hstack([pairs, joins.axes, flags]))
         yield from ("  <interfaces>", *records, "  </interfaces>")
+    # G+Smo keeps one record of each face, so only the smallest boundary that has it lists it.
+    largest_first = sorted(document.boundaries, key=lambda boundary: len(boundary[2]))[::-1]
+    owners = {face: number for number, _, listed in largest_first for face in listed}
     for number, name, listed in document.boundaries:
-        yield f"  <boundary {label(number, name)}>{faces(listed)}</boundary>"
+        own = [face for face in listed if owners[face] == number]
+        shared = [(patch, side + 1) for patch, side in listed if owners[patch, side] != number]
+        also = f' also="{_numbers(np.array(shared))}"' if shared else ""
+        yield f"  <boundary {label(number, name)}{also}>{faces(own)}</boundary>"
     for number, name, members in document.subdomains:
         yield f"  <subdomain {label(number, name)}>{_numbers(members)}</subdomain>"
     if document.unlabelled:  # G+Smo expects every outer face in some <boundary>.
