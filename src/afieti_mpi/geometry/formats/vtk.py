@@ -1,112 +1,108 @@
-"""This module reads VTK's legacy .vtk and XML .vtu formats, through meshio.
+"""This module reads VTK's legacy .vtk and XML .vtu formats, through VTK's own readers.
 
-meshio takes counts on trust, and passes over pieces and cells that it does not know, so those are
-checked here.
+Those crash on some damaged files, so `vtk_process.py` calls them in a process of its own.
 """
 
-import io
-import math
 import re
-import warnings
-from contextlib import redirect_stderr
+import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Indices
+from ...base.arrays import Array
 from ...base.checks import shown
 from ...base.errors import InputError
-from ...base.limits import MAX_CONTROL_POINTS
 from ..meshes.elements import KINDS, ElementMesh, Elements, Numbering, check_kinds, tagged
-from .text import check_remaining, whole
+from .text import whole
 
 LEGACY = re.compile(rb"\s*# vtk DataFile Version *(\S*)[^\n]*\n([^\n]*)\n\s*(\w*)", re.IGNORECASE)
 XML = re.compile(rb"<VTKFile\b")
-_COUNTED = re.compile(
-    rb"\n[ \t]*(POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA|DIMENSIONS|[XYZ]_COORDINATES)"
-    rb"((?:[ \t]+-?\d{1,30})+)",
-    re.IGNORECASE,
-)
+_TYPES = {
+    **{1: "vertex", 3: "line", 21: "line3", 8: "quad", 9: "quad", 23: "quad8", 28: "quad9"},
+    **{11: "hexahedron", 12: "hexahedron", 25: "hexahedron20", 29: "hexahedron27"},
+    **{5: "triangle", 22: "triangle", 10: "tetra", 24: "tetra", 13: "wedge", 26: "wedge"},
+    **{14: "pyramid", 27: "pyramid", 7: "a polygon", 42: "a polyhedron"},
+    **dict.fromkeys(range(68, 82), "a Lagrange or Bézier cell"),
+}
+_EMPTY = 0  # the type of a cell that a structured grid hides
+# Pixels and voxels list their corners with x fastest, and not round a face.
+_ORDERS = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 # Cell data of these names give sets. They are those of gmsh, meshio and other solvers.
-_LABELS = re.compile(
-    "cellentityids|gmsh:physical|medit:ref|material(_?ids?)?|mat_id", re.IGNORECASE
-)
+_LABELS = "(?i)cellentityids|gmsh:physical|medit:ref|material(_?ids?)?|mat_id"
+_COMPLAINT = re.compile(r", line \d+\n(?:\w+ \(\w+\): )?(.+)")
 
 
 def read_legacy(data: bytes) -> ElementMesh:
     """Read a .vtk file, whose bytes match LEGACY."""
     header = LEGACY.match(data)
     assert header is not None
-    body, count = data[header.end() :], None
-    for keyword, words in _COUNTED.findall(body):
-        counts, keyword = [*map(int, words.split())], keyword.upper()
-        if keyword == b"DIMENSIONS" and not 0 < math.prod(counts) <= MAX_CONTROL_POINTS:
-            raise InputError(f"DIMENSIONS must give from 1 to {MAX_CONTROL_POINTS} points")
-        for size in counts * (keyword != b"DIMENSIONS"):
-            check_remaining(size, len(body))
-        count = counts[0] if keyword == b"CELL_TYPES" else count
+    body = data[header.end() :]
     if header[3].upper() == b"ASCII":  # Text keeps all its digits, though it be declared float.
         body = re.sub(rb"(?i)((?:POINTS|_COORDINATES)\s+\d+\s+)float", rb"\1double", body)
     first = b"# vtk DataFile Version %b\nmesh\n%b" % (header[1], header[3])
-    return _converted(_read("vtk", first + body + b"\n"), count)
+    return _mesh_of(_arrays("mesh.vtk", first + body + b"\n"))
 
 
 def read_xml(data: bytes) -> ElementMesh:
     """Read a .vtu file."""
     if b"<!DOCTYPE" in data[: data.find(b"<VTKFile")]:
         raise InputError("it has a DOCTYPE, which can define entities; remove that")
-    counts = re.findall(rb"""<Piece\b[^<>]*?NumberOfCells\s*=\s*["']\s*(\d{1,30})""", data)
-    if len(counts) != 1:
-        raise InputError(f"it should hold one <Piece> of an unstructured grid, not {len(counts)}")
+    pieces = len(re.findall(rb"<Piece\b[^<>]*?NumberOfCells", data))
+    if pieces != 1:
+        raise InputError(f"it should hold one <Piece> of an unstructured grid, not {pieces}")
     if b"<AppendedData" not in data:
         data = re.sub(rb"""Float32(?=["'][^<>]*format=["']ascii)""", b"Float64", data)
-    return _converted(_read("vtu", data.lstrip()), int(counts[0]))
+    return _mesh_of(_arrays("mesh.vtu", data.lstrip()))
 
 
-def _read(suffix: str, data: bytes) -> Any:
-    """Call one of meshio's readers, which need a file, and fail in many ways on a damaged one."""
-    import meshio  # It takes a while to load.
+def _arrays(name: str, data: bytes) -> dict[str, Array]:
+    """Return the arrays that VTK finds in a file of this name and these bytes."""
+    with TemporaryDirectory() as folder:
+        source, target = Path(folder, name), Path(folder, "arrays.npz")
+        source.write_bytes(data)
+        script = Path(__file__).with_name("vtk_process.py")
+        command = [sys.executable, "-P", *map(str, (script, source, target)), _LABELS]
+        ended = subprocess.run(command, input="", capture_output=True, text=True, errors="replace")
+        if missing := re.search(r"^(?:Import|ModuleNotFound)Error: (.*)", ended.stderr, re.M):
+            raise InputError(f"reading it needs the package vtk: {missing[1]}")
+        if ended.returncode:
+            complaint = _COMPLAINT.search(ended.stdout)
+            cause = "a count or a size in it is wrong"
+            if complaint:
+                cause = "".join(filter(str.isprintable, complaint[1])).replace(str(source), "")
+            raise InputError(f"VTK finds it damaged, cut short, or no grid: {cause[:200].strip()}")
+        with np.load(target) as arrays:
+            return dict(arrays)
 
-    with TemporaryDirectory() as folder, redirect_stderr(io.StringIO()):
-        (path := Path(folder, f"mesh.{suffix}")).write_bytes(data)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                return getattr(meshio, suffix).read(path)
-        except Exception as error:
-            cause = shown(str(error) or type(error).__name__)
-            raise InputError(f"it is damaged, cut short, or no VTK grid: {cause}") from None
 
-
-def _converted(read: Any, count: int | None) -> ElementMesh:
-    """Take over meshio's cells, numbered from 0 as VTK numbers them."""
+def _mesh_of(arrays: dict[str, Array]) -> ElementMesh:
+    """Collect the cells by type. They are numbered from 0, as VTK numbers them."""
+    types, offsets, nodes = (whole(arrays[name]) for name in ("types", "offsets", "connectivity"))
+    widths = np.diff(offsets)
+    if len(widths) != len(types) or offsets.min() < 0 or offsets.max() > len(nodes):
+        raise InputError("its cells' types, offsets and points do not fit each other")
+    codes = [code for code in np.unique(types).tolist() if code != _EMPTY]
+    blocks = [
+        Elements(_TYPES.get(code, f"of VTK's type {code}"), np.flatnonzero(types == code), nodes)
+        for code in codes
+    ]
+    check_kinds(blocks)
     with np.errstate(invalid="ignore"):  # a signalling NaN
-        mesh, total = ElementMesh(np.asarray(read.points, float), []), 0
-    if mesh.points.ndim != 2 or mesh.points.shape[1] not in (2, 3):
-        raise InputError("it has no points of two or three coordinates")
-    for block in read.cells:
-        known = block.type in KINDS or re.match("tetra|wedge|pyramid|triangle", block.type)
-        kind = block.type if known else f"of the type {block.type}"
-        mesh.elements.append(Elements(kind, total + np.arange(len(block)), block.data))
-        total += len(block)
-    if count not in (None, total):
-        raise InputError(
-            f"only {total} of its {count} cells are of a known type; voxels and other cells that "
-            "are neither hexahedra nor quadrilaterals cannot be solved"
-        )
-    check_kinds([part for part in mesh.elements if len(part.numbers)])
+        mesh = ElementMesh(arrays["points"].astype(float), [])
     numbering = Numbering(np.arange(len(mesh.points)), "point")
-    for position, (kind, numbers, nodes) in enumerate(mesh.elements):
-        if nodes.shape[1:] != KINDS[kind][1:]:
-            raise InputError(f"a cell of the type {kind} should have {KINDS[kind][1]} points")
-        mesh.elements[position] = Elements(
-            kind, numbers, numbering.positions(whole(nodes), numbers)
-        )
-    if name := next(filter(_LABELS.fullmatch, read.cell_data), None):
-        tags: Indices = whole(np.concatenate([np.ravel(part) for part in read.cell_data[name]]))
-        if len(tags) != total:
-            raise InputError(f"the cell data {shown(name)} should be one integer per cell")
-        if tags.max(initial=0) > 0:
+    for code, (kind, numbers, _) in zip(codes, blocks, strict=True):
+        width = KINDS[kind][1]
+        if (wrong := widths[numbers] != width).any():
+            raise InputError(f"element {numbers[wrong.argmax()]} should have {width} points")
+        rows = nodes[offsets[numbers, None] + _ORDERS.get(code, np.arange(width))]
+        mesh.elements.append(Elements(kind, numbers, numbering.positions(rows, numbers)))
+    if blocks and "labels" in arrays:
+        if arrays["labels"].shape != types.shape:
+            name = shown(str(arrays["name"]))
+            raise InputError(f"the cell data {name} should be one integer per cell")
+        tags = whole(arrays["labels"])[np.concatenate([block.numbers for block in blocks])]
+        if tags.max() > 0:
             mesh.groups = [group for group in tagged(tags) if (group.id or 0) >= 0]
     return mesh
