@@ -15,7 +15,7 @@ dependencies:
   - scipy>=1.15
   - sympy
   - threadpoolctl
-  - meshio>=5.3.5
+  - vtk-base>=9.3  # reads .vtk and .vtu meshes
   - tqdm
   - beautifulsoup4>=4.13  # decodes input files
   - matplotlib-base
@@ -27,7 +27,7 @@ dependencies:
   - pytest-mpi
   - pytest-xdist
   - hypothesis
-  - vtk-base
+  - meshio>=5.3.5
   - python-build
   - ruff
   - mypy

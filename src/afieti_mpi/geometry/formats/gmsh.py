@@ -1,7 +1,7 @@
 """This module reads gmsh's .msh format, in versions 2 and 4.1, as text or binary.
 
-meshio is not used for it: that loses the elements' numbers, all but one of an entity's unnamed
-groups, and any file that was saved with elements outside the groups.
+meshio would lose the elements' numbers, all but one of an entity's unnamed groups, and any file
+that was saved with elements outside the groups.
 """
 
 import re
