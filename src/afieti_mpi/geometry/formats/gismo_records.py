@@ -89,9 +89,9 @@ def _faces(listed: Iterable[_Written], numbers: Mapping[int, int], dimension: in
 
 
 def _boundary_faces(element: Element) -> list[_Written]:
-    """Return the faces in a boundary's text, and those in `also`, which only we write."""
+    """Return the faces in a boundary's text, or else in `faces`, which only we write."""
     element.allow()
-    values = list(map(integer, words(f"{element.text} {element.get('also', '')}")))
+    values = list(map(integer, words(element.get("faces", element.text))))
     if len(values) % 2:
         raise InputError(f"its {len(values)} numbers are not pairs of a patch's id and a side")
     return list(zip(values[::2], values[1::2], strict=True))

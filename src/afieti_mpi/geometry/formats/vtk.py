@@ -68,7 +68,7 @@ def _arrays(name: str, data: bytes) -> dict[str, Array]:
         if missing := re.search(r"^(?:Import|ModuleNotFound)Error: (.*)", ended.stderr, re.M):
             raise InputError(f"reading it needs the package vtk: {missing[1]}")
         if ended.returncode:
-            complaint = _COMPLAINT.search(ended.stdout)
+            complaint = _COMPLAINT.search(ended.stderr)
             cause = "a count or a size in it is wrong"
             if complaint:
                 cause = "".join(filter(str.isprintable, complaint[1])).replace(str(source), "")

@@ -1,7 +1,7 @@
 """This script has VTK read a grid, and saves its points, cells and labels as NumPy arrays.
 
 Its arguments are the file, the .npz file to write, and a pattern for the name of the labels among
-the cell data. If VTK complains, the script prints that and fails.
+the cell data. If VTK complains, the script fails with its words.
 """
 
 import os
@@ -35,8 +35,7 @@ def main(source: str, target: str, labels: str) -> None:
     vtkOutputWindow.SetInstance(complaints)
     grid = _grid(source)
     if complaints.GetOutput() or grid is None:
-        print(complaints.GetOutput())
-        sys.exit(1)
+        raise ValueError(complaints.GetOutput())
     arrays: dict[str, Any] = {"points": np.empty((0, 3)), "types": [], "offsets": [0]}
     arrays["connectivity"] = []
     if grid.GetNumberOfCells() and grid.GetNumberOfPoints():

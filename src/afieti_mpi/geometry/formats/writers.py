@@ -80,9 +80,8 @@ def _gismo(document: Document) -> Iterator[str]:
     owners = {face: number for number, _, listed in largest_first for face in listed}
     for number, name, listed in document.boundaries:
         own = [face for face in listed if owners[face] == number]
-        shared = [(patch, side + 1) for patch, side in listed if owners[patch, side] != number]
-        also = f' also="{_numbers(np.array(shared))}"' if shared else ""
-        yield f"  <boundary {label(number, name)}{also}>{faces(own)}</boundary>"
+        whole = f' faces="{_numbers(np.add(listed, [0, 1]))}"' if len(own) < len(listed) else ""
+        yield f"  <boundary {label(number, name)}{whole}>{faces(own)}</boundary>"
     for number, name, members in document.subdomains:
         yield f"  <subdomain {label(number, name)}>{_numbers(members)}</subdomain>"
     if document.unlabelled:  # G+Smo expects every outer face in some <boundary>.
