@@ -41,7 +41,8 @@ def test_a_small_gap_is_closed_with_a_warning(gap, scale, shift):
     topology = topology_of(cubes(gap, scale, shift))
     assert counts(topology) == (1, 10, 1)
     (warning,) = topology.warnings
-    assert f"gap of {abs(gap) * scale * np.sqrt(2):.3g}, {abs(gap):g} of their diameter" in warning
+    misfit = f"{'a gap' if gap > 0 else 'an overlap'} of {abs(gap) * scale * np.sqrt(2):.3g}"
+    assert f"{misfit}, {abs(gap):g} of their diameter" in warning
 
 
 @pytest.mark.parametrize("gap", [7e-4, 3e-3, -3e-3, 0.03])
@@ -49,6 +50,7 @@ def test_a_wider_gap_stays_open_and_names_the_tolerance_that_glues_it(gap):
     topology = topology_of(cubes(gap))
     assert counts(topology) == (0, 12, 2)
     (warning,) = topology.warnings
+    assert ("an overlap of" if gap < 0 else "a gap of") in warning
     tolerance = float(re.search(r"tolerance = (\S+)", warning)[1])
     assert abs(gap) < tolerance < 1.2 * abs(gap)
     assert counts(topology_of(cubes(gap), tolerance=tolerance)) == (1, 10, 1)
@@ -155,7 +157,7 @@ def test_slender_faces_glue_across_a_gap_wider_than_they_are(seed):
 
 
 def test_the_thick_patch_moves_to_meet_a_thin_one():
-    layer = block([0, 2e-4], [1, 2.5e-4])
+    layer = block([0, -1e-5], [1, 5e-5])
     topology = topology_of([block([0, -1], [1, 0]), layer])
     assert counts(topology) == (1, 6, 1)
     assert topology.patches[1] is layer._nurbs

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from ..base.checks import listing
 from ..base.errors import InputError
+from ..geometry.gluing import file_warnings
 from ..geometry.model import Geometry, records_of
 from ..results.files import prepare_output
 from .console import Console, counted
@@ -22,7 +23,7 @@ def convert(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
         if os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target):
             raise InputError(f"{target} would overwrite the input; choose another name")
         geometry = Geometry.read(source)
-        console.warn(*records_of(geometry).warnings)
+        console.warn(*file_warnings(geometry))
         prepare_output(target)
         geometry.write(target)
         if lost := [nodes.name or str(nodes.id) for nodes in records_of(geometry).node_sets]:

@@ -9,10 +9,11 @@ import numpy as np
 from ..base.arrays import Array, Indices, Mask
 from ..base.checks import labelled
 from ..base.errors import InputError
-from .formats.contents import Records
+from .formats.contents import Connectivity, Records
 from .patch import Patch
-from .records import doubted_records, kept_apart, record_fault
+from .records import declared_pairs, doubted_records, kept_apart, record_fault
 from .repair.body import Body
+from .repair.clearance import Clearances, of_touches, of_whole_faces, rounding
 from .repair.closing import close_gaps
 from .repair.contact import Touches, check_contacts
 from .repair.faces import Faces, Pairs
@@ -51,6 +52,8 @@ class _Glued(NamedTuple):
     faces: Faces  # as they were given
     matches: Matches
     slits: Pairs
+    spaced: Clearances  # of the faces within the tolerance that a thin patch's gap keeps apart
+    closed: Clearances  # of the others, where they were measured
     warnings: list[str]  # on parts of faces that nearly touch
     touches: Touches  # the faces that touch without matching
     joined: Joined | None  # how those are joined, if there are any
@@ -68,22 +71,23 @@ def find_topology(geometry: Part) -> Topology:
 
     A mesh has been checked cell by cell, and its nodes tell what is joined, so it needs no search.
     """
-    records, remedy = geometry._records, partial(_remedy, geometry)
-    known = records.connectivity
-    if known and geometry.glue == "auto" and known.patches == geometry.patches:
+    records = geometry._records
+    if known := _connectivity(geometry):
         nets, d = tuple(patch._nurbs for patch in known.patches), known.interfaces.axes.shape[1]
         collapsed = np.zeros((len(nets), 3**d, d), bool)
-        return Topology(nets, known.interfaces, collapsed, known.handedness, records.warnings)
+        return Topology(
+            nets, known.interfaces, collapsed, known.handedness, file_warnings(geometry)
+        )
     with labelled(records.source):
         body = Body([patch._nurbs for patch in geometry.patches], geometry.tolerance)
-        advise = partial(_alternative, remedy, body.faces)
+        advise = partial(_alternative, geometry, body)
         glued = _glue(geometry, body, match_faces(body), geometry.glue, advise)
     warnings = [
         *speck_warnings(glued.body.specks),
         *_closed_warnings(glued),
-        *_open_warnings(glued, remedy),
+        *_open_warnings(geometry, body, glued),
         *glued.warnings,
-        *_junction_warnings(glued),
+        *(glued.joined.warnings if glued.joined else ()),
     ]
     prefix = f"{records.source}: " if records.source else ""
     return Topology(
@@ -95,6 +99,21 @@ def find_topology(geometry: Part) -> Topology:
         Contacts(glued.touches.faces, glued.touches.reach),
         _covered(glued),
         glued.joined.blocks if glued.joined else None,
+    )
+
+
+def file_warnings(geometry: Part) -> tuple[str, ...]:
+    """Return the warnings on the geometry's file. A mesh's cracks count if its nodes decide."""
+    records, known = geometry._records, _connectivity(geometry)
+    cracks = known.cracks if known else []
+    return (*records.warnings, *(f"{records.source}: {crack}" for crack in cracks))
+
+
+def _connectivity(geometry: Part) -> Connectivity | None:
+    """Return what the nodes of a mesh tell, if they decide what is joined."""
+    known = geometry._records.connectivity
+    return (
+        known if known and geometry.glue == "auto" and known.patches == geometry.patches else None
     )
 
 
@@ -118,7 +137,14 @@ def _glue(geometry: Part, body: Body, matches: Matches, glue: str, advise: Advis
 def _join(records: Records, body: Body, matches: Matches, glue: str, advise: Advise) -> _Glued:
     """Close the gaps between the faces that match, and cut or tie those that touch otherwise."""
     faces = body.faces
-    slit = kept_apart(records, faces, matches.coinciding) & (glue == "auto")
+    whole = of_whole_faces(body, matches.coinciding)
+    spaced = whole.only(_needs(records, faces, whole) > body.tolerance)
+    is_spaced = faces.among(matches.coinciding.faces, spaced.faces)
+    matches = matches._replace(
+        coinciding=matches.coinciding.only(~is_spaced),
+        clear=matches.clear.plus(matches.coinciding.only(is_spaced)),
+    )
+    slit = kept_apart(records, faces, matches.coinciding.faces) & (glue == "auto")
     # Faces whose weights are not proportional have different spaces, and so they merely touch.
     alike = WEIGHT_EFFECT * matches.coinciding.skews <= body.tolerance
     glued, slits = matches.coinciding.only(~slit & alike), matches.coinciding.only(slit)
@@ -129,17 +155,27 @@ def _join(records: Records, body: Body, matches: Matches, glue: str, advise: Adv
     except InputError as error:
         raise InputError(f"once the gaps are closed, {error}, or lower the tolerance") from None
     warnings, touches = check_contacts(closed, matches)
+    parts = of_touches(closed, touches)
+    is_spaced = _needs(records, faces, parts) > body.tolerance
+    spaced, touches = spaced.plus(parts.only(is_spaced)), touches.only(~is_spaced)
     joined = None
     if len(touches.faces):
         try:
-            joined = join(closed, glued, slits, touches)
+            joined = join(closed, glued, slits, touches, spaced.faces)
         except Unjoined as error:
             near = matches.missing.only(faces.among(matches.missing.faces, error.pairs))
             raise InputError(f"{error}{advise(near) if len(near.faces) else ''}") from None
-        still_open = ~faces.among(matches.missing.faces, touches.faces)
-        matches = matches._replace(missing=matches.missing.only(still_open))
+    still_missing = ~faces.among(matches.missing.faces, np.r_[touches.faces, spaced.faces])
+    matches = matches._replace(missing=matches.missing.only(still_missing))
     glued = glued.only(np.asarray(closed.whole[glued.faces].all(axis=1)))
-    return _Glued(closed, glued, faces, matches, slits, warnings, touches, joined)
+    shut = whole.only(faces.among(whole.faces, glued.faces)).plus(parts.only(~is_spaced))
+    return _Glued(closed, glued, faces, matches, slits, spaced, shut, warnings, touches, joined)
+
+
+def _needs(records: Records, faces: Faces, clearances: Clearances) -> Array:
+    """Return the tolerance at which each gap is closed. A declared interface needs none."""
+    declared = faces.among(clearances.faces, declared_pairs(records, faces))
+    return np.where(declared, 0.0, clearances.shares)
 
 
 def _covered(glued: _Glued) -> Mask | None:
@@ -162,66 +198,74 @@ def _check_records(body: Body, doubted: Indices, advise: Advise) -> None:
         raise InputError(cause + (advise(pairs) if has_small_gap else "")) from None
 
 
-def _remedy(geometry: Part, faces: Faces, pairs: Pairs) -> _Remedy:
-    """Find settings that glue these faces, and try them, since closing a gap can itself fail."""
-    needed = float((pairs.gaps / faces.sizes(pairs.faces)).max())
+def _remedy(geometry: Part, body: Body, pairs: Pairs) -> _Remedy:
+    """Find settings that glue these whole faces."""
+    needed = float((pairs.gaps / body.faces.sizes(pairs.faces)).max())
     shift = WEIGHT_EFFECT * float(pairs.skews.max())
     if shift <= NEAR:  # weights that differ by more are another shape, and the trial will say so
         needed = max(needed, shift)
+    needed = _needs(geometry._records, body.faces, of_whole_faces(body, pairs)).max(initial=needed)
+    return _trial(geometry, body.faces, pairs.faces, needed, whole=True)
+
+
+def _trial(geometry: Part, faces: Faces, pairs: Indices, needed: float, whole: bool) -> _Remedy:
+    """Try a tolerance that should join these faces, since closing a gap can itself fail."""
     tolerance = float(f"{_MARGIN * needed:.2g}")
     settings, glue = f"tolerance = {tolerance:g}", geometry.glue
     if glue == "auto" and kept_apart(geometry._records, faces, pairs).any():
         settings, glue = f'{settings} with glue = "all"', "all"
+    hopeless = _Remedy("", "no tolerance is enough, as thin patches or nearer faces intervene")
+    if tolerance >= 1:
+        return hopeless
     try:
         body = Body([patch._nurbs for patch in geometry.patches], tolerance)
         matches = match_faces(body)
-        if not faces.among(pairs.faces, matches.coinciding.faces).all():
-            return _Remedy("", "no tolerance is enough, as thin patches or nearer faces intervene")
-        _glue(geometry, body, matches, glue, lambda _: "")
+        if whole and not faces.among(pairs, matches.coinciding.faces).all():
+            return hopeless
+        glued = _glue(geometry, body, matches, glue, lambda _: "")
     except InputError as error:
         return _Remedy("", f"a larger tolerance is not enough, since then {error}")
-    return _Remedy(settings, "")
+    joined = np.r_[glued.matches.coinciding.faces, glued.touches.faces]
+    return _Remedy(settings, "") if whole or faces.among(pairs, joined).all() else hopeless
 
 
-def _alternative(remedy: Callable[[Faces, Pairs], _Remedy], faces: Faces, pairs: Pairs) -> str:
+def _alternative(geometry: Part, body: Body, pairs: Pairs) -> str:
     """Word a remedy as the end of an error message."""
-    settings, obstacle = remedy(faces, pairs)
+    settings, obstacle = _remedy(geometry, body, pairs)
     return f", or set {settings} to glue them as they are" if settings else f"; {obstacle}"
 
 
 def _closed_warnings(glued: _Glued) -> Iterator[str]:
-    """Warn of closed gaps that were more than the rounding of coordinates to six digits."""
-    faces, pairs = glued.faces, glued.interfaces
-    wide = pairs.only(pairs.gaps > _rounding(faces, pairs.faces))
-    if len(wide.faces):
-        yield f"{_widest(faces, wide)}; it was closed and glued{others(len(wide.faces))}"
-
-
-def _junction_warnings(glued: _Glued) -> Iterator[str]:
-    """Warn of slivers, and of a gap that was closed between faces that were cut to match."""
+    """Warn of closed gaps and overlaps that were more than the rounding of coordinates."""
+    faces, pairs, closed = glued.faces, glued.interfaces, glued.closed
+    wide = pairs.only(pairs.gaps > rounding(faces, pairs.faces))
+    for overlap, some in _by_misfit(faces, wide):
+        yield f"{_widest(faces, some, overlap)}; {_closure(overlap, len(some.faces))}"
+    rest = closed.only(~faces.among(closed.faces, wide.faces))
+    notable = np.abs(rest.widths) > rounding(faces, rest.faces)
+    notable |= np.abs(rest.shares) > glued.body.tolerance
+    for overlap in (False, True):
+        if count := len((found := rest.only(notable & ((rest.widths < 0) == overlap))).faces):
+            yield f"{_thickest(faces, found)}; {_closure(overlap, count)}"
     if glued.joined:
         pair, gap = glued.joined.gap
-        if gap > _rounding(glued.faces, pair[None])[0]:
-            name = pair_name(pair, glued.faces.dimension)
-            yield f"{name} have a gap of {gap:.3g} where they overlap; it was closed and glued"
-        yield from glued.joined.warnings
+        is_told = faces.among(pair[None], rest.faces[notable])[0]
+        if not is_told and gap > rounding(faces, pair[None])[0]:
+            name = pair_name(pair, faces.dimension)
+            yield f"{name} have a gap of {gap:.3g} where they meet; {_closure(False, 1)}"
 
 
-def _rounding(faces: Faces, pairs: Indices) -> Array:
-    """Return the gap that coordinates with six digits may leave between each pair of faces."""
-    sizes = faces.sizes(pairs)
-    return np.asarray(np.clip(2e-5 * faces.magnitudes[pairs[:, 0]], 1e-5 * sizes, 5e-5 * sizes))
-
-
-def _open_warnings(glued: _Glued, remedy: Callable[[Faces, Pairs], _Remedy]) -> Iterator[str]:
-    """Warn of whole faces that are left apart, though they may be meant to be glued."""
-    faces, matches = glued.faces, glued.matches
-    if count := len(matches.missing.faces):
-        settings, obstacle = remedy(faces, matches.missing)
-        advice = f"{settings} would glue it" if settings else obstacle
-        yield f"{_widest(faces, matches.missing)}; it is left open{others(count)}, and {advice}"
+def _open_warnings(geometry: Part, body: Body, glued: _Glued) -> Iterator[str]:
+    """Warn of faces that are left apart, though they may be meant to be glued."""
+    faces, matches, spaced = glued.faces, glued.matches, glued.spaced
+    for overlap, some in _by_misfit(faces, matches.missing):
+        remedy = _remedy(geometry, body, some)
+        yield f"{_widest(faces, some, overlap)}; {_left_open(remedy, len(some.faces))}"
+    if count := len(spaced.faces):
+        remedy = _trial(geometry, faces, spaced.faces, spaced.shares.max(), whole=False)
+        yield f"{_thickest(faces, spaced)}; {_left_open(remedy, count)}"
     if count := len(matches.layered.faces):
-        gap = _widest(faces, matches.layered)
+        gap = _widest(faces, matches.layered, overlap=False)
         yield f"{gap}; it is left open{others(count)}, as closing it would flatten a thin patch"
     if count := len(glued.slits.faces):
         yield (
@@ -230,11 +274,40 @@ def _open_warnings(glued: _Glued, remedy: Callable[[Faces, Pairs], _Remedy]) -> 
         )
 
 
-def _widest(faces: Faces, pairs: Pairs) -> str:
-    """Describe the pair whose gap is the largest part of its diameter."""
+def _by_misfit(faces: Faces, pairs: Pairs) -> Iterator[tuple[bool, Pairs]]:
+    """Yield False with the pairs that have a gap, and True with those that overlap, if any do."""
+    overlapping = faces.overlapping(pairs)
+    for overlap in np.unique(overlapping).tolist():
+        yield overlap, pairs.only(overlapping == overlap)
+
+
+def _closure(overlap: bool, count: int) -> str:
+    if overlap:
+        return f"they were glued without stress, and not as an interference fit{others(count)}"
+    return f"it was closed and glued{others(count)}"
+
+
+def _left_open(remedy: _Remedy, count: int) -> str:
+    advice = f"{remedy.settings} would glue it" if remedy.settings else remedy.obstacle
+    return f"it is left open{others(count)}, and {advice}"
+
+
+def _widest(faces: Faces, pairs: Pairs, overlap: bool) -> str:
+    """Describe the pair whose misfit is the largest part of its diameter."""
     shares = pairs.gaps / faces.sizes(pairs.faces)
     row = shares.argmax()
-    return (
-        f"{pair_name(pairs.faces[row], faces.dimension)} have a gap of {pairs.gaps[row]:.3g}, "
-        f"{shares[row]:.2g} of their diameter"
-    )
+    misfit = _misfit(faces, pairs.faces[row], -pairs.gaps[row] if overlap else pairs.gaps[row])
+    return f"{misfit}, {shares[row]:.2g} of their diameter"
+
+
+def _thickest(faces: Faces, clearances: Clearances) -> str:
+    """Describe the pair whose misfit is the largest part of its thickness."""
+    shares = np.abs(clearances.widths) / clearances.thickness
+    row = shares.argmax()
+    misfit = _misfit(faces, clearances.faces[row], clearances.widths[row])
+    return f"{misfit}, {shares[row]:.2g} of the thinner one's thickness"
+
+
+def _misfit(faces: Faces, pair: Indices, width: float) -> str:
+    kind = "an overlap" if width < 0 else "a gap"
+    return f"{pair_name(pair, faces.dimension)} have {kind} of {abs(width):.3g}"

@@ -65,7 +65,8 @@ class Geometry:
             gets its position, from 1, as an id. A single patch without boundaries gets the ids
             1 to 4 or 6 for its sides.
         subdomains: A dictionary from an integer id or a name to patch numbers.
-        tolerance: Faces are glued if their gap is below this fraction of their diameter.
+        tolerance: Faces are glued if their gap is below this fraction of their diameter, and of
+            four times the thickness of the thinner patch.
         glue: With "auto", coincident faces that a file keeps apart form a slit. With "all", they
             are glued too.
         plane: A 2D geometry is in plane "strain" or in plane "stress".
@@ -323,7 +324,7 @@ def outline_of(geometry: Geometry) -> Geometry:
         patches=Elsewhere(len(geometry.patches), bounding_box(geometry.patches)),
         boundaries={},
         subdomains={},
-        _records=Records(records.source, node_sets=records.node_sets),
+        _records=Records(records.source, node_sets=records.node_sets, is_mesh=records.is_mesh),
     )
     return outline
 

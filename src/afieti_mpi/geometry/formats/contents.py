@@ -29,6 +29,7 @@ class Connectivity(NamedTuple):
     interfaces: Interfaces
     handedness: Array
     mesh: ElementMesh | None  # kept if a node set lies inside a patch, to merge it anew
+    cracks: list[str]  # the warnings on faces that look joined, and that the nodes leave open
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Records:
         warnings: The warnings that arose while the file was read.
         connectivity: For a mesh, the interfaces that its nodes give.
         node_sets: A mesh's sets of nodes that cover no face.
+        is_mesh: Whether the patches are merged elements, whose parametric directions mean nothing.
     """
 
     source: str = ""
@@ -51,6 +53,7 @@ class Records:
     warnings: tuple[str, ...] = ()
     connectivity: Connectivity | None = None
     node_sets: tuple[NodeSet, ...] = ()
+    is_mesh: bool = False
 
 
 class NamedId(int):
@@ -94,7 +97,8 @@ class Contents:
         """Return the file's declarations in the form that a geometry keeps."""
         warnings = tuple(f"{source}: {warning}" for warning in self.warnings)
         joined, apart = tuple(self.joined), frozenset(self.apart)
-        return Records(source, joined, apart, warnings, self.connectivity, self.node_sets)
+        known = self.connectivity
+        return Records(source, joined, apart, warnings, known, self.node_sets, known is not None)
 
 
 def contents_of(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
@@ -108,7 +112,7 @@ def contents_of(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
         apart=set(merged.apart),
         warnings=merged.warnings,
         connectivity=Connectivity(
-            tuple(merged.patches), merged.interfaces, merged.handedness, kept
+            tuple(merged.patches), merged.interfaces, merged.handedness, kept, merged.cracks
         ),
         node_sets=tuple(merged.node_sets),
     )

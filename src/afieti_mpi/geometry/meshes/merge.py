@@ -31,6 +31,7 @@ class Merged(NamedTuple):
     subdomains: list[tuple[Group, list[int]]]
     node_sets: list[NodeSet]
     apart: list[Face]  # the outer faces, if some of them may lie on each other
+    cracks: list[str]  # the warnings on those, which hold only while the nodes decide
     warnings: list[str]
 
 
@@ -57,7 +58,8 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
         carriers = tuple(faces(sides)) if walls.ravel()[sides].all() else ()
         return NodeSet(group.id, group.label, count, carriers, curves, sizes)
 
-    crack = crack_warning(cells)
+    # Beside a crack, cells seem to be hinged too.
+    crack, hinges = crack_warning(cells), [*filter(None, [hinge_warning(cells)])]
     return Merged(
         patches_of(blocks),
         blocks.interfaces,
@@ -66,7 +68,8 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
         [(group, np.unique(blocks.of[members]).tolist()) for group, members in sets.volumes],
         [*map(node_set, sets.loose)],
         faces(cells.holders[cells.outer]) if crack else [],
-        [*mesh.warnings, *sets.warnings, *filter(None, [crack, hinge_warning(cells)])],
+        [crack, *hinges] if crack else [],
+        [*mesh.warnings, *sets.warnings, *([] if crack else hinges)],
     )
 
 

@@ -23,6 +23,10 @@ class Touches(NamedTuple):
     points: Array  # (m, d): a point inside each overlap
     reach: Array  # (m,): the distance up to which points count as touching
 
+    def only(self, rows: Mask) -> "Touches":
+        """Return the pairs in these rows."""
+        return Touches(*(column[rows] for column in self))
+
 
 def check_contacts(body: Body, matches: Matches) -> tuple[list[str], Touches]:
     """Refuse overlaps, and return a warning on faces that nearly touch, and those that do.

@@ -143,11 +143,21 @@ class Faces(Maps):
     def clearances(self, pairs: Pairs) -> tuple[Array, Array]:
         """Return how far each pair of faces stands apart at most, and how far they overlap."""
         apart, past = np.empty((2, len(pairs.faces)))
+        for rows, heights in self.heights(pairs):
+            apart[rows], past[rows] = heights.max(axis=1), -heights.min(axis=1)
+        return apart, past
+
+    def heights(self, pairs: Pairs) -> Iterator[tuple[Indices, Array]]:
+        """Yield rows of the pairs, with samples (rows, n) of the second's height over the first."""
         for rows, grid, offsets, *_ in self._overlaid(pairs.faces, pairs.turns):
             first = pairs.faces[rows, 0]
-            heights = (self.normals(first, self.pick(first).jacobians(grid)) * offsets).sum(axis=0)
-            apart[rows], past[rows] = largest(heights), largest(-heights)
-        return apart, past
+            normals = self.normals(first, self.pick(first).jacobians(grid))
+            yield rows, (normals * offsets).sum(axis=0).reshape(len(rows), -1)
+
+    def overlapping(self, pairs: Pairs) -> Mask:
+        """Tell whether the misfit of each pair is an overlap, rather than a gap or a shift."""
+        apart, past = self.clearances(pairs)
+        return np.asarray(past > np.maximum(apart, pairs.gaps / 2))
 
     @cached_property
     def _marks(self) -> Array:

@@ -63,10 +63,11 @@ class _Scheme(NamedTuple):
     patch: int  # the one which has that block
 
 
-def join(body: Body, glued: Pairs, slits: Pairs, touches: Touches) -> Joined:
+def join(body: Body, glued: Pairs, slits: Pairs, touches: Touches, apart: Indices) -> Joined:
     """Cut a body so that all faces that touch are glued or can be tied, or raise `Unjoined`.
 
-    `glued` and `slits` are the whole faces that coincide, and are joined or kept apart.
+    `glued` and `slits` are the whole faces that coincide, and are joined or kept apart. The pairs
+    of faces that are `apart` come within the tolerance, and must not be joined.
     """
     sheet = _sheets(body)
     found = [
@@ -84,7 +85,7 @@ def join(body: Body, glued: Pairs, slits: Pairs, touches: Touches) -> Joined:
     error = Unjoined(touches.faces, touches.points[0], body.dimension, cause)
     for scheme in schemes:
         try:
-            return _joined(body, scheme, whole[0], whole[1], touches)
+            return _joined(body, scheme, whole[0], whole[1], touches, apart)
         except Unjoined as caught:
             error = caught
     raise error
@@ -186,15 +187,17 @@ def _rows(first: Indices, second: Indices, turn: int) -> Indices:
 
 
 def _joined(
-    body: Body, scheme: _Scheme, whole: list[Joint], slits: list[Joint], touches: Touches
+    body: Body,
+    scheme: _Scheme,
+    whole: list[Joint],
+    slits: list[Joint],
+    touches: Touches,
+    apart: Indices,
 ) -> Joined:
     """Carry out a scheme, and check that whatever still touches can be tied."""
     grids = _Grids(scheme.edges)
     across = grids.pairs(scheme.joints)
-    rows, apart = (
-        np.concatenate([across, grids.pairs(whole), grids.inner_pairs()]),
-        grids.pairs(slits),
-    )
+    rows = np.concatenate([across, grids.pairs(whole), grids.inner_pairs()])
 
     def refusal(pairs: Indices, cause: str) -> Unjoined:
         named = np.flatnonzero(body.faces.among(touches.faces, pairs))
@@ -203,7 +206,7 @@ def _joined(
 
     try:
         cut = _cut_body(body, grids, rows)
-        glued, kept = (cut.faces.compared(some[:, :2], some[:, 2]) for some in (rows, apart))
+        glued, kept = (cut.faces.compared(r[:, :2], r[:, 2]) for r in (rows, grids.pairs(slits)))
         closed = close_gaps(cut, glued)
         near = match_faces(closed)
         matches = Matches(glued.plus(kept), near.missing, near.layered, near.clear)
@@ -211,6 +214,7 @@ def _joined(
     except InputError:  # its message would name blocks, which the user does not know
         raise refusal(touches.faces, "cutting them to match leaves blocks that fold") from None
 
+    rest = rest.only(~body.faces.among(grids.user_faces(rest.faces), apart))
     contacts = Contacts(rest.faces, rest.reach)
     covered = _covered(closed, contacts)
     ours, theirs = contacts.banks()
