@@ -21,6 +21,7 @@ _FIELD = re.compile(r'(?:"[^"\n]*"|[^,\n])+')
 _BLANK_OR_QUOTED = re.compile(r'\s|"([^"]*)"')
 _INNER_EMPTY_FIELD = re.compile(r",(?=[ \t]*,[ \t,]*[^\s,])")
 _BARE_EXPONENT = re.compile(r"[+-](?<=[\d.][+-])")  # Fortran reads 1.5-3 as 1.5e-3.
+_NO_BLANKS = str.maketrans("", "", " \t")
 _SHORTEST_KEYWORD = 3  # Fewer letters never tell a keyword from all that Abaqus knows.
 
 # The keywords that are read, with the parameters that Abaqus gives them.
@@ -79,7 +80,10 @@ def spelled_out(word: str, known: Collection[str]) -> str:
 
 def spaced(data: str) -> str:
     """Return lines of numbers with blanks for commas. An empty field between two numbers is 0."""
-    data = _BARE_EXPONENT.sub(r"e\g<0>", _INNER_EMPTY_FIELD.sub(",0", data))
+    if ",," in data.translate(_NO_BLANKS):  # This test is much faster than the pattern.
+        data = _INNER_EMPTY_FIELD.sub(",0", data)
+    if "-" in data or "+" in data:
+        data = _BARE_EXPONENT.sub(r"e\g<0>", data)
     return data.replace(",", " ")
 
 
