@@ -7,7 +7,7 @@ from mpi4py import MPI
 from afieti_mpi.mesh.piece import Piece
 from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.results.solution import Solution
-from afieti_mpi.results.solved import Solved
+from afieti_mpi.results.solved import Derived, Solved
 from afieti_mpi.splines.kronecker import kron_apply
 from afieti_mpi.splines.nurbs import Nurbs
 
@@ -89,4 +89,5 @@ def solution_of(
         pieces.append(piece)
     dofs = [interpolated(piece, field) for piece in pieces]
     facts = {"converged": np.True_, "iterations": np.int64(7), "seconds": {"post": 100.0}}
-    return Solution(Solved(comm, dimension, pieces, dofs, exact, probes, facts, dict, list))
+    forms = Derived(dict, []), Derived(list, [])
+    return Solution(Solved(comm, dimension, pieces, dofs, exact, probes, facts, *forms))

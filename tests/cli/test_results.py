@@ -70,7 +70,7 @@ def test_every_case_is_reported_and_written(afieti, folder):
     report, grid = folder.report("r.json"), read("r.pvtu")
     rows = list(csv.DictReader(folder.read("r.csv").splitlines()))
     assert report["sections"] == report["cases"][0]["sections"]
-    pulls = {"twice": 6, "push": -6, "both": 9}
+    pulls = {"twice": 6, "push": -6, "both": 4.5}
     for case, (name, pull) in zip(report["cases"], pulls.items(), strict=True):
         assert case["name"] == name
         assert case["strain_energy"] == pytest.approx(pull**2 / 100)
@@ -80,8 +80,7 @@ def test_every_case_is_reported_and_written(afieti, folder):
         moved = [float(row["displacement_x"]) for row in rows if row["case"] == name]
         assert moved == pytest.approx([0, pull / 100, pull / 50])
         assert f"middle: area 1, force ({pull}, 0, 0), moment (0, 0, 0)" in done.out
-    assert "axis: 2 through the part; von Mises of membrane 9," in done.out
-    assert "without a case are in every case, so 2.5 times in both" in done.out
+    assert "axis: 2 through the part; von Mises of membrane 4.5," in done.out
     assert "Strain xx: both" in folder.read("r.svg")
 
 

@@ -194,7 +194,7 @@ def test_a_load_without_a_case_belongs_to_every_case(read):
     )
     cases = resolved.cases_of(made)
     numbers = {name: [load.label[-1] for load in loads] for name, loads in cases.items()}
-    assert numbers == {"wind": ["1", "2", "4"], "snow": ["2", "3"]}
+    assert numbers == {"wind": ["1", "2", "4"], "snow": ["2", "3"], None: ["2"]}
     assert cases["wind"][1] is cases["snow"][0]
     assert [load.label[-1] for load in resolved.loads_of(made)] == numbers["wind"]
     with pytest.raises(af.InputError, match="use solve_cases"):

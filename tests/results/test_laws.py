@@ -19,6 +19,7 @@ from afieti_mpi.physics.elasticity import GradedIsotropic, Isotropic
 from afieti_mpi.physics.properties import Property
 from afieti_mpi.physics.solid import Expansion
 from afieti_mpi.problem.conditions import Exact, Line, Probe
+from afieti_mpi.problem.tables import Combination
 from afieti_mpi.results.cases import leading, with_combinations
 from afieti_mpi.results.modes import Modes
 from afieti_mpi.results.sites import Sites
@@ -158,7 +159,7 @@ def test_every_case_is_in_the_report_and_the_files(tmp_path):
         "dead": replace(base, errors=[mark[None] ** 2 for mark in marks]),
         odd: with_field(base, lambda x: x),
     }
-    solution = leading(with_combinations(given, {"both": {"dead": 2, odd: -1}}))
+    solution = leading(with_combinations(given, [Combination("both", {"dead": 2, odd: -1})], None))
     report = solution.report()
     assert [case["name"] for case in report["cases"]] == ["dead", odd, "both"]
     assert all(report[key] == value for key, value in report["cases"][0].items() if key != "name")

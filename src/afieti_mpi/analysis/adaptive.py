@@ -49,7 +49,7 @@ def refined(session: Session) -> Session:
     while True:
         cases = dict(zip(cases, estimated(list(cases.values())), strict=True))
         first = next(iter(cases.values()))
-        if any(solved.errors is None for solved in (first, first.heat or first)):
+        if any(solved.errors is None for case in cases.values() for solved in (case, *case.heats)):
             ending = "the error can no longer be estimated within the memory"
             break
         demands = Demands.of(list(cases.values()))

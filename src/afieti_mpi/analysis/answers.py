@@ -5,18 +5,24 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+from mpi4py import MPI
+from petsc4py import PETSc
+
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
 from ..parallel.clock import Clock
 from ..parallel.comm import together
 from ..parallel.petsc import new_vector
 from ..problem.conditions import Exact
+from ..problem.heat import HeatConditions
+from ..problem.materials import shapes_results
 from ..problem.model import Problem
+from ..problem.records import Record
 from ..problem.resolved import densities_of
 from ..results.modes import Modes
 from ..results.sites import Sites
 from ..results.solution import Solution
-from ..results.solved import Solved
+from ..results.solved import Derived, Solved
 from ..solvers.refinement import Outcome
 from . import facts
 from .equilibrium import Statics
@@ -29,15 +35,23 @@ from .whole import whole_patches
 class Answers:
     """Wraps the answers of one static analysis, and raises for those that have not converged.
 
-    `warnings` are those of the problem itself. Every method is collective.
+    `records` are those of the Python functions that the set-up has called, `warnings` those of the
+    problem itself, and `heat` the conditions of a conduction. Every method is collective.
     """
 
     def __init__(
-        self, problem: Problem, static: Static, sites: Sites | None, warnings: Sequence[str] = ()
+        self,
+        problem: Problem,
+        static: Static,
+        sites: Sites | None,
+        records: Sequence[Record],
+        warnings: Sequence[str] = (),
+        heat: HeatConditions | None = None,
     ) -> None:
         self._problem, self._static, self._sites = problem, static, sites
-        self._warnings = warnings
-        self._estimator, self._statics = Estimator(static), None
+        self._warnings, self._heat = warnings, heat
+        self._records = tuple(r for r in records if shapes_results(problem, r.function))
+        self._estimator, self._statics = Estimator(static, records), None
         if sites and sites.sections:
             self._statics = Statics(sites, static, densities_of(problem))
 
@@ -49,8 +63,8 @@ class Answers:
         with clock.stage("post"):
             field = static.field(case, outcome)
             report = self._of_setup(static.method.name) | facts.of_solve(outcome)
-            if static.space.components == 1:
-                report["heat"] = facts.of_heat(problem, static, case, outcome, field)
+            if self._heat:
+                report["heat"] = facts.of_heat(self._heat, static, case, outcome, field)
             else:
                 report |= facts.of_solid(problem, static, case, outcome, field)
             warnings = [*case.prescribed.warnings, *case.loading.warnings]
@@ -63,13 +77,21 @@ class Answers:
             solved = self._of_field(field, self._finished(report, warnings))
         solved.facts["seconds"] = self._seconds(clock)
         loading, energy = case.loading, 2 * outcome.checks.energy * static.operator.unit
+        origin = Origin(
+            None if case.loads is None else tuple(case.loads),
+            tuple(case.prescribed.supports),
+            (*loading.records, *loading.thermal_records),
+            iterations=outcome.iterations,
+        )
         solved = replace(
             solved,
             exact=exact,
             temperatures=loading.temperatures,
             statics=statics,
             estimator=self._estimator,
-            origin=Origin(case.loads, case.prescribed.supports, None, loading.totals, energy),
+            origins={origin: 1.0},
+            work=None if static.robin.conditions else energy,
+            records=(*self._records, *loading.thermal_records),
         )
         if not outcome.converged:
             self._fail(facts.failure(static.method.name, outcome), Solution(solved).report())
@@ -105,9 +127,10 @@ class Answers:
             probes=(),
             facts=report,
             coefficients=whole_patches(space, field),
-            vector=partial(new_vector, space.comm, field[self._masters], space.components),
+            vector=Derived(partial(_vector, space.comm, space.components), [field[self._masters]]),
             sites=self._sites,
             conduction=space.components == 1,
+            records=self._records,
         )
 
     def _of_setup(self, method: str) -> dict[str, Any]:
@@ -133,3 +156,7 @@ class Answers:
     @cached_property
     def _masters(self) -> Array:
         return self._static.space.dofs[self._static.constraints.copies.masters]
+
+
+def _vector(comm: MPI.Intracomm, components: int, arrays: Sequence[Array]) -> PETSc.Vec:
+    return new_vector(comm, arrays[0], components)

@@ -63,7 +63,7 @@ class Demands:
         sums = np.array([volume.sum() for volume in volumes])
         whole, compliance = total(first.comm, [sums.sum(), (sums / moduli).sum()])
         works = np.array(
-            [s.origin.energy if s.conduction else 2 * s.facts["strain_energy"] for s in solutions]
+            [s.work if s.conduction else 2 * s.facts["strain_energy"] for s in solutions]
         )
         least = _LEAST_STRESS * np.sqrt(works / compliance)[:, None]
         references = np.maximum(np.linalg.norm(stresses, axis=2), least + 1e-300)
@@ -129,8 +129,7 @@ class Demands:
 
     @property
     def _fields(self) -> list[Solved]:
-        heat = self.solutions[0].heat
-        return [*self.solutions, *([heat] if heat else [])]
+        return [*self.solutions, *dict.fromkeys(h for s in self.solutions for h in s.heats)]
 
     def _errors(self, member: int) -> Array:
         return np.asarray(np.max([(s.errors or ())[member] for s in self._fields], axis=0))

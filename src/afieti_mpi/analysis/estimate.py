@@ -5,7 +5,8 @@ the solution. Where it has too few, the degree is raised, and a few steps of CG 
 residual in that space give the error. This sees the jumps of traction between elements and patches.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,12 +22,15 @@ from ..parallel.memory import shortage
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import krylov_solver
 from ..problem.conditions import AnyLoad, EssentialCondition, Robin
+from ..problem.records import Record
 from ..problem.settings import Settings
 from ..results.details import detail_energies
 from ..results.norms import strain_energy
 from ..results.solved import Solved
+from ..results.sums import MOST_ORIGINS
 from ..solvers.balancing import LocalCorrection
 from ..solvers.checks import piece_energies
+from ..solvers.method import Case
 from ..solvers.primal import Primal
 from ..solvers.transfer import Transfer
 from ..splines.basis import Basis
@@ -43,26 +47,28 @@ _STEPS = 6
 _LEAST_GRADIENT = 1e-5
 # A body that expands freely has no stress. So its stress counts as this share of its strain's.
 _LEAST_STRESS = 0.01
-# A Python function whose total has changed by this share since the solve is another load.
-_CHANGED = 0.05
+_CHANGED = "a Python function of its loads or supports has changed since the solve"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Origin:
-    """What one solve was asked, which the estimate needs again in the enriched space."""
+    """What one solve was asked, which the estimate needs again in the enriched space.
 
-    loads: Sequence[AnyLoad] | None  # None for a host's nodal forces
-    supports: Sequence[EssentialCondition]
-    temperatures: Sequence[Nurbs] | None  # if they are solved
-    totals: Sequence[Array]
-    energy: float  # a(u, u), in the user's units
+    Solves of the very same loads and supports have equal origins.
+    """
+
+    loads: tuple[AnyLoad, ...] | None  # None for a host's nodal forces
+    supports: tuple[EssentialCondition, ...]
+    records: tuple[Record, ...]  # of the Python functions among them
+    temperatures: tuple[Nurbs, ...] | None = None  # if they are solved
+    iterations: int = dataclasses.field(default=0, compare=False)
 
 
 class Estimator:
     """Estimates the errors of solutions on one mesh, also after their solver closes. Collective."""
 
-    def __init__(self, static: Static) -> None:
-        self._comm, self._mesh = static.space.comm, static.mesh
+    def __init__(self, static: Static, records: Sequence[Record]) -> None:
+        self._comm, self._mesh, self._records = static.space.comm, static.mesh, records
         self._supports, self._choice = static.constraints.dirichlet.supports, static.choice
         self._robin: Sequence[Robin] = static.robin.conditions
 
@@ -76,6 +82,8 @@ class Estimator:
         )
         if not total(comm, [short])[0]:
             return [self._finished(solved, self._smooth(solved, mesh)) for solved in solutions]
+        if self._have_changed(self._records):
+            return [_unknown(solved, _CHANGED) for solved in solutions]
         rich = mesh.enrich()
         if shortage(comm, self._choice.on(rich).own_bytes):
             return [_unknown(solved, "it would not fit in memory") for solved in solutions]
@@ -87,13 +95,20 @@ class Estimator:
             return [self._with_residual(solved, residual, rich) for solved in solutions]
 
     def _with_residual(self, solved: Solved, residual: "_Residual", rich: LocalMesh) -> Solved:
-        parts = []
-        for factor, term in solved.summands:
-            if (error := residual.error(term)) is None:
-                return _unknown(solved, "its loads are nodal forces, or have changed since")
-            parts.append(factor * error)
-        energies = residual.energies(np.sum(parts, axis=0))
+        origins = solved.origins
+        if origins is None:
+            return _unknown(solved, f"it sums a mode, or over {MOST_ORIGINS} sets of loads")
+        if any(origin.loads is None for origin in origins):
+            return _unknown(solved, "its loads are nodal forces")
+        if self._have_changed([record for origin in origins for record in origin.records]):
+            return _unknown(solved, _CHANGED)
+        energies = residual.energies(residual.error(solved.dofs, origins))
         return self._finished(solved, list(map(np.add, energies, self._smooth(solved, rich))))
+
+    def _have_changed(self, records: Sequence[Record]) -> bool:
+        with together(self._comm):
+            changed = any(record.has_changed() for record in records)
+        return bool(total(self._comm, [changed])[0])
 
     def _smooth(self, solved: Solved, rich: LocalMesh) -> list[Array]:
         """Return the energies of the directions that have not been enriched."""
@@ -108,13 +123,17 @@ class Estimator:
 
     def _finished(self, solved: Solved, energies: list[Array]) -> Solved:
         comm, mesh, facts = self._comm, self._mesh, dict(solved.facts)
-        work = sum(factor**2 * term.origin.energy for factor, term in solved.summands)
+        work = solved.work
+        if work is None and (solved.conduction or solved.heated):
+            work = 2 * strain_energy(replace(solved, temperatures=None))
         if solved.conduction:
-            energy = work
+            energy = work or 0.0
         else:
-            energy = facts.get("strain_energy")
-            energy = facts["strain_energy"] = strain_energy(solved) if energy is None else energy
-            energy = max(2 * energy, _LEAST_STRESS**2 * work * solved.heated)
+            if facts.get("strain_energy") is None:
+                facts["strain_energy"] = strain_energy(solved)
+            energy = 2 * facts["strain_energy"]
+            if solved.heated:
+                energy = max(energy, _LEAST_STRESS**2 * (work or 0.0))
         largest = max((np.abs(dofs).max() for dofs in solved.dofs), default=0.0)
         size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
         gradient = _LEAST_GRADIENT * total(comm, [largest], MPI.MAX)[0] / size
@@ -124,7 +143,8 @@ class Estimator:
         facts["estimated_error"] = estimate = float(np.sqrt(missing / whole))
         if estimate > _COARSE:
             facts["warnings"] = [*facts["warnings"], _too_coarse(estimate, solved.conduction)]
-        return replace(solved, facts=facts, errors=[energy / whole for energy in energies])
+        errors = [energy / whole for energy in energies]
+        return replace(solved, facts=facts, work=work, errors=errors)
 
 
 class _Residual:
@@ -140,26 +160,18 @@ class _Residual:
             context.keep, "cg", self._system.preconditioner, "afieti_estimate_", 1e-2, _STEPS
         )
 
-    def error(self, solved: Solved) -> Array | None:
-        """Return the error of one solve on the torn dofs, or None if its loads are not known."""
-        static, system, origin = self._static, self._system, solved.origin
-        if origin.loads is None:
-            return None
-        loading = static.loads.integrate(origin.loads)
-        sampled = [
-            getattr(getattr(load, "formula", None), "opaque", False) for load in origin.loads
-        ]
-        change = np.abs(np.subtract(loading.totals, origin.totals))[sampled].sum()
-        if change > _CHANGED * total(static.space.comm, [np.abs(loading.forces).sum()])[0]:
-            return None
-        if origin.temperatures is not None:
-            thermal = static.loads.integrate([], origin.temperatures)
-            loading = replace(loading, forces=loading.forces + thermal.forces)
-        case = LoadCase(loading, static.constraints.prescribed(origin.supports))
+    def error(self, dofs: Sequence[Array], origins: Mapping[Origin, float]) -> Array:
+        """Return the error, on the torn dofs, of a field that sums the solves of some origins."""
+        static, system = self._static, self._system
         field = np.empty(static.space.size)
-        self._transfer.prolong(np.concatenate([np.empty(0), *solved.dofs], axis=None), field)
-        field -= static.imposed(case)
-        loads = static.in_units(case, pinned=False)
+        self._transfer.prolong(np.concatenate([np.empty(0), *dofs], axis=None), field)
+        sums: list[Array | float] = [0.0, 0.0]
+        for origin, factor in origins.items():
+            case = self._case(origin)
+            field -= factor * static.imposed(case)
+            part = static.in_units(case, pinned=False)
+            sums = [sums[0] + factor * part.forces, sums[1] + factor * part.values]
+        loads = Case(*map(np.asarray, sums))
         x = system.unknowns(loads, field)
         with Keeper(static.space.comm) as keep:
             forces, step = keep.vectors(system.matrix)
@@ -168,6 +180,11 @@ class _Residual:
             static.context.guard.raise_together(static.space.comm)
             x = x + np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
         return np.asarray(system.state(loads, x).displacement - field)
+
+    def _case(self, origin: Origin) -> LoadCase:
+        static = self._static
+        loading = static.loads.integrate(origin.loads or (), origin.temperatures)
+        return LoadCase(loading, static.constraints.prescribed(origin.supports))
 
     def energies(self, error: Array) -> list[Array]:
         """Divide each piece's energy of an error among its elements and enriched directions."""

@@ -10,8 +10,9 @@ from ..kernels.dispatch import instruction_set
 from ..parallel.clock import Clock
 from ..parallel.comm import total
 from ..problem.conditions import Dirichlet, Robin
+from ..problem.heat import HeatConditions
 from ..problem.model import Problem, reading_seconds
-from ..problem.resolved import all_supports_of, densities_of, heat_of
+from ..problem.resolved import all_supports_of, densities_of
 from ..solvers.refinement import Outcome
 from .inertia import inertia_of
 from .modal import Spectrum
@@ -96,10 +97,9 @@ def of_solid(
 
 
 def of_heat(
-    problem: Problem, static: Static, case: LoadCase, outcome: Outcome, field: Array
+    heat: HeatConditions, static: Static, case: LoadCase, outcome: Outcome, field: Array
 ) -> Facts:
     """Return the iterations of a conduction, and the power through each condition. Collective."""
-    heat = heat_of(problem)
     held, lost = iter(static.reactions(case, outcome)), iter(static.robin_reactions(field))
     totals = dict(zip(heat.natural, case.loading.totals, strict=False))  # a host's Vec has none
     flows = []

@@ -24,6 +24,7 @@ from ..problem.conditions import (
     VolumeLoad,
 )
 from ..problem.fields import Field, Formula, finite
+from ..problem.records import Record, recording
 from ..splines.nurbs import Nurbs
 from .inertia import uniform_densities
 from .rules import Rules, integral, unsettled
@@ -39,6 +40,9 @@ class Loading:
     totals: tuple[Array, ...] = ()
     # For each piece, the temperature that strains it. None if the case has no temperature.
     temperatures: Sequence[Nurbs | Field | None] | None = None
+    # Of the Python functions behind the forces; and behind the thermal strain, which stresses need.
+    records: tuple[Record, ...] = ()
+    thermal_records: tuple[Record, ...] = ()
 
 
 class LoadIntegrator:
@@ -65,11 +69,14 @@ class LoadIntegrator:
         space = self._space
         with in_step(space.comm) as steps:
             work = _Integration(space, self._rules, steps, within)
-            totals = np.reshape([work.add(load) for load in loads], (-1, space.components))
+            with recording() as records:
+                totals = np.reshape([work.add(load) for load in loads], (-1, space.components))
             given = [load for load in loads if isinstance(load, GivenTemperature)]
-            by_piece = None if within else work.add_temperatures(given, temperatures)
+            with recording() as thermal:
+                by_piece = None if within else work.add_temperatures(given, temperatures)
             forces = space.scatter(work.forces.T)
-            return Loading(forces, tuple(work.warnings), tuple(steps(totals)), by_piece)
+            warnings, sums = tuple(work.warnings), tuple(steps(totals))
+            return Loading(forces, warnings, sums, by_piece, tuple(records), tuple(thermal))
 
     def surface_terms(self, conditions: Sequence[Robin]) -> SurfaceTerms:
         """Return springs or convection with their rules, and refuse a place without an area."""

@@ -1,6 +1,6 @@
 """The coefficients of the user's patches, put together again where `split` has cut them."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 from itertools import chain
 from operator import itemgetter
@@ -11,12 +11,13 @@ from ..base.arrays import Array, Mask
 from ..base.errors import InputError
 from ..constraints.space import Space
 from ..parallel.comm import exchange
+from ..results.solved import Derived
 
 # A larger patch stays in pieces, since one rank would have to hold it all.
 _MOST_DOFS = 2**22
 
 
-def whole_patches(space: Space, field: Array) -> Callable[[], dict[int, Array]]:
+def whole_patches(space: Space, field: Array) -> Derived[dict[int, Array]]:
     """Return a function that gives this rank's patches' coefficients. Only this call is collective.
 
     A cut patch goes to the rank of its first piece. Its knots have the cuts as C0 knots.
@@ -24,18 +25,28 @@ def whole_patches(space: Space, field: Array) -> Callable[[], dict[int, Array]]:
     mesh, summary = space.mesh, space.mesh.summary
     arrays = [np.moveaxis(dofs, 0, -1) for dofs in space.by_piece(field)]
     if summary.pieces == summary.patches:
-        own = dict(zip((piece.patch for piece in mesh.pieces), arrays, strict=True))
-        return lambda: {patch: own[patch].copy() for patch in sorted(own)}
+        return Derived(partial(_copied, [piece.patch for piece in mesh.pieces]), arrays)
     if summary.largest_patch[1] > _MOST_DOFS:
-        return partial(_refuse, summary.largest_patch[0])
+        return Derived(partial(_refuse, summary.largest_patch[0]), [])
     parcels: dict[int, list[tuple[int, int, Array, Mask]]] = {}
     for piece, home, dofs, ends in zip(mesh.pieces, mesh.homes, arrays, mesh.ends, strict=True):
         parcels.setdefault(int(home), []).append((piece.number, piece.patch, dofs, ends))
+    received = sorted(chain.from_iterable(exchange(space.comm, parcels)), key=itemgetter(0))
+    layout = [(patch, ends) for _, patch, _, ends in received]
+    return Derived(partial(_assembled, layout), [dofs for _, _, dofs, _ in received])
+
+
+def _copied(patches: Sequence[int], arrays: Sequence[Array]) -> dict[int, Array]:
+    own = dict(zip(patches, arrays, strict=True))
+    return {patch: own[patch].copy() for patch in sorted(own)}
+
+
+def _assembled(layout: Sequence[tuple[int, Mask]], arrays: Sequence[Array]) -> dict[int, Array]:
+    """Join pieces, each of which comes with its patch and the sides that are the patch's own."""
     patches: dict[int, list[tuple[Array, Mask]]] = {}
-    received = chain.from_iterable(exchange(space.comm, parcels))
-    for _, patch, dofs, ends in sorted(received, key=itemgetter(0)):
+    for (patch, ends), dofs in zip(layout, arrays, strict=True):
         patches.setdefault(patch, []).append((dofs, ends))
-    return lambda: {patch: _joined(pieces) for patch, pieces in patches.items()}
+    return {patch: _joined(pieces) for patch, pieces in patches.items()}
 
 
 def _joined(arrays: list[tuple[Array, Mask]]) -> Array:
@@ -51,7 +62,7 @@ def _joined(arrays: list[tuple[Array, Mask]]) -> Array:
     return arrays[0][0]
 
 
-def _refuse(patch: int) -> dict[int, Array]:
+def _refuse(patch: int, _: Sequence[Array]) -> dict[int, Array]:
     raise InputError(
         f"patch {patch} is split and has over {_MOST_DOFS:,} dofs, so no rank holds all its "
         "coefficients; use solution.vector with solver.control_points"

@@ -7,11 +7,10 @@ from typing import Any, cast
 from mpi4py import MPI
 
 from ..api import Solver, notes_of, warnings_of, watch
-from ..base.checks import listing
 from ..base.errors import ConvergenceError, InputError
 from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
-from ..problem.cases import positions_by_case
+from ..problem.cases import case_names
 from ..problem.file import load_problem
 from ..problem.model import Problem
 from ..problem.tables import Temperature
@@ -35,7 +34,7 @@ def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     check_outputs(options, input_files(problem), comm)
     with Solver(problem, comm) as solver:
         console.warn(*warnings_of(solver))
-        notes = [*notes_of(solver), *_repeated_loads(problem)]
+        notes = notes_of(solver)
         console.say(row("problem", options.problem), *(row("note", note) for note in notes))
         try:
             with progress(console, options.petsc) as show:
@@ -70,21 +69,11 @@ def read_on_every_rank(
 def _solve(solver: Solver, problem: Problem, show: Show | None) -> Solution | Modes:
     """Run the problem's analysis. The bar follows its steps, or the iteration if it has but one."""
     modal = problem.analysis.kind == "modes"
-    if show and (modal or problem.mesh.accuracy or len(positions_by_case(problem.loads)) > 1):
+    if show and (modal or problem.mesh.accuracy or len(case_names(problem)) > 1):
         watch(solver, show)
     elif show:
         follow(solver.ksp, show)
     return solver.modes() if modal else solver.solve()
-
-
-def _repeated_loads(problem: Problem) -> list[str]:
-    """Tell how often the combinations hold what belongs to every case, which is easily missed."""
-    if not problem.heat and all(load.case for load in problem.loads):
-        return []
-    sums = {each.name: sum(each.factors.values()) for each in problem.combinations}
-    counts = [f"{total:g} times in {name}" for name, total in sums.items() if f"{total:g}" != "1"]
-    what = "the heat and any loads" if problem.heat else "the loads"
-    return [f"{what} without a case are in every case, so {listing(counts)}"] if counts else []
 
 
 def _check_wishes(problem: Problem, options: Namespace) -> None:
@@ -96,7 +85,7 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
     analysis, dimension = problem.analysis, problem.geometry.dimension
     heated = any(isinstance(load, Temperature) for load in problem.loads)
     known = [*quantities_of(dimension, analysis.kind != "heat", heated, bool(problem.heat))]
-    cases = [*positions_by_case(problem.loads), *(each.name for each in problem.combinations)]
+    cases = [*case_names(problem), *(each.name for each in problem.combinations)]
     if analysis.kind == "modes":
         cases = [f"mode-{number + 1}" for number in range(analysis.count or 0)]
     else:

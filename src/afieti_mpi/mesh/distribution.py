@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Indices
 from ..geometry.stacks import numbered
 from ..physics.law import Law
-from ..problem.cases import positions_by_case
+from ..problem.cases import case_names
 from ..problem.model import Problem, mode_count, source_of
 from ..problem.resolved import conduction_laws, laws_of
 from ..problem.settings import Settings
@@ -46,7 +46,7 @@ def physics_of(problem: Problem, settings: Settings) -> list[Physics]:
         # AF-IETI offers no preconditioner for the glued dofs, but only whole solves.
         primal = "a preconditioned eigensolver" * (settings.method == "auto")
         return [Physics(laws, _SOLVES_PER_MODE * mode_count(problem, None), primal)]
-    first = Physics(laws, max(len(positions_by_case(problem.loads)), 1))
+    first = Physics(laws, max(len(case_names(problem)), 1))
     return (
         [first, Physics(conduction_laws(problem))] if problem.heat and kind != "heat" else [first]
     )

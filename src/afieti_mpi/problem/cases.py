@@ -1,33 +1,60 @@
-"""The loads of a problem are sorted into load cases here, and its combinations are checked."""
+"""The names of a problem's load cases, and the checks of its combinations."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Iterable, Iterator
 
 from ..base.checks import labelled, listing, shown, suggestion
 from ..base.errors import InputError
-from .tables import Combination, Load
+from .stated import Tables
+from .tables import Combination, Heat, Load, Support
+
+_ROUND_OFF = 1e-14  # of a sum of decimal factors
 
 
-def positions_by_case(loads: Sequence[Load]) -> dict[str, list[int]]:
-    """Return the positions of each case's own loads, in the order in which the cases first occur.
-
-    The loads without a case belong to every case, and are not listed.
-    """
-    cases: dict[str, list[int]] = {}
-    for position, load in enumerate(loads):
-        if load.case is not None:
-            cases.setdefault(load.case, []).append(position)
-    return cases
+def named_cases(tables: Iterable[Load | Support | Heat]) -> list[str]:
+    """Return the cases that some tables name, in the order in which they first occur."""
+    return list(dict.fromkeys(table.case for table in tables if table.case is not None))
 
 
-def check_cases(loads: Sequence[Load], combinations: Sequence[Combination]) -> None:
+def case_names(problem: Tables) -> list[str]:
+    """Return the problem's cases: those of its loads, then of its supports, then of its heat."""
+    return named_cases([*problem.loads, *problem.supports, *problem.heat])
+
+
+def acts_in(table: Load | Support | Heat, case: str | None) -> bool:
+    """Tell whether a table acts in a case. The case None holds only what belongs to every case."""
+    return table.case is None or table.case == case
+
+
+def common_factor(combination: Combination) -> float:
+    """Return how often to add what belongs to every case, so that a combination holds it once."""
+    factor = 1 - math.fsum(combination.factors.values())
+    return factor if abs(factor) > _ROUND_OFF else 0.0
+
+
+def has_common_part(problem: Tables) -> bool:
+    """Tell whether any load, heat or value of a support belongs to every case."""
+    moving = [support for support in problem.supports if support._moves]
+    tables: list[Load | Support | Heat] = [*problem.loads, *moving, *problem.heat]
+    return any(table.case is None for table in tables)
+
+
+def check_cases(problem: Tables) -> None:
     """Refuse names that cannot be told apart, and factors of cases that do not exist."""
-    cases = positions_by_case(loads)
+    cases, combinations = case_names(problem), problem.combinations
     taken: dict[str, str] = {}
-    for name, (first, *_) in cases.items():
+    for label, name in _mentions(problem):
         if (earlier := taken.setdefault(_folded(name), name)) != name:
             raise InputError(
-                f"load {first + 1}: case = {shown(name)} differs from the case {shown(earlier)} "
+                f"{label}: case = {shown(name)} differs from the case {shown(earlier)} "
                 "only in capitals or spaces; spell them alike, or choose another name"
+            )
+        if problem.exact is not None and not label.startswith("load"):
+            raise InputError(f"{label}: case does not go with [exact], which has one solution")
+        if problem.analysis.kind == "heat":
+            raise InputError(
+                f'{label}: case needs a static analysis, and kind = "heat" solves one conduction; '
+                "leave out one of them"
             )
     for number, combination in enumerate(combinations, start=1):
         with labelled(f"combination {number}"):
@@ -42,15 +69,26 @@ def check_cases(loads: Sequence[Load], combinations: Sequence[Combination]) -> N
             taken[_folded(combination.name)] = combination.name
             for name in combination.factors:
                 if name not in cases:
-                    raise InputError(f"factors: {_no_such_case(name, cases, combinations)}")
+                    others = [each.name for each in combinations]
+                    raise InputError(f"factors: {no_such_case(name, cases, others)}")
+
+
+def no_such_case(name: str, cases: Collection[str], combinations: Collection[str] = ()) -> str:
+    """Return the message for a name that is not one of the cases."""
+    known = f"the cases are {listing([*map(shown, cases)], 8)}"
+    if name in combinations:
+        return f"{shown(name)} is a combination, so write out its factors; {known}"
+    return f"there is no case {shown(name)}{suggestion(name, cases)}; {known}"
+
+
+def _mentions(problem: Tables) -> Iterator[tuple[str, str]]:
+    """Yield the label of each table that names a case, and that name."""
+    kinds = {"load": problem.loads, "support": problem.supports, "heat": problem.heat}
+    for kind, tables in kinds.items():
+        for number, table in enumerate(tables, start=1):
+            if table.case is not None:
+                yield f"{kind} {number}", table.case
 
 
 def _folded(name: str) -> str:
     return "".join(name.casefold().split())
-
-
-def _no_such_case(name: str, cases: Collection[str], combinations: Sequence[Combination]) -> str:
-    known = f"the cases are {listing([*map(shown, cases)], 8)}"
-    if any(name == combination.name for combination in combinations):
-        return f"{shown(name)} is a combination, so write out its factors; {known}"
-    return f"there is no case {shown(name)}{suggestion(name, cases)}; {known}"

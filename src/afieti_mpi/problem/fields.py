@@ -1,8 +1,8 @@
 """Numbers, expressions and Python functions, as functions of (n, d) points."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, partial
 from inspect import signature
 from typing import Any, TypeAlias
 
@@ -17,6 +17,7 @@ from .expressions.derivative import is_rough
 from .expressions.graph import Graph, Term
 from .expressions.parser import parse
 from .expressions.program import Program, neighbours
+from .records import note_call
 
 Function: TypeAlias = Callable[[Array], Any]
 Scalar: TypeAlias = float | str | Function
@@ -104,7 +105,15 @@ class Formula:
         # Python functions can only be sampled, and may give other values at the next call.
         self.opaque = bool(self._whole or self._functions)
         self.key = None if self.opaque else tuple(value for _, value in named)
+        self._identity = identity(parts) if callable(parts) else (*(identity(v) for _, v in named),)
         self.constant = not self.opaque and all(term in graph.numbers for term in self._terms)
+
+    def __eq__(self, other: object) -> bool:
+        """Tell whether both are made of the same numbers, texts and function objects."""
+        return isinstance(other, Formula) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def __call__(self, points: Array) -> Array:
         """Return the values (n, components) at (n, d) points, which may be NaN or infinite."""
@@ -124,6 +133,11 @@ class Formula:
     def bounder(self) -> Bounder:
         """The bounds on the components that are not Python functions."""
         return Bounder(self._graph, self._terms or [self._graph.zero], self._dimension)
+
+
+def identity(value: Any) -> Hashable:
+    """Return a number or a text itself, and for a function a key that lasts as long as it lives."""
+    return ("function", id(value)) if callable(value) else value
 
 
 def finite(values: Array, points: Array, label: str) -> Array:
@@ -200,9 +214,18 @@ def call(
 
     The function may also return one value for all points.
     """
-    count = len(points)
-    if not count:
+    if not len(points):
         return np.empty((0, *shape), kind)
+    evaluate = partial(_checked_call, name, function, shape, kind)
+    values = evaluate(points)
+    note_call(name, function, evaluate, points, values)
+    return values
+
+
+def _checked_call(
+    name: str, function: Function, shape: tuple[int, ...], kind: type, points: Array
+) -> Array:
+    count = len(points)
     # With n = d points, a result of one value per point or of shape (d, n) would pass unnoticed.
     given = np.concatenate([points, points[:1]]) if count == points.shape[1] else points.copy()
     with np.errstate(all="ignore"):

@@ -1,8 +1,11 @@
 """From the [[heat]] tables of a problem to the conditions of its conduction."""
 
 from dataclasses import dataclass
+from itertools import compress
 
+from ..base.checks import shown
 from ..base.errors import InputError
+from .cases import acts_in
 from .conditions import (
     Dirichlet,
     Exact,
@@ -31,12 +34,26 @@ class HeatConditions:
 
 
 def heat_of(problem: Tables) -> HeatConditions:
-    """Resolve the problem's [[heat]] tables, of which one must fix the temperature."""
-    named = resolve_each(problem, "heat", problem.heat, lambda *a: (a[2], _condition(*a)))
+    """Resolve all the problem's [[heat]] tables, of which one must fix the temperature."""
+    return _conditions(problem, [True] * len(problem.heat), "")
+
+
+def heat_in(problem: Tables, case: str | None) -> HeatConditions:
+    """Resolve the [[heat]] tables that act in a case, of which one must fix the temperature."""
+    scope = f" in the case {shown(case)}" if case else " under the [[heat]] without a case"
+    return _conditions(problem, [acts_in(table, case) for table in problem.heat], scope)
+
+
+def _conditions(problem: Tables, chosen: list[bool], scope: str) -> HeatConditions:
+    every = resolve_each(problem, "heat", problem.heat, lambda *a: (a[2], _condition(*a)))
+    named = list(compress(every, chosen))
     essential = [condition for _, condition in named if isinstance(condition, Dirichlet)]
     robin = [condition for _, condition in named if isinstance(condition, Robin)]
     if not essential and not robin:
-        cause = "nothing fixes the temperature; add a [[heat]] with temperature, or with convection"
+        cause = (
+            f"nothing fixes the temperature{scope}; add a [[heat]] with temperature, or with "
+            "convection"
+        )
         raise InputError(label_of(problem, cause))
     natural = [c for _, c in named if isinstance(c, SurfaceLoad | VolumeLoad)]
     natural += [condition.load for condition in robin if condition.load]

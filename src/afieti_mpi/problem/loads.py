@@ -8,7 +8,7 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.checks import listing, shown
 from ..base.errors import InputError
-from .cases import positions_by_case
+from .cases import acts_in, case_names, named_cases
 from .conditions import AnyLoad, GivenTemperature, MassLoad, Resultant, SurfaceLoad, VolumeLoad
 from .exact import exact_displacement, exact_temperature
 from .fields import Field, is_smooth
@@ -42,23 +42,26 @@ def all_loads_of(problem: Tables) -> list[AnyLoad]:
     return [*solution.loads(label, law, heat), *springs, *loads]
 
 
-def cases_of(problem: Tables) -> dict[str, list[AnyLoad]]:
-    """Return the loads of each case by its name, or nothing if no load names a case.
+def cases_of(problem: Tables) -> dict[str | None, list[AnyLoad]]:
+    """Return the loads of each case by its name, and under None those that belong to every case.
 
-    A load that belongs to every case is the same object in each.
+    Such a load is the same object in each.
     """
-    cases = positions_by_case(problem.loads)
-    loads = all_loads_of(problem) if cases else []
-    shared = [i for i, load in enumerate(problem.loads) if load.case is None]
-    return {name: [loads[i] for i in sorted(shared + own)] for name, own in cases.items()}
+    loads, names = all_loads_of(problem), case_names(problem)
+    if not names:
+        return {None: loads}
+    pairs = list(zip(problem.loads, loads, strict=True))
+    return {
+        name: [load for table, load in pairs if acts_in(table, name)] for name in (*names, None)
+    }
 
 
 def loads_of(problem: Tables, loads: Sequence[Load] | None = None) -> list[AnyLoad]:
     """Resolve the loads of the problem's first or only case, or others in their place."""
     if loads is None:
-        return next(iter(cases_of(problem).values()), None) or all_loads_of(problem)
+        return next(iter(cases_of(problem).values()))
     tables = instances("load", loads, Load)
-    if len(cases := positions_by_case(tables)) > 1:
+    if len(cases := named_cases(tables)) > 1:
         raise InputError(
             f"the loads belong to the cases {listing([*map(shown, cases)], 8)}, but one solve "
             "takes one case; use solve_cases"

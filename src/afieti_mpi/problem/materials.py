@@ -19,7 +19,7 @@ from ..physics.properties import Density, Property, require
 from ..physics.solid import Expansion, Solid
 from .conditions import Densities
 from .expressions.program import neighbours
-from .fields import Field, call, is_smooth
+from .fields import Field, call, identity, is_smooth
 from .places import patches_of
 from .stated import Tables, field_of, label_of, resolve_each
 from .tables import Material
@@ -112,6 +112,16 @@ def densities_of(problem: Tables) -> Densities:
             label = label_of(problem, f"material {i + 1}")
             densities.append((patches, field_of(problem, label, [("density", density)])))
     return tuple(densities)
+
+
+def shapes_results(problem: Tables, function: object) -> bool:
+    """Tell whether a Python function is a material's part in every stress or heat flux."""
+    return any(
+        value is function
+        for material in problem.materials
+        for key in (*material._elastic_keys, "conductivity", "axes")
+        for _, value in _entries(key, getattr(material, key))
+    )
 
 
 def check_materials(problem: Tables) -> None:
@@ -265,7 +275,7 @@ def _gathered(
 
     # Functions are told apart by identity, which lasts, since `values` keeps them alive.
     data = [getattr(value, "function", value) for _, value in parts]
-    return Property(tuple(("function", id(v)) if callable(v) else v for v in data), values, label)
+    return Property(tuple(map(identity, data)), values, label)
 
 
 def _columns(problem: Tables, label: str, key: str, value: Any) -> Field:

@@ -146,7 +146,7 @@ class Problem:
                 checks.store(self, analysis=instance_of(Analysis, analysis))
             resolved.check_effects(self)
             checks.store(self, geometry=_opened(self))
-            check_cases(self.loads, self.combinations)
+            check_cases(self)
             with labelled("[solver]"):
                 solver = given_settings({} if self.solver is None else self.solver)
                 checks.store(self, solver=solver)
@@ -243,7 +243,7 @@ def _at_rest(support: Support, dimension: int) -> Support:
     held: dict[str, Any] = {
         k: 0 for k in ("x", "y", "z", "normal") if getattr(support, k) is not None
     }
-    return replace(support, **(held or {"displacement": [0] * dimension}))
+    return replace(support, case=None, **(held or {"displacement": [0] * dimension}))
 
 
 def _checked_mesh(mesh: Mesh | None, geometry: Geometry) -> Mesh:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
 from ..physics.law import Law
+from .cases import acts_in, case_names, common_factor, named_cases
 from .conditions import Exact
 from .exact import exact_displacement, exact_temperature
-from .heat import heat_of
+from .heat import heat_in, heat_of
 from .loads import all_loads_of, cases_of, loads_of
 from .materials import (
     Laws,
@@ -22,8 +23,6 @@ from .materials import (
 from .requests import grades_of, paths_of, probes_of, sections_of
 from .stated import Tables, label_of
 from .supports import all_supports_of, springs_of, supports_of
-from .tables import Support
-from .tables.keys import entries, folded
 
 __all__ = [
     "all_loads_of",
@@ -36,6 +35,7 @@ __all__ = [
     "elastic_laws",
     "exact_of",
     "grades_of",
+    "heat_in",
     "heat_of",
     "laws_of",
     "loads_of",
@@ -84,6 +84,9 @@ def check_tables(problem: Tables) -> None:
     if problem.heat or kind == "heat":
         conduction_laws(problem)
         heat_of(problem)
+        for case in _solved_cases(problem):
+            if any(acts_in(heat, case) for heat in problem.heat):
+                heat_in(problem, case)
     with labelled(problem._source):
         if kind == "modes":
             require_mass(problem, "a vibration mode")
@@ -112,8 +115,15 @@ def check_effects(problem: Tables) -> None:
     if kind == "modes":
         ignored += ["[exact]"] * (problem.exact is not None)
         ignored += ["accuracy"] * (problem.mesh.accuracy is not None)
-        moving = [i for i, support in enumerate(problem.supports) if _moves(support)]
+        moving = [i for i, support in enumerate(problem.supports) if support._moves]
         ignored += [f"support {i + 1}: a value other than 0" for i in moving]
+    if not any(support._moves for support in problem.supports if support.case is None):
+        for number, support in enumerate(problem.supports, start=1):
+            if support.case is not None and not support._moves:
+                raise InputError(
+                    f"support {number}: case has no effect on a value of 0, since a support holds "
+                    "its place in every case; leave it out"
+                )
     if ignored:
         other = (
             "leave kind out, and ask for modes by --modes" if kind == "modes" else "leave kind out"
@@ -123,6 +133,10 @@ def check_effects(problem: Tables) -> None:
         )
 
 
-def _moves(support: Support) -> bool:
-    values = [*entries(support.displacement), support.x, support.y, support.z, support.normal]
-    return any(value is not None and folded("", value) != 0 for value in values)
+def _solved_cases(problem: Tables) -> list[str | None]:
+    """Return a case for each set of [[heat]] tables that is solved, unless none names a case."""
+    own = named_cases(problem.heat)
+    cases: list[str | None] = [name for name in case_names(problem) if name not in own]
+    if any(map(common_factor, problem.combinations)):
+        cases.append(None)
+    return [*own, *cases[:1]] if own else []

@@ -1,8 +1,13 @@
 """From the supports of a problem to its essential conditions and its springs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from ..base.arrays import Array
 from ..base.errors import InputError
+from .cases import acts_in
 from .conditions import Dirichlet, EssentialCondition, Robin, Roller
 from .exact import exact_displacement
 from .expressions.parser import AXES
@@ -28,6 +33,38 @@ def supports_of(
         )
     resolved = resolve_each(problem, "support", tables, _support, own)
     return [support for support in resolved if not isinstance(support, Robin)]
+
+
+def in_case(
+    tables: Sequence[Support], supports: Sequence[EssentialCondition], case: str | None
+) -> Sequence[EssentialCondition]:
+    """Return the supports with the values that they have in a case. `tables` are their tables.
+
+    Those of other cases go on holding their places. Lest they override a support of the same place
+    that acts in the case, they take its values; and otherwise zero.
+    """
+    acting = [acts_in(table, case) for table in tables if not table._springy]
+    if all(acting):
+        return supports
+    active = [support for support, acts in zip(supports, acting, strict=True) if acts]
+    return [s if acts else _idle(s, active) for s, acts in zip(supports, acting, strict=True)]
+
+
+def _idle(support: EssentialCondition, active: Sequence[EssentialCondition]) -> EssentialCondition:
+    alike = [s for s in active if type(s) is type(support) and s.place.key == support.place.key]
+
+    def value(points: Array) -> Array:
+        values = np.zeros((len(points), 1 if isinstance(support, Roller) else points.shape[1]))
+        for other in alike:
+            shared = sorted({*_components(support)} & {*_components(other)})
+            values[:, shared] = other.value(points)[:, shared]
+        return values
+
+    return replace(support, value=value)
+
+
+def _components(support: EssentialCondition) -> tuple[int, ...]:
+    return support.components if isinstance(support, Dirichlet) else (0,)
 
 
 def springs_of(problem: Tables) -> list[Robin]:

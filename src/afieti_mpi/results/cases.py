@@ -1,20 +1,29 @@
 """The solutions of a problem's load cases and combinations."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+from ..problem.cases import common_factor
+from ..problem.tables import Combination
 from .solution import Solution
 from .solved import Solved
 from .sums import combined
 
 
 def with_combinations(
-    cases: Mapping[str, Solved], combinations: Mapping[str, Mapping[str, float]]
+    cases: Mapping[str, Solved], combinations: Sequence[Combination], common: Solved | None
 ) -> dict[str, Solved]:
-    """Return the cases, followed by the combinations, each of which has a factor per case."""
-    return dict(cases) | {
-        name: combined([(factor, cases[case]) for case, factor in factors.items()])
-        for name, factors in combinations.items()
-    }
+    """Return the cases, followed by their combinations.
+
+    `common` is the solution for what belongs to every case, if that is needed. Each case holds it,
+    so a combination is common + Σ factor·(case − common).
+    """
+    found = dict(cases)
+    for combination in combinations:
+        terms = [(factor, cases[case]) for case, factor in combination.factors.items()]
+        if common and (factor := common_factor(combination)):
+            terms.append((factor, common))
+        found[combination.name] = combined(terms)
+    return found
 
 
 def solutions_of(cases: Mapping[str, Solved]) -> dict[str, Solution]:

@@ -13,7 +13,7 @@ from .files import PathLike
 from .norms import norms
 from .report import plain
 from .solution import Solution, picture_of
-from .solved import Solved
+from .solved import Solved, refuse_changed
 
 
 class Modes:
@@ -70,6 +70,7 @@ class Modes:
         """
         from .vtk import Column, columns_of, write_vtk
 
+        refuse_changed([self._first])
         shapes = {name: Column(shape, "displacement") for name, shape in self._named.items()}
         with one_thread():
             write_vtk(columns_of(self._first) | shapes, path)
@@ -92,6 +93,7 @@ class Modes:
         Raises:
             InputError: On every rank, if there is no such field or mode, or no file can be written.
         """
+        refuse_changed([self._first])
         pairs = zip(self._named, self.frequencies, strict=True)
         captions = {name: f"{name}, at frequency {frequency:.6g}" for name, frequency in pairs}
         picture_of(self._named, path, field or "displacement", view, case, captions)
@@ -105,4 +107,5 @@ class Modes:
             ]
             return {"volume": norms(self._first)["volume"], "modes": modes}
 
+        refuse_changed([self._first])
         return whole_report(self._first, self._facts, compute)

@@ -38,7 +38,10 @@ def norms(solved: Solved) -> dict[str, Any]:
 
 
 def strain_energy(solved: Solved) -> float:
-    """Return ½∫ (ε − ε_th) : C : (ε − ε_th) dx, where ε_th is the thermal strain. Collective."""
+    """Return ½∫ (ε − ε_th) : C : (ε − ε_th) dx, or in conduction ½∫ ∇T·k·∇T dx. Collective.
+
+    ε_th is the thermal strain.
+    """
     energy = 0.0
     with together(solved.comm), np.errstate(all="ignore"):
         for sample in samples(solved, gauss_tiles):

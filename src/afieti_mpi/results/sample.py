@@ -15,9 +15,8 @@ from ..physics.conduction import Conduction
 from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
-from ..splines.nurbs import Nurbs
 from .gradients import steady_gradient
-from .solved import Solved
+from .solved import Blend, Solved
 
 TENSORS = ("stress", "strain")  # these have six components, in the order of `TENSOR_PARTS`
 TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yz", "xz")
@@ -79,6 +78,8 @@ class Sample(ABC):
             return von_mises(self._stress)[None]
         if name == "principal":
             return principal(self._stress)
+        if name == "energy" and self.solved.conduction:
+            return np.asarray(-(self._heat_flux * self.slopes[0][0]).sum(axis=0, keepdims=True) / 2)
         if name in ("strain", "energy"):
             return self._of_solid(name)
         if name == "displacement" or (name == "temperature" and self.solved.conduction):
@@ -112,31 +113,33 @@ class Sample(ABC):
         result = np.zeros((1, len(self.members), self.parameters.shape[1]))
         if self._conducted is not None:
             result += self._conducted.values
-        for k, (member, piece) in enumerate(zip(self.members, self.pieces, strict=True)):
-            points, rest = self.positions[:, k].T, 1.0
-            for factor, given in self.solved.temperatures_of(member):
-                rest -= factor
-                if not isinstance(given, Nurbs):
-                    result[0, k] += factor * given(points)[:, 0]
-            if rest and isinstance(piece.law, Solid) and piece.law.expansion is not None:
-                result[0, k] += rest * piece.law.expansion.reference.at(points)[:, 0]
+        for k, (blend, piece) in enumerate(zip(self._blends, self.pieces, strict=True)):
+            for given, factor in blend.given.items():
+                result[0, k] += factor * given(self.positions[:, k].T)[:, 0]
+            if blend.share != 1 and isinstance(piece.law, Solid) and piece.law.expansion:
+                reference = piece.law.expansion.reference
+                points = None if reference.uniform else self.positions[:, k].T
+                result[0, k] += (1 - blend.share) * reference.at(points)[:, 0]
         return result
 
     @cached_property
+    def _blends(self) -> list[Blend]:
+        return [Blend.of((self.solved.temperatures or ())[k]) for k in self.members]
+
+    @cached_property
     def _conducted(self) -> Self | None:
-        """Return the sample of the temperatures that are splines, if there are any."""
-        splines = [
-            [f * t.coefficients for f, t in self.solved.temperatures_of(k) if isinstance(t, Nurbs)]
-            for k in self.members
-        ]
+        """Return the sample of the temperatures' splines, if there are any."""
+        if not any(np.ndim(blend.spline) for blend in self._blends):
+            return None
         zero = np.zeros((1, *self.pieces[0].shape))
-        return self.of([sum(each, zero) for each in splines]) if any(splines) else None
+        return self.of([zero + blend.spline for blend in self._blends])
 
     @property
     def _heat_flux(self) -> Array:
         solved = self.solved
         sample = self if solved.conduction else self._conducted
-        assert sample is not None
+        if sample is None:  # a load case without heat
+            return np.zeros(self.positions.shape)
         laws = [solved.conductors[k] for k in self.members] if solved.conductors else None
         flux = np.empty(self.positions.shape)
         for law, some, arguments in sample._by_law(laws or [p.law for p in self.pieces]):

@@ -27,7 +27,7 @@ from .points import as_users_see, at_parameters
 from .report import plain
 from .sample import CONTINUOUS, quantities
 from .sites import Sites
-from .solved import Located, Solved, estimated
+from .solved import Located, Solved, estimated, refuse_changed
 from .sums import combined
 from .table import write_table
 
@@ -51,6 +51,9 @@ class Solution:
     Solutions of one `Solver` add, subtract and scale, as in `1.5 * wind + dead`, which is not
     collective. The result is the solution for the same sum of loads, prescribed displacements and
     thermal strains. For those of different solvers, InputError is raised.
+
+    A stress or a heat flux calls the Python functions of the materials, and of a given temperature.
+    If one no longer returns what it did for the solve, InputError is raised in its place.
     """
 
     __array_ufunc__ = None  # so that a numpy number times a solution is left to `__rmul__`
@@ -222,6 +225,7 @@ class Solution:
         """
         from .vtk import columns_of, write_vtk
 
+        self._refuse_changed()
         solved, cases = self._estimated
         columns = columns_of(solved)
         for name, case in cases.items():
@@ -250,6 +254,7 @@ class Solution:
             InputError: On every rank, if matplotlib is not installed, there is no such field or
                 case, the name has another suffix, or the file cannot be written.
         """
+        self._refuse_changed()
         needed = self._solved.comm.bcast(field == "estimated_error")
         solved, cases = self._estimated if needed else (self._solved, self._cases)
         picture_of(cases or {"": solved}, path, field, view, case, {})
@@ -264,11 +269,15 @@ class Solution:
             InputError: On every rank, if there is no path, or the file cannot be written.
         """
         comm, cases = self._solved.comm, self._cases or {"": self._solved}
+        self._refuse_changed()
         with one_thread():
             found = {name: self._sites.tables(case) for name, case in cases.items()}
         with together(comm):
             if comm.rank == 0:
                 write_table(path, found)
+
+    def _refuse_changed(self) -> None:
+        refuse_changed([self._solved, *self._cases.values()])
 
     @cached_property
     def _sites(self) -> Located:
@@ -286,6 +295,7 @@ class Solution:
 
     @cached_property
     def _report(self) -> dict[str, Any]:
+        self._refuse_changed()
         solved, named = self._estimated
 
         def compute() -> dict[str, Any]:
@@ -313,6 +323,8 @@ class Solution:
             whole = isinstance(patch, int | np.integer) and not isinstance(patch, bool)
             if patch is not None and not (whole and 0 <= patch < count):
                 raise InputError(f"patch = {patch!r} does not exist; patches run 0 to {count - 1}")
+        if name != ("temperature" if solved.conduction else "displacement"):
+            refuse_changed([solved])
         patches = np.full(len(checked), ANY_PATCH if patch is None else patch)
         evaluate = partial(at_parameters, solved, [name])
         values = finder.values(checked, patches, evaluate, _label, continuous=name in CONTINUOUS)

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from ..base.errors import InputError
+from ..parallel.comm import together
+from ..splines.nurbs import Nurbs
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -15,11 +19,43 @@ if TYPE_CHECKING:
     from ..physics.law import Law
     from ..problem.conditions import Exact, Probe
     from ..problem.fields import Field
-    from ..splines.nurbs import Nurbs
+    from ..problem.records import Record
     from .finder import Finder
 
-    # A solved spline on a piece's own bases, or a given field of the points.
-    Temperature: TypeAlias = Nurbs | Field
+    # A solved spline on a piece's own bases, a given field of the points, or a sum of such.
+    Temperature: TypeAlias = "Nurbs | Field | Blend"
+
+T = TypeVar("T")
+
+
+class Blend(NamedTuple):
+    """A temperature on one piece: spline + Σ factor·field + (1 − share)·reference temperature."""
+
+    spline: Array | float  # coefficients in the piece's bases, or 0
+    given: Mapping[Field, float]  # the factor of each field
+    share: float
+
+    @staticmethod
+    def of(temperature: Temperature | None) -> Blend:
+        """Return any temperature in this form. None is the reference temperature."""
+        if temperature is None:
+            return Blend(0.0, {}, 0.0)
+        if isinstance(temperature, Blend):
+            return temperature
+        if isinstance(temperature, Nurbs):
+            return Blend(temperature.coefficients, {}, 1.0)
+        return Blend(0.0, {temperature: 1.0}, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Derived(Generic[T]):
+    """Another form of a solution, made on demand from arrays that are linear in the solution."""
+
+    make: Callable[[Sequence[Array]], T]
+    arrays: Sequence[Array]
+
+    def __call__(self) -> T:
+        return self.make(self.arrays)
 
 
 class Curves(NamedTuple):
@@ -57,8 +93,8 @@ class Solved:
     exact: Exact | None
     probes: Sequence[Probe]
     facts: dict[str, Any]  # the report's keys that the solver knows
-    coefficients: Callable[[], dict[int, Array]]
-    vector: Callable[[], PETSc.Vec]  # collective
+    coefficients: Derived[dict[int, Array]]
+    vector: Derived[PETSc.Vec]  # collective
     sites: Located | None = None  # shared by all solutions on the mesh
     conduction: bool = False  # whether the field is a temperature, and not a displacement
     temperatures: Sequence[Temperature | None] | None = None  # what strains each piece
@@ -68,25 +104,30 @@ class Solved:
     statics: Array | None = None
     # This returns solutions on the mesh with their `errors`. It is collective.
     estimator: Callable[[Sequence[Solved]], list[Solved]] | None = None
-    origin: Any = None  # what the estimator must know of the solve
+    # The factor of each solve that it sums, by what the estimator must know of that solve.
+    origins: Mapping[Any, float] | None = None
+    work: float | None = None  # ∫ ∇u : C : ∇u dx, if it is known
     errors: Sequence[Array] | None = None  # squared and relative, by direction: (d, e₁, …, e_d)
-    heat: Solved | None = None  # the conduction behind `temperatures`
-    terms: tuple[tuple[float, Solved], ...] = ()  # of a sum: the solves, with their factors
-
-    @property
-    def summands(self) -> tuple[tuple[float, Solved], ...]:
-        """The solves that add up to this solution, with their factors."""
-        return self.terms or ((1.0, self),)
+    heats: tuple[Solved, ...] = ()  # the conductions behind `temperatures`
+    records: tuple[Record, ...] = ()  # of the Python functions that a stress or a flux calls
 
     @property
     def heated(self) -> bool:
         """Whether a temperature strains the body."""
-        return any(term.temperatures is not None for _, term in self.summands)
+        return self.temperatures is not None
 
-    def temperatures_of(self, member: int) -> list[tuple[float, Temperature]]:
-        """Return the temperatures of the summands in one of our pieces, with their factors."""
-        given = ((f, term.temperatures[member]) for f, term in self.summands if term.temperatures)
-        return [(factor, temperature) for factor, temperature in given if temperature is not None]
+
+def refuse_changed(solutions: Sequence[Solved]) -> None:
+    """Refuse to go on if a function behind the stresses has changed since its use. Collective."""
+    records = dict.fromkeys(record for solved in solutions for record in solved.records)
+    with together(solutions[0].comm):
+        for record in records:
+            if record.has_changed():
+                raise InputError(
+                    f"{record.name}: the function no longer returns what it did for this solution, "
+                    "whose stresses and fluxes need it; read them before its values change, or "
+                    "give each step a function of its own"
+                )
 
 
 def estimated(solutions: Sequence[Solved]) -> list[Solved]:
@@ -94,12 +135,17 @@ def estimated(solutions: Sequence[Solved]) -> list[Solved]:
     first = solutions[0]
     if first.estimator is None or first.errors is not None or not first.facts.get("converged"):
         return list(solutions)
-    found = first.estimator(solutions)
-    if first.heat is None:
-        return found
-    (heat,) = estimated([first.heat])
-    own = {"estimated_error": heat.facts.get("estimated_error")}
-    for solved in found:
-        solved.facts["heat"] = solved.facts["heat"] | own
-        solved.facts["warnings"] = [*solved.facts["warnings"], *heat.facts["warnings"]]
-    return [replace(solved, heat=heat) for solved in found]
+    conductions = dict.fromkeys(heat for solved in solutions for heat in solved.heats)
+    known = {heat: estimated([heat])[0] for heat in conductions}
+    return [_with_heats(s, [known[heat] for heat in s.heats]) for s in first.estimator(solutions)]
+
+
+def _with_heats(solved: Solved, heats: Sequence[Solved]) -> Solved:
+    """Return a solution with its conductions, and with the worst of their estimated errors."""
+    if not heats:
+        return solved
+    estimates = [heat.facts.get("estimated_error") for heat in heats]
+    worst = None if None in estimates else max(each or 0.0 for each in estimates)
+    warnings = [warning for each in (solved, *heats) for warning in each.facts["warnings"]]
+    own = {"heat": solved.facts["heat"] | {"estimated_error": worst}, "warnings": warnings}
+    return replace(solved, facts=solved.facts | own, heats=tuple(heats))

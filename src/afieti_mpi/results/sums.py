@@ -1,22 +1,25 @@
-"""Linear combinations of solutions on one mesh."""
+"""Linear combinations of solutions on one mesh. A sum keeps none of the solutions that it adds."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .solved import Solved
+from ..problem.fields import Field
+from ..problem.records import Record
+from .solved import Blend, Derived, Solved
 
-if TYPE_CHECKING:
-    from petsc4py import PETSc
-
+T = TypeVar("T")
 Terms = Sequence[tuple[float, Solved]]
+
+# The estimate of the error integrates each of a sum's sets of loads again. A running sum forgets
+# them once they are more than this many, so that neither its size nor that work grows for ever.
+MOST_ORIGINS = 64
+# A function that has more records than this, no two alike, has changed since one of the first.
+_MOST_RECORDS = 16
 
 # These keys of a report describe one solve, and do not follow from those of a sum's terms.
 _OF_ONE_SOLVE = frozenset(
@@ -38,42 +41,40 @@ _OF_ONE_SOLVE = frozenset(
 )
 
 
-def combined(given: Terms) -> Solved:
+def combined(terms: Terms) -> Solved:
     """Return Σ factor·solution, without communication. Thermal strains add up like loads.
 
     Raises:
         InputError: If the solutions do not come from one solver.
     """
-    first = given[0][1]
-    if any(
-        solved.pieces is not first.pieces or solved.sites is not first.sites for _, solved in given
-    ):
+    factors, each = [factor for factor, _ in terms], [solved for _, solved in terms]
+    first = next((solved for solved in each if solved.estimator), each[0])  # not a mode, if any
+    if any(solved.pieces is not first.pieces or solved.sites is not first.sites for solved in each):
         raise InputError(
             "only solutions of one Solver can be added, since they share its mesh; "
             "solve both with one Solver, or add their values at points"
         )
-    factors: dict[Solved, float] = {}
-    for factor, solved in given:
-        for own, term in solved.summands:
-            factors[term] = factors.get(term, 0.0) + factor * own
-    terms = tuple((factor, term) for term, factor in factors.items())
-    weights = [factor for factor, _ in given]
-    known = [solved.statics for _, solved in given if solved.statics is not None]
+    known = [solved.statics for solved in each if solved.statics is not None]
     statics = None
-    if len(known) == len(given):
+    if len(known) == len(each):
         statics = known[0].copy()
-        statics[:, 0] = _sum(weights, [each[:, 0] for each in known])
+        statics[:, 0] = _sum(factors, [one[:, 0] for one in known])
+    origins = _origins(terms)
     return replace(
         first,
-        dofs=[_sum(weights, each) for each in zip(*(s.dofs for _, s in given), strict=True)],
+        dofs=_sums(factors, [solved.dofs for solved in each]),
         exact=None,
-        facts=_facts(terms),
-        coefficients=partial(_coefficients, terms),
-        vector=partial(_vector, terms),
-        temperatures=None,
+        facts=_facts(terms, first.facts, origins),
+        coefficients=_derived(factors, [solved.coefficients for solved in each]),
+        vector=_derived(factors, [solved.vector for solved in each]),
+        temperatures=_temperatures(terms),
+        conductors=next((s.conductors for s in each if s.conductors is not None), None),
         statics=statics,
+        origins=origins,
+        work=None,
         errors=None,
-        terms=terms,
+        heats=tuple(dict.fromkeys(heat for solved in each for heat in solved.heats)),
+        records=_distinct(record for solved in each for record in solved.records),
     )
 
 
@@ -81,24 +82,74 @@ def _sum(factors: Sequence[float], values: Sequence[Any]) -> Array:
     return np.asarray(sum(f * np.asarray(v) for f, v in zip(factors, values, strict=True)))
 
 
-def _facts(terms: Terms) -> dict[str, Any]:
+def _sums(factors: Sequence[float], lists: Sequence[Sequence[Array]]) -> list[Array]:
+    return [_sum(factors, arrays) for arrays in zip(*lists, strict=True)]
+
+
+def _derived(factors: Sequence[float], each: Sequence[Derived[T]]) -> Derived[T]:
+    return Derived(each[0].make, _sums(factors, [one.arrays for one in each]))
+
+
+def _origins(terms: Terms) -> dict[Any, float] | None:
+    """Return the factor of each distinct set of loads, if all are known and not too many."""
+    origins: dict[Any, float] = {}
+    for factor, solved in terms:
+        if solved.origins is None:
+            return None
+        for origin, own in solved.origins.items():
+            origins[origin] = origins.get(origin, 0.0) + factor * own
+    return origins if len(origins) <= max(MOST_ORIGINS, len(terms)) else None
+
+
+def _temperatures(terms: Terms) -> list[Blend] | None:
+    """Return the temperature of each piece, whose rise above the reference is the terms' sum."""
+    heated = [(f, solved.temperatures) for f, solved in terms if solved.temperatures is not None]
+    if not heated:
+        return None
+    factors, pieces = [f for f, _ in heated], zip(*(each for _, each in heated), strict=True)
+    return [_blended(factors, [Blend.of(one) for one in piece]) for piece in pieces]
+
+
+def _blended(factors: Sequence[float], blends: Sequence[Blend]) -> Blend:
+    spline: Array | float = 0.0
+    given: dict[Field, float] = {}
+    share = 0.0
+    for factor, blend in zip(factors, blends, strict=True):
+        spline, share = spline + factor * blend.spline, share + factor * blend.share
+        for field, own in blend.given.items():
+            given[field] = given.get(field, 0.0) + factor * own
+    return Blend(spline, given, share)
+
+
+def _distinct(records: Iterable[Record]) -> tuple[Record, ...]:
+    by_function: dict[int, list[Record]] = {}
+    for record in records:
+        kept = by_function.setdefault(id(record.function), [])
+        if len(kept) < _MOST_RECORDS and not any(r is record or r.repeats(record) for r in kept):
+            kept.append(record)
+    return tuple(record for kept in by_function.values() for record in kept)
+
+
+def _facts(terms: Terms, setup: dict[str, Any], origins: dict[Any, float] | None) -> dict[str, Any]:
     """Return the facts of the set-up, and those results that are linear in the loads."""
     factors, reports = [factor for factor, _ in terms], [term.facts for _, term in terms]
-    first = reports[0]
-    facts = {key: value for key, value in first.items() if key not in _OF_ONE_SOLVE}
+    facts = {key: value for key, value in setup.items() if key not in _OF_ONE_SOLVE}
     facts["converged"] = all(report.get("converged", True) for report in reports)
-    facts["iterations"] = sum(report.get("iterations", 0) for report in reports)
+    if origins:
+        facts["iterations"] = sum(origin.iterations for origin in origins)
+    else:  # the terms may be sums of the same solves
+        facts["iterations"] = max(report.get("iterations", 0) for report in reports)
     facts["warnings"] = list(dict.fromkeys(w for r in reports for w in r.get("warnings", ())))
-    if len(terms) == 1 and "strain_energy" in first:
-        facts["strain_energy"] = factors[0] ** 2 * first["strain_energy"]
+    if len(terms) == 1 and "strain_energy" in setup:
+        facts["strain_energy"] = factors[0] ** 2 * setup["strain_energy"]
     if all("reactions" in report for report in reports):
         facts["reactions"] = _by_name(factors, [r["reactions"] for r in reports], "force", "moment")
     if all("acceleration" in report for report in reports):
         rates = [report["acceleration"] for report in reports]
         facts["acceleration"] = {key: _sum(factors, [r[key] for r in rates]) for key in rates[0]}
-    if all("heat" in report for report in reports):
-        flows = _by_name(factors, [report["heat"]["flows"] for report in reports], "power")
-        facts["heat"] = {**first["heat"], "flows": flows}
+    if heat := next((report["heat"] for report in reports if "heat" in report), None):
+        flows = [report.get("heat", {}).get("flows", ()) for report in reports]
+        facts["heat"] = heat | {"flows": _by_name(factors, flows, "power")}
     return facts
 
 
@@ -115,18 +166,3 @@ def _by_name(
             for key in keys:
                 found[key] = found[key] + factor * np.asarray(entry[key])
     return list(sums.values())
-
-
-def _coefficients(terms: Terms) -> dict[int, Array]:
-    factors, each = [factor for factor, _ in terms], [term.coefficients() for _, term in terms]
-    return {patch: _sum(factors, [one[patch] for one in each]) for patch in each[0]}
-
-
-def _vector(terms: Terms) -> PETSc.Vec:
-    result = terms[0][1].vector()
-    result.scale(terms[0][0])
-    for factor, term in terms[1:]:
-        other = term.vector()
-        result.axpy(factor, other)
-        other.destroy()
-    return result

@@ -267,10 +267,10 @@ def _axial(key: str, value: Any) -> float | tuple[float, ...]:
 
 @dataclass(frozen=True)
 class Combination:
-    """A combination is the sum of the solutions of some load cases, each times its factor.
+    """A combination holds what belongs to every case once, and each case's own times its factor.
 
-    Each case holds the loads without a `case` and the supports' values, so a combination holds
-    them times the sum of its factors. To factor self-weight on its own, make it a case.
+    Loads, heat and supports' values without a `case` belong to every case. To factor one of them,
+    such as self-weight, give it a case.
 
     Args:
         name: Its name among the results, which no case and no other combination may have.

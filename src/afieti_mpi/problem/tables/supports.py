@@ -19,7 +19,9 @@ from .keys import (
     check_keys,
     check_place,
     check_volume,
+    entries,
     folded,
+    one_line,
 )
 
 
@@ -45,6 +47,8 @@ class Support(OnFaces):
         normal_spring: The same, along the normal alone.
         name: The label of the support's reaction in the report. The default is "support 1" for the
             first support, and so on.
+        case: The load case that its value belongs to; by default every case. In the others it still
+            holds its place: at 0, or at the value that a support of the same place has there.
 
     Raises:
         InputError: No place is given, a value is invalid, or two forms of value are given.
@@ -58,6 +62,7 @@ class Support(OnFaces):
     name: str | None = None
     spring: Scalar | Sequence[Scalar] | Array | None = None
     normal_spring: Scalar | None = None
+    case: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -71,11 +76,22 @@ class Support(OnFaces):
         for key in ("displacement", "x", "y", "z", "normal"):
             springs = {"spring": self.spring, "normal_spring": self.normal_spring}
             checks.at_most_one("write two supports", **{key: getattr(self, key)}, **springs)
-        check_keys(self, spring=partial(_transfer, each=True), normal_spring=_transfer)
+        check_keys(
+            self, spring=partial(_transfer, each=True), normal_spring=_transfer, case=one_line
+        )
+        if self.case is not None and self._springy:
+            raise InputError(
+                "case does not go with a spring, which is part of every case's stiffness"
+            )
 
     @property
     def _springy(self) -> bool:
         return self.spring is not None or self.normal_spring is not None
+
+    @property
+    def _moves(self) -> bool:
+        values = [*entries(self.displacement), self.x, self.y, self.z, self.normal]
+        return any(value is not None and folded("", value) != 0 for value in values)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,6 +118,7 @@ class Heat(OnPatches, OnFaces):
         subdomain: Ids or names of the geometry's subdomains, in place of `patches`.
         name: The label of its power in the report. The default is "heat 1" for the first, and so
             on.
+        case: The name of the load case that it belongs to. By default it belongs to every case.
 
     Raises:
         InputError: A value is invalid, two are given, or the place does not suit the value.
@@ -113,6 +130,7 @@ class Heat(OnPatches, OnFaces):
     ambient: Scalar | None = None
     source: Scalar | None = None
     name: str | None = None
+    case: str | None = None
 
     def __post_init__(self) -> None:
         values = {
@@ -131,7 +149,7 @@ class Heat(OnPatches, OnFaces):
                 )
         (check_volume if in_volume else check_place)(self)
         scalars = dict.fromkeys(("temperature", "flux", "ambient", "source"), fields.scalar)
-        check_keys(self, convection=_transfer, name=checks.text, **scalars)
+        check_keys(self, convection=_transfer, name=checks.text, case=one_line, **scalars)
 
 
 def _transfer(key: str, value: Any, each: bool = False) -> Any:
