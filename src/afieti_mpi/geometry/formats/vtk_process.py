@@ -24,7 +24,6 @@ def main(source: str, target: str, labels: str) -> None:
     """Convert one file."""
     os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Each thread's buffer would count as memory.
     import numpy as np
-    from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 
     for limit, (fixed, per_byte) in _LIMITS.items():
@@ -40,13 +39,13 @@ def main(source: str, target: str, labels: str) -> None:
     arrays["connectivity"] = []
     if grid.GetNumberOfCells() and grid.GetNumberOfPoints():
         cells, data = grid.GetCells(), grid.GetCellData()
-        arrays["points"] = vtk_to_numpy(grid.GetPoints().GetData())
+        arrays["points"] = np.asarray(grid.GetPoints().GetData())
         arrays["types"] = [*map(grid.GetCellType, range(grid.GetNumberOfCells()))]
-        arrays["offsets"] = vtk_to_numpy(cells.GetOffsetsArray())
-        arrays["connectivity"] = vtk_to_numpy(cells.GetConnectivityArray())
+        arrays["offsets"] = np.asarray(cells.GetOffsetsArray())
+        arrays["connectivity"] = np.asarray(cells.GetConnectivityArray())
         for array in filter(None, map(data.GetArray, range(data.GetNumberOfArrays()))):
             if re.fullmatch(labels, str(array.GetName())):
-                arrays["name"], arrays["labels"] = array.GetName(), vtk_to_numpy(array)
+                arrays["name"], arrays["labels"] = array.GetName(), np.asarray(array)
                 break
     np.savez(target, **arrays)
 
