@@ -5,15 +5,22 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
+from ..constraints.space import Space
 from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.comm import total
+from ..parallel.petsc import multiply
 from .method import Case, Context, Method, State
 
 # Forces count as this share of the diagonal's product with the displacement, at least. The error
 # that equilibrium may then have is some hundred times the round-off of that product.
 _LEAST_FORCE = 1e-7
+# A spring is stiff where its diagonal exceeds the body's by this factor.
+_STIFF = 100.0
+# Under stiff springs, neighbouring nodes count as differing by this share of their values at least,
+# so that in a body without strain round-off is not measured against itself.
+_LEAST_STRAIN = 1e-6
 
 
 @dataclass(frozen=True)
@@ -38,12 +45,20 @@ def check(method: Method, case: Case, state: State, error_energies: Array) -> Ch
     # Dividing by the largest displacement keeps the squares finite, in any units.
     displacement, stiffness = state.displacement / largest, space.scatter(weights[:, None])
     energies = piece_energies(context, method.approximation, displacement, method.operator)
+    loaded = (case.forces / largest) ** 2 / stiffness
+    equilibrium_error = _equilibrium_error(method, case, state)
+    if (springs := _stiff_springs(method)) is not None:
+        # The load on a stiff spring, such as h·T of the surroundings, hardly strains the body.
+        is_stiff, own = springs
+        stiffness[is_stiff] = own[is_stiff]
+        loaded[is_stiff] = (own * (_LEAST_STRAIN * displacement) ** 2)[is_stiff]
+        equilibrium_error = max(equilibrium_error, _imbalance(method, case, state, is_stiff, own))
     rounding = np.finfo(float).eps ** 2 * piece_sums(context, stiffness * displacement**2)
-    of_loads = piece_sums(context, (case.forces / largest) ** 2 / stiffness)
+    of_loads = piece_sums(context, loaded)
     errors = error_energies / largest**2 + rounding
     return Checks(
         violation=state.violation / largest,
-        equilibrium_error=_equilibrium_error(method, case, state),
+        equilibrium_error=equilibrium_error,
         stress_error=_stress_error(context, np.maximum(energies, of_loads), errors),
         energy=float(total(context.comm, [energies.sum()])[0] * largest**2 / 2),
     )
@@ -62,12 +77,10 @@ def piece_energies(
 
     K is that of the torn operator, unless another `operator` on the same pieces is given.
     """
-    operator = operator or torn
     strained, forces = displacement.copy(), np.empty_like(displacement)
     # A piece may move far more than it strains.
     context.guard(torn.remove_rigid, strained)
-    context.guard(operator.apply, strained, forces)
-    operator.subtract_resistance(strained, forces)
+    context.guard(_floating_part(operator or torn).apply, strained, forces)
     return np.abs(piece_sums(context, strained * forces))
 
 
@@ -84,21 +97,66 @@ def _equilibrium_error(method: Method, case: Case, state: State) -> float:
         forces = forces.copy()
         method.operator.subtract_resistance(state.displacement, forces)
     forces = forces[space.dofs]
+    work = _work(space, space.points, forces)
+    work += _work(space, space.points[constraints.constrained_nodes], reactions)
+    own = [*work, _size(forces) + least, _size(reactions), case.values.any()]
+    *rest, loads, holding, moved = total(context.comm, own)
+    return float(np.abs(rest).max() / (loads + holding * (moved > 0) or 1))
+
+
+def _stiff_springs(method: Method) -> tuple[Mask, Array] | None:
+    """Return the torn dofs under stiff springs, if any rank has some, and the diagonal of K."""
+    if method.operator.floating:
+        return None
+    surface, own = method.approximation.surface, method.approximation.volume.diagonal()
+    is_stiff = np.zeros(len(own), bool)
+    if surface:
+        is_stiff[surface.dofs] = surface.block.diagonal() > _STIFF * own[surface.dofs]
+    return (is_stiff, own) if total(method.context.comm, [is_stiff.any()])[0] else None
+
+
+def _imbalance(method: Method, case: Case, state: State, is_stiff: Mask, diagonal: Array) -> float:
+    """Return the error of equilibrium if stiff springs exert whatever the body needs of them.
+
+    Their own k·u is so uncertain that it would hide any error.
+    """
+    context, constraints, u = method.context, method.context.constraints, state.displacement
+    space, product = constraints.space, np.empty_like(u)
+
+    def glued(torn: Array) -> Array:
+        sums = multiply(constraints.prolongation, torn, transposed=True)
+        return sums.reshape(-1, space.components)
+
+    context.guard(method.operator.apply, u, product)
+    residual = glued(case.forces - product)
+    residual[constraints.dirichlet.nodes] += constraints.dirichlet.vectors(state.reactions)
+    residual[glued(1.0 * is_stiff) != 0] = 0
+    context.guard(_floating_part(method.operator).apply, u, product)
+    size = _size(glued(product)) + _LEAST_FORCE * diagonal @ np.abs(u)
+    work = _work(space, space.points[constraints.copies.masters], residual)
+    *rest, size = total(context.comm, [*work, size])
+    return float(np.abs(rest).max() / (size or 1))
+
+
+def _floating_part(operator: Operator) -> Operator:
+    """Return an operator without its springs and mass, whose round-off may swamp the rest."""
+    return Operator({term: factor for term, factor in operator.terms.items() if term.floating})
+
+
+def _work(space: Space, points: Array, forces: Array) -> Array:
+    """Return the work of forces (n, c) at some points on the body's null modes of size 1."""
     boxes = space.mesh.summary.part_boxes
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
     centre, radius = (low + high) / 2, np.linalg.norm(high - low) / 2
-
     # The modes are affine, so their work follows from the forces' sums and first moments.
     modes = space.mesh.null_modes(np.eye(space.dimension + 1)[:, 1:])
     modes = np.concatenate([modes[:1], (modes[1:] - modes[0]) / radius])
-    work = np.zeros(modes.shape[2])
-    for nodes, values in (slice(None), forces), (constraints.constrained_nodes, reactions):
-        moments = np.vstack([values.sum(axis=0), (space.points[nodes] - centre).T @ values])
-        work += np.tensordot(moments, modes, 2)
-    sizes = [np.sqrt(np.einsum("nc,nc->n", v, v)).sum() for v in (forces, reactions)]
-    own = [*work, sizes[0] + least, sizes[1], case.values.any()]
-    *rest, loads, holding, moved = total(context.comm, own)
-    return float(np.abs(rest).max() / (loads + holding * (moved > 0) or 1))
+    return np.tensordot(np.vstack([forces.sum(axis=0), (points - centre).T @ forces]), modes, 2)
+
+
+def _size(forces: Array) -> float:
+    """Return the sum of the lengths of forces (n, c)."""
+    return float(np.sqrt(np.einsum("nc,nc->n", forces, forces)).sum())
 
 
 def _stress_error(context: Context, energies: Array, errors: Array) -> float:
