@@ -68,3 +68,44 @@ def test_it_solves_and_exits_cleanly(name):
         assert "cmd=finalize" in done.stdout
     if name == "the world first":  # PETSc then has one world, and writes one log
         assert done.stdout.count("PETSc Performance Summary") == 1
+
+
+SIGNALS = """
+import ctypes, faulthandler, os, signal, sys, threading
+
+def handlers():
+    actions = {number: (ctypes.c_void_p * 64)() for number in signal.valid_signals()}
+    for number, action in actions.items():
+        ctypes.CDLL(None).sigaction(int(number), None, action)
+    return {number: action[0] for number, action in actions.items()}
+
+def work():
+    import afieti_mpi as af
+    solve, comm = af.modes, None
+    if sys.argv[1] == "alone":
+        from mpi4py.MPI import COMM_SELF as comm
+    found.append(len(solve(af.read_problem("fv32"), 1, comm)))
+
+found, caught, checkpoints = [], [], [signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1]
+for number in checkpoints:
+    signal.signal(number, lambda number, _: caught.append(number))
+faulthandler.enable()  # whose handlers are not Python's
+before = handlers()
+if sys.argv[1] == "thread":
+    (thread := threading.Thread(target=work)).start()
+    thread.join()
+else:
+    work()
+assert found == [1]
+assert handlers() == before
+for number in checkpoints:
+    signal.raise_signal(number)
+assert caught == checkpoints
+"""
+
+
+@pytest.mark.parametrize(("ranks", "where"), [(1, "thread"), (2, "alone")])
+def test_the_hosts_signal_handlers_stay(ranks, where):
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-c", SIGNALS, where]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")

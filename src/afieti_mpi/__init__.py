@@ -3,8 +3,11 @@
 The names in `__all__` are the public interface. Every module and subpackage is private.
 """
 
+from functools import cache as _cache
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from .base.signals import keeping_signal_handlers as _keeping_signal_handlers
 
 if _TYPE_CHECKING:
     from .api import Solver, modes, solve
@@ -71,10 +74,16 @@ __all__ = [
 _HOMES = ("base.errors", "problem.model", "geometry.model", "problem.file", "api")
 
 
+@_cache
+def _names_in(home: str) -> dict[str, object]:
+    with _keeping_signal_handlers():
+        return vars(_import_module(f".{home}", __name__))
+
+
 def __getattr__(name: str) -> object:
     if name in __all__:
         for home in _HOMES:
-            names = vars(_import_module(f".{home}", __name__))
+            names = _names_in(home)
             if name in names:
                 return names[name]
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -21,6 +21,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..base.signals import keeping_signal_handlers
 from ..base.threads import threads_are_chosen
 from .comm import together
 
@@ -82,9 +83,11 @@ def _start_petsc(comm: MPI.Comm) -> None:
     global _alone
     started = started_petsc() is not None
     if comm.size == MPI.COMM_WORLD.size and not comm.allreduce(started, MPI.LOR):
-        petsc4py.init()
+        with keeping_signal_handlers():
+            petsc4py.init()
     elif not started:
-        petsc4py.init(comm=MPI.COMM_SELF)
+        with keeping_signal_handlers():
+            petsc4py.init(comm=MPI.COMM_SELF)
         _alone = True
         # A host that imports PETSc afterwards expects its world to hold every rank. But at exit
         # petsc4py communicates on that world, and some ranks may never have loaded it.
