@@ -17,3 +17,15 @@ def test_every_parcel_arrives_once_and_in_the_order_of_the_senders(launch):
         received = exchange(comm, {k: (turn, comm.rank, k, padding) for k in targets})
         senders = np.flatnonzero(sends[:, comm.rank])
         assert received == [(turn, k, comm.rank, padding) for k in senders]
+
+
+@on_any_ranks
+def test_a_parcel_may_be_longer_than_any_message(launch, monkeypatch):
+    monkeypatch.setattr("afieti_mpi.parallel.comm._LONGEST_MESSAGE", 1000)
+    comm = MPI.COMM_WORLD
+
+    def parcel(sender, target):
+        return np.random.default_rng([sender, target]).bytes(5000 * sender + 2345 * target + 3000)
+
+    received = exchange(comm, {k: parcel(comm.rank, k) for k in range(comm.size)})
+    assert received == [parcel(k, comm.rank) for k in range(comm.size)]

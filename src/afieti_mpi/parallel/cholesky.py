@@ -8,15 +8,18 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..base.arrays import Array
+from .options import default_options
+from .petsc import petsc_indices
+
+# CHOLMOD would print its own account of a failure, on the host's standard output.
+QUIET_CHOLMOD = {"mat_cholmod_print": "0"}
 
 
 class Cholesky:
     """The factor of a symmetric positive definite matrix. Close it after use."""
 
     def __init__(self, matrix: csr_array) -> None:
-        rows = matrix.indptr.astype(PETSc.IntType, copy=False)
-        columns = matrix.indices.astype(PETSc.IntType, copy=False)
-        arrays: Any = rows, columns, matrix.data
+        arrays: Any = *petsc_indices(matrix.indptr, matrix.indices), matrix.data
         with ExitStack() as stack:
             operator = PETSc.Mat().createAIJWithArrays(matrix.shape, arrays, comm=PETSc.COMM_SELF)
             stack.callback(operator.destroy)
@@ -30,7 +33,8 @@ class Cholesky:
             if package == "petsc":
                 solver.setFactorOrdering("nd")
                 solver.setFactorPivot(zeropivot=0.0)  # the default depends on the units
-            solver.setUp()
+            with default_options("", QUIET_CHOLMOD):
+                solver.setUp()
             if solver.getFailedReason():
                 raise np.linalg.LinAlgError("the stiffness of a patch could not be factorised")
             self._factor = solver.getFactorMatrix()
@@ -61,7 +65,7 @@ def cholesky_options(ranks: int, package: str | None = None) -> dict[str, str]:
     if options["pc_factor_mat_solver_type"] == "petsc":
         # By default it would not reorder, and would refuse the small pivots of soft materials.
         options |= {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
-    return options
+    return options | QUIET_CHOLMOD
 
 
 def failed_reason(code: int) -> str:

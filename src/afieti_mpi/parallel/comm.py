@@ -13,6 +13,7 @@ from ..base.arrays import Array
 
 _T = TypeVar("_T")
 _NOTICE, _PARCEL = 1, 2  # the tags of an exchange
+_LONGEST_MESSAGE = 2**30  # bytes; before version 4, MPI counts them in 32 bits
 
 
 def raise_together(comm: MPI.Intracomm, error: BaseException | None) -> None:
@@ -81,8 +82,12 @@ def exchange(comm: MPI.Intracomm, parcels: Mapping[int, _T]) -> list[_T]:
     private = comm.Dup()  # the host's own messages may be under way
     sizes = _announced(private, {rank: len(data) for rank, data in outgoing.items()})
     incoming = {rank: np.empty(size, dtype=np.uint8) for rank, size in sorted(sizes.items())}
-    requests = [private.Irecv([data, MPI.BYTE], rank, _PARCEL) for rank, data in incoming.items()]
-    requests += [private.Isend([data, MPI.BYTE], rank, _PARCEL) for rank, data in outgoing.items()]
+    requests = [
+        post([memoryview(data)[start : start + _LONGEST_MESSAGE], MPI.BYTE], rank, _PARCEL)
+        for post, messages in ((private.Irecv, incoming), (private.Isend, outgoing))
+        for rank, data in messages.items()
+        for start in range(0, len(data), _LONGEST_MESSAGE)
+    ]
     MPI.Request.Waitall(requests)
     private.Free()
     return [pickle.loads(data.data) for data in incoming.values()]

@@ -13,9 +13,9 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from ..base.arrays import Indices
-from .cholesky import failed_reason
+from .cholesky import QUIET_CHOLMOD, failed_reason
 from .options import cause_of, default_options
-from .petsc import Keeper
+from .petsc import Keeper, petsc_indices
 
 # Symbols are looked up in all that petsc4py links to. Its error handler needs the GIL kept.
 _LIBRARY = ctypes.PyDLL(PETSc.__file__)
@@ -78,7 +78,8 @@ def _symbolic(upper: PETSc.Mat, package: str, prefix: str, order: PETSc.IS | Non
         maker.setFactorSetUpSolverType()
         factor = keep(maker.getFactorMatrix())
         factor.setOptionsPrefix(prefix)
-        _call("MatCholeskyFactorSymbolic", factor, upper, order, None)
+        with default_options(prefix, QUIET_CHOLMOD):
+            _call("MatCholeskyFactorSymbolic", factor, upper, order, None)
         return maker.getFactorMatrix()  # a reference of the caller's own
 
 
@@ -88,7 +89,7 @@ def _entries(matrix: PETSc.Mat) -> float:
 
 def _dissection(keep: Keeper, pattern: tuple[Indices, Indices], block: int) -> PETSc.IS:
     """Return the dofs of a serial matrix, in METIS's order for the graph of its blocks."""
-    starts, columns = (a.astype(PETSc.IntType) for a in pattern)
+    starts, columns = (a.copy() for a in petsc_indices(*pattern))
     links = csr_array((np.ones(len(columns)), columns, starts), (len(starts) - 1,) * 2)
     links.sort_indices()
     arrays: Any = starts, links.indices.astype(PETSc.IntType, copy=False), links.data
@@ -101,4 +102,8 @@ def _dissection(keep: Keeper, pattern: tuple[Indices, Indices], block: int) -> P
 def _call(name: str, *arguments: Any) -> None:
     pointers = [ctypes.c_void_p(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments]
     if code := getattr(_LIBRARY, name)(*pointers):
-        raise PETSc.Error(code)
+        # petsc4py adds PETSc's words only to the errors of its own calls.
+        error, general, specific = PETSc.Error(code), ctypes.c_char_p(), ctypes.c_char_p()
+        _LIBRARY.PetscErrorMessage(code, ctypes.byref(general), ctypes.byref(specific))
+        error.add_note((specific.value or general.value or b"no reason given").decode())
+        raise error

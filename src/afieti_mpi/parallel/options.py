@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from traceback import format_exception_only
 
 from petsc4py import PETSc
 
@@ -39,13 +40,29 @@ def refusing_options(*prefixes: str) -> Iterator[None]:
     given = given_options(*prefixes)
     try:
         yield
-    except PETSc.Error as error:
-        if not given:
+    except (PETSc.Error, SystemError) as raised:
+        # Some builds of slepc4py wrap each of PETSc's errors in a SystemError.
+        error = raised.__cause__ if isinstance(raised, SystemError) else raised
+        if not given or not isinstance(error, PETSc.Error):
             raise
         names = ", -".join(given)
         raise InputError(f"PETSc cannot work with -{names}: {cause_of(error)}") from None
 
 
+def refuse_views_of_entries(*names: str) -> None:
+    """Refuse any of these viewer options that asks a shell Mat for more than its description.
+
+    PETSc would leave an empty file.
+    """
+    for name in names:
+        kind, _, style = f"{PETSc.Options().getString(name, '')}::".split(":")[:3]
+        if kind not in ("", "ascii") or not (style or "ascii_info").startswith("ascii_info"):
+            raise InputError(
+                f"-{name} asks for the entries of a matrix-free operator; solver.assembled() gives "
+                "the stiffness, and -direct_ksp_view_mat under method direct a multiple of it"
+            )
+
+
 def cause_of(error: PETSc.Error) -> str:
     """Return PETSc's own words for an error, without its traceback."""
-    return str(error).splitlines()[-1].split("] ", 1)[-1]
+    return format_exception_only(error)[-1].splitlines()[-1].split("] ", 1)[-1]

@@ -9,10 +9,13 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
+from ..base.errors import InputError
+from .comm import together
 from .rows import Rows
 
 _Object = TypeVar("_Object", bound=PETSc.Object)
+LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
 class Keeper(ExitStack):
@@ -53,14 +56,22 @@ class Keeper(ExitStack):
         starts = np.searchsorted(np.flatnonzero(outside), whole.indptr)
         own = whole.indptr - starts, whole.indices[~outside] - rows.first, whole.data[~outside]
         others = starts, whole.indices[outside], whole.data[outside]
-        blocks: Any = [
-            (i.astype(PETSc.IntType), j.astype(PETSc.IntType, copy=False), values)
-            for i, j, values in (own, others)
-        ]
+        with together(self.comm):
+            blocks: Any = [(*petsc_indices(i, j), values) for i, j, values in (own, others)]
         sizes: Any = ((whole.shape[0], PETSc.DECIDE), (rows.width, PETSc.DECIDE))
         matrix = self(PETSc.Mat().createAIJWithArrays(sizes, blocks, comm=self.comm))
         matrix.setBlockSize(block)
         return matrix
+
+
+def petsc_indices(starts: Indices, columns: Indices) -> tuple[Indices, Indices]:
+    """Return the row starts and the columns of a sparse matrix in PETSc's integers, if they fit."""
+    if starts[-1] > LARGEST_INDEX:
+        raise InputError(
+            f"a sparse matrix has {starts[-1]:,} entries on one rank, which overflow PETSc's "
+            "32-bit indices; use more ranks, or a PETSc configured --with-64-bit-indices"
+        )
+    return starts.astype(PETSc.IntType, copy=False), columns.astype(PETSc.IntType, copy=False)
 
 
 def new_vector(comm: Any, values: Array, block: int = 1) -> PETSc.Vec:

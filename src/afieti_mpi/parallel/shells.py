@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ..base.arrays import Array
 from ..base.errors import InputError
 from .comm import together
-from .options import default_options, refusing_options
+from .options import default_options, refuse_views_of_entries, refusing_options
 from .petsc import Keeper
 
 Action = Callable[[PETSc.Vec, PETSc.Vec], None]
@@ -115,6 +115,7 @@ def krylov_solver(
         together(keep.comm),
         refusing_options(f"{prefix}ksp_", f"{prefix}pc_"),
     ):
+        refuse_views_of_entries(f"{prefix}ksp_view_mat", f"{prefix}ksp_view_pmat")
         ksp.setFromOptions()
         if preconditioner.getType() == "jacobi":  # it would fail later, and past destroying
             raise InputError(

@@ -10,12 +10,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..parallel.comm import together
-from ..parallel.options import refusing_options
-from ..parallel.petsc import Keeper, new_vector
+from ..parallel.options import refuse_views_of_entries, refusing_options
+from ..parallel.petsc import LARGEST_INDEX, Keeper, new_vector
 from ..parallel.rows import bounds_of
 from .pencil import Pencil
 
@@ -50,9 +51,12 @@ def slepc() -> Any:
     try:
         from slepc4py import SLEPc
     except ImportError:
+        # pip would take the newest slepc4py, and replace this petsc4py by the one that it needs.
+        major, minor, _ = PETSc.Sys.getVersion()
         raise InputError(
-            "vibration modes need SLEPc; install slepc4py from conda-forge, or install this "
-            'package with its extra, as pip install ".[modes]"'
+            f"vibration modes need SLEPc; install slepc4py {major}.{minor}, the version of this "
+            "PETSc, from conda-forge, or set SLEPC_DIR and run pip install --no-deps "
+            f'--no-build-isolation "slepc4py=={major}.{minor}.*"'
         ) from None
     return SLEPc
 
@@ -130,6 +134,7 @@ class Eigensolver:
             solver.setInitialSpace(as_vectors(fresh))
             solver.setOptionsPrefix(prefix)
             with together(keep.comm), refusing_options(prefix):
+                refuse_views_of_entries(f"{prefix}eps_view_mat0", f"{prefix}eps_view_mat1")
                 solver.setFromOptions()
             with refusing_options(prefix):
                 solver.solve()
@@ -146,7 +151,7 @@ class Eigensolver:
         solver = keep(library.EPS().create(keep.comm))
         solver.setOperators(pencil.stiffness, pencil.mass)
         solver.setProblemType(library.EPS.ProblemType.GHEP)
-        solver.setTolerances(tolerance, self.limit * count)
+        solver.setTolerances(tolerance, min(self.limit * count, LARGEST_INDEX))
         transform = keep(solver.getST())
         transform.setMatMode(library.ST.MatMode.SHELL)
         if self.exact:
