@@ -4,12 +4,14 @@ import os
 import re
 import signal
 import sys
+from unittest.mock import patch
 
 import pytest
 from petsc4py import PETSc
 
 from afieti_mpi.base.threads import VARIABLES
 from afieti_mpi.cli.launcher import launch as launched
+from afieti_mpi.cli.launcher import share_cores
 
 NO_THREADS = dict.fromkeys(VARIABLES)
 
@@ -189,3 +191,18 @@ def test_one_rank_inside_an_allocation_is_not_refused(afieti, monkeypatch, varia
         monkeypatch.setenv(*variable.split("="))
     assert (launched().size, launched().rank) == (1, 0)
     assert afieti("example").status == 0
+
+
+@pytest.mark.parametrize(
+    ("own", "launchers", "bound", "yields"),
+    [(2, 64, "0", True), (4, 64, "0", False), (1, 4, "1", False), (1, 2, "1", True)],
+)
+def test_ranks_yield_if_they_outnumber_the_cores_that_the_job_may_use(
+    monkeypatch, own, launchers, bound, yields
+):
+    cores = {0: set(range(own)), os.getppid(): set(range(launchers))}
+    monkeypatch.setattr(os, "sched_getaffinity", cores.get, raising=False)
+    variables = {"MPI_LOCALNRANKS": "4", "HYDRA_USER_PROVIDED_BINDING": bound}
+    with patch.dict(os.environ, variables, clear=True):
+        share_cores()
+        assert ("MPIR_CVAR_ENABLE_HEAVY_YIELD" in os.environ) == yields

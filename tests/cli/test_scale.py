@@ -8,6 +8,7 @@ import time
 
 import numpy as np
 import pytest
+from cases import on_any_ranks
 from mpi4py import MPI
 
 from afieti_mpi.cli.study import compact_box, doublings
@@ -68,6 +69,47 @@ def test_a_strong_study_gives_one_answer_and_a_plot(afieti, folder):
     assert [run["ranks"] for run in runs] == sorted({1, WORLD.size})
     assert [run["strain_energy"] for run in runs] == pytest.approx([0.09] * len(runs))
     assert (folder.path / "s.png").read_bytes().startswith(b"\x89PNG")
+
+
+ANALYSES = {
+    "modes": '[analysis]\nkind = "modes"\ncount = 2',
+    "heat": '[analysis]\nkind = "heat"\n[[heat]]\nboundary = "x0"\ntemperature = 1\n'
+    "[[heat]]\nsource = 3",
+    "cases": '[[load]]\ncase = "a"\nbody = [1, 0]\n[[load]]\ncase = "b"\nbody = [0, 1]',
+}
+STRIP = """
+[geometry]
+shape = "box"
+size = [2, 1]
+patches = [3, 1]
+[mesh]
+subdivisions = 4
+[[material]]
+young = 100
+poisson = 0
+density = 1
+conductivity = 1
+"""
+
+
+@on_any_ranks
+@pytest.mark.parametrize("name", ANALYSES)
+def test_a_study_times_the_problems_own_analysis(afieti, folder, name, launch):
+    held = "" if name == "heat" else '[[support]]\nboundary = "x0"\ndisplacement = [0, 0]\n'
+    folder.write("own.toml", STRIP + held + ANALYSES[name])
+    assert afieti("scale", "strong", "own.toml", "--report", "s.json").status == 0
+    for run in folder.report("s.json")["runs"]:
+        if name == "modes":  # a quarter wave along the strip
+            assert run["modes"][1]["frequency"] == pytest.approx(10 / 8, rel=1e-5)
+        elif name == "heat":
+            assert run["heat"]["flows"][0]["power"] == pytest.approx(-6)
+        else:
+            forces = [case["reactions"][0]["force"] for case in run["cases"]]
+            assert forces == pytest.approx(-2 * np.eye(2), abs=1e-6)
+
+    folder.write("other.toml", folder.read("own.toml").replace("[2, 1]", "[3, 1]"))
+    assert afieti("run", "other.toml", "--report", "o.json").status == 0
+    assert "do not belong to one study" in afieti("scale", "join", "s.json", "o.json").refusal()
 
 
 @pytest.mark.mpi

@@ -17,10 +17,10 @@ from .console import Console
 from .outputs import check_outputs, write_on_first_rank, write_report
 from .study import Report
 
-_SETTINGS = ("dimension", "degree", "subdivisions", "method", "local", "dual", "rtol")
+_SETTINGS = ("analysis", "dimension", "degree", "subdivisions", "method", "local", "dual", "rtol")
 _LARGEST_FILE = 2**28  # bytes
-# Energies of one problem agree to this relative tolerance, or to this multiple of a loose rtol.
-_SAME_ENERGY, _ENERGY_PER_RTOL = 1e-4, 100
+# Answers of one problem agree to this relative tolerance, or to this multiple of a loose rtol.
+_SAME_ANSWER, _ANSWER_PER_RTOL = 1e-4, 100
 
 Labelled = list[tuple[str, Report]]  # reports, each with the name of its file
 
@@ -86,12 +86,21 @@ def _common(reports: Labelled, key: str, pick: Callable[[Report], Any] | None = 
 
 
 def _check_answers(runs: Labelled) -> None:
-    """Refuse runs whose strain energies differ, since equal sizes do not make equal problems."""
-    energies = [(path, run["strain_energy"]) for path, run in runs if "strain_energy" in run]
-    tolerance = max(_SAME_ENERGY, _ENERGY_PER_RTOL * runs[0][1].get("rtol", 0))
-    for other in energies[1:]:
-        if not math.isclose(other[1], energies[0][1], rel_tol=tolerance):
-            _refuse("strain_energy", energies[0], other)
+    """Refuse runs whose answers differ, since equal sizes do not make equal problems."""
+    tolerance = max(_SAME_ANSWER, _ANSWER_PER_RTOL * runs[0][1].get("rtol", 0))
+    first: dict[str, tuple[str, float]] = {}
+    for path, run in runs:
+        for key, value in _answers(run).items():
+            if not math.isclose(value, first.setdefault(key, (path, value))[1], rel_tol=tolerance):
+                _refuse(key, first[key], (path, value))
+
+
+def _answers(run: Report) -> dict[str, Any]:
+    """Return the numbers that tell problems apart, as far as the run's analysis has them."""
+    found = {key: run[key] for key in ("strain_energy", "l2_norm") if key in run}
+    if modes := run.get("modes"):
+        found["the highest frequency"] = modes[-1].get("frequency")
+    return found
 
 
 def _refuse(key: str, first: tuple[str, Any], second: tuple[str, Any]) -> NoReturn:
@@ -139,13 +148,17 @@ def _faulty_keys(report: Report) -> Iterator[str]:
     for run in report["runs"]:
         if not isinstance(run.get("converged"), bool):
             yield "converged"
+        if not _is_list(run.get("modes", []), dict):
+            yield "modes"
+        answers = _answers(run)
         tables = {key: run.get(key, {}) for key in ("seconds", "memory_mb", "solve_seconds")}
         yield from (key for key, table in tables.items() if type(table) is not dict)
         seconds, memory, parts = tables.values()
         for values, keys, least, default in (
             (run, ("ranks", "patches", "dofs"), 1, None),
             (run, ("iterations",), 0, None),
-            (run, ("imbalance", "strain_energy", "rtol"), -math.inf, 0),
+            (run, ("imbalance", "rtol"), -math.inf, 0),
+            (answers, answers, -math.inf, None),
             (seconds, ("setup",), 1e-9, None),
             (seconds, ("solve",), 0, None),
             (seconds, ("post",), 0, 0),

@@ -5,7 +5,7 @@ import time
 import warnings
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..base.threads import threads_are_chosen
+from ..base.threads import cores_of, threads_are_chosen
 from .console import Console
 
 if TYPE_CHECKING:
@@ -45,7 +45,9 @@ def share_cores() -> None:
     if not threads_are_chosen():
         os.environ["OMP_NUM_THREADS"] = "1"  # every BLAS falls back on it
         os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
-    if _number("MPI_LOCALNRANKS") > (os.cpu_count() or 1):
+    # A rank that MPICH's launcher has bound sees only its own share of the launcher's cores.
+    cores = cores_of(os.getppid() if _number("HYDRA_USER_PROVIDED_BINDING") else 0)
+    if _number("MPI_LOCALNRANKS") > len(cores):
         os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # or MPICH spins as it waits
 
 

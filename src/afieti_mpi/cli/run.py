@@ -12,7 +12,7 @@ from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
 from ..problem.cases import case_names
 from ..problem.file import load_problem
-from ..problem.model import Problem
+from ..problem.model import Problem, notes_on_modes
 from ..problem.tables import Temperature
 from ..results.modes import Modes
 from ..results.pictures.fields import field_named
@@ -35,10 +35,12 @@ def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     with Solver(problem, comm) as solver:
         console.warn(*warnings_of(solver))
         notes = notes_of(solver)
+        if problem.analysis.kind == "modes":
+            notes += notes_on_modes(problem)
         console.say(row("problem", options.problem), *(row("note", note) for note in notes))
         try:
             with progress(console, options.petsc) as show:
-                solution = _solve(solver, problem, show)
+                solution = analyse(solver, problem, show)
         except ConvergenceError as error:
             console.warn(*error.report["warnings"])
             console.say(*summary(error.report))
@@ -66,7 +68,7 @@ def read_on_every_rank(
     return problem
 
 
-def _solve(solver: Solver, problem: Problem, show: Show | None) -> Solution | Modes:
+def analyse(solver: Solver, problem: Problem, show: Show | None = None) -> Solution | Modes:
     """Run the problem's analysis. The bar follows its steps, or the iteration if it has but one."""
     modal = problem.analysis.kind == "modes"
     if show and (modal or problem.mesh.accuracy or len(case_names(problem)) > 1):

@@ -1,7 +1,6 @@
 """`afieti scale`: time a problem on more and more of the ranks."""
 
 import gc
-import os
 import time
 from argparse import Namespace
 from typing import Any
@@ -11,6 +10,7 @@ from mpi4py import MPI
 
 from ..api import Solver, warnings_of
 from ..base.errors import ConvergenceError, InputError
+from ..base.threads import cores_of
 from ..geometry.lattice import Lattice
 from ..parallel.comm import is_on_every_rank, raise_together, together, total
 from ..parallel.profile import Profile, start_logging
@@ -21,7 +21,7 @@ from . import study
 from .arguments import overrides
 from .console import Console
 from .outputs import check_outputs, input_files, write_on_first_rank, write_report
-from .run import read_on_every_rank
+from .run import analyse, read_on_every_rank
 from .study import Report
 
 Tables = dict[str, dict[str, Any]]
@@ -123,9 +123,10 @@ def _timed(comm: MPI.Intracomm, name: str, tables: Tables, console: Console, pre
     reset_peak_memory()
     profile = Profile()
     comm.Barrier()
-    with Solver(read_on_every_rank(comm, name, tables), comm, prefix) as solver:
+    problem = read_on_every_rank(comm, name, tables)
+    with Solver(problem, comm, prefix) as solver:
         console.warn(*warnings_of(solver))
-        solution = solver.solve()
+        solution = analyse(solver, problem)
     spent, report = profile.seconds(), solution.report()
     means = total(comm, list(spent.values())) / comm.size
     return report | {"solve_seconds": dict(zip(spent, means.tolist(), strict=True))}
@@ -139,16 +140,14 @@ def _warm_up(comm: MPI.Intracomm, problem: Problem, ranks: int) -> None:
         "mesh": {"degree": 2, "subdivisions": 2},
         "solver": {**(problem.solver or {}), "max_iterations": 5},
     }
-    _point(
-        comm, ranks, str(gallery.files("cube")[0]), tables, Console(speaks=False), prefix="warmup_"
-    )
+    name = "thick-plate" if problem.analysis.kind == "modes" else "cube"
+    _point(comm, ranks, str(gallery.files(name)[0]), tables, Console(speaks=False), "warmup_")
 
 
 def _crowding(comm: MPI.Intracomm, counts: list[int]) -> list[str]:
     """Return a warning, on all ranks, if some points have more ranks than cores on a node."""
-    affinity = getattr(os, "sched_getaffinity", lambda _: range(os.cpu_count() or 1))
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    neighbours = node.allgather((comm.rank, set(affinity(0))))
+    neighbours = node.allgather((comm.rank, cores_of()))
     node.Free()
     crowded = np.zeros(len(counts), dtype=np.int32)
     for position, count in enumerate(counts):

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import checks
 from ..base.arrays import Array
-from ..base.checks import labelled, shown
+from ..base.checks import labelled, listing, shown
 from ..base.errors import InputError
 from ..geometry.lattice import bounding_box
 from ..geometry.model import Geometry, opened_for
@@ -121,6 +121,7 @@ class Problem:
     analysis: Analysis = Analysis()  # noqa: RUF009
     _source: str = field(default="", kw_only=True)  # Messages start with this file name.
     _reading_seconds: float = field(default=0.0, init=False)
+    _set_aside: Sequence[str] = field(default=(), init=False)  # by `as_modes`
 
     def __post_init__(self) -> None:
         with labelled(self._source):
@@ -188,8 +189,20 @@ def as_modes(problem: Problem, count: int | None) -> Problem:
         sections=(),
         paths=(),
     )
-    checks.store(modal, _reading_seconds=problem._reading_seconds)
+    checks.store(modal, _reading_seconds=problem._reading_seconds, _set_aside=_aside(problem))
     return modal
+
+
+def notes_on_modes(problem: Problem) -> list[str]:
+    """Return a note of all that the user has stated and the modes do not see, if there is any."""
+    names = _aside(problem)
+    return [f"set aside for the modes: {listing(names)}"] if names else []
+
+
+def _aside(problem: Problem) -> list[str]:
+    kinds = listing([*dict.fromkeys(load._key for load in problem.loads)])
+    names = resolved.tables_without_effect(problem, "modes")
+    return [*problem._set_aside, *(f"{n} ({kinds})" if n == "[[load]]" else n for n in names)]
 
 
 def source_of(problem: Problem) -> str:

@@ -101,9 +101,8 @@ def check_tables(problem: Tables) -> None:
         resolve(problem)
 
 
-def check_effects(problem: Tables) -> None:
-    """Refuse the tables that the problem's kind of analysis would ignore."""
-    kind = problem.analysis.kind
+def tables_without_effect(problem: Tables, kind: str) -> list[str]:
+    """Name what a problem states, and an analysis of this kind would ignore."""
     static: dict[str, Sequence[object]] = {
         "load": problem.loads,
         "combination": problem.combinations,
@@ -117,6 +116,12 @@ def check_effects(problem: Tables) -> None:
         ignored += ["accuracy"] * (problem.mesh.accuracy is not None)
         moving = [i for i, support in enumerate(problem.supports) if support._moves]
         ignored += [f"support {i + 1}: a value other than 0" for i in moving]
+    return ignored
+
+
+def check_effects(problem: Tables) -> None:
+    """Refuse the tables that the problem's kind of analysis would ignore."""
+    kind = problem.analysis.kind
     if not any(support._moves for support in problem.supports if support.case is None):
         for number, support in enumerate(problem.supports, start=1):
             if support.case is not None and not support._moves:
@@ -124,7 +129,7 @@ def check_effects(problem: Tables) -> None:
                     f"support {number}: case has no effect on a value of 0, since a support holds "
                     "its place in every case; leave it out"
                 )
-    if ignored:
+    if ignored := tables_without_effect(problem, kind):
         other = (
             "leave kind out, and ask for modes by --modes" if kind == "modes" else "leave kind out"
         )
