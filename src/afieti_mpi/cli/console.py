@@ -5,12 +5,9 @@ import os
 import stat
 import subprocess
 import sys
-import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import TextIO
 
-# What stands for these characters on a terminal that cannot show them.
-_PLAIN = {"×": "x", "·": "*", "≥": ">=", "≤": "<=", "…": "...", "−": "-", "–": "-", "—": "-"}
 _ROUND_OFF = 1e-7  # the relative size of what a solve to the default tolerance cannot tell from 0
 
 
@@ -98,19 +95,6 @@ def counted(number: int, noun: str) -> str:
 
 def _printable(line: str, encoding: str) -> str:
     """Return one line that the terminal can show, whatever the user's names have put into it."""
-    if line.isascii() and line.isprintable():
-        return line
-    return "".join(_character(character, encoding) for character in line)
-
-
-def _character(character: str, encoding: str) -> str:
-    if character.isprintable():
-        if character.encode(encoding, "ignore"):
-            return character
-        name = unicodedata.name(character, "")
-        if name.startswith("GREEK SMALL LETTER"):
-            return name.split()[-1].lower().replace("lamda", "lambda")
-        bare = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-        if plain := _PLAIN.get(character, bare):
-            return plain
-    return character.encode("unicode_escape").decode()
+    if not line.isprintable():
+        line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    return line.encode(encoding, "backslashreplace").decode(encoding)

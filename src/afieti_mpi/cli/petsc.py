@@ -1,6 +1,5 @@
 """Starting PETSc with the options of the command line, and warning of those that nothing used."""
 
-import atexit
 import re
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -38,9 +37,9 @@ def running_petsc(
         if comm.rank == 0:
             _check_files(words)
     if (words or needed) and not started_petsc():
-        # PETSc's own handler would report a closed pipe or a SIGTERM as a crash.
-        petsc4py.init(["afieti", "-no_signal_handler", *words])
-        atexit.register(_abort_on_late_errors)
+        # PETSc's signal handler would report a closed pipe or a SIGTERM as a crash. Its abort acts
+        # only as PETSc ends, where a failure of rank 0's log would leave the others waiting.
+        petsc4py.init(["afieti", "-no_signal_handler", "-on_error_mpiabort", *words])
     try:
         yield
     except ConvergenceError:
@@ -70,12 +69,6 @@ def _check_files(words: Sequence[str]) -> None:
         viewer = _VIEWER.fullmatch(value)
         if option.startswith("-") and viewer and viewer[1] not in ("stdout", "stderr"):
             prepare_output(viewer[1])
-
-
-def _abort_on_late_errors() -> None:
-    """Have PETSc abort if it fails as it ends, or the other ranks would wait for rank 0's log."""
-    for _ in range(2):  # petsc4py pops one handler, which it takes for its own, before it ends
-        started_petsc().Sys.pushErrorHandler("mpiabort")
 
 
 def _warn_of_unused(words: Sequence[str], comm: MPI.Intracomm, console: Console) -> None:
