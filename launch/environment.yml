@@ -14,7 +14,7 @@ dependencies:
   - numpy>=2
   - scipy>=1.15
   - sympy
-  - threadpoolctl
+  - threadpoolctl>=3.5
   - vtk-base>=9.3  # reads .vtk and .vtu meshes
   - tqdm
   - beautifulsoup4>=4.13  # decodes input files

@@ -2,11 +2,11 @@
 # One solve: sbatch --ntasks=64 launch/run.slurm [PROBLEM] [options] [PETSc options]
 # Submit from a shell whose `python` has afieti-mpi, or put launch/env.sh in front of sbatch.
 # Options given to sbatch override these. SLURM_MPI_TYPE chooses how srun starts your MPI.
-# `afieti inspect PROBLEM` estimates the memory of all ranks together.
+# `afieti inspect PROBLEM` estimates the memory of all ranks together; ask sbatch for it with --mem
+# or --mem-per-cpu. Slurm refuses one of them if a script has the other, so this one has neither.
 #SBATCH --job-name=afieti-run
 #SBATCH --output=%x-%j.out
 #SBATCH --cpus-per-task=1
-#SBATCH --mem-per-cpu=2G
 #SBATCH --hint=nomultithread
 #SBATCH --time=01:00:00
 set -euo pipefail

@@ -2,13 +2,13 @@
 # A study: sbatch --nodes=4 --ntasks=256 launch/scale.slurm weak|strong [PROBLEM] [options]
 # Submit from a shell whose `python` has afieti-mpi, or put launch/env.sh in front of sbatch.
 # Options given to sbatch override these. SLURM_MPI_TYPE chooses how srun starts your MPI.
-# --mem=0 asks for all of a node's memory, which --exclusive alone does not.
+# sbatch --mem=0 asks for all of a node's memory, which --exclusive alone may not. Slurm would
+# refuse a --mem-per-cpu of yours if that stood here.
 #SBATCH --job-name=afieti-scale
 #SBATCH --output=%x-%j.out
 #SBATCH --cpus-per-task=1
 #SBATCH --hint=nomultithread
 #SBATCH --exclusive
-#SBATCH --mem=0
 #SBATCH --time=01:00:00
 set -euo pipefail
 
