@@ -30,7 +30,7 @@ from afieti_mpi.problem.resolved import conduction_laws, elastic_laws
 from afieti_mpi.splines.banded import dense
 from afieti_mpi.splines.basis import Basis, prolongation
 from afieti_mpi.splines.kronecker import along, outer
-from afieti_mpi.splines.nurbs import Nurbs, cofactors, polynomial_jet
+from afieti_mpi.splines.nurbs import Nurbs, cofactors
 
 LAME = (0.3 / 0.52, 1 / 2.6)
 
@@ -105,7 +105,7 @@ def numpy_product(piece):
     d, rules = len(piece.shape), choose_rules([piece])[0]
     grid = [rule.points for rule in rules]
     weights = np.ones(piece.shape) if piece.weights is None else piece.weights
-    total, *slopes = polynomial_jet(piece.bases, weights, grid)
+    (total,), (slopes,) = Nurbs(piece.bases, weights[None]).jet(grid)
     det, cofactor = cofactors(piece.geometry.jet(grid)[1])
     rows = cofactor.swapaxes(0, 1) * np.sqrt(outer([r.weights for r in rules]) / abs(det)) / total
     metric = np.array([-np.einsum("a...,ak...->k...", slopes / total, rows), *rows])

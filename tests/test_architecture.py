@@ -13,10 +13,20 @@ import afieti_mpi
 ROOT = Path(afieti_mpi.__file__).parent
 LAYERS = [
     *("base", "splines", "geometry", "physics", "problem", "mesh", "parallel"),
-    *("kernels", "operators", "local", "constraints", "results", "solvers", "analysis"),
+    *("kernels", "fem", "operators", "local", "constraints", "results", "solvers", "analysis"),
     *("api", "cli", "__main__"),
 ]
-SERIAL = {"base", "splines", "geometry", "physics", "problem", "mesh", "kernels", "operators"}
+SERIAL = {
+    "base",
+    "splines",
+    "geometry",
+    "physics",
+    "problem",
+    "mesh",
+    "kernels",
+    "fem",
+    "operators",
+}
 
 
 def nodes_of(layer):

@@ -7,6 +7,7 @@ import pytest
 from instruction_sets import each_instruction_set  # noqa: F401
 from pieces import image, make_operator, mismatch, piece_of
 
+from afieti_mpi.fem.batch import PieceBatch
 from afieti_mpi.kernels import _compiled
 from afieti_mpi.kernels.arguments import AffinePieces, CurvedPieces, Tangents
 from afieti_mpi.kernels.dispatch import diagonalization, in_turn, kron_map, projections
@@ -17,7 +18,6 @@ from afieti_mpi.kernels.stiffness import (
     quadrature_errors,
 )
 from afieti_mpi.operators.nullspace import null_space_projections
-from afieti_mpi.operators.stack import Stack
 from afieti_mpi.splines.gauss import Rule
 from afieti_mpi.splines.kronecker import kron_apply
 
@@ -120,10 +120,10 @@ def test_a_routine_refuses_arrays_that_do_not_fit():
 
 def test_set_up_refuses_data_that_does_not_fit():
     piece = piece_of("rational", 2, (2, 2))
-    stack, rules = Stack.of([piece]), make_operator(piece).rules
+    batch, rules = PieceBatch.of([piece]), make_operator(piece).rules
     rule, basis = rules[0], piece.bases[0]
     maps = CurvedPieces(
-        piece.bases, stack.geometry_bases, [rules], stack.homogeneous, stack.weights()
+        piece.bases, batch.geometry.bases, [rules], batch.homogeneous, batch.weights
     )
     tangent = np.array(piece.law.tangent(np.zeros((1, 2))))
     tangents = Tangents(2, True, tangent)

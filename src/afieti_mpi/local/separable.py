@@ -9,9 +9,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..base.arrays import Array, Indices
+from ..fem.batch import PieceBatch
+from ..fem.grid import GridBasis
 from ..kernels.stiffness import Stiffness
 from ..operators.batch import BatchOperator, PieceOperator
-from ..operators.tangents import MIDDLE, middle_densities, samples
+from ..operators.tangents import MIDDLE, middle_densities
 from ..splines.basis import Basis
 from .diagonalization import KroneckerSolver, diagonalize
 from .kronecker_sum import Direction, KroneckerSum
@@ -41,8 +43,8 @@ def parametric(
     for operator, shift in zip(operators, shifts, strict=True):
         piece, unit, sigma = operator.piece, operator.batch.forms.unit, operator.batch.sigma
         d, side = len(piece.bases), piece.geometry.diameter
-        ((law, centre, jacobian),) = samples([piece], [(MIDDLE,) * d])
-        moduli = side ** (d - 2) / unit * np.einsum("pcaca->pca", law.tangent(centre, jacobian))
+        tangent = piece.law.tangent(*GridBasis(PieceBatch.of([piece]), [MIDDLE] * d).frames())
+        moduli = side ** (d - 2) / unit * np.einsum("pcaca->pca", tangent)
         density = sigma * middle_densities([piece], unit) if sigma else np.zeros(1)
         matrix = KroneckerSum([uniform(basis) for basis in piece.bases], moduli, density * side**d)
         yield from diagonalize(matrix, np.array([shift * side**d]), None)

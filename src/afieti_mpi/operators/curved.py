@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..fem.batch import PieceBatch
 from ..kernels.arguments import CurvedPieces, Rules, Tangents
 from ..kernels.dispatch import Map
 from ..kernels.stiffness import (
@@ -17,7 +18,6 @@ from ..kernels.stiffness import (
 )
 from ..mesh.piece import Piece
 from .rules import choose_rules
-from .stack import Stack
 from .tangents import densities_of, tangents_of
 
 
@@ -63,7 +63,5 @@ class CurvedForms:
 
 
 def _maps(pieces: Sequence[Piece], rules: Sequence[Rules]) -> CurvedPieces:
-    stack = Stack.of(pieces)
-    return CurvedPieces(
-        stack.bases, stack.geometry_bases, rules, stack.homogeneous, stack.weights()
-    )
+    batch = PieceBatch.of(pieces)
+    return CurvedPieces(batch.bases, batch.geometry.bases, rules, batch.homogeneous, batch.weights)

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..fem.batch import PieceBatch
 from ..kernels.dispatch import InPlaceMap, projections
 from ..mesh.piece import Piece
-from .stack import Stack
 from .tangents import null_gradients
 
 
@@ -17,7 +17,8 @@ def null_space_projections(pieces: Sequence[Piece]) -> Sequence[InPlaceMap]:
     fields, so their coefficients are their values at the control points.
     """
     law, d = pieces[0].law, len(pieces[0].bases)
-    points = Stack.of(pieces).control_points()
+    offsets = PieceBatch.of(pieces).offsets.refined(pieces[0].bases).coefficients
+    points = offsets.reshape(d, len(pieces), -1).swapaxes(0, 1)
     points = points - points.mean(axis=2, keepdims=True)
     # Orthonormal coordinates along the principal axes keep a slender piece's spin accurate.
     coordinates, lengths, axes = np.linalg.svd(points.swapaxes(1, 2), full_matrices=False)

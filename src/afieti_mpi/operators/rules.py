@@ -11,14 +11,14 @@ from math import prod
 import numpy as np
 
 from ..base.arrays import Array, Mask
+from ..fem.batch import PieceBatch
+from ..fem.tiles import slabs
 from ..kernels.arguments import CurvedPieces, Rules
 from ..kernels.stiffness import quadrature_errors
 from ..mesh.piece import Piece
 from ..splines.basis import KNOT_TOLERANCE, Basis
 from ..splines.gauss import Rule, gauss
 from ..splines.quadrature import spline_rule
-from .stack import Stack
-from .tangents import samples
 
 # Any piece takes the spline rule where the integrals of its metric differ by less than this.
 _CLOSE = 1e-5
@@ -62,12 +62,12 @@ def choose_rules(
         spline_rule(basis, shape) if basis.contains(shape) else rule
         for (basis, shape), rule in zip(pairs, fine, strict=True)
     )
-    stack = Stack.of(pieces)
-    agrees = [_agrees(pieces, stack, a, rough[a], fine[a], agreement) for a in range(len(pairs))]
+    batch = PieceBatch.of(pieces)
+    agrees = [_agrees(batch, a, rough[a], fine[a], agreement) for a in range(len(pairs))]
     keys = [row.tobytes() for row in np.hstack(agrees)]
     examples = {key: k for k, key in enumerate(keys)}
     mixed = {
-        key: tuple(map(_mixed, rough, fine, stack.geometry_bases, (spans[k] for spans in agrees)))
+        key: tuple(map(_mixed, rough, fine, batch.geometry.bases, (spans[k] for spans in agrees)))
         for key, k in examples.items()
     }
     return [mixed[key] for key in keys]
@@ -84,11 +84,9 @@ def _mixed(rough: Rule, fine: Rule, geometry: Basis, agrees: Mask) -> Rule:
     return Rule(points[kept], weights[kept])
 
 
-def _agrees(
-    pieces: Sequence[Piece], stack: Stack, axis: int, rough: Rule, fine: Rule, agreement: float
-) -> Mask:
+def _agrees(batch: PieceBatch, axis: int, rough: Rule, fine: Rule, agreement: float) -> Mask:
     """Return where a rule agrees with element Gauss, of shape (pieces, spans of the geometry)."""
-    basis, geometry, count = stack.bases[axis], stack.geometry_bases[axis], len(pieces)
+    basis, geometry, count = batch.bases[axis], batch.geometry.bases[axis], len(batch)
     if len(rough.points) >= (len(basis.breaks) + 1) * (basis.degree + 1):  # it saves nothing
         return np.zeros((count, len(geometry.edges) - 1), dtype=bool)
     # The B-splines are cut at the geometry's knots, so that each belongs to one span.
@@ -98,37 +96,39 @@ def _agrees(
     firsts = np.searchsorted(cut.knots, geometry.edges[:-1] - KNOT_TOLERANCE)
 
     def lines(rule: Rule) -> CurvedPieces:
-        directions = range(len(stack.bases))
+        directions = range(len(batch.bases))
         return CurvedPieces(
             bases=tuple(cut if a == axis else Basis(1) for a in directions),
-            geometry_bases=stack.geometry_bases,
+            geometry_bases=batch.geometry.bases,
             rules=[tuple(rule if a == axis else _LINES for a in directions)] * count,
-            homogeneous=stack.homogeneous,
+            homogeneous=batch.homogeneous,
             weights=None,
         )
 
     both = lines(rough), lines(fine)
     metric, consistency = quadrature_errors(*both, axis)
     close = metric <= min(agreement, _CLOSE)
-    if prod((len(b.breaks) + 1) * (b.degree + 1) for b in stack.bases) >= _MANY_POINTS:
+    if prod((len(b.breaks) + 1) * (b.degree + 1) for b in batch.bases) >= _MANY_POINTS:
         close |= (metric <= agreement) & (consistency <= min(agreement, CONSISTENCY))
-    if not pieces[0].law.uniform:
-        grading = np.array([_grading_error(piece, *both, axis) for piece in pieces])
+    if not batch.pieces[0].law.uniform:
+        grading = _grading_errors(batch, *both, axis)
         close &= grading <= min(agreement, CONSISTENCY)
     return np.asarray(np.logical_and.reduceat(close, firsts, axis=1))
 
 
-def _grading_error(piece: Piece, rough: CurvedPieces, fine: CurvedPieces, axis: int) -> Array:
-    """Return how far two rules differ on a graded law, against the slope of each function."""
-    integrals = []
-    for lines in (rough, fine):
-        rules, values = lines.rules[0], []
-        for law, points, jacobians in samples([piece], [rules]):
-            values.append(law.tangent(points, jacobians).reshape(len(points), -1))
-        grid = np.concatenate(values).reshape(*(len(rule.points) for rule in rules), -1)
-        weighted = np.moveaxis(grid, axis, 0).reshape(len(rules[axis].points), -1)
-        weighted = weighted * rules[axis].weights[:, None]
-        slopes = lines.bases[axis].collocation(rules[axis].points)[1].T
-        integrals.append(slopes @ weighted)
-    scale = abs(slopes) @ np.abs(weighted).max(axis=1)
-    return np.asarray(np.abs(integrals[0] - integrals[1]).max(axis=1) / scale)
+def _grading_errors(batch: PieceBatch, rough: CurvedPieces, fine: CurvedPieces, axis: int) -> Array:
+    """Return how far two rules differ on graded laws, against the slope of each function."""
+    errors = []
+    for one in batch.runs(1):
+        integrals, law = [], one.pieces[0].law
+        for lines in (rough, fine):
+            rules = lines.rules[0]
+            grid = np.concatenate([law.tangent(*slab.frames()) for slab in slabs(one, [rules])])
+            grid = grid.reshape(*(len(rule.points) for rule in rules), -1)
+            weighted = np.moveaxis(grid, axis, 0).reshape(len(rules[axis].points), -1)
+            weighted = weighted * rules[axis].weights[:, None]
+            slopes = lines.bases[axis].collocation(rules[axis].points)[1].T
+            integrals.append(slopes @ weighted)
+        scale = abs(slopes) @ np.abs(weighted).max(axis=1)
+        errors.append(np.abs(integrals[0] - integrals[1]).max(axis=1) / scale)
+    return np.array(errors)

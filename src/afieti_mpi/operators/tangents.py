@@ -2,22 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from itertools import groupby
-from math import prod
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..fem.batch import PieceBatch
+from ..fem.tiles import slabs
 from ..kernels.arguments import Rules, Tangents
 from ..mesh.piece import Piece
+from ..mesh.regions import rows
 from ..physics.law import Law
 from ..splines.gauss import Rule
-from ..splines.nurbs import Nurbs
 
-# A law is evaluated at about this many points at a time, so that a slab of tangents, with up to 81
-# numbers per point, stays in the cache.
-_SLAB = 4096
 # An asymmetry or a flux below this share of a tangent's largest entry is taken for round-off.
 _ROUND_OFF = 1e-10
 
@@ -48,30 +45,15 @@ def densities_of(pieces: Sequence[Piece], rules: Sequence[Rules], unit: float) -
     if all(law.density is None or law.density.uniform for law in laws):
         origin = np.zeros((1, len(rules[0])))
         return np.asarray(np.concatenate([_density(law, origin) for law in laws])[numbers] / unit)
-    return np.concatenate([_density(law, at) for law, at, _ in samples(pieces, rules)]) / unit
+    parts = slabs(PieceBatch.of(pieces), rules)
+    return (
+        np.concatenate([_density(slab.batch.pieces[0].law, rows(slab.x)) for slab in parts]) / unit
+    )
 
 
 def middle_densities(pieces: Sequence[Piece], unit: float) -> Array:
     """Return the density at the middle of each of some like pieces, in the given unit."""
     return densities_of(pieces, [(MIDDLE,) * len(pieces[0].bases)] * len(pieces), unit)
-
-
-def samples(pieces: Sequence[Piece], rules: Sequence[Rules]) -> Iterator[tuple[Law, Array, Array]]:
-    """Yield the points of the pieces' rules in slabs, each as its law, points and Jacobians.
-
-    The points go through the pieces in turn, and through each in C order. A slab holds several
-    small pieces, or some planes of a large one.
-    """
-    for _, run in groupby(range(len(pieces)), lambda k: (id(pieces[k].law), id(rules[k]))):
-        numbers = list(run)
-        law, (first, *others) = pieces[numbers[0]].law, (rule.points for rule in rules[numbers[0]])
-        d, planes = 1 + len(others), max(1, _SLAB // prod(map(len, others)))
-        count = max(1, planes // len(first))
-        for start in range(0, len(numbers), count):
-            maps = Nurbs.batch([pieces[k].geometry for k in numbers[start : start + count]])
-            for plane in range(0, len(first), planes):
-                points, jacobians = maps.jet([first[plane : plane + planes], *others])
-                yield law, points.reshape(d, -1).T, np.moveaxis(jacobians.reshape(d, d, -1), 2, 0)
 
 
 @lru_cache(maxsize=256)
@@ -105,7 +87,8 @@ def _constant_tangent(law: Law, dimension: int) -> Array:
 def _slabs(pieces: Sequence[Piece], rules: Sequence[Rules], unit: float) -> Iterator[Array]:
     """Yield the tangents. A law refuses bad values itself, so one slab shows if it is sound."""
     checked = set()
-    for law, points, jacobians in samples(pieces, rules):
+    for slab in slabs(PieceBatch.of(pieces), rules):
+        law, (points, jacobians) = slab.batch.pieces[0].law, slab.frames()
         tangent = np.divide(law.tangent(points, jacobians), unit, order="C")
         if law not in checked or not np.isfinite(tangent.sum()):
             _check(law, points, tangent)

@@ -209,14 +209,6 @@ def tabulate(basis: Basis, points: Array) -> Table:
     return _cached_table(basis, points.tobytes())
 
 
-def polynomial_jet(
-    bases: Sequence[Basis], coefficients: Array, grid: Sequence[Array]
-) -> list[Array]:
-    """Return a B-spline function on a tensor grid, followed by its d first derivatives."""
-    tables = [tabulate(basis, points) for basis, points in zip(bases, grid, strict=True)]
-    return list(_sum_on_grid(_net_first(coefficients, len(bases)), tables, True))
-
-
 def cofactors(jacobian: Array) -> tuple[Array, Array]:
     """Return det J and det J·J⁻ᵀ, for matrices on the first two axes.
 

@@ -1,0 +1,1 @@
+"""Fields at the points of quadrature rules, in pieces and on their sides."""
