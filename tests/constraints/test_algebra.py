@@ -72,7 +72,8 @@ def test_the_identities(constraints, launch):
 
         rows = keep.matrix(constraints.dirichlet_rows())
         values = random.random(len(constraints.dirichlet.rows[0]))
-        assert vanishes(multiply(rows, multiply(rows, values, True)) - values)  # N·Nᵀ = I
+        nodal = keep.matrix(constraints.nodal_rows())
+        assert vanishes(multiply(rows, multiply(nodal, values, True)) - values)  # N·N₀ᵀ = I
 
         jump, scaled = map(keep.matrix, (constraints.jump(), constraints.scaled_jump(weights)))
         jumps, constrained = np.split(multiply(jump, continuous), [3 * len(copies.others)])

@@ -97,7 +97,7 @@ def test_a_pole_has_one_normal_and_an_apex_has_many(digits):
 @pytest.mark.parametrize("degrees", [1, -1, 10, -10, 30])
 @pytest.mark.parametrize("subdivisions", [1, 2, 4])
 def test_a_crease_between_curved_rollers_leaves_only_its_own_direction_free(degrees, subdivisions):
-    """On these meshes the mean normals are further from the true ones than those are apart."""
+    """On these meshes the normals turn more under one function than they do at the crease."""
     slope = np.tan(np.radians(degrees))
     beyond = mapped(sector(1, 2, -60, 0), lambda x: x + slope * x[..., ::-1] * [1, 0])
     patches = [refined(extruded(flat), 2, [[], [], [0.3]]) for flat in (sector(1, 2), beyond)]
@@ -110,13 +110,16 @@ def test_a_crease_between_curved_rollers_leaves_only_its_own_direction_free(degr
     assert vanishes(directions.projectors @ turn[:, 2], 1e-9)
 
 
-def test_a_roller_constrains_the_direction_in_which_a_pressure_loads_each_function():
+def test_a_uniform_pressure_on_a_roller_loads_nothing_that_it_leaves_free():
     """On a parabola y = x², ∫Rᵢ·n dS is ∫Rᵢ·(2x, −1) dx, and Rᵢ has its centroid at (i + 1)/4."""
     net = [[[0, 0], [0, 2]], [[0.5, 0], [0.5, 2]], [[1, 1], [1, 2]]]
     parabola = af.Patch([[0, 0, 0, 1, 1, 1], LINE], net)
     problem = problem_of([parabola], [af.Support(faces="0:v0", normal=0)], subdivisions=1)
-    _, vectors = directions_of(problem).rows
-    assert vanishes(-vectors[:, 0] / vectors[:, 1] - [0.5, 1, 1.5])
+    with constraints_of(problem) as constraints:
+        rows = constraints.dirichlet_rows().matrix.toarray()
+    forces = np.zeros((9, 2))
+    forces[constraints.dirichlet.nodes] = [[0.5, -1], [1, -1], [1.5, -1]]
+    assert vanishes(np.linalg.lstsq(rows.T, forces.ravel())[1] ** 0.5, 1e-9)
 
 
 @on_any_ranks
@@ -158,8 +161,8 @@ def test_the_rigid_motion_of_each_part_is_taken_out_and_put_back(launch):
     motion = ["1 - y if x < 1.5 else 3", "x if x < 1.5 else 4"]
     blocks = [block([0, 0], [1, 1]), block([2, 0], [3, 1])]
     with constraints_of(problem_of(blocks, [af.Support(where="y == 0", displacement=motion)])) as c:
-        prescribed, field = c.prescribed(), np.zeros(c.space.size)
-        c.add_null_motion(prescribed, field)
+        prescribed = c.prescribed()
+        field = c.null_motion(prescribed)
     x, y = c.space.points.T
     assert not prescribed.values.any()
     assert vanishes(field[c.space.dofs].T - np.where(x < 1.5, [1 - y, x], [[3], [4]]))
@@ -222,8 +225,8 @@ def test_the_reactions_of_random_supports_add_up_to_the_nodal_forces(seed, launc
         prescribed = constraints.prescribed()
         forces = rng.normal(size=len(prescribed.values))
         reactions = constraints.reactions(prescribed, forces)
-    vectors = constraints.dirichlet.vectors(forces)
-    moments = np.cross(constraints.space.points[constraints.constrained_nodes], vectors)
+    nodes, vectors = constraints.forces(forces)
+    moments = np.cross(constraints.space.points[nodes], vectors)
     assert vanishes(
         reactions.sum(axis=0) - WORLD.allreduce(np.c_[vectors, moments].sum(axis=0)), 1e-8
     )

@@ -177,7 +177,7 @@ def test_a_curved_roller_that_runs_into_a_tangent_support_does_not_lock(other, m
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("degrees", "subdivisions"), [(90, 1), (90, 2), (180, 3), (50, 4)])
-def test_a_widened_bore_is_not_said_to_slide(degrees, subdivisions, method):
+def test_a_widened_bore_between_two_planes_stays_round(degrees, subdivisions, method):
     ring = af.Geometry([sector(1, 2, 0, degrees)])
     supports = [
         af.Support(faces="0:u0", normal=-1e-3),
@@ -186,10 +186,6 @@ def test_a_widened_bore_is_not_said_to_slide(degrees, subdivisions, method):
     solution = solve(ring, supports, method=method, subdivisions=subdivisions)
     assert close(solution.displacement([direction(20)]), [1e-3 * direction(20)], 2e-3)
     assert not warnings(solution)
-
-    dragged = [af.Traction(["-1e-2 * y", "1e-2 * x"], faces="0:u1")]
-    (warning,) = solve(ring, supports, dragged, method, subdivisions=4).report()["warnings"]
-    assert "support 1: the body slides along a curved roller" in warning
 
 
 def check_rounded_tube(seed, method):

@@ -71,7 +71,6 @@ class Answers:
             if outcome.converged:
                 dofs = static.space.by_piece(field)
                 warnings += static.audit.verify(case.prescribed.supports, dofs)
-                warnings += static.constraints.sliding_warnings(case.prescribed, field)
                 warnings += facts.round_off_warnings(outcome)
             statics = self._statics(case, field) if self._statics else None
             solved = self._of_field(field, self._finished(report, warnings))

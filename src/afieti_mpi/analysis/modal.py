@@ -107,7 +107,7 @@ def _check_count(static: Static, count: int) -> None:
 
 def _by_preconditioner(primal: Primal, x: PETSc.Vec, y: PETSc.Vec) -> None:
     """Write the primal method's inverse of x. The pins of a free body take up no force."""
-    primal.glued.zero_constrained(x.array_w)
+    primal.glued.zero_reactions(x.array_w)
     primal.inverse.apply(x, y)
     primal.glued.zero_constrained(y.array_w)
 

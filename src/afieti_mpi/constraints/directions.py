@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
 from ..base.arrays import Array, Indices
+from ..parallel.rows import Rows
 from .runs import sums_by
 from .space import Space
 
@@ -14,13 +16,15 @@ from .space import Space
 class Directions:
     """The constraints n·u = g at this rank's masters, without their values g.
 
-    The directions n of one node are orthonormal. No method communicates.
+    The directions n of one node are orthonormal. On a curved roller, u there stands for u + T·F·u,
+    where F zeroes the constrained directions. No method communicates.
     """
 
     space: Space
     torn_nodes: Indices  # the constrained nodes, as local torn nodes, ascending
     nodes: Indices  # the same, among the masters
     projectors: Array  # (nodes, c, c), onto their directions
+    coupling: Rows | None = None  # T, on the glued dofs; None on all ranks or on none
 
     @cached_property
     def rows(self) -> tuple[Indices, Array]:
@@ -47,3 +51,10 @@ class Directions:
         vectors[np.searchsorted(both, other.nodes)] = other.vectors(values)
         node, directions = self.rows
         return np.asarray((vectors[np.searchsorted(both, self.nodes[node])] * directions).sum(1))
+
+
+def block_rows(comm: MPI.Intracomm, bounds: Indices, nodes: Indices, blocks: Array) -> Rows:
+    """Return the matrix on the glued dofs that has the blocks (nodes, c, c) at some masters."""
+    first, last = bounds[comm.rank : comm.rank + 2]
+    dofs = blocks.shape[1] * nodes[:, None] + np.arange(blocks.shape[1])
+    return Rows.of(comm, last - first, bounds, (dofs[:, :, None], first + dofs[:, None], blocks))

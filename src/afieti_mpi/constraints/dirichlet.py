@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
+from ..mesh.kinks import TANGENT_DEGREES
 from ..parallel.comm import together, total
 from ..problem.conditions import Dirichlet, EssentialCondition
 from .directions import Directions
 from .interfaces import Copies
 from .nodal import merge_candidates
 from .precedence import order_conditions
-from .rollers import TANGENT_DEGREES
 from .runs import maxima_by
+from .sliding import sliding_of
 from .traces import find_traces
 
 # A normal that is turned by less than this, to make it tangent, differed by rounded digits only.
@@ -35,7 +36,9 @@ class DirichletDirections(Directions):
             self.traces, candidates = find_traces(copies, supports)
         merged = merge_candidates(copies.space, candidates, supports)
         nodes = np.searchsorted(copies.masters, merged.numbers)
-        super().__init__(copies.space, merged.numbers, nodes, merged.subspaces.projectors)
+        self.sliding = sliding_of(copies, supports, self.traces, merged)
+        coupling = self.sliding.coupling if self.sliding else None
+        super().__init__(copies.space, merged.numbers, nodes, merged.subspaces.projectors, coupling)
         self.true_projectors = merged.subspaces.true_projectors
         self.greville_points = merged.greville_points
         self.conditions, self.gather = merged.conditions, merged.gather

@@ -9,7 +9,7 @@ from scipy.sparse import csr_array, vstack
 from ..base.arrays import Array, Indices
 from ..parallel.petsc import Keeper
 from ..parallel.rows import Rows, bounds_of
-from .directions import Directions
+from .directions import Directions, block_rows
 from .interfaces import Copies
 
 
@@ -17,6 +17,10 @@ class Constraints:
     """The continuity of the field, and its constrained directions. Every method is collective.
 
     A rank's multipliers are those of its copies, then those of its constrained directions.
+
+    Attributes:
+        slip: Y, which takes the free directions of the glued dofs to what they add along the
+            constrained ones. It is None unless a roller is curved.
     """
 
     def __init__(self, keep: Keeper, copies: Copies, dirichlet: Directions) -> None:
@@ -25,40 +29,57 @@ class Constraints:
         self.multipliers = self.space.components * len(copies.others) + len(dirichlet.rows[0])
         self._bounds = bounds_of(keep.comm, copies.size)
         self._first = int(self._bounds[keep.comm.rank])
+        self.slip: Rows | None = None
+        if coupling := dirichlet.coupling:
+            held = block_rows(keep.comm, self._bounds, dirichlet.nodes, dirichlet.projectors)
+            self.slip = coupling.with_matrix(coupling.matrix - (coupling @ held).matrix)
 
     @cached_property
     def prolongation(self) -> PETSc.Mat:
         """Z, which takes the glued dofs to the torn ones."""
         return self._keep.matrix(self.copies.prolongation())
 
-    def dirichlet_rows(self) -> Rows:
-        """Return N, which has a row on the glued dofs for each constrained direction."""
+    def nodal_rows(self) -> Rows:
+        """Return N₀, which has a row n on the glued dofs for each constrained direction."""
         node, directions = self.dirichlet.rows
         c = self.space.components
         columns = self._first + c * self.dirichlet.nodes[node, None] + np.arange(c)
         entries = np.arange(len(node))[:, None], columns, directions
         return Rows.of(self.space.comm, len(node), self._bounds, entries)
 
-    def free(self, rows: Rows) -> Rows:
-        """Return rows·F, where F = I − NᵀN zeroes the constrained directions of glued dofs."""
-        normals = self.dirichlet_rows()
-        return rows.with_matrix(rows.matrix - (rows @ normals.transposed_times(normals)).matrix)
+    def dirichlet_rows(self) -> Rows:
+        """Return N = N₀·(I + Y), the supports' constraints on the glued dofs."""
+        rows = self.nodal_rows()
+        return rows.with_matrix(rows.matrix + (rows @ self.slip).matrix) if self.slip else rows
+
+    def free(self, rows: Rows, transposed: bool = False) -> Rows:
+        """Return rows·F or rows·Fᵀ, where F = I − N₀ᵀ·N makes glued dofs meet N·u = 0."""
+        left, right = self.nodal_rows(), self.dirichlet_rows()
+        held = right.transposed_times(left) if transposed else left.transposed_times(right)
+        return rows.with_matrix(rows.matrix - (rows @ held).matrix)
+
+    def forces(self, reactions: Array) -> tuple[Indices, Array]:
+        """Return the local torn nodes on which reactions λ act, and the forces Nᵀ·λ there."""
+        if not self.slip:
+            return self.constrained_nodes, self.dirichlet.vectors(reactions)
+        forces = self.dirichlet_rows().transposed().times(reactions)
+        return self.copies.masters, forces.reshape(-1, self.space.components)
 
     def jump(self) -> Rows:
         """Return B: each copy less what its masters make of it, and each constrained direction."""
-        copies = self.copies
-        return self._copy_less(copies.prolongation(copies.others), self._selection(copies.masters))
+        copies, masters = self.copies, self._selection(self.copies.masters)
+        return self._copy_less(copies.prolongation(copies.others), self.dirichlet_rows(), masters)
 
     def scaled_jump(self, weights: Array) -> Rows:
         """Return B_D, where B_Dᵀ = (I − Z·F·L)·J and J is the plain right inverse of B."""
-        averaging = self.free(self.copies.averaging(weights, self.copies.others))
-        return self._copy_less(averaging, self.copies.prolongation().transposed())
+        averaging = self.free(self.copies.averaging(weights, self.copies.others), transposed=True)
+        gluing = self.copies.prolongation().transposed()
+        return self._copy_less(averaging, self.nodal_rows(), gluing)
 
-    def _copy_less(self, left: Rows, right: Rows) -> Rows:
-        """Return the copies' rows of I − left·right, above N·right."""
-        normals = self.dirichlet_rows().matrix
-        product = left.with_matrix(csr_array(vstack([-left.matrix, normals], "csr"))) @ right
-        copies = self._selection(self.copies.others, normals.shape[0])
+    def _copy_less(self, left: Rows, held: Rows, right: Rows) -> Rows:
+        """Return the copies' rows of I − left·right, above held·right."""
+        product = left.with_matrix(csr_array(vstack([-left.matrix, held.matrix], "csr"))) @ right
+        copies = self._selection(self.copies.others, held.matrix.shape[0])
         return product.with_matrix(product.matrix + copies.matrix)
 
     def _selection(self, nodes: Indices, empty: int = 0) -> Rows:

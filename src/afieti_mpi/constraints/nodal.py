@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from ..base.arrays import Array, Indices, Mask
 from ..parallel.comm import exchange
@@ -24,6 +26,8 @@ class Conditions:
     is_roller: Mask
     projector: Array  # (conditions, c, c): P
     reaction_projector: Array  # likewise, onto the directions in which the support pushes
+    normal: Array  # (conditions, c): the direction of a roller's P
+    gain: Array  # (conditions, c): its share, by area, of `Subspaces.gains`
     area: Array  # ∫Rᵢ dS over the support's faces
     covered_area: Array  # the part of that on faces where a later support has the node too
     normal_covariance: Array  # (conditions, c, c): of a roller's normal, under the function Rᵢ
@@ -38,11 +42,16 @@ class Gather:
     kept: Indices  # those of the received ones that count, sorted by condition
     condition: Indices  # of each kept one
     fractions: Array  # its part of its condition's area
+    signs: Array  # −1 if its normal points against its condition's
+
+    def received(self, comm: MPI.Intracomm, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the kept candidates' values, given those of this rank's own. Collective."""
+        parcels = {rank: values[rows] for rank, rows in self.sent.items()}
+        return np.concatenate([values[:0], *exchange(comm, parcels)])[self.kept]
 
     def __call__(self, comm: MPI.Intracomm, values: Array) -> Array:
         """Return each condition's mean, by area, of values (candidates, c). Collective."""
-        parcels = {rank: values[rows] for rank, rows in self.sent.items()}
-        values = np.concatenate([values[:0], *exchange(comm, parcels)])[self.kept]
+        values = self.received(comm, values)
         first = values[run_starts(self.condition)]  # equal values then have exactly that mean
         differences = self.fractions[:, None] * (values - first[self.condition])
         return first + sums_by(self.condition, differences, len(first))
@@ -93,9 +102,15 @@ def merge_candidates(
     area = sums_by(condition, rows.area, count)
     normal = sums_by(of_rollers, surfaces.signs[:, None] * rollers.normal_integral, count)
     dyad = sums_by(of_rollers, rollers.dyad_integral, count)
-    projector, reaction = (axes[rows.support[leaders], None] * np.eye(c) for _ in range(2))
-    projector[rolls] = dyads(subspaces.normals[surface[leaders[rolls]]])
-    reaction[rolls] = dyads(subspaces.reaction_normals[surface[leaders[rolls]]])
+    covered_area = sums_by(condition, rows.area * _is_covered(rows), count)
+    on, bare = surface[leaders[rolls]], (area - covered_area)[rolls]
+    direction, gain = np.zeros((2, count, c))
+    direction[rolls] = subspaces.normals[on]
+    shares = bare / np.maximum(sums_by(on, bare, len(surfaces.node))[on], np.finfo(float).tiny)
+    gain[rolls] = shares[:, None] * subspaces.gains[on]
+    projector = axes[rows.support[leaders], None] * np.eye(c) + dyads(direction)
+    signs = np.ones(len(nodes))
+    signs[is_roller] = surfaces.signs
     angles = neglected_angles(rollers, surfaces, subspaces)
     return ConstrainedNodes(
         numbers=numbers - space.first,
@@ -106,13 +121,17 @@ def merge_candidates(
             support=rows.support[leaders],
             is_roller=rolls,
             projector=projector,
-            reaction_projector=reaction,
+            reaction_projector=projector,
+            normal=direction,
+            gain=gain,
             area=area,
-            covered_area=sums_by(condition, rows.area * _is_covered(rows), count),
+            covered_area=covered_area,
             normal_covariance=dyad / area[:, None, None] - dyads(normal / area[:, None]),
             neglected_angle=maxima_by(of_rollers, angles, count),
         ),
-        gather=Gather(sent, kept[order], condition[order], (rows.area / area[condition])[order]),
+        gather=Gather(
+            sent, kept[order], condition[order], (rows.area / area[condition])[order], signs[order]
+        ),
     )
 
 

@@ -17,6 +17,7 @@ from ..operators.surface_term import SurfaceTerm
 from ..parallel.comm import together, total
 from ..problem.conditions import Robin
 from .dirichlet import DirichletDirections
+from .model import Constraints
 from .runs import dyads
 from .space import Space
 
@@ -69,14 +70,19 @@ class NullModeFit:
     not swamp small strains. Making the fit and calling it are collective.
     """
 
-    def __init__(self, directions: DirichletDirections) -> None:
-        self._space = space = directions.space
+    def __init__(self, constraints: Constraints) -> None:
+        self._space, directions = constraints.space, constraints.dirichlet
+        space = self._space
         self._modes = PartModes(space)
         node, vectors = directions.rows
         nodes = directions.torn_nodes[node]
         self._parts = space.mesh.parts[space.piece_of(nodes)]
         modes = self._modes.at(self._parts, space.points[nodes])
         self._rows = np.einsum("nc,ncm->nm", vectors, modes)
+        if constraints.slip:
+            masters = constraints.copies.masters
+            modes = self._modes.at(space.mesh.parts[space.piece_of(masters)], space.points[masters])
+            self._rows = constraints.dirichlet_rows().times(modes.reshape(-1, modes.shape[2]))
         gram = self._modes.inner_products(self._parts, self._rows, self._rows)
         self._inverse = np.linalg.pinv(gram, rtol=1e-14, hermitian=True)
 
@@ -105,9 +111,8 @@ class NullModeFit:
 def free_modes(directions: DirichletDirections, springs: Array | float = 0.0) -> list[FreeModes]:
     """Return the free null modes of each part that has any, the same on every rank. Collective.
 
-    A roller counts with its true normals, since the nodes' mean normals resist a spin slightly even
-    on a surface of revolution. `springs`, of shape (parts, modes, modes) and of size about 1, is
-    how much other supports resist the modes.
+    A roller counts with its true normals. `springs`, of shape (parts, modes, modes) and of size
+    about 1, is how much other supports resist the modes.
     """
     space = directions.space
     modes, parts = PartModes(space), space.mesh.parts[space.piece_of(directions.torn_nodes)]

@@ -39,7 +39,7 @@ def with_pins(directions: Directions, copies: Copies, free: Sequence[FreeModes])
         projectors[rows] = _pinned(space.comm, projectors[rows], points, motions)
     held = projectors.any(axis=(1, 2))
     masters = np.searchsorted(copies.masters, nodes[held])
-    return Directions(space, nodes[held], masters, projectors[held])
+    return Directions(space, nodes[held], masters, projectors[held], directions.coupling)
 
 
 def _pinned(comm: MPI.Intracomm, projectors: Array, points: Array, motions: Array) -> Array:

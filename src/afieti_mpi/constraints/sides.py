@@ -44,6 +44,7 @@ class SplitBasis:
     The geometry may have a kink at each of its C0 knots. Each half has a normal of its own.
     """
 
+    basis: Basis | None  # None across the side
     functions: Indices  # the function of the continuous basis that each one comes from
     halves: Indices  # −1 for the half before a kink, 1 for that after it, 0 for a whole function
     greville: Array  # for a half, on its own side of the kink
@@ -77,6 +78,7 @@ def split_basis(geometry: Basis, fine: Basis) -> SplitBasis:
     low, high = geometry.edges[element], geometry.edges[element + 1]
     rule = gauss(fine.edges, fine.degree + 2)
     return SplitBasis(
+        basis=basis,
         functions=np.arange(basis.size) - np.cumsum(halves == 1),
         halves=halves,
         greville=points,
@@ -92,6 +94,7 @@ def _end_function(size: int, end: int) -> SplitBasis:
     """Return what is left of a basis on the side at its start (0) or its end (1)."""
     point, one = np.array([float(end)]), np.ones((1, 1))
     return SplitBasis(
+        basis=None,
         functions=np.array([end * (size - 1)]),
         halves=np.zeros(1, dtype=np.int64),
         greville=point,
@@ -131,6 +134,12 @@ class Sides:
         """Return ∫Rᵢ dS for each function."""
         vectors = self._area_vectors([axis.rule.points for axis in self.axes])
         return self._integrate(np.linalg.norm(vectors, axis=0))
+
+    def area_weights(self) -> Array:
+        """Return the weights of the Gauss points for ∫ dS / W, of shape (m, q₁, …, q_d)."""
+        points, weights = zip(*(axis.rule for axis in self.axes), strict=True)
+        areas = np.linalg.norm(self._area_vectors(points), axis=0)
+        return np.asarray(areas * outer(weights) / self._geometry.weight(points))
 
     def normal_integrals(self) -> tuple[Array, Array, Array]:
         """Return ∫Rᵢ dS, ∫Rᵢ·n dS and ∫Rᵢ·n·nᵀ dS, where n is the outward unit normal."""
@@ -203,7 +212,7 @@ class Sides:
 
         leaks = np.einsum("snd,sndm->snm", normals, motions(points))
         squares, amplitudes = np.linalg.eigh(leaks.mT @ leaks / leaks.shape[1])
-        amplitudes *= np.sqrt(_SLIDING / np.maximum(squares, _ROUND_OFF))[:, None]
+        amplitudes *= np.sqrt(_SLIDING / np.clip(squares, _ROUND_OFF, _SLIDING) - 1)[:, None]
         turned = square_to(guesses, motions(controls) @ amplitudes[:, None])
         return np.moveaxis(turned, 2, 0).reshape(self.points.shape)
 

@@ -16,7 +16,7 @@ from .interfaces import Copies
 from .model import Constraints
 from .nullspace import NullModeFit
 from .reactions import support_reactions
-from .values import DirichletValues, evaluate_supports, sliding_warnings
+from .values import DirichletValues, evaluate_supports
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Supported(Constraints):
         self, keep: Keeper, copies: Copies, supports: Sequence[EssentialCondition]
     ) -> None:
         super().__init__(keep, copies, DirichletDirections(copies, supports))
-        self._fit = NullModeFit(self.dirichlet)
+        self._fit = NullModeFit(self)
 
     def prescribed(self, supports: Sequence[EssentialCondition] | None = None) -> Prescribed:
         """Return the values of the supports, or of others that constrain the same directions.
@@ -60,7 +60,10 @@ class Supported(Constraints):
                     )
         values = evaluate_supports(directions, supports)
         node, vectors = self.dirichlet.rows
-        motion, rest = self._fit((vectors * values.nodal[node]).sum(axis=1))
+        nodal = values.nodal
+        if directions.sliding:
+            nodal = nodal + directions.sliding.offsets(supports, values.wanted, nodal)
+        motion, rest = self._fit((vectors * nodal[node]).sum(axis=1))
         return Prescribed(rest, motion, supports, (*directions.warnings, *values.warnings), values)
 
     @cached_property
@@ -81,8 +84,8 @@ class Supported(Constraints):
         The result, (supports, modes), is each support's work on the law's null modes: for a solid,
         its total force and its moment about the origin.
         """
-        return support_reactions(prescribed.by_support, self.dirichlet.vectors(forces))
-
-    def sliding_warnings(self, prescribed: Prescribed, field: Array) -> list[str]:
-        """Warn of each curved roller along which the torn displacement slides."""
-        return sliding_warnings(prescribed.by_support, field)
+        given, nodal = prescribed.by_support, self.dirichlet.vectors(forces)
+        if not (sliding := given.directions.sliding):
+            return support_reactions(given, nodal)
+        work, nodal = sliding.reactions(nodal, len(given.supports))
+        return work + support_reactions(given, nodal)

@@ -19,12 +19,6 @@ _AGREEMENT = 1e-8
 # Coordinates with six digits give a normal to about this angle, in radians.
 _NORMAL_ERROR = 1e-4
 
-# Sliding beyond this fraction of the largest displacement is more than a symmetric answer's noise.
-_SLIDING = 0.02
-
-# A roller is flat under a function if the variance of its normal is below this.
-_FLAT = 1e-9
-
 
 @dataclass(frozen=True, eq=False)
 class DirichletValues:
@@ -66,29 +60,6 @@ def evaluate_supports(
     return DirichletValues(
         directions, supports, nodal, wanted, misses > tolerance, worst * (worst > tolerance)
     )
-
-
-def sliding_warnings(values: DirichletValues, field: Array) -> list[str]:
-    """Warn of each curved roller along which a torn displacement slides. Collective."""
-    directions, supports = values.directions, values.supports
-    space, conditions = directions.space, directions.conditions
-    variances = trace_of(conditions.normal_covariance)
-    rows = np.flatnonzero((variances > _FLAT) & ~values.is_overridden)
-    nodes = conditions.node[rows]
-    # The coefficients of a purely normal displacement g·n are not quite along the nodes' normals.
-    slips = field[space.dofs[directions.torn_nodes[nodes]]] - values.wanted[rows]
-    slips -= times(directions.projectors[nodes], slips)
-    # Only a slip in a direction in which the normal turns does any harm.
-    squares = (slips * times(conditions.normal_covariance[rows], slips)).sum(axis=1)
-    own = maxima_by(
-        conditions.support[rows], np.sqrt(abs(squares) / variances[rows]), len(supports)
-    )
-    maxima = total(space.comm, np.r_[own, np.abs(field).max(initial=0)], MPI.MAX)
-    return [
-        f"{supports[number].place.label}: the body slides along a curved roller, where the error "
-        "falls only with the square of the element size; check the answer on a finer mesh"
-        for number in np.flatnonzero(maxima[:-1] > _SLIDING * maxima[-1]).tolist()
-    ]
 
 
 def _explained_misses(conditions: Conditions, wanted: Array, nodal: Array) -> Array:

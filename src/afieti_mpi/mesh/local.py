@@ -1,9 +1,9 @@
 """One rank's share of the mesh, which is all that the later layers see of it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, groupby
+from itertools import chain, groupby, repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..splines.nurbs import Nurbs
 from .directions import Bases, shapes_of
 from .entities import Masters
 from .piece import Piece, kind
+from .rounded import Rounded
 from .ties import Cover, Tie
 
 
@@ -64,6 +65,8 @@ class Share:
     homes: Indices  # (pieces,): the rank that owns the first piece of the same patch
     ties: tuple[Tie, ...]  # of our slave faces; they count pieces as `masters` does
     covers: tuple[Cover, ...]  # of our master faces
+    # By the number of a piece and by side: the surfaces that its facets stand for.
+    rounded: Mapping[int, Mapping[int, Rounded]] = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +121,7 @@ class LocalMesh(Share, Spaces):
                 share.handedness.tolist(),
                 map(outer.__getitem__, codes),
                 share.numbers.tolist(),
+                map(share.rounded.get, share.numbers.tolist(), repeat({})),
             )
         )
         return LocalMesh(

@@ -14,12 +14,12 @@ _FIRMNESS = 1e6
 class Rounded:
     """A side's facets, which are the parts between the C0 knots of its map.
 
-    The smooth normal is the facet's own, plus a correction that is multilinear on the facet. It is
+    The smooth normal is the facet's own, plus a correction that is quadratic along its axes. It is
     then made square to the rigid motions that take the smooth surface into itself.
     """
 
     edges: tuple[Array, ...]  # of the facets, for each of the m axes that run along the side
-    corrections: Array  # (f₁, …, f_m, 2ᵐ, d): at each facet's corners, in C order
+    corrections: Array  # (f₁, …, f_m, 3ᵐ, d): at the ends and middles of those axes, in C order
     surface: Indices  # (f₁, …, f_m): the row of `motions` for each facet
     motions: Array  # (surfaces, d + 1, d, k): each is the velocity (x, 1)·matrix, or zero
 
@@ -28,9 +28,9 @@ class Rounded:
         index, shares = [], np.ones((len(points), 1))
         for edges, t in zip(self.edges, parameters.T, strict=True):
             facet = np.searchsorted(edges[1:-1], t, side="right")
-            along = (t - edges[facet]) / np.diff(edges)[facet]
-            ends = np.stack([1 - along, along], axis=1)
-            shares = (shares[:, :, None] * ends[:, None]).reshape(len(t), 2 * shares.shape[1])
+            s = 2 * (t - edges[facet]) / np.diff(edges)[facet] - 1
+            own = np.stack([s * (s - 1) / 2, 1 - s**2, s * (s + 1) / 2], axis=1)
+            shares = (shares[:, :, None] * own[:, None]).reshape(len(t), 3 * shares.shape[1])
             index.append(facet)
         normals = normals + np.einsum("nk,nkd->nd", shares, self.corrections[*index])
         homogeneous = np.c_[points, np.ones(len(points))]

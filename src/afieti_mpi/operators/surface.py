@@ -51,30 +51,43 @@ class SurfaceTerms:
         nodal = np.concatenate([np.empty((0, mesh.components)), *map(rows, field)])
         sums = np.zeros((len(self.rules), mesh.null_modes(np.zeros((1, mesh.dimension))).shape[2]))
         for row, robin, rule in zip(sums, self.conditions, self.rules, strict=True):
-            for points, values in _sampled(rule, nodal):
-                moduli = robin.coefficient(points.positions, points.normals)
+            for group, points, values in _sampled(rule, nodal):
+                moduli = _moduli(robin, group, points)
                 flux = np.einsum("nij,nj,n->ni", moduli, values, points.weights)
                 row -= np.einsum("ni,nim->m", flux, mesh.null_modes(points.positions))
         return sums
 
 
-def _sampled(rule: Quadrature, nodal: Array) -> Iterator[tuple[Points, Array]]:
+def _sampled(rule: Quadrature, nodal: Array) -> Iterator[tuple[Alike, Points, Array]]:
     """Yield the points of a rule on sides, with the values (n, c) of a field (nodes, c) there."""
     for block in rule.surfaces:
         group, inside = block.alike, block.measures > 0
         tables = group.tables(block.grid)
         coefficients = nodal.T[:, group.nodes(tables)] * group.weights_of(tables)
         values = kron_apply([table.values.T for table in tables], coefficients) / block.denominator
-        yield block.scattered(inside), values[:, inside].T
+        yield group, block.scattered(inside), values[:, inside].T
     for group, points in in_runs(rule.scattered):
         nodes, (functions,) = group.functions_at(points)
-        yield points, np.einsum("nk,nkc->nc", functions, nodal[nodes])
+        yield group, points, np.einsum("nk,nkc->nc", functions, nodal[nodes])
+
+
+def _moduli(robin: Robin, group: Alike, points: Points) -> Array:
+    """Return k at points of like sides. On facets, the normals are those of the smooth surface."""
+    normals = points.normals
+    if robin.normal and any(group.side in piece.rounded for piece in group.pieces):
+        normals, order = normals.copy(), np.argsort(points.chart, kind="stable")
+        parts = np.split(order, np.searchsorted(points.chart[order], group.charts[1:]))
+        for piece, some in zip(group.pieces, parts, strict=True):
+            if group.side in piece.rounded:
+                at = points.parameters[some], points.positions[some], normals[some]
+                normals[some] = piece.rounded[group.side].normals(*at)
+    return robin.coefficient(points.positions, normals)
 
 
 def _entries(mesh: LocalMesh, robin: Robin, rule: Quadrature) -> Iterator[_Entries]:
     for block in rule.surfaces:
         inside = block.measures > 0
-        found = robin.coefficient(block.points[:, inside].T, block.normals[:, inside].T)
+        found = _moduli(robin, block.alike, block.scattered(inside))
         scale = block.measures / block.denominator**2
         for members, group in _on(mesh, block.alike):
             tables = group.tables(block.grid)
@@ -104,7 +117,7 @@ def _scattered_entries(robin: Robin, group: Alike, points: Points) -> Iterator[_
     used, columns = np.unique(nodes, return_inverse=True)
     starts = nodes.shape[1] * np.arange(len(nodes) + 1)
     functions = csr_array((values.ravel(), columns.ravel(), starts), (len(nodes), len(used)))
-    found = robin.coefficient(points.positions, points.normals)
+    found = _moduli(robin, group, points)
     for i, j in np.argwhere(found.any(axis=0)).tolist():
         part = coo_array(functions.T @ (functions * (found[:, i, j] * points.weights)[:, None]))
         yield i, j, used[part.row], used[part.col], part.data

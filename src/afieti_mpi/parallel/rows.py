@@ -7,6 +7,7 @@ is quicker than PETSc's own products; benchmarks/sparse_products.py compares the
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +126,13 @@ class Rows:
         places = np.cumsum(used, dtype=left.indices.dtype) - 1
         left = _Csr(left.data, places[left.indices], left.indptr).matrix(rows.shape[0])
         return right.with_matrix(right._global(left @ rows, ghosts))
+
+    def times(self, vectors: Array) -> Array:
+        """Return the product with a vector, or with columns, of which this rank gives its part."""
+        count = prod(vectors.shape[1:])
+        bounds = np.r_[0, np.full(self.comm.size, count)]
+        product = self @ Rows(self.comm, csr_array(vectors.reshape(-1, count)), bounds)
+        return np.asarray(product.matrix.toarray().reshape(-1, *vectors.shape[1:]))
 
     def transposed(self) -> "Rows":
         """Return the transpose, whose rows are distributed as our columns are."""

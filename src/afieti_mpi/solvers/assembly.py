@@ -1,4 +1,4 @@
-"""The glued, supported stiffness F·Zᵀ·A·Z·F + s·(I − F) as a sparse matrix.
+"""The glued, supported stiffness Fᵀ·Zᵀ·A·Z·F + s·(I − F₀) as a sparse matrix.
 
 All the work is done on the blocks that couple two nodes, of which there are c² times fewer than
 entries. The matrices are as large as the memory allows, so each is dropped as soon as it is used.
@@ -31,6 +31,10 @@ def assembled_stiffness(
     springs = np.full(len(constraints.constrained_nodes), 1 / unit)
     matrix = keep(as_matrix(keep.comm, supported_blocks(constraints, operator, springs)))
     matrix.scale(unit)
+    if slip := constraints.slip:  # the shell's Nᵀ·N has these terms beyond I − F₀
+        more = slip.matrix + slip.transposed().matrix + slip.transposed_times(slip).matrix
+        with Keeper(keep.comm) as briefly:
+            matrix.axpy(1.0, briefly.matrix(slip.with_matrix(more), space.components))
     modes = space.mesh.null_modes(space.points[constraints.copies.masters])
     set_near_null_space(keep, matrix, modes)
     matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]

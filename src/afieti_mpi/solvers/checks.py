@@ -87,7 +87,7 @@ def piece_energies(
 def _equilibrium_error(method: Method, case: Case, state: State) -> float:
     """Return the largest work of loads and reactions on a null mode of size 1, over their size."""
     context, constraints = method.context, method.context.constraints
-    space, reactions = constraints.space, constraints.dirichlet.vectors(state.reactions)
+    space, (held, reactions) = constraints.space, constraints.forces(state.reactions)
     forces, least = case.forces, 0.0
     if not method.operator.floating:
         # Stiff springs nearly cancel their loads, such as h·T of the surroundings, so only the net
@@ -98,7 +98,7 @@ def _equilibrium_error(method: Method, case: Case, state: State) -> float:
         method.operator.subtract_resistance(state.displacement, forces)
     forces = forces[space.dofs]
     work = _work(space, space.points, forces)
-    work += _work(space, space.points[constraints.constrained_nodes], reactions)
+    work += _work(space, space.points[held], reactions)
     own = [*work, _size(forces) + least, _size(reactions), case.values.any()]
     *rest, loads, holding, moved = total(context.comm, own)
     return float(np.abs(rest).max() / (loads + holding * (moved > 0) or 1))
@@ -129,7 +129,8 @@ def _imbalance(method: Method, case: Case, state: State, is_stiff: Mask, diagona
 
     context.guard(method.operator.apply, u, product)
     residual = glued(case.forces - product)
-    residual[constraints.dirichlet.nodes] += constraints.dirichlet.vectors(state.reactions)
+    held, reactions = constraints.forces(state.reactions)
+    residual[np.searchsorted(constraints.copies.masters, held)] += reactions
     residual[glued(1.0 * is_stiff) != 0] = 0
     context.guard(_floating_part(method.operator).apply, u, product)
     size = _size(glued(product)) + _LEAST_FORCE * diagonal @ np.abs(u)

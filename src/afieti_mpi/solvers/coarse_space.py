@@ -59,10 +59,12 @@ class CoarseSpace:
         If it has a mass, its terms are kept, so that another shift needs only their sum.
         """
         rows = self._supported(operator)
-        if not operator.mesh.summary.tied:
-            return rows
-        jumps = self._tie_springs(operator)
-        return rows.with_matrix(rows.matrix + jumps.transposed_times(jumps).matrix)
+        springs = [self._tie_springs(operator)] if operator.mesh.summary.tied else []
+        if self.context.constraints.slip:
+            springs.append(self._coupled_springs(operator))
+        for roots in springs:
+            rows = rows.with_matrix(rows.matrix + roots.transposed_times(roots).matrix)
+        return rows
 
     def _supported(self, operator: TornOperator) -> Rows:
         springs, comm, mesh = self._springs(operator), self.context.comm, self.layout.mesh
@@ -89,13 +91,32 @@ class CoarseSpace:
     def _springs(self, operator: TornOperator) -> csr_array:
         """Return the matrix, on our torn dofs, of a spring along each constrained direction."""
         constraints = self.context.constraints
-        fine, (place, directions) = constraints.space, constraints.dirichlet.rows
-        lumped = fine.scatter(operator.weights[:, None])
-        lumped = multiply(constraints.prolongation, lumped, transposed=True)[:: fine.components]
-        roots = np.sqrt(_PENALTY * lumped[constraints.dirichlet.nodes[place], None])
-        with together(fine.comm):
+        if constraints.slip:  # they then reach other ranks' nodes, and are `_coupled_springs`
+            return csr_array((self.layout.size, self.layout.size))
+        (place, directions), roots = constraints.dirichlet.rows, self._roots(operator)[:, None]
+        with together(self.context.comm):
             held = self.transfer.rows(constraints.constrained_nodes[place], directions * roots)
             return csr_array(held.T @ held)
+
+    def _roots(self, operator: TornOperator) -> Array:
+        """Return the root of the stiffness of the spring along each constrained direction."""
+        constraints = self.context.constraints
+        fine, held = constraints.space, constraints.dirichlet
+        lumped = fine.scatter(operator.weights[:, None])
+        lumped = multiply(constraints.prolongation, lumped, transposed=True)[:: fine.components]
+        return np.asarray(np.sqrt(_PENALTY * lumped[held.nodes[held.rows[0]]]))
+
+    def _coupled_springs(self, operator: TornOperator) -> Rows:
+        """Return the supports' constraints, on the glued dofs and times the root of a stiffness."""
+        constraints = self.context.constraints
+        copies, c = constraints.copies, constraints.space.components
+        held = constraints.dirichlet_rows().scaled(self._roots(operator))
+        used = np.flatnonzero(np.diff(held.transposed().matrix.indptr))
+        with together(self.context.comm):
+            rows = self.transfer.rows(copies.masters[used // c], np.eye(c)[used % c]).tocoo()
+            entries = rows.data, (used[rows.row], self._spread.matrix.indices[rows.col])
+            values = csr_array(entries, (copies.size, self._spread.matrix.shape[1]))
+        return held @ self._spread.with_matrix(values)
 
     def _tie_springs(self, operator: TornOperator) -> Rows:
         """Return the jumps across the ties, on the glued dofs and times the root of a stiffness."""

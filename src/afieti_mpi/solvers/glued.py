@@ -1,7 +1,8 @@
 """The stiffness on the glued dofs, with the Dirichlet conditions eliminated symmetrically.
 
-Z takes the glued dofs to the torn ones. F zeroes their constrained directions, so that the matrix
-of the supported body is F·Zᵀ·A·Z·F + (I − F).
+Z takes the glued dofs to the torn ones. F makes them meet the supports' constraints N·u = 0, so
+that the matrix of the supported body is Fᵀ·Zᵀ·A·Z·F + Nᵀ·N. F = F₀ − Y, where F₀ zeroes the
+constrained directions of the nodes, and Y is zero but on curved rollers.
 """
 
 import numpy as np
@@ -12,13 +13,13 @@ from ..base.arrays import Array
 from ..constraints.directions import Directions
 from ..operators.algebra import Operator
 from ..parallel.clock import event
-from ..parallel.petsc import multiply
+from ..parallel.petsc import multiply, viewing
 from ..parallel.shells import Action
 from .method import Context
 
 
 class GluedSpace:
-    """The glued dofs, node by node. Every method that takes an operator is collective."""
+    """The glued dofs, node by node. Every method that applies F or A is collective."""
 
     def __init__(self, context: Context) -> None:
         self.context, constraints = context, context.constraints
@@ -26,21 +27,43 @@ class GluedSpace:
         self.prolongation = constraints.prolongation
         self._dirichlet = dirichlet = constraints.dirichlet
         self._dofs = dirichlet.nodes[:, None] * self.block + np.arange(self.block)
-        # Of I − F, only the rows that are not zero are stored.
+        # Of I − F₀, only the rows that are not zero are stored.
         node, i, j = np.nonzero(dirichlet.projectors)
         self._rows, rows = np.unique(self._dofs[node, i], return_inverse=True)
         entries = dirichlet.projectors[node, i, j], (rows, self._dofs[node, j])
         self._projector = csr_array(entries, (len(self._rows), self.size))
         self._torn = [context.keep.vector(constraints.space.size) for _ in range(2)]
         self._free = self.vector()
+        self._slip = context.keep.matrix(constraints.slip) if constraints.slip else None
+        if self._slip:
+            self._view, self._image = context.keep.view(self.size), context.keep.vector(self.size)
 
     def vector(self) -> PETSc.Vec:
         """Return a new Vec, which lasts as long as the solver. Collective."""
         return self.context.keep.vector(self.size, self.block)
 
     def zero_constrained(self, values: Array) -> None:
-        """Multiply by F, in place."""
-        values[self._rows] -= self._projector @ values
+        """Multiply a displacement by F, in place."""
+        values[self._rows] -= self._constrained(values)
+
+    def zero_reactions(self, forces: Array) -> None:
+        """Multiply forces by Fᵀ, in place."""
+        if self._slip:
+            forces -= self._slipped(self._slip.multTranspose, forces)
+        forces[self._rows] -= self._projector @ forces
+
+    def _constrained(self, values: Array) -> Array:
+        """Return the rows of (I − F)·values that are not always zero."""
+        rows: Array = self._projector @ values
+        if self._slip:
+            rows += self._slipped(self._slip.mult, values)[self._rows]
+        return rows
+
+    def _slipped(self, product: Action, values: Array) -> Array:
+        """Return a product with Y or Yᵀ, in an array that the next one overwrites."""
+        with viewing(self._view, values) as given:
+            product(given, self._image)
+        return self._image.array_r
 
     def with_values(self, free: Array, values: Array) -> Array:
         """Return the vector that has the given values along the constrained directions."""
@@ -60,7 +83,7 @@ class GluedSpace:
         return torn[constraints.space.dofs[constraints.copies.masters]].ravel()
 
     def free_basis(self) -> csr_array:
-        """Return orthonormal columns that span this rank's free directions, the range of F."""
+        """Return orthonormal columns that span this rank's free directions, the range of F₀."""
         held, rest = self._dirichlet, np.eye(self.block) - self._dirichlet.projectors
         node, directions = Directions(held.space, held.torn_nodes, held.nodes, rest).rows
         columns = np.repeat(np.arange(len(node)), self.block)
@@ -92,17 +115,34 @@ class GluedSpace:
         return values
 
     def supported(self, action: Action, factor: float = 1.0, held: float = 1.0) -> Action:
-        """Return the operator factor·F·action·F + held·(I − F)."""
+        """Return the operator factor·Fᵀ·action·F + held·Nᵀ·N, from displacements to forces."""
 
         def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            constrained = self._projector @ x.array_r
+            constrained = self._constrained(x.array_r)
             x.copy(self._free)
             self._free.array_w[self._rows] -= constrained
             action(self._free, y)
             if factor != 1:
                 y.scale(factor)
             values = y.array_w
-            self.zero_constrained(values)
+            if self._slip:  # Nᵀ·N = (I − Fᵀ)·(I − F)
+                values[self._rows] -= held * constrained
+            self.zero_reactions(values)
             values[self._rows] += held * constrained
+
+        return apply
+
+    def supported_inverse(self, action: Action, factor: float = 1.0) -> Action:
+        """Return factor·F·action·Fᵀ + I − F₀, the inverse of `supported` if the action is one."""
+
+        def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            x.copy(self._free)
+            self.zero_reactions(self._free.array_w)
+            action(self._free, y)
+            if factor != 1:
+                y.scale(factor)
+            values = y.array_w
+            self.zero_constrained(values)
+            values[self._rows] += self._projector @ x.array_r
 
         return apply

@@ -108,8 +108,8 @@ class Lifting:
         self._glued.prolongation.multAdd(mean, field, field)
 
     def _share(self, forces: PETSc.Vec) -> None:
-        """Replace torn forces f by Lᵀ·F·g − f, for the glued forces g in `_mean`."""
-        self._glued.zero_constrained(self._mean.array_w)
+        """Replace torn forces f by Lᵀ·Fᵀ·g − f, for the glued forces g in `_mean`."""
+        self._glued.zero_reactions(self._mean.array_w)
         forces.scale(-1.0)
         self._averaging.multAdd(self._mean, forces, forces)
 

@@ -54,8 +54,13 @@ class Pencil:
             glued.product(method.operator, x, y)
 
         weigh = partial(glued.product, mass)
-        self.stiffness = shell_matrix(keep, shell(product, self._basis, 1, "stiffness"), self.size)
-        self.mass = shell_matrix(keep, shell(weigh, self._basis, self.unit, "mass"), self.size)
+        actions: list[Action] = [product, weigh]
+        if self.context.constraints.slip:  # the basis leaves out what follows on curved rollers
+            actions = [glued.supported(action, held=0.0) for action in actions]
+        self.stiffness = shell_matrix(
+            keep, shell(actions[0], self._basis, 1, "stiffness"), self.size
+        )
+        self.mass = shell_matrix(keep, shell(actions[1], self._basis, self.unit, "mass"), self.size)
         self._preconditioner = shell(self._counted, self._dual_basis, 1, "inverse stiffness")
         self._inverse_matrix = shell_matrix(keep, self._preconditioner, self.size)
 
@@ -70,7 +75,9 @@ class Pencil:
 
     def to_torn(self, vector: Array) -> Array:
         """Return the torn displacement that one vector stands for."""
-        return multiply(self._glued.prolongation, self._basis @ vector)
+        displacement = self._basis @ vector
+        self._glued.zero_constrained(displacement)
+        return multiply(self._glued.prolongation, displacement)
 
     def times(self, matrix: PETSc.Mat, vectors: Array) -> Array:
         """Return the product of K or M with some vectors."""

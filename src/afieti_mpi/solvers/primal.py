@@ -42,8 +42,8 @@ InverseFactory: TypeAlias = Callable[[Keeper, GluedSpace, TornOperator], Inverse
 
 
 def supported_inverse(glued: GluedSpace, inverse: Inverse, unit: float = 1.0) -> Shell:
-    """Return the PC shell F·inverse·F/unit + (I − F), where F zeroes what the supports hold."""
-    action = glued.supported(inverse.apply, 1 / unit)
+    """Return the PC shell F·inverse·Fᵀ/unit + (I − F₀), with the F and F₀ of `glued.py`."""
+    action = glued.supported_inverse(inverse.apply, 1 / unit)
     return Shell(action, inverse.description, lambda: inverse.solver)
 
 
@@ -70,12 +70,12 @@ class Primal:
         self.preconditioner = shell_preconditioner(keep, shell, self.matrix)
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.glued.supported(self.inverse.apply)(x, y)
+        self.glued.supported_inverse(self.inverse.apply)(x, y)
 
     def right_hand_side(self, case: Case) -> Array:
         lifting = self._displacement(case, np.zeros(self.glued.size))
         forces = self._unbalanced_forces(case, lifting)
-        self.glued.zero_constrained(forces)
+        self.glued.zero_reactions(forces)
         return forces
 
     def state(self, case: Case, x: Array) -> State:

@@ -39,8 +39,10 @@ class Projection:
             g = qg = jump @ modes
             self.g = self.qg = keep.matrix(g)
             if weights is not None:
-                # B_Dᵀ·G is R less a continuous field, on which B_D·D vanishes if all faces match.
-                if space.mesh.summary.tied or not space.mesh.summary.conforming:
+                # B_Dᵀ·G is R less a continuous field, on which B_D·D vanishes if all faces match
+                # and no roller is curved.
+                summary = space.mesh.summary
+                if summary.tied or not summary.conforming or context.constraints.slip:
                     modes = scaled_jump.transposed_times(g)
                 qg = scaled_jump @ modes.scaled(space.scatter(weights[:, None]))
                 self.qg = keep.matrix(qg)

@@ -1,0 +1,242 @@
+"""Sliding on curved rollers, where each node's normal coefficient depends on its neighbours.
+
+A roller asks that the local fit P of `splines/fitting.py` make the same of u·n as of its value g.
+Every sliding field meets that, and a smooth pressure does next to no work on any field that meets
+it. At a node with the nodal normal ν, the condition reads ν·u + S·u = P·g. S is of the size of the
+angle by which the normal turns over an element, and on a plane it is zero.
+
+Solved for the constrained directions of the nodes, the conditions become (I − F)·u + T·F·u = given,
+where F zeroes those directions. S reaches them too, but only by the square of that angle, so a few
+terms of a series give T to the order of the degree. S and ν both vanish on a rigid motion that
+slides, and so such a motion meets the conditions exactly.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, vstack
+
+from ..base.arrays import Array, Indices
+from ..parallel.comm import together, total
+from ..parallel.rows import Rows, bounds_of
+from ..problem.conditions import EssentialCondition, Roller
+from ..splines.fitting import end_functions, local_fit
+from ..splines.gauss import Rule
+from ..splines.kronecker import kron_apply
+from .directions import block_rows
+from .interfaces import Copies
+from .nodal import ConstrainedNodes
+from .runs import lengths, sums_by
+from .sides import FLAT, Sides, SplitBasis
+from .space import Space
+from .traces import Trace
+
+# An entry of S below this is round-off, as all are along the straight lines of a cylinder.
+_NOTHING = 1e-11
+
+# Lumping changes a gain by at most this factor, which only elements of about 180° would pass.
+_MOST_LUMPED = 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Fitted:
+    """The rows of P·(u·n) for the chosen functions of one trace. A flat one's are empty."""
+
+    on_sides: csr_array  # its columns are the entries of `Trace.interpolant`
+    on_pieces: csr_array  # they are this rank's torn nodes, each with its components
+
+
+class Sliding:
+    """The coupling of the nodes on curved rollers. Every method is collective.
+
+    Attributes:
+        coupling: T, on the glued dofs.
+    """
+
+    def __init__(
+        self,
+        copies: Copies,
+        merged: ConstrainedNodes,
+        fitted: Sequence[_Fitted | None],
+        traces: Sequence[Trace],
+    ) -> None:
+        space, conditions = copies.space, merged.conditions
+        comm, c = space.comm, space.components
+        self._copies, self._conditions, self._fitted = copies, conditions, fitted
+        self._traces, self._nodes = traces, np.searchsorted(copies.masters, merged.numbers)
+        count, bounds = len(conditions.node), bounds_of(comm, copies.size)
+        dofs = c * self._nodes[conditions.node, None] + np.arange(c)
+        own = np.arange(count)[:, None]
+
+        # Each condition takes the mean of its candidates' rows, which on an edge are alike.
+        blocks = [
+            part.on_pieces if part else csr_array((trace.chosen.sum(), space.size))
+            for part, trace in zip(fitted, traces, strict=True)
+        ]
+        rows = csr_array(vstack([csr_array((0, space.size)), *blocks], "csr"))
+        candidates, gather = bounds_of(comm, rows.shape[0]), merged.gather
+        numbers = gather.received(comm, candidates[comm.rank] + np.arange(rows.shape[0]))
+        weights = gather.fractions * gather.received(comm, np.diff(rows.indptr) > 0)
+        sums = sums_by(gather.condition, weights, count)
+        weights = gather.signs * weights / np.where(sums > 0, sums, 1)[gather.condition]
+        self._means = Rows.of(comm, count, candidates, (gather.condition, numbers, weights))
+        self._normals = conditions.normal * (sums > 0)[:, None]
+        on_nodes = Rows.diagonal(comm, rows, bounds_of(comm, space.size))
+        whole = self._means @ (on_nodes @ copies.prolongation(np.arange(space.nodes)))
+        nodal = Rows.of(comm, count, bounds, (own, bounds[comm.rank] + dofs, self._normals))
+        self._slip = _pruned(whole.with_matrix(whole.matrix - nodal.matrix))  # S
+
+        numbering = bounds_of(comm, count)
+        entries = dofs, numbering[comm.rank] + own, conditions.gain * (sums > 0)[:, None]
+        self._gains = first = Rows.of(comm, copies.size, numbering, entries)
+        self._held = block_rows(comm, bounds, self._nodes, merged.subspaces.projectors)
+        reach = first @ (self._slip @ self._held)
+        for _ in range(space.mesh.degree // 2 - 1):  # each term gains two orders
+            self._gains = first.with_matrix(first.matrix - (reach @ self._gains).matrix)
+        # The rest of the series is lumped, so that a uniform pressure passes through it unchanged.
+        areas = conditions.area - conditions.covered_area
+        passed = self._gains.transposed().times(whole.transposed().times(areas))
+        factors = np.clip(
+            areas / np.where(passed > 0, passed, np.inf), 1 / _MOST_LUMPED, _MOST_LUMPED
+        )
+        self._gains = self._gains @ Rows.diagonal(comm, csr_array(diags_array(factors)), numbering)
+        self.coupling = _pruned(self._gains @ self._slip)
+
+    def offsets(self, supports: Sequence[EssentialCondition], wanted: Array, nodal: Array) -> Array:
+        """Return what the coupling adds to the `nodal` values, (nodes, c), of the supports.
+
+        `wanted` is what each condition asks of its own node.
+        """
+        with together(self._copies.space.comm):
+            fits = [
+                part.on_sides @ trace.interpolant(supports[trace.support]).ravel()
+                if part
+                else np.zeros(trace.chosen.sum())
+                for part, trace in zip(self._fitted, self._traces, strict=True)
+            ]
+        misses = self._means.times(np.concatenate([[], *fits])) - (self._normals * wanted).sum(1)
+        misses -= self._slip.times(self._glued(nodal))
+        return self._at_nodes(self._gains.times(misses))
+
+    def reactions(self, forces: Array, supports: int) -> tuple[Array, Array]:
+        """Divide the constraints' forces (nodes, c) into those of S, and those at single nodes.
+
+        Return the work of the former on the law's null modes, for each support, and the latter.
+        """
+        space = self._copies.space
+        pressures = self._gains.transposed().times(self._glued(forces))
+        modes = space.mesh.null_modes(space.points[self._copies.masters])
+        work = pressures[:, None] * self._slip.times(modes.reshape(-1, modes.shape[2]))
+        held = self._held.times(self._slip.transposed().times(pressures))
+        sums = total(space.comm, sums_by(self._conditions.support, work, supports))
+        return sums, forces - self._at_nodes(held)
+
+    def _glued(self, values: Array) -> Array:
+        vector = np.zeros((len(self._copies.masters), values.shape[1]))
+        vector[self._nodes] = values
+        return vector.ravel()
+
+    def _at_nodes(self, vector: Array) -> Array:
+        return vector.reshape(-1, self._copies.space.components)[self._nodes]
+
+
+def sliding_of(
+    copies: Copies,
+    supports: Sequence[EssentialCondition],
+    traces: Sequence[Trace],
+    merged: ConstrainedNodes,
+) -> Sliding | None:
+    """Return the coupling, or None if no roller is curved. Collective."""
+    if not any(isinstance(support, Roller) for support in supports):
+        return None
+    space = copies.space
+    with together(space.comm):
+        fitted = [
+            _fitted(space, trace) if isinstance(supports[trace.support], Roller) else None
+            for trace in traces
+        ]
+    return Sliding(copies, merged, fitted, traces) if total(space.comm, [any(fitted)])[0] else None
+
+
+def _fitted(space: Space, trace: Trace) -> _Fitted | None:
+    """Return the rows of a roller's trace, or None if it has none.
+
+    An edge that is finer than its master has none of its own, since the master's side gives them.
+    """
+    sides, chosen, c = trace.sides, trace.chosen, space.components
+    if sides.is_flat or sides.bases != sides.pieces[0].bases:
+        return None
+    member, firsts, seconds, values = (
+        np.concatenate(a, axis=-1) for a in zip(*_entries(sides), strict=True)
+    )
+    row, column = (np.ravel_multi_index((member, *at), chosen.shape) for at in (firsts, seconds))
+    weights = np.broadcast_to(sides.weights, chosen.shape).ravel()
+    values = (values * weights[column] / weights[row]).T
+
+    turning = np.bincount(row, lengths(values) * (row != column), chosen.size)
+    kept = (chosen.ravel() & (turning > FLAT / 10))[row]
+    if not kept.any():
+        return None
+    order = np.argsort(space.mesh.numbers)
+    numbers = [piece.number for piece in sides.pieces]
+    starts = space.bounds[order[np.searchsorted(space.mesh.numbers, numbers, sorter=order)]]
+    index = [axis.functions[k] for axis, k in zip(sides.axes, seconds, strict=True)]
+    nodes = starts[member] + np.ravel_multi_index(index, sides.pieces[0].shape)
+    rows = np.repeat((np.cumsum(chosen) - 1)[row[kept]], c)
+
+    def matrix(columns: Indices, size: int) -> csr_array:
+        return csr_array(
+            (values[kept].ravel(), (rows, columns[kept].ravel())), (chosen.sum(), size)
+        )
+
+    return _Fitted(
+        on_sides=matrix(column[:, None] + chosen.size * np.arange(c), c * chosen.size),
+        on_pieces=matrix(c * nodes[:, None] + np.arange(c), space.size),
+    )
+
+
+def _entries(sides: Sides) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
+    """Yield the coefficients i of the fit of Nⱼ·n: the side, i (d, n), j (d, n) and values (d, n).
+
+    The fit along each axis takes its moments with the area element, summed over the other axes. On
+    a surface of revolution that is all of it, and a uniform pressure then does no work at all.
+    """
+    areas, alike = sides.area_weights(), defaultdict(list)
+    axes = range(1, areas.ndim)
+    sums = [areas.sum(axis=tuple(k for k in axes if k != axis)) for axis in axes]
+    scaled = [np.frexp(w / w.max(axis=1, keepdims=True)) for w in sums]
+    weights = [np.ldexp(digits.round(11), powers) for digits, powers in scaled]  # for like sides
+    for member, own in enumerate(zip(*weights, strict=True)):
+        alike[tuple(w.tobytes() for w in own)].append(member)
+    grid, inward = [], []
+    for axis in sides.axes:
+        ends = end_functions(axis.basis) if axis.basis else np.zeros(0, int)
+        grid.append(np.r_[axis.rule.points, axis.greville[ends]])
+        inward.append(np.r_[0 * axis.rule.points, axis.inward[ends]])
+    normals = sides.normals_at(grid, inward)
+    for key, members in alike.items():
+        products, *pairs = zip(*map(_products, sides.axes, key), strict=True)
+        entries = kron_apply(products, normals[:, members])
+        member, *index = found = np.nonzero(np.abs(entries).max(axis=0) > _NOTHING)
+        firsts, seconds = (np.array(list(map(np.take, along, index))) for along in pairs)
+        yield np.array(members)[member], firsts, seconds, entries[:, *found]
+
+
+@lru_cache(maxsize=64)
+def _products(axis: SplitBasis, weights: bytes) -> tuple[csr_array, Indices, Indices]:
+    """Return row i of P times Nⱼ, of shape (pairs, samples), and the i and j that overlap."""
+    if axis.basis is None:  # across the side
+        return csr_array([[1.0]]), np.zeros(1, int), np.zeros(1, int)
+    fit, table = local_fit(axis.basis, Rule(axis.rule.points, np.frombuffer(weights)))
+    rows, columns = (abs(fit) @ table.T).nonzero()
+    return csr_array(fit[rows] * table[columns]), rows, columns
+
+
+def _pruned(rows: Rows) -> Rows:
+    """Drop the entries that are round-off, in place."""
+    rows.matrix.data[np.abs(rows.matrix.data) < _NOTHING] = 0
+    rows.matrix.eliminate_zeros()
+    return rows
