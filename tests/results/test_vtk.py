@@ -42,7 +42,7 @@ def test_cells_are_positive_and_values_agree_with_probes(tmp_path, comm, height)
     assert np.allclose(found["stress"], stress[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]])
     assert np.allclose(found["von_mises"], equivalent(stress))
     maximum = solution.report()["maximum"]["von_mises"]["value"]
-    assert found["von_mises"].max() == pytest.approx(maximum, rel=1e-13)
+    assert found["von_mises"].max() <= maximum  # which may lie between the points
 
 
 @pytest.mark.parametrize("continuity", [0, 1])

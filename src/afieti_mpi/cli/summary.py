@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..physics.tensors import COLUMNS, ROWS, von_mises
 from .console import counted, position, vector
 
 _MOST_ROWS = 20  # of each kind: probes, reactions, modes, and so on
@@ -156,10 +155,11 @@ def _paths(case: Report, _: float, __: int) -> Rows:
     paths = case.get("paths", [])
     for path in paths[:_MOST_ROWS]:
         text = f"{path['name']}: {path['thickness']:.6g} through the part"
-        if "membrane" in path:
-            membrane, bending = (np.array(path[k])[ROWS, COLUMNS] for k in ("membrane", "bending"))
-            mean, start = von_mises(membrane[:, None] + np.outer(bending, [0, 1]))
-            text += f"; von Mises of membrane {mean:.6g}, with bending {start:.6g} at the start"
+        if linearised := path.get("linearised"):
+            stress = {name: each["von_mises"] for name, each in linearised.items()}
+            end = "end" if stress["end"] > (1 + 1e-6) * stress["start"] else "start"
+            text += f"; von Mises of membrane {stress['membrane']:.6g}"
+            text += f", with bending {stress[end]:.6g} at the {end}"
         elif known := [value for value in path["temperature"] if value is not None]:
             text += f"; temperature from {known[0]:.6g} to {known[-1]:.6g}"
         yield "path", text

@@ -52,6 +52,12 @@ def von_mises(stress: Array) -> Array:
     return np.asarray(np.sqrt(squares / 2))
 
 
+def tresca(stress: Array) -> Array:
+    """Return the largest difference of principal stresses, from six components along axis 0."""
+    values = principal(stress)
+    return np.asarray(values[0] - values[2])
+
+
 def principal(tensors: Array) -> Array:
     """Return the falling principal values, (3, …), from the six components along the first axis.
 

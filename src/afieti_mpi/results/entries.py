@@ -22,7 +22,8 @@ def case_entries(solved: Solved, sites: Located) -> dict[str, Any]:
     found = {key: solved.facts.get(key) for key in _OF_A_CASE}
     if found["strain_energy"] is None and not solved.conduction:
         found["strain_energy"] = strain_energy(solved)
-    return found | sites.report(solved) | {"maximum": maxima(solved) or None}
+    peaks = {name: {"value": m.value, "at": m.at} for name, m in maxima(solved, sites).items()}
+    return found | sites.report(solved) | {"maximum": peaks or None}
 
 
 def whole_report(

@@ -75,7 +75,7 @@ class Finder:
         farthest = float(np.linalg.norm(np.abs(self._box).max(axis=0)))
         self._round_off = 1e-12 * self.size + 1e-15 * farthest
         # Rounding to six digits can move a point this far; but a far-off part needs more digits.
-        self._reach = min(5e-6 * max(farthest, self.size), 1e-3 * self.size)
+        self.reach = min(5e-6 * max(farthest, self.size), 1e-3 * self.size)
 
     def values(
         self,
@@ -97,7 +97,7 @@ class Finder:
         alike = len(set(comm.allgather(hashlib.blake2b(queries.tobytes()).digest()))) == 1
         if alike:
             queries = np.array_split(queries, comm.size)[comm.rank]
-        hits = self._hits(queries, evaluate, self._reach)
+        hits = self._hits(queries, evaluate, self.reach)
         with together(comm):
             hits = self._choose(hits, continuous)
             lost = np.setdiff1d(queries[:, 0], hits[:, _POINT])
@@ -122,7 +122,7 @@ class Finder:
 
         queries = np.column_stack([np.arange(len(points)), patches, points])
         mine = np.array_split(queries, comm.size)[comm.rank]
-        hits = self._hits(mine, address, max(reach, self._reach))
+        hits = self._hits(mine, address, max(reach, self.reach))
         tables = np.full((2, len(mine), width), -1.0)
         for table, continuous in zip(tables, (True, False), strict=True):
             if len(hits):
@@ -180,6 +180,20 @@ class Finder:
             return self._pieces[index].geometry.at_points(parameters, derivatives=False).values.T
 
         return spots.values(evaluate, self._box.shape[1], continuous=True)
+
+    def distances(self, points: Array, reach: float) -> Array:
+        """Return how far points are from the part, or infinity beyond `reach`. It is collective."""
+        if not len(points):
+            return np.zeros(0)
+        nearest = self.positions(self.spots(points, np.full(len(points), ANY_PATCH), reach))
+        return np.asarray(np.nan_to_num(np.linalg.norm(nearest - points, axis=1), nan=np.inf))
+
+    def crossing(self, start: Array, end: Array) -> tuple[float, float]:
+        """Return the shares of a line's length between which it is near the part's box."""
+        box = self._box + 0.01 * self.size * np.array([[-1], [1]])
+        moving = end != start
+        shares = np.sort((box - start)[:, moving] / (end - start)[moving], axis=0)
+        return float(shares[0].max(initial=0)), float(shares[1].min(initial=1))
 
     def outside(self, point: Array, patch: int) -> str:
         """Word the refusal of a point that was not found."""

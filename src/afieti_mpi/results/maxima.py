@@ -1,66 +1,121 @@
-"""The largest displacement, stress, temperature and heat flux, over the VTK output's points."""
+"""The largest displacement, stress, temperature and heat flux in the body."""
 
-from typing import Any
+from collections.abc import Collection, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..parallel.comm import together, total
-from ..splines.search import lengths
-from .batch import Batch, Grid, Tiled, batches
-from .sample import Sample, quantities
-from .solved import Solved
+from .batch import samples
+from .peaks import TIE, Boxes, Cells, Search, size_of
+from .sample import quantities
+from .solved import Located, Solved
 from .tiles import sample_tiles
 
-_NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
-# Values this close are equal but for the solver's tolerance, which varies with the ranks.
-_TIE = 1e-6
+NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
+# Each level's cells are four times finer, and their excess sixteen times smaller.
+_MOST_LEVELS = 6
+# The boxes around a narrow feature reach this far, as shares of its element.
+_AROUND = 0.25 ** np.arange(1, 7)
 
 
-def maxima(solved: Solved) -> dict[str, Any]:
-    """Return the report's `maximum`. Of equal values, the first gives the place.
+class Maximum(NamedTuple):
+    """The largest value of a quantity, and where it is."""
 
-    The call is collective. If a field is not finite, the result is empty.
+    value: float
+    at: list[float]
+    on_surface: bool  # whether that point is known to lie on the body's surface
+
+
+def maxima(
+    solved: Solved, sites: Located | None, names: Collection[str] = NAMES
+) -> dict[str, Maximum]:
+    """Return the maxima of those of some quantities that a solution has. The call is collective.
+
+    Of equal values, the first gives the place. No value at a probe or on a path of the `sites` is
+    larger. If a field is not finite, the result is empty.
     """
-    comm, pieces = solved.comm, solved.pieces
-    names = [name for name in _NAMES if name in quantities(solved)]
-    peaks = [np.zeros(0)] * len(pieces)  # of each piece: (tiles, names)
-    tops = np.zeros((len(pieces), len(names)))
+    comm, boxes = solved.comm, Boxes(solved)
+    searches = {name: Search(boxes, name) for name in names if name in quantities(solved)}
+    finite = True
     with together(comm), np.errstate(all="ignore"):
-        for members, batch, tiles in batches(pieces, solved.dofs, sample_tiles):
-            each = (Tiled(solved, members, Grid(batch, tile)) for tile in tiles)
-            found = np.array([_sizes(sample, names).max(axis=2) for sample in each])
-            tops[members] = found.max(axis=0).T
-            for member, peak in zip(members, found.transpose(2, 0, 1), strict=True):
-                peaks[member] = peak
-    tops[np.isnan(tops)] = np.inf
-    values = total(comm, tops.max(axis=0, initial=-np.inf), MPI.MAX)
-    if not np.isfinite(values).all():
+        for sample in samples(solved, partial(sample_tiles, least=2)):
+            lines = [line.points for line in sample.grid.tile]
+            for name, search in searches.items():
+                values = size_of(sample, name)
+                finite = finite and bool(np.isfinite(values).all())
+                search.add_tile(sample.members, lines, values)
+        for cells in _around_features(solved):
+            for name in searches.keys() & {"von_mises", "temperature"}:
+                searches[name].add_cells(cells)
+    if total(comm, [not finite])[0]:
         return {}
+    for level in range(_MOST_LEVELS + 1):
+        own = [(search.best, search.is_open) for search in searches.values()]
+        bests, are_open = total(comm, np.reshape(own, (-1, 2)), MPI.MAX).T
+        for search, best in zip(searches.values(), bests, strict=True):
+            search.best = best
+        if level == _MOST_LEVELS or not are_open.any():
+            break
+        with together(comm), np.errstate(all="ignore"):
+            for search in searches.values():
+                search.deepen()
 
-    places: list[list[Any]] = [[] for _ in names]
-    with together(comm):
-        for which, bar in enumerate(values - _TIE * np.abs(values)):
-            tied = np.flatnonzero(tops[:, which] >= bar).tolist()
-            if not tied:
-                continue
-            *order, index = min((pieces[i].patch, pieces[i].number, i) for i in tied)
-            tile = sample_tiles(pieces[index])[np.argmax(peaks[index][:, which] >= bar)]
-            sample = Tiled(
-                solved, [index], Grid(Batch([pieces[index]], [solved.dofs[index]]), tile)
-            )
-            sizes = _sizes(sample, [names[which]])[0, 0]
-            point = np.argmax(sizes >= min(bar, sizes.max()))
-            places[which].append((order, sample.positions[:, 0, point].tolist()))
-    gathered = comm.allgather(places)
-    return {
-        name: {"value": values[which], "at": min(p for rank in gathered for p in rank[which])[1]}
-        for which, name in enumerate(names)
-    }
+    found = {name: _summit(solved, search) for name, search in searches.items()}
+    for name, value, point in _at_sites(solved, sites) if sites else ():
+        if name in found and value > (peak := found[name]).value:
+            tied = value <= peak.value + TIE * abs(value)
+            found[name] = peak._replace(value=value) if tied else Maximum(value, point, False)
+    return found
 
 
-def _sizes(sample: Sample, names: list[str]) -> Array:
-    """Return scalars, and the lengths of vectors, of shape (names, m, q)."""
-    fields = (sample[name] for name in names)
-    return np.array([field[0] if len(field) == 1 else lengths(field) for field in fields])
+def _summit(solved: Solved, search: Search) -> Maximum:
+    """Let the rank with the first of the best points climb from it. Collective."""
+    comm, leader = solved.comm, search.leader()
+    piece = leader and solved.pieces[leader.member]
+    orders = comm.allgather(piece and (piece.patch, piece.number))
+    owner = orders.index(min(order for order in orders if order))
+    found = None
+    with together(comm), np.errstate(all="ignore"):
+        if leader and piece and comm.rank == owner:
+            value, _, parameters, _ = search.summit(leader)
+            at = piece.geometry.at_points(parameters[None], derivatives=False).values[:, 0]
+            outer = any(parameters[side // 2] == side % 2 for side in piece.outer)
+            found = Maximum(float(max(value, search.best)), at.tolist(), outer)
+    shared: Maximum = comm.bcast(found, root=owner)
+    return shared
+
+
+def _around_features(solved: Solved) -> Iterator[Cells]:
+    """Yield nested boxes around the peaks of given temperatures, which a grid may step over."""
+    for peaks in solved.features.values():
+        for member, parameters in peaks:
+            ends = []
+            for basis, t in zip(solved.pieces[member].bases, parameters, strict=True):
+                element = np.searchsorted(basis.edges[1:-1], t, side="right")
+                ends.append(basis.edges[element : element + 2])
+            low, high = np.transpose(ends)
+            reach = np.outer(_AROUND, high - low)
+            lows = np.maximum(parameters - reach, low)
+            highs = np.minimum(parameters + reach, np.nextafter(high, 0))
+            unknown = np.full(len(reach), np.inf)
+            yield Cells(np.full(len(reach), member), lows, highs, unknown, unknown)
+
+
+def _at_sites(solved: Solved, sites: Located) -> Iterator[tuple[str, float, list[float]]]:
+    """Yield each quantity's largest value on each path, and at the probes. Collective."""
+    tables: list[tuple[Array, dict[str, Array]]] = [
+        (curves.points, curves.values) for curves in sites.tables(solved)
+    ]
+    if probes := sites.at_probes(solved):
+        columns = {key: np.array([p[key] for p in probes]) for key in NAMES if key in probes[0]}
+        tables.append((np.array([probe["at"] for probe in probes]), columns))
+    for points, values in tables:
+        for name in values.keys() & NAMES:
+            rows = values[name].reshape(len(points), -1)
+            sizes = rows[:, 0] if rows.shape[1] == 1 else np.linalg.norm(rows, axis=1)
+            best = np.nan_to_num(sizes, nan=-np.inf).argmax()
+            yield name, float(sizes[best]), points[best].tolist()

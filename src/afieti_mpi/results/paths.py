@@ -6,24 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..mesh.piece import Piece
-from ..physics.tensors import as_matrices
+from ..physics.tensors import COLUMNS, ROWS, as_matrices, tresca, von_mises
 from ..problem.conditions import Line
-from ..splines.gauss import gauss
+from ..splines.gauss import Rule, gauss
 from .finder import ANY_PATCH, Finder, Spots
 from .points import ON_KNOT, as_users_see, at_spots
 from .probes import onto_part
 from .sample import quantities
 from .solved import Curves, Solved
 
-# The integrals take this many equal panels, and one more for each element that the line enters.
+# The integrals take this many equal panels of the material, and one more for each element.
 _PANELS, _ORDER = 128, 4
-# An element's boundary is sought in so many rounds of so many steps: to 1e-6 of the line's length.
-_ROUNDS, _STEPS = 3, 16
-_MOST_SOUGHT = (
-    1024  # more boundaries than this are so close together that their places matter little
-)
+# The boundaries of the part and of its elements are sought in rounds of so many steps, until they
+# are known to this share of the line's length in the material.
+_STEPS, _MOST_ROUNDS, _PRECISION = 16, 9, 2e-6
+# More boundaries of elements than this are so close together that their places matter little.
+_MOST_SOUGHT = 1024
+# A line that meets the surface at a smaller angle, in radians, runs along it.
+_GRAZING = 0.01
 _SHOWN = ("displacement", "stress", "von_mises", "temperature", "heat_flux")
 
 
@@ -42,10 +44,14 @@ class Path:
         self._length = float(np.linalg.norm(self._ends[1] - self._ends[0]))
         self._shares = np.linspace(0, 1, line.points)
         self._spots = finder.spots(self._points(self._shares), np.full(line.points, ANY_PATCH))
-        self._rule = gauss(self._edges(), _ORDER)
+        missed = f"{line.label}: it does not run through the part, {finder.extent()}"
+        if not self._length:
+            finder.refuse(missed)
+        self._walls, breaks = self._survey()
+        if not len(self._walls):
+            finder.refuse(missed)
+        self._rule = self._rule_over(breaks)
         self._nodes = self._located(self._rule.points)
-        if not self._length or not self._nodes.found.any():
-            finder.refuse(f"{line.label}: it does not run through the part, {finder.extent()}")
 
     def table(self, solved: Solved) -> Curves:
         """Return the solution at the path's points. The call is collective."""
@@ -67,21 +73,28 @@ class Path:
             entry[name] = [row if there else None for row, there in rows]
         return entry if solved.conduction else entry | self._linearised(solved)
 
-    def _linearised(self, solved: Solved) -> dict[str, Array]:
+    def _linearised(self, solved: Solved) -> dict[str, Any]:
         """Return the mean of the stress, and what its best linear fit adds where the wall starts.
 
         Both are taken over the material alone. On a solid wall of thickness t they are ∫σ ds / t
-        and 6·∫σ·(t/2 − s) ds / t².
+        and 6·∫σ·(t/2 − s) ds / t². The equivalent stresses at the wall's two ends take only the
+        bending in the plane across the path, as the codes for pressure vessels do.
         """
         inside = self._nodes.found
         stress = at_spots(solved, self._nodes, ["stress"])["stress"][inside]
         shares, weights = (column[inside] for column in self._rule)
-        start = self._rule.weights[: inside.argmax()].sum()
         middle = weights @ shares / weights.sum()
         arms = shares - middle
         slope = (weights * arms) @ stress / max(weights @ arms**2, 1e-300)
-        both = np.array([weights @ stress / weights.sum(), slope * (start - middle)])
-        return dict(zip(("membrane", "bending"), as_matrices(both), strict=True))
+        membrane, slope = as_matrices(np.array([weights @ stress / weights.sum(), slope]))
+        start, end = self._walls[0, 0] - middle, self._walls[-1, 1] - middle
+        along = np.append(self._ends[1] - self._ends[0], 0.0)[:3] / self._length
+        across = np.eye(3) - np.outer(along, along)
+        linearised = {}
+        for name, arm in (("membrane", 0.0), ("start", start), ("end", end)):
+            parts = (membrane + arm * across @ slope @ across)[ROWS, COLUMNS, None]
+            linearised[name] = {"von_mises": von_mises(parts)[0], "tresca": tresca(parts)[0]}
+        return {"membrane": membrane, "bending": start * slope, "linearised": linearised}
 
     def _points(self, shares: Array) -> Array:
         return np.asarray(self._ends[0] + np.outer(shares, self._ends[1] - self._ends[0]))
@@ -91,18 +104,65 @@ class Path:
         spots = self._finder.spots(self._points(shares), np.full(len(shares), ANY_PATCH))
         return replace(spots, first=spots.nearest)
 
-    def _edges(self) -> Array:
-        """Return the ends of panels that each lie in one element, or outside the part."""
-        even = np.linspace(0, 1, _PANELS + 1)
-        grids = even[None]
-        for _ in range(_ROUNDS + 1):
+    def _rule_over(self, breaks: Array) -> Rule:
+        """Return a Gauss rule over the walls, whose panels each lie in one element."""
+        rules, whole = [], np.diff(self._walls).sum()
+        for low, high in self._walls:
+            even = np.linspace(low, high, 1 + max(_STEPS, round(_PANELS * (high - low) / whole)))
+            rules.append(gauss(np.union1d(even, breaks[(low < breaks) & (breaks < high)]), _ORDER))
+        return Rule(*map(np.concatenate, zip(*rules, strict=True)))
+
+    def _survey(self) -> tuple[Array, Array]:
+        """Return the walls (n, 2), where the line is in the material, and the elements' boundaries.
+
+        All are shares of the line's length. A step is divided if its ends lie in different
+        elements, or lie outside but so near the part that a wall may be between them.
+        """
+        first, last = self._finder.crossing(*self._ends)
+        grids = np.linspace(first, max(first, last), _PANELS + 1)[None]
+        shares, inside, breaks = np.zeros(0), np.zeros(0, bool), np.zeros(0)
+        for _ in range(_MOST_ROUNDS):
             marks = self._elements(grids.ravel()).reshape(*grids.shape, -1)
-            change = np.diff(marks, axis=1).any(axis=2)
-            low, high = grids[:, :-1][change], grids[:, 1:][change]
-            if not 0 < len(low) <= _MOST_SOUGHT:
+            outside, step = marks[..., 0] < 0, grids[0, 1] - grids[0, 0]
+            shares, index = np.unique(np.r_[shares, grids.ravel()], return_index=True)
+            inside = np.r_[inside, ~outside.ravel()][index]
+            gaps = np.full(grids.shape, np.inf)
+            gaps[outside] = self._gaps(grids[outside], 1.01 * step)
+            near = gaps[:, :-1] + gaps[:, 1:] <= 1.01 * step
+            change, rim = np.diff(marks, axis=1).any(axis=2), np.diff(outside, axis=1)
+            if len(breaks) <= _MOST_SOUGHT:
+                breaks = (grids[:, :-1] + step / 2)[change]
+            sought = change if len(breaks) <= _MOST_SOUGHT else rim
+            if near.sum() <= _MOST_SOUGHT:  # or else the line runs beside the surface
+                sought = sought | near
+            material = np.diff(shares) @ (inside[:-1] & inside[1:])
+            if not sought.any() or step <= _PRECISION * material:
                 break
-            grids = np.linspace(low, high, _STEPS + 1, axis=1)
-        return np.union1d(even, (low + high) / 2)
+            grids = np.linspace(grids[:, :-1][sought], grids[:, 1:][sought], _STEPS + 1, axis=1)
+        return self._walls_among(shares, inside), breaks
+
+    def _walls_among(self, shares: Array, inside: Mask) -> Array:
+        """Return the runs (n, 2) of the samples that are inside, with their ends on the surface.
+
+        A point counts as inside within the finder's reach of the part, which may be much for a thin
+        wall. So each end moves to where the distance from the part, as it falls outside, is zero.
+        """
+        turns = np.flatnonzero(np.diff(inside))
+        inward = np.where(inside[turns], -1, 1)
+        outer, inner = shares[turns + inside[turns]], shares[turns + ~inside[turns]]
+        step = np.abs(inner - outer) + self._finder.reach / self._length
+        both = np.r_[outer, outer - inward * step]
+        near, far = self._gaps(both, 3 * step.max(initial=0)).reshape(2, -1)
+        with np.errstate(all="ignore"):
+            sine = (far - near) / step
+            crossed = np.isfinite(sine) & (sine > _GRAZING)
+            ends = np.where(crossed, outer + inward * near / sine, inner)
+        walls = np.r_[shares[:1][inside[:1]], ends, shares[-1:][inside[-1:]]].reshape(-1, 2)
+        return np.asarray(walls[walls[:, 1] > walls[:, 0]])
+
+    def _gaps(self, shares: Array, reach: float) -> Array:
+        """Return the distances from the part, up to a `reach`. All are shares of the length."""
+        return self._finder.distances(self._points(shares), reach * self._length) / self._length
 
     def _elements(self, shares: Array) -> Array:
         """Return the piece and the element's indices at each point, or −1 outside the part."""

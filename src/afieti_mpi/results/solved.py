@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
 from ..base.errors import InputError
@@ -108,6 +108,9 @@ class Solved:
     origins: Mapping[Any, float] | None = None
     work: float | None = None  # ∫ ∇u : C : ∇u dx, if it is known
     errors: Sequence[Array] | None = None  # squared and relative, by direction: (d, e₁, …, e_d)
+    # Where each given temperature is extreme on a scale below the elements': a piece's position in
+    # `pieces`, and the parameters.
+    features: Mapping[Field, Sequence[tuple[int, Array]]] = field(default_factory=dict)
     heats: tuple[Solved, ...] = ()  # the conductions behind `temperatures`
     records: tuple[Record, ...] = ()  # of the Python functions that a stress or a flux calls
 

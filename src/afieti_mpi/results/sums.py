@@ -69,6 +69,7 @@ def combined(terms: Terms) -> Solved:
         vector=_derived(factors, [solved.vector for solved in each]),
         temperatures=_temperatures(terms),
         conductors=next((s.conductors for s in each if s.conductors is not None), None),
+        features={given: peaks for solved in each for given, peaks in solved.features.items()},
         statics=statics,
         origins=origins,
         work=None,

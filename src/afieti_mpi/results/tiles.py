@@ -63,8 +63,11 @@ def mass_tiles(piece: Piece) -> list[Tile]:
     return _tiles(_mass_line, piece.bases, [1] * len(piece.bases))
 
 
-def sample_tiles(piece: Piece) -> list[Tile]:
-    """Cover a piece with the VTK output's points: element corners, and enough more to draw it."""
+def sample_tiles(piece: Piece, least: int = 1) -> list[Tile]:
+    """Cover a piece with the VTK output's points: element corners, and enough more to draw it.
+
+    Each element has at `least` so many steps along each axis.
+    """
     counts = []
     for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True):
         elements = len(basis.edges) - 1
@@ -73,7 +76,7 @@ def sample_tiles(piece: Piece) -> list[Tile]:
             # One rational element is often a quarter of a circle.
             arcs = 0 if piece.geometry.weights is None else len(shape.edges) - 1
             count = max(count, -(-max(8, 6 * arcs) // elements))
-        counts.append(count)
+        counts.append(max(count, least))
     return _tiles(sample_line, piece.bases, counts)
 
 

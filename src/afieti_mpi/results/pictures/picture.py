@@ -1,6 +1,6 @@
 """A picture of the deformed surface, coloured by a field, above the plots of the paths."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from ...base.errors import InputError
 from ...parallel.comm import together, total
 from ..batch import Grid, Tiled
 from ..files import PathLike
+from ..maxima import NAMES, Maximum, maxima
 from ..sample import CONTINUOUS, quantities
 from ..solved import Curves, Solved
 from . import canvas, plots
@@ -19,6 +20,8 @@ from .raster import Raster, best_view, view_from
 from .surface import QUADS, WHOLE, Surface, sample_surface, wanted_quads
 
 _ROOM = (8 * canvas.PIXELS, 6 * canvas.PIXELS)
+_VECTORS = ("displacement", "heat_flux")
+_SAME = 1e-3  # a value on the surface this close to the maximum is the maximum
 
 
 def write_picture(
@@ -46,11 +49,14 @@ def write_picture(
 
         parts = sample_surface(solved.pieces, solved.dofs, share, values_of)
     curves = solved.sites.tables(solved)[: plots.MOST_PATHS] if solved.sites else []
+    peaks = maxima(
+        solved, solved.sites, [n for n in NAMES if n in (shown.quantity, "displacement")]
+    )
     gathered = comm.gather(parts)
     with together(comm):
         if gathered:
             surface = Surface.joined([part for rank in gathered for part in rank])
-            _draw(surface, shown, frame, caption, curves, path, moves=not solved.conduction)
+            _draw(surface, shown, frame, caption, curves, path, peaks)
 
 
 def checked_view(view: Any, dimension: int) -> Array | None:
@@ -93,13 +99,20 @@ def _draw(
     caption: str,
     curves: Sequence[Curves],
     path: PathLike,
-    moves: bool,
+    peaks: Mapping[str, Maximum],
 ) -> None:
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
 
     values, dimension = np.nan_to_num(surface.values[:, 0]), surface.values.shape[1] - 2
+    top, inside = float(values.max()), ""
+    is_part = shown.quantity in _VECTORS and shown.component is not None
+    if (peak := peaks.get(shown.quantity)) and not is_part:  # the report's, and not the samples'
+        if dimension == 2 or peak.on_surface or top >= peak.value - _SAME * abs(peak.value):
+            values, top = np.minimum(values, peak.value), peak.value
+        else:
+            inside = f"  Inside up to {peak.value:.3g}."
     displacement = np.pad(surface.values[:, 2:], ((0, 0), (0, 3 - dimension)))
     factor = magnification(surface, displacement)
     deformed = replace(surface, points=surface.points + factor * displacement)
@@ -108,7 +121,7 @@ def _draw(
         view = best_view(deformed, interest, np.ptp(displacement, axis=0))
     raster = Raster(deformed, view, _ROOM)
 
-    low, high = _scale(values, clipped=shown.quantity not in (*CONTINUOUS, "estimated_error"))
+    low, high = _scale(values, top, clipped=shown.quantity not in (*CONTINUOUS, "estimated_error"))
     # The colour map's ends are too dark for shading to show.
     palette = ListedColormap(colormaps["turbo"](np.linspace(0.05, 0.95, 256)))
     colours, firsts = ScalarMappable(Normalize(low, high), palette), surface.quads[:, 0]
@@ -126,28 +139,28 @@ def _draw(
     canvas.draw_triad(figure, 0.55, foot + 0.55, view, dimension)
     length = min(height, 4.0)
     bar = canvas.new_axes(figure, width + 1.4, foot + 0.5 + (height - length) / 2, 0.2, length)
-    beyond = (values.min() < low) + 2 * (values.max() > high)
+    beyond = (values.min() < low) + 2 * (top > high)
     figure.colorbar(colours, cax=bar, extend=("neither", "min", "max", "both")[beyond])
     bar.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
     bar.yaxis.set_offset_position("left")
     bar.tick_params(labelsize=9)
     title = f"{shown.title}: {canvas.shown(caption, 45)}" if caption else shown.title
     canvas.write(figure, 0.3, foot + height + 1.05, title, size=13, weight="bold")
-    facts = f"On the surface from {values.min():.3g} to {values.max():.3g}."
-    if moves:
-        largest = np.linalg.norm(displacement, axis=1).max()
+    facts = f"On the surface from {values.min():.3g} to {top:.3g}.{inside}"
+    if "displacement" in peaks:
+        largest = peaks["displacement"].value
         facts += f"  Displacement up to {largest:.3g}, drawn × {factor:g}."
     canvas.write(figure, 0.3, foot + height + 0.8, facts, size=10)
     plots.draw_paths(figure, curves)
     canvas.save(figure, path)
 
 
-def _scale(values: Array, clipped: bool) -> tuple[float, float]:
+def _scale(values: Array, top: float, clipped: bool) -> tuple[float, float]:
     """Return the ends of the colour scale. Round-off in a uniform field must not take it up.
 
     Nor may the peak at a sharp corner, in a field that is `clipped`.
     """
-    low, high = float(values.min()), float(values.max())
+    low, high = float(values.min()), top
     usual = float(np.quantile(np.abs(values), 0.99))
     if clipped and usual > 0:
         low = -1.5 * usual if low < -3 * usual else low
