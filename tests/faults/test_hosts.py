@@ -1,5 +1,6 @@
 """What PETSc and SLEPc refuse or cannot count ends in a reason, or is solved."""
 
+import numpy as np
 import pytest
 from cases import ALL_METHODS, on_any_ranks, options
 from petsc4py import PETSc
@@ -78,3 +79,17 @@ def test_a_failed_factorisation_gives_petscs_reason_and_prints_nothing(launch, c
     with pytest.raises(af.InputError, match="not positive definite"):
         af.solve(foil, method="direct")
     assert capfd.readouterr() == ("", "")
+
+
+def test_more_entries_than_petsc_can_count_are_refused_on_every_rank(launch, monkeypatch):
+    with af.Solver(strip(), method="balancing") as solver:
+        if PETSc.COMM_WORLD.rank == PETSc.COMM_WORLD.size - 1:
+            monkeypatch.setattr("afieti_mpi.parallel.petsc.LARGEST_INDEX", 20)
+        for call in (
+            solver.assembled,
+            *(lambda m=m: af.solve(strip(), method=m) for m in ALL_METHODS),
+        ):
+            with pytest.raises(af.InputError, match="64-bit-indices"):
+                call()
+        monkeypatch.undo()
+        assert np.allclose(solver.solve().displacement([[2, 1]]), [[2, 0]], atol=1e-6)

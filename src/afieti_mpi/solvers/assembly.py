@@ -16,7 +16,7 @@ from ..base.arrays import Array, Indices
 from ..constraints.model import Constraints
 from ..operators.algebra import Operator
 from ..parallel.comm import exchange, together
-from ..parallel.petsc import Keeper, set_near_null_space
+from ..parallel.petsc import Keeper, petsc_indices, set_near_null_space
 from ..parallel.rows import bounds_of, index_type
 
 
@@ -101,8 +101,8 @@ def as_matrix(comm: Any, blocks: bsr_array) -> PETSc.Mat:
     rows, block = blocks.tocsr(), blocks.blocksize[0]
     del blocks
     sizes: Any = ((rows.shape[0], PETSc.DECIDE),) * 2
-    indices = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-    arrays: Any = (*indices, rows.data)
+    with together(comm):
+        arrays: Any = (*petsc_indices(rows.indptr, rows.indices), rows.data)
     if comm.size == 1:  # PETSc then works on our own arrays
         matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
         matrix.setBlockSize(block)
