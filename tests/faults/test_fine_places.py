@@ -47,17 +47,20 @@ def test_a_beam_on_three_supports_rests_on_all_three(method, ranks):
 
 
 @alone_and_on_two
-def test_a_part_of_a_support_that_has_no_node_is_named(ranks):
-    pads = af.Support(boundary="z0", where="x < 0.3 or hypot(x - 1.6, y - 0.4) < 0.02", z=0)
+def test_a_line_across_the_elements_that_has_no_node_is_named(ranks):
+    line = "(x - y == 1.2 and abs(x - 1.6) < 0.02)"
+    pads = af.Support(boundary="z0", where=f"x < 0.3 or {line}", z=0)
     with pytest.raises(af.InputError, match=r"2 separate parts.*around \(1.6, 0.4, 0\)"):
         af.solve(problem(SLAB, [pads], [], subdivisions=2))
 
 
-def test_a_support_that_a_function_picks_and_the_mesh_drops_is_flagged_after_the_solve():
-    lines = af.Support(where=lambda x: (x[:, 1] == 0) & (x[:, 0] % 4 == 0), displacement=[0, 0])
-    beam = problem(box([8, 1], [1, 1]), [lines], [af.BodyForce([0, -1])], subdivisions=[8, 1])
-    (warning,) = warnings_of(report(beam))
-    assert re.search(r"support 1: the answer misses it by .* at \(4, 0\)", warning)
+def test_a_line_across_the_elements_is_flagged_after_the_solve():
+    line = af.Support(where="z == 0 and x + y == 2", z=0)
+    supports = [af.Support(boundary="x0", displacement=[0, 0, 0]), line]
+    found = report(
+        problem(SLAB, supports, [af.Force([0, 0, -1], where="x == 2 and y == 1")], degree=1)
+    )
+    assert any(re.search("support 2: the answer misses it by", text) for text in found["warnings"])
 
 
 def on_pads(subdivisions):
@@ -68,13 +71,12 @@ def on_pads(subdivisions):
 
 @alone_and_on_two
 @both_methods
-def test_pads_that_the_mesh_holds_roughly_give_both_areas(method, ranks):
+def test_round_pads_that_are_smaller_than_an_element_are_held(method, ranks):
     found = report(on_pads(2), method=method, rtol=1e-5)
     (reaction,) = found["reactions"]
     assert reaction["area"] == pytest.approx(4 * 36 * np.pi, rel=1e-5)
-    assert reaction["held_area"] == pytest.approx(4 * (2 * 25 / 3) ** 2)  # ∫ of one function each
-    assert "asks for an area of 452.4, but on this mesh holds" in warnings_of(found)[0]
-    assert "the answer misses it" in warnings_of(found)[-1]
+    assert reaction["held_area"] == pytest.approx(reaction["area"], rel=0.1)
+    assert not any("support" in warning for warning in found["warnings"])
 
 
 def test_the_area_that_is_held_tends_to_that_which_is_asked_for():

@@ -165,9 +165,11 @@ def test_a_roller_with_a_kink_holds_both_sides():
     assert close(solution.displacement([[2, 2], [1, 0]]), [[0.1, 0.1], [0.1, 0.1]], 1e-9)
 
 
-def test_a_line_that_a_function_picks_inside_a_smooth_face_is_flagged():
+def test_a_line_that_a_function_picks_inside_a_smooth_face_gets_a_knot():
     supports = [CLAMP, af.Support(where=lambda x: (x[:, 0] == 1.5) & (x[:, 2] == 0), z=0)]
-    assert "held only roughly" in report(problem(supports, subdivisions=3))["warnings"][0]
+    solution = af.solve(problem(supports, [af.BodyForce([0, 0, -1])], subdivisions=3))
+    on_line, beyond = solution.displacement([[1.5, 0.3, 0], [2, 0.3, 0]])[:, 2]
+    assert abs(on_line) < 1e-7 * abs(beyond)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array
 from ..constraints.space import Space
 from ..mesh.quadrature import Quadrature
-from ..mesh.spread import linear_traction
+from ..mesh.spread import Spread, linear_traction
 from ..operators.loads import Intensity, add_load, add_scattered
 from ..operators.surface import SurfaceTerms
 from ..operators.thermal import add_thermal_load
@@ -183,21 +183,29 @@ class _Integration:
         spread = self.rules.spread(
             load.place, self.steps, isinstance(load, Resultant) or load.total
         )
+        for nodes in load.place.leftovers:
+            spread = spread.with_nodes(self.rules.spread(nodes, self.steps, True), load.place.ratio)
         if isinstance(load, Resultant):
             intensity, formula = linear_traction(load, spread, self.steps), None
         else:
             scale, formula = 1 / spread.size if load.total else 1.0, load.formula
             intensity = _finite(lambda x, n: scale * load.traction(x, n), load.label)
         if spread.thin is not None:
-            self.warnings.append(spread.warning(load.label))
-            points = (
-                spread.thin_within(self.within, self.steps.join) if self.within else spread.thin
-            )
-            return add_scattered(self.forces, spread.rule.by_group(points), intensity)
+            return self._add_thin(load.label, spread, intensity)
         rule = self._resolved(spread.rule, load.label, formula)
         found = add_load(self.forces, rule, intensity)
         is_derived = isinstance(load, SurfaceLoad) and not formula  # from an exact solution
-        return found if is_derived else self._checked(load.label, rule, intensity, found)
+        if not is_derived:
+            self._checked(load.label, rule, intensity, found)
+        if spread.nodes:
+            return found + self._add_thin(load.label, spread.nodes, intensity)
+        return found
+
+    def _add_thin(self, label: str, spread: Spread, intensity: Intensity) -> Array:
+        assert spread.thin is not None
+        self.warnings.append(spread.warning(label))
+        points = spread.thin_within(self.within, self.steps.join) if self.within else spread.thin
+        return add_scattered(self.forces, spread.rule.by_group(points), intensity)
 
     def _resolved(self, rule: Quadrature, label: str, formula: Formula | None) -> Quadrature:
         rule = self.rules.resolving(rule, label, formula, self.steps)

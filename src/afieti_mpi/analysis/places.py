@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array, Indices, Mask
-from ..mesh.alike import Alike
 from ..mesh.cells.atlas import Points
 from ..mesh.footprint import Footprint, footprint, footprint_warnings
 from ..mesh.local import LocalMesh
@@ -21,10 +20,7 @@ from ..splines.gauss import Rule
 # An answer may miss a support by this share of the range of its displacements.
 _TOLERANCE = 0.02
 _ROUND_OFF = 1e-9  # as a share of the largest displacement
-_FLAT = 1e-5  # a side whose normals differ by less is flat, also in a file with six digits
 _COLLAPSED = 1e-6  # a point with this share of its side's largest area element has no normal
-_ON_WHOLE_SIDES = np.array([0.03, 0.42, 0.97])  # where a side that is held all over is sampled
-_MOST_SCATTERED = 2000  # samples per group of sides that are taken from the quadrature of its rim
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,21 +44,19 @@ class SupportAudit:
     ) -> None:
         self._comm, self._mesh = comm, mesh
         self._samples: list[list[_Samples]] = []
-        own = np.zeros((len(supports), 5))
+        sums = np.zeros((len(supports), 4))
         with in_step(comm) as add:
-            for support, row in zip(supports, own, strict=True):
+            for support, row in zip(supports, sums, strict=True):
                 found = footprint(mesh, support.place, add)
-                is_roller = isinstance(support, Roller)
-                samples = list(_samples(found, is_roller))
-                row[:] = *found.sums, is_roller and any(_bends(s.points) for s in samples)
-                self._samples.append(samples)
-        sums = total(comm, own)
-        self._areas, self._has_curved_roller = sums[:, :2], bool(sums[:, 4].any())
+                row[:] = add(found.sums)
+                is_thin = isinstance(support, Dirichlet) and not row[0]
+                self._samples.append(list(_samples(found)) if is_thin else [])
+        self._areas = sums[:, :2]
         self.warnings: list[str] = []
         for support, row in zip(supports, sums, strict=True):
             if not row[2]:
                 refuse_empty(comm, mesh, support.place, NO_NODE)
-            self.warnings += footprint_warnings(support.place, row[:4])
+            self.warnings += footprint_warnings(support.place, row)
 
     def report(self, supports: Sequence[EssentialCondition]) -> list[dict[str, Any]]:
         """Return what the report says of each support of a load case, beside its reaction."""
@@ -72,11 +66,13 @@ class SupportAudit:
         ]
 
     def verify(self, supports: Sequence[EssentialCondition], dofs: Sequence[Array]) -> list[str]:
-        """Return the warnings on how an answer, given by piece, meets a load case's supports.
+        """Return the warnings on how an answer, given by piece, meets supports without an area.
 
-        A support is met only to the error of interpolation if its value varies or if it rolls on a
-        curved face, and a later one may override it. Wherever one of these is possible, only the
-        part of a miss counts that comes from functions which the support leaves free.
+        No knot can follow a line across the elements, so only some of its points are held.
+
+        A support is met only to the error of interpolation if its value varies, and a later one or
+        a roller may override it. Wherever one of these is possible, only the part of a miss counts
+        that comes from functions which the support leaves free.
         """
         comm, mesh = self._comm, self._mesh
         with together(comm):
@@ -86,25 +82,27 @@ class SupportAudit:
                 for support, samples in zip(supports, self._samples, strict=True)
             ]
             ends = np.array([(sign * field).max(axis=0, initial=-np.inf) for sign in (1, -1)])
-        own = np.array([[m.max(initial=0) for m in row[:4]] for row in found]).reshape(-1, 4)
+        own = np.array([[m.max(initial=0) for m in row[:2]] for row in found]).reshape(-1, 2)
         ends, worst = np.split(total(comm, np.r_[ends.ravel(), own.ravel()], MPI.MAX), [ends.size])
         spread = np.linalg.norm(ends.reshape(2, -1).sum(axis=0))
         allowed = _TOLERANCE * spread + _ROUND_OFF * np.abs(ends).max()
-        whole, free, sizes, variations = worst.reshape(-1, 4).T
-        moving = np.cumsum(sizes[::-1] > 0)[::-1] > 0  # it, or a later support, is not zero
+        whole, free = worst.reshape(-1, 2).T
+        # It, or a later support, is not zero.
+        moving = np.cumsum([_may_move(support) for support in supports][::-1])[::-1] > 0
+        has_roller = any(isinstance(support, Roller) for support in supports)
         warnings = []
         for number, support in enumerate(supports):
             clamps = isinstance(support, Dirichlet) and len(support.components) == mesh.components
-            exact = not variations[number] if support is supports[-1] else not moving[number]
-            strict = exact and (clamps or not self._has_curved_roller)
+            exact = _is_constant(support) if support is supports[-1] else not moving[number]
+            strict = exact and (clamps or not has_roller)
             if (miss := (whole if strict else free)[number]) > allowed:
-                points, misses = found[number][4], found[number][0 if strict else 1]
+                points, misses = found[number][2], found[number][0 if strict else 1]
                 at = self._where(points[misses == miss])
                 warnings.append(
                     f"{support.place.label}: the answer misses it by {miss:.3g} at ({at}), which "
                     f"is {100 * miss / max(spread, miss):.0f}% of the range of the answer; the "
-                    "mesh holds its place only roughly, so refine it there, or put patch "
-                    "boundaries along the rim"
+                    "mesh holds its place only roughly, so refine it there, or put a patch "
+                    "boundary along it"
                 )
         return warnings
 
@@ -114,15 +112,20 @@ class SupportAudit:
         return ", ".join(f"{x:.5g}" for x in without_round_off(np.array(min(found))))
 
 
+def _is_constant(support: EssentialCondition) -> bool:
+    return bool(getattr(support.value, "constant", False))
+
+
+def _may_move(support: EssentialCondition) -> bool:
+    return not _is_constant(support) or bool(support.value(np.zeros((1, 3))).any())
+
+
 def _misses(
     support: EssentialCondition, samples: Sequence[_Samples], field: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Return at each sample the miss of a field (nodes, c), its part from free functions, and more.
-
-    The others are the size of the prescribed value, whether it varies, and the point.
-    """
-    if not samples:
-        return np.empty(0), np.empty(0), np.empty(0), np.empty(0), np.empty((0, 1))
+) -> tuple[Array, Array, Array]:
+    """Return at each sample the miss of a field, its part from free functions, and the point."""
+    if not samples or isinstance(support, Roller):
+        return np.empty(0), np.empty(0), np.empty((0, 1))
     points = Points.joined([s.points for s in samples])
     parts = [
         np.concatenate([np.einsum("nk,nkc->nc", s.values, field[s.nodes]) for s in samples]),
@@ -132,58 +135,27 @@ def _misses(
     ]
     exposure = np.concatenate([(s.values * s.free).sum(axis=1, keepdims=True) for s in samples])
     wanted = np.nan_to_num(support.value(points.positions), posinf=0, neginf=0)
-    if isinstance(support, Roller):
-        parts = [(part * points.normals).sum(axis=1, keepdims=True) for part in parts]
-    else:
-        wanted, *parts = (part[:, support.components] for part in (wanted, *parts))
+    wanted, *parts = (part[:, support.components] for part in (wanted, *parts))
     whole = np.linalg.norm(parts[0] - wanted, axis=1)
     free = np.minimum(whole, np.linalg.norm(parts[1] - exposure * wanted, axis=1))
-    varies = not getattr(support.value, "constant", False)
-    sizes = np.abs(wanted).max(axis=1) + varies
-    return whole, free, sizes, np.array([1.0 * varies]), points.positions
+    return whole, free, points.positions
 
 
-def _samples(found: Footprint, areas_only: bool) -> Iterator[_Samples]:
-    """Yield the samples of a place, on all its sides or only on those where it has an area.
-
-    They lie on the knots, where a line or a point is apt to be, between them, and near the rim.
-    """
-    scattered = dict(found.rule.scattered)
+def _samples(found: Footprint) -> Iterator[_Samples]:
+    """Yield the points of a place that lie on the knots, between them, or at Greville points."""
     for sides in found.sides:
-        group, used = sides.alike, (sides.asked > 0) | (not areas_only)
-        everywhere = [_ON_WHOLE_SIDES] * len(group.bases)
-        parts = (
-            [_on_grid(found, group[whole], everywhere)]
-            if (whole := used & sides.whole).any()
-            else []
-        )
-        if (partly := used & ~sides.whole).any():
-            grid = [
-                np.union1d(b.edges, [*b.greville, *(b.edges[1:] + b.edges[:-1]) / 2])
-                for b in group.bases
-            ]
-            parts.append(_on_grid(found, group[partly], grid))
-        if group in scattered:
-            near = scattered[group].take(np.isin(scattered[group].chart, group.charts[used]))
-            parts.append(near.take(slice(None, None, 1 + len(near.chart) // _MOST_SCATTERED)))
-        if any(len(part.chart) for part in parts):
-            points = Points.joined(parts)
+        group = sides.alike
+        grid = [
+            np.union1d(b.edges, [*b.greville, *(b.edges[1:] + b.edges[:-1]) / 2])
+            for b in group.bases
+        ]
+        block = group.block([Rule(along, np.ones(len(along))) for along in grid])
+        inside = found.rule.cells.integrand.inside(rows(block.points)).reshape(block.measures.shape)
+        largest = block.measures.max(axis=tuple(range(1, inside.ndim)), keepdims=True)
+        points = block.scattered(inside & (block.measures > _COLLAPSED * largest))
+        if len(points.chart):
             nodes, (values,) = group.functions_at(points)
             yield _Samples(points, nodes, values, np.isin(nodes, sides.nodes[~sides.chosen]))
-
-
-def _on_grid(found: Footprint, group: Alike, grid: Sequence[Array]) -> Points:
-    """Return the points of a tensor grid on some sides that lie in a support's place."""
-    block = group.block([Rule(along, np.ones(len(along))) for along in grid])
-    inside = found.rule.cells.integrand.inside(rows(block.points)).reshape(block.measures.shape)
-    largest = block.measures.max(axis=tuple(range(1, inside.ndim)), keepdims=True)
-    return block.scattered(inside & (block.measures > _COLLAPSED * largest))
-
-
-def _bends(points: Points) -> bool:
-    """Return whether the normals differ between points on one side."""
-    _, first, side = np.unique(points.chart, return_index=True, return_inverse=True)
-    return bool(np.abs(points.normals - points.normals[first[side]]).max() > _FLAT)
 
 
 def refuse_empty(comm: MPI.Intracomm, mesh: LocalMesh, place: Place, what: str = "nothing") -> None:

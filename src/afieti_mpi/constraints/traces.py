@@ -1,13 +1,13 @@
 """The functions that each support picks on this rank's faces, and the interpolation of its data.
 
-A support picks the functions whose Greville points lie in its place. Where a face or an edge is
+A support picks the functions that `held_functions` finds in its place. Where a face or an edge is
 finer than its master, it picks the master's functions that overlap those.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Self
 
@@ -18,7 +18,7 @@ from ..base.arrays import Array, Indices, Mask
 from ..base.errors import InputError
 from ..geometry.topology import FREE, entity_codes, entity_index
 from ..mesh.piece import Piece, space_kind
-from ..mesh.regions import candidate_sides, on_side, picked, rows
+from ..mesh.regions import candidate_sides, held_functions, on_side, picked, rows
 from ..operators.loads import finite
 from ..problem.conditions import EssentialCondition, Place, Roller
 from ..splines.basis import Basis, prolongation
@@ -128,7 +128,9 @@ def find_traces(
     for number, support in enumerate(supports):
         if isinstance(support, Roller) and mesh.components != mesh.dimension:
             raise InputError(f"{support.place.label}: a scalar field has no normal component")
-        for batch in _batches(mesh.pieces, _selections(copies, support.place)):
+        places = support.place, *support.place.leftovers
+        found = chain.from_iterable(_selections(copies, place) for place in places)
+        for batch in _batches(mesh.pieces, found):
             first = batch[0]
             sides = Sides([mesh.pieces[s.piece] for s in batch], first.bases, first.side)
             chosen = np.array([selection.chosen for selection in batch])
@@ -146,7 +148,9 @@ def _selections(copies: Copies, place: Place) -> Iterator[_Selection]:
     for k, side in candidate_sides(mesh, place):
         piece = mesh.pieces[k]
         grid = on_side([basis.greville for basis in piece.bases], side)
-        chosen = picked(piece.geometry, grid, place, mesh.slack)
+        chosen = held_functions(
+            piece.geometry, piece.bases, side, place, mesh.slack, mesh.extents[k]
+        )
         if place.where is None:
             yield from _in_master_bases(copies, k, side, chosen, is_rim=False)
         elif chosen.any():

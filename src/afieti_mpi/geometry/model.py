@@ -18,6 +18,7 @@ from ..base.arrays import Array
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
 from . import sweeps
+from .facets import Facets, outer_facets
 from .formats import writers
 from .formats.contents import Contents, contents_of
 from .formats.contents import NamedId as NamedId
@@ -84,6 +85,8 @@ class Geometry:
     _records: Records = field(default=Records(), kw_only=True)
     _boundaries: tuple[Boundary, ...] = field(init=False)
     _subdomains: tuple[Subdomain, ...] = field(init=False)
+    # What each `where` has been found to pick of a mesh's facets. An outline takes this along.
+    _faceted: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         checks.store(self, patches=_checked_patches(self.patches))
@@ -271,6 +274,7 @@ class Geometry:
             warnings=(*records.warnings, *warnings),
             connectivity=None,
             node_sets=tuple(replace(nodes, section=section) for nodes in records.node_sets),
+            leftovers=tuple(replace(nodes, section=section) for nodes in records.leftovers),
         )
         return replace(
             self, patches=solids, boundaries=boundaries, plane="strain", _records=records
@@ -314,6 +318,21 @@ def records_of(geometry: Geometry) -> Records:
     return geometry._records
 
 
+def facets_of(geometry: Geometry) -> Facets:
+    """Return the outer faces of the elements of a geometry that was read from a mesh."""
+    records, known = geometry._records, geometry._records.connectivity
+    joined = {face for pair in records.joined for face in pair}
+    if known and known.patches == geometry.patches:
+        patches, sides = known.interfaces.patches.ravel(), known.interfaces.sides.ravel()
+        joined = set(zip(patches.tolist(), sides.tolist(), strict=True))
+    return outer_facets(geometry.patches, joined)
+
+
+def faceted_of(geometry: Geometry) -> dict[str, Any]:
+    """Return the store of what each expression has been found to pick of a mesh's facets."""
+    return geometry._faceted
+
+
 def outline_of(geometry: Geometry) -> Geometry:
     """Return the geometry's labels and size without its patches, for the ranks that do not plan."""
     if isinstance(geometry.patches, Lattice):
@@ -324,7 +343,12 @@ def outline_of(geometry: Geometry) -> Geometry:
         patches=Elsewhere(len(geometry.patches), bounding_box(geometry.patches)),
         boundaries={},
         subdomains={},
-        _records=Records(records.source, node_sets=records.node_sets, is_mesh=records.is_mesh),
+        _records=Records(
+            records.source,
+            node_sets=records.node_sets,
+            leftovers=records.leftovers,
+            is_mesh=records.is_mesh,
+        ),
     )
     return outline
 
@@ -343,22 +367,42 @@ def nodes_named(geometry: Geometry, labels: Sequence[int | str]) -> NodeSet | No
                 f"the node set {shown(next(iter(found)))} covers no face, so it cannot be listed "
                 f"with {shown(label)}; give each a table of its own"
             )
-        if not all(nodes.faces for nodes in found[label]):
-            raise InputError(
-                f"the node set {shown(label)} has nodes inside a patch, which can be reached only "
-                "while the mesh and its labels are as they were read"
-            )
+        _check_reached(found[label])
     return united([nodes for group in found.values() for nodes in group])
 
 
-def opened_for(geometry: Geometry, labels: Sequence[int | str]) -> Geometry:
+def leftovers_named(geometry: Geometry, labels: Sequence[int | str]) -> list[NodeSet]:
+    """Return what the node sets with these ids or names have beyond the faces of their boundary."""
+    return _check_reached(_leftovers(geometry, labels))
+
+
+def _leftovers(geometry: Geometry, labels: Sequence[int | str]) -> list[NodeSet]:
+    wanted = set(map(str, labels))
+    names = {name or str(k) for k, name, _ in geometry._boundaries if wanted & {name, str(k)}}
+    return [nodes for nodes in geometry._records.leftovers if nodes.name in names]
+
+
+def _check_reached(sets: list[NodeSet]) -> list[NodeSet]:
+    for nodes in sets:
+        if not nodes.faces:
+            raise InputError(
+                f"the node set {shown(nodes.name)} has nodes inside a patch, which can be reached "
+                "only while the mesh and its labels are as they were read"
+            )
+    return sets
+
+
+def opened_for(
+    geometry: Geometry, labels: Sequence[int | str], by_node: Sequence[int | str] = ()
+) -> Geometry:
     """Return the geometry itself, unless the labels name node sets that lie inside its patches.
 
-    Then its mesh is merged anew, into more patches, whose faces hold those nodes.
+    Then its mesh is merged anew, into more patches, whose faces hold those nodes. Of a set that
+    covers faces, the other nodes count only if its label is also in `by_node`.
     """
     records = geometry._records
     known, found = records.connectivity, _node_sets(geometry, labels).values()
-    named = [nodes for group in found for nodes in group]
+    named = [nodes for group in found for nodes in group] + _leftovers(geometry, by_node)
     if all(nodes.faces for nodes in named) or not (known and known.mesh):
         return geometry
     options = {key: getattr(geometry, key) for key in ("tolerance", "glue", "plane")}

@@ -1,7 +1,7 @@
 """A set of a mesh's nodes that covers no face, as a place on the geometry."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -27,6 +27,15 @@ class NodeSet:
         curves: The start, middle and end (m, 3, d) of each edge. They coincide for a lone node.
         sizes: The least length (m,) of a cell beside each.
         section: For a swept mesh, the function that takes points back to the section.
+
+    The nodes that a boundary's set has beyond its faces are a set too, which has more attributes.
+
+    Attributes:
+        whole: The faces of patches that it covers. The curves do not lie on those.
+        points: All its nodes, (n, d).
+        size: The least length of a cell beside them.
+        ratio: Their number, over that of the nodes on the boundary's faces.
+        is_inner: Whether some of them are not on the outer surface.
     """
 
     id: int | None
@@ -36,6 +45,16 @@ class NodeSet:
     curves: Array
     sizes: Array
     section: Callable[[Array], Array] | None = None
+    whole: tuple[Face, ...] = ()
+    points: Array = field(default_factory=lambda: np.empty((0, 3)))
+    size: float = 0.0
+    ratio: float = 0.0
+    is_inner: bool = False
+
+    def as_points(self) -> "NodeSet":
+        """Return its `points` as lone nodes."""
+        sizes = np.full(len(self.points), self.size)
+        return replace(self, curves=self.points[:, None].repeat(3, axis=1), sizes=sizes)
 
     @property
     def where(self) -> str | Callable[[Array], Mask]:

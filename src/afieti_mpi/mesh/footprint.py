@@ -1,7 +1,7 @@
 """What a support holds on the mesh, beside the place that it asks for.
 
-A support constrains the functions whose Greville points its place picks. So it holds more than
-the place where those functions reach beyond the rim, and less where free ones reach inside.
+A support constrains whole functions. Along a rim that no knot follows, it so holds more than its
+place where those reach beyond the rim, and less where free ones reach inside.
 """
 
 from dataclasses import dataclass
@@ -18,9 +18,7 @@ from .cells.adaptive import Sum
 from .cells.atlas import Points
 from .local import LocalMesh
 from .quadrature import Quadrature, place_quadrature
-from .regions import rows
-
-_AREA_TOLERANCE = 0.1  # the share by which the area held may differ from that asked for
+from .regions import HELD_SHARE, held_functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +29,8 @@ class HeldSides:
     nodes: Indices  # (m, n₁, …, n_d): the local numbers of the sides' functions
     points: Array  # (d, m, n₁, …, n_d): their Greville points
     chosen: Mask  # like `nodes`: the functions that are constrained
-    whole: Mask  # (m,): whether the place picks all of a side
     asked: Array  # (m,): the area that the place picks; 0 if that is only a line or a point
-    held: Array  # (m,): ∫ Σ Rᵢ over the chosen functions
+    held: Array  # (m,): the area on which the free functions have no more than a small share
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,38 +56,33 @@ def footprint(mesh: LocalMesh, place: Place, add: Sum) -> Footprint:
     for group in rule.groups:
         grid = group.grid([basis.greville for basis in group.bases])
         nodes, points = group.nodes(group.tables(grid)), group.geometry.values(grid)
-        chosen = rule.cells.integrand.inside(rows(points)).reshape(nodes.shape)
+        lengths, side = mesh.extents[group.indices].min(axis=0), group.side or 0
+        chosen = held_functions(group.geometry, group.bases, side, place, mesh.slack, lengths)
         whole = rule.whole[group.charts] & chosen.reshape(len(group), -1).all(axis=1)
         asked, held = rule.areas[group.charts], rule.areas[group.charts]
         if (partly := ~whole & (asked > 0)).any():
             picked = picked or Points.joined(list(rule.surface_points()))
             has_area, held[partly] = _held_areas(group[partly], chosen[partly], picked)
             asked[partly] *= has_area
-        sides.append(HeldSides(group, nodes, points, chosen, whole, asked, held))
+        sides.append(HeldSides(group, nodes, points, chosen, asked, held))
     return Footprint(rule, sides)
 
 
 def footprint_warnings(place: Place, sums: Array) -> list[str]:
     """Return the warnings on a support, from its `Footprint.sums` over all ranks."""
-    asked, held, _, blurred = sums
-    warnings = []
-    if abs(held - asked) > _AREA_TOLERANCE * asked:
-        warnings.append(
-            f"{place.label}: it asks for an area of {asked:.4g}, but on this mesh holds "
-            f"{held:.4g}; refine the mesh there, or put patch boundaries along its rim"
-        )
-    if blurred:
-        warnings.append(
-            f"{place.label}: it picks a line or point inside a smooth face, which is held only "
-            "roughly; put a patch boundary or a C0 knot there"
-        )
-    return warnings
+    asked, _, _, blurred = sums
+    if asked or not blurred:
+        return []
+    return [
+        f"{place.label}: it picks a line or point inside a smooth face, which is held only "
+        "roughly; put a patch boundary or a C0 knot there"
+    ]
 
 
 def _held_areas(group: Alike, chosen: Mask, picked: Points) -> tuple[Mask, Array]:
-    """Return for each side whether a place's points cover an area, and ∫ Σ Rᵢ over the chosen Rᵢ.
+    """Return for each side whether a place's points cover an area, and the area that is held.
 
-    A function on a C0 knot at the rim holds nothing beyond it, so the integral leaves out the
+    A function on a C0 knot at the rim holds nothing beyond it, so that area leaves out the
     panels between C0 knots in which the place has no area.
     """
     mesh, block, m = group.mesh, group.block(group.gauss), len(group)
@@ -104,8 +96,8 @@ def _held_areas(group: Alike, chosen: Mask, picked: Points) -> tuple[Mask, Array
     counted = asked > (mesh.slack * lengths ** (len(panels) - 1)).reshape(m, *[1] * len(panels))
     tables = group.tables(block.grid)
     shares = kron_apply([table.values.T for table in tables], chosen * group.weights_of(tables))
-    shares *= block.measures / block.denominator
-    held = shares.reshape(m, -1) * counted[:, *np.ix_(*panels)].reshape(m, -1)
+    areas = (shares / block.denominator > 1 - HELD_SHARE) * block.measures
+    held = areas.reshape(m, -1) * counted[:, *np.ix_(*panels)].reshape(m, -1)
     return np.asarray(counted.reshape(m, -1).any(axis=1)), held.sum(axis=1)
 
 

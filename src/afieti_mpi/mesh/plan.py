@@ -155,13 +155,13 @@ def make_plan(
     blocks, body = replace(blocks, topology=topology), body if body.blocks else topology
     places, grades = anchored_places(problem), grades_of(problem)
     slack = _slack(body, extents(topology.patches)) if places or grades else 0.0
-    anchors = Anchors(blocks, places, slack)
     with labelled(source_of(problem)), labelled("mesh"):
         degree = degree_of(problem.mesh, topology)
         smoothness = degree - 1 if problem.mesh.continuity is None else problem.mesh.continuity
         asked = requested_bases(problem.mesh, blocks, families, degree, smoothness)
         asked = snapped(families, asked, first=[patch.bases for patch in topology.patches])
-        anchored = anchors.with_knots(families, asked)
+    anchors = Anchors(blocks, places, asked, slack)
+    anchored = anchors.with_knots(families, smoothness)
     layered = graded(blocks, families, anchored, grades, smoothness, slack) if grades else anchored
     if problem.mesh.accuracy:
         layered = following_the_map(topology, families, layered, smoothness)
@@ -169,7 +169,7 @@ def make_plan(
         whole, masters = nested_in_patches(blocks, layered)
         check_sizes(shapes_of(whole), degree, blocks.patch)
         edges = _cuts(topology, whole, families, problem.mesh.split)
-    reason = "so that supports hold their lines and points exactly"
+    reason = "so that supports hold the places that they ask for"
     notes = [*blocks.notes, *inserted_note(asked, anchored, blocks.patch, reason)]
     notes += inserted_note(layered, whole, blocks.patch, "so that neighbours nest")
     pieces, bases = blocks, whole
@@ -197,9 +197,9 @@ def make_plan(
 
 
 def anchored_places(problem: Problem) -> list[Place]:
-    """Return the supports' places that are given by an expression, and so may need knots."""
+    """Return the supports' places that are narrowed by a `where`, and so may need knots."""
     held = [*supports_of(problem), *(heat_of(problem).essential if problem.heat else ())]
-    return [s.place for s in held if s.place.where and s.place.where.bounder]
+    return [place for s in held for place in (s.place, *s.place.leftovers) if place.where]
 
 
 def _tied(plan: Plan, pieces: Blocks) -> Plan:

@@ -3,7 +3,8 @@
 Arrays on a side keep all d axes, the normal one with length 1.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
 from math import prod
 from weakref import WeakKeyDictionary
 
@@ -12,14 +13,26 @@ import numpy as np
 from ..base.arrays import Array, Mask
 from ..base.errors import InputError
 from ..problem.conditions import Place
+from ..splines.banded import Matrix
+from ..splines.basis import Basis
+from ..splines.gauss import gauss
+from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
 from .cells.atlas import Atlas, Chart, highest_degree
 from .cells.culling import coordinate_extremes, possible_sides
+from .directions import nearest
 from .local import LocalMesh
 from .piece import Piece
 
 # What a place may fail to pick.
 NO_AREA, NO_NODE = "nothing (no area)", "nothing (no node of this mesh)"
+
+# With this share, an oblique rim is held too far out as often as too far in, at degrees 1 to 3. It
+# is well below the quarter that a function has at the corner of a pad.
+HELD_SHARE = 0.12
+_CLEAR = 3  # so many slacks beyond its rim, a place picks nothing
+_ASIDE = np.array([7.0, 19.0, 43.0])  # a step in slacks, in a direction that no line is apt to have
+_THIN_ELEMENT = 200  # a longer element, in such margins, has no Gauss point within one of its ends
 
 _MOST_REMEMBERED = 4096  # places per mesh, so that a load that moves cannot fill the memory
 
@@ -39,22 +52,80 @@ def on_side(grid: Sequence[Array], side: int) -> list[Array]:
 
 def picked(geometry: Nurbs, grid: Sequence[Array], place: Place, slack: float) -> Mask:
     """Return which points of a tensor grid of parameters the place's `where` picks."""
-    shape = [len(along) for along in grid]
     if place.where is None:
-        return np.ones(shape, dtype=bool)
-    return np.array(place.where(rows(geometry.values(grid)), slack)).reshape(shape)
+        batch = geometry.coefficients.shape[1 : -len(grid)]
+        return np.ones([*batch, *map(len, grid)], dtype=bool)
+    points = geometry.values(grid)
+    return np.array(place.where(rows(points), slack)).reshape(points.shape[1:])
+
+
+def held_functions(
+    geometry: Nurbs, bases: Sequence[Basis], side: int, place: Place, slack: float, lengths: Array
+) -> Mask:
+    """Return which functions of a side a support holds, on one map or on a batch of them.
+
+    They are those whose Greville points it picks, and those of whose integral it covers a share.
+    `lengths` are the maps' least lengths along each axis.
+    """
+
+    def picks(grid: Iterable[Array]) -> Mask:
+        if place.where is not None:
+            grid = map(_off_kinks, bases, grid, _CLEAR * slack / lengths)
+        return picked(geometry, on_side(list(grid), side), place, slack)
+
+    chosen = picks(basis.greville for basis in bases)
+    if chosen.all():
+        return chosen
+    samples, tables = zip(*map(_shares, bases), strict=True)
+    inside = picks(samples)
+    if not inside.any():
+        return chosen
+    # A line may pass through some of the samples, but hardly through points beside them too.
+    steps = _ASIDE[: len(bases)] * slack / lengths
+    inside &= picks(np.minimum(t + step, 1) for t, step in zip(samples, steps, strict=True))
+    along = [np.ones((1, 1)) if k == side // 2 else table for k, table in enumerate(tables)]
+    return chosen | (kron_apply(along, 1.0 * inside) > HELD_SHARE)
+
+
+def _off_kinks(basis: Basis, points: Array, margin: float) -> Array:
+    """Move away from a C0 knot or an end the points that are beside it, within a margin.
+
+    A place that ends there reaches a slack further, and so could cover very thin elements.
+    """
+    if np.diff(basis.edges).min() > _THIN_ELEMENT * margin:
+        return points
+    kinks = nearest(np.array([0.0, *(t for t, smooth in basis.pairs if not smooth), 1.0]), points)
+    offsets = points - kinks
+    return np.where(np.abs(offsets) < margin, kinks + np.sign(offsets) * margin, points)
+
+
+@lru_cache(maxsize=256)
+def _shares(basis: Basis) -> tuple[Array, Matrix]:
+    """Return points in each element, and for each function their shares of its sum over them.
+
+    All elements count alike, so that a function on a C0 knot has half on either side.
+    """
+    points = gauss(basis.edges, basis.degree + 2).points
+    weights = gauss(np.arange(len(basis.edges), dtype=float), basis.degree + 2).weights
+    table = basis.collocation(points)[0].T * weights
+    return points, table * (1 / table.sum(axis=1))[:, None]
 
 
 def candidate_sides(mesh: LocalMesh, place: Place) -> list[tuple[int, int]]:
     """Return the sides on which a place may pick something, as (index in `mesh.pieces`, side)."""
+
+    def search() -> list[tuple[int, int]]:
+        maps = [piece.geometry for piece in mesh.pieces]
+        return possible_sides(maps, mesh.boxes, mesh.sides(place), place.where, mesh.slack)
+
+    if place.where and not place.where.bounder:  # a function may pick other points at its next call
+        return search()
     known = _candidates.setdefault(mesh, {})
-    key = place.key if place.where and place.where.bounder else place.faces
-    if key not in known:
+    if place.key not in known:
         if len(known) >= _MOST_REMEMBERED:
             known.clear()
-        maps = [piece.geometry for piece in mesh.pieces]
-        known[key] = possible_sides(maps, mesh.boxes, mesh.sides(place), place.where, mesh.slack)
-    return known[key]
+        known[place.key] = search()
+    return known[place.key]
 
 
 def chart_of(piece: Piece, side: int | None) -> Chart:

@@ -1,7 +1,7 @@
 """What a force is spread over, which is an area, a line or some points; and its traction there."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .alike import EXTRA_POINTS
 from .cells.adaptive import Sum
 from .cells.atlas import Points
 from .cells.integrand import Integrand
-from .cells.lines import find_thin, shared_rule
+from .cells.lines import Join, find_thin, shared_rule
 from .cells.parts import THIN, find_parts
 from .quadrature import Quadrature, least_area
 
@@ -29,12 +29,21 @@ class Spread:
     size: float  # the area, or else the length, or else the number of points; 0 if it is empty
     thin: Points | None = None  # the rule on its lines or points, if it has no area
     what: str = "an area"  # for a message
+    nodes: "Spread | None" = None  # beside the area; their weights count as area, also in `size`
 
     def points(self) -> Iterator[Points]:
         """Yield the parts of the rule."""
-        return self.rule.surface_points() if self.thin is None else iter([self.thin])
+        yield from self.rule.surface_points() if self.thin is None else [self.thin]
+        if self.nodes:
+            yield from self.nodes.points()
 
-    def thin_within(self, condition: str, join: Callable[[Array], Array]) -> Points:
+    def with_nodes(self, nodes: "Spread", ratio: float) -> "Spread":
+        """Return this area with nodes that together count for `ratio` times as much."""
+        assert nodes.thin is not None
+        thin = nodes.thin._replace(weights=nodes.thin.weights * ratio * self.size / nodes.size)
+        return replace(self, size=self.size * (1 + ratio), nodes=replace(nodes, thin=thin))
+
+    def thin_within(self, condition: str, join: Join) -> Points:
         """Return the rule on those lines or points where an expression holds. Collective."""
         assert self.thin is not None
         place = self.rule.cells.integrand.within(condition, self.rule.mesh.dimension)
@@ -58,11 +67,10 @@ def on_area(rule: Quadrature, add: Sum) -> Spread:
     return Spread(rule, area * (area > least_area(rule.mesh)))
 
 
-def without_area(rule: Quadrature, join: Callable[[Array], Array]) -> Spread:
+def without_area(rule: Quadrature, join: Join) -> Spread:
     """Find the lines or points of a place that has no area. Collective, through `join`.
 
-    `join` concatenates an array over the ranks. An InputError is raised for a place that has both,
-    or that cannot be searched.
+    An InputError is raised for a place that has both, or that cannot be searched.
     """
     place = rule.cells.integrand
     if place.where is None:
@@ -77,9 +85,7 @@ def without_area(rule: Quadrature, join: Callable[[Array], Array]) -> Spread:
     return Spread(rule, length or count, thin, what)
 
 
-def _search(
-    rule: Quadrature, place: Integrand, join: Callable[[Array], Array]
-) -> tuple[Points, float, int]:
+def _search(rule: Quadrature, place: Integrand, join: Join) -> tuple[Points, float, int]:
     if (parts := find_parts(rule.cells.atlas, place)) is None:
         raise InputError(f"{place.label}: its lines or points are too intricate to be followed")
     return shared_rule(find_thin(parts, rule.mesh.degree + EXTRA_POINTS), join)

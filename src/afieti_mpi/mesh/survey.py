@@ -115,7 +115,7 @@ def _on_place(
         condition.total if isinstance(condition, SurfaceLoad) else isinstance(condition, Resultant)
     )
     if is_force and not spread.size:
-        spread = without_area(rule, np.asarray)
+        spread = without_area(rule, lambda values, boxes=None, around=None: values)
     if not spread.size:
         raise nothing_picked(
             place, coordinate_range(mesh, place), "nothing" if is_force else NO_AREA

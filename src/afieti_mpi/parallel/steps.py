@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array
-from .comm import is_on_every_rank, raise_together, total
+from .comm import exchange, is_on_every_rank, raise_together, total
 
 
 class Steps:
@@ -21,10 +21,26 @@ class Steps:
         raise_together(self.comm, None)
         return total(self.comm, values)
 
-    def join(self, values: Array) -> Array:
-        """Return the ranks' arrays, one after another."""
+    def join(self, values: Array, boxes: Array | None = None, around: Array | None = None) -> Array:
+        """Return the ranks' arrays, one after another.
+
+        If each row has one of the `boxes` (n, 2, d), a rank gets only the rows whose boxes meet the
+        box around its own points `around`.
+        """
         raise_together(self.comm, None)
-        return np.concatenate(self.comm.allgather(values))
+        if boxes is None or around is None:
+            return np.concatenate(self.comm.allgather(values))
+        own = around.min(axis=0, initial=np.inf), around.max(axis=0, initial=-np.inf)
+        wanted = np.array(self.comm.allgather(own))
+        lowest, highest = boxes[:, 0], boxes[:, 1]
+        near = (wanted[:, 0] <= highest.max(axis=0, initial=-np.inf)) & (
+            wanted[:, 1] >= lowest.min(axis=0, initial=np.inf)
+        )
+        parcels = {
+            rank: values[((lowest <= wanted[rank, 1]) & (highest >= wanted[rank, 0])).all(axis=1)]
+            for rank in np.flatnonzero(near.all(axis=1)).tolist()
+        }
+        return np.concatenate([values[:0], *exchange(self.comm, parcels)])
 
 
 @contextmanager

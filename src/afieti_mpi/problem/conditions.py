@@ -24,12 +24,17 @@ class Place:
     faces: Sequence[Face] | None  # distinct and hashable; None is the whole outer boundary
     where: Condition | None
     where_text: str  # shortened, for a message
+    # What a mesh's node set has beyond the faces: for a support, all that it holds as well; for a
+    # force, the nodes, which together take `ratio` times as much of it as the faces do.
+    leftovers: tuple["Place", ...] = ()
+    ratio: float = 0.0
 
     @property
     def key(self) -> Hashable:
         """A value that is equal for places with the same faces and the same text or function."""
         given = self.where and self.where.given
-        return self.faces, given if isinstance(given, Hashable) else id(given)
+        sets = tuple((place.faces, place.where_text) for place in self.leftovers)
+        return self.faces, given if isinstance(given, Hashable) else id(given), sets
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from copy import copy
 from functools import cached_property, partial
 from inspect import signature
 from typing import Any, TypeAlias
@@ -17,6 +18,7 @@ from .expressions.derivative import is_rough
 from .expressions.graph import Graph, Term
 from .expressions.parser import parse
 from .expressions.program import Program, neighbours
+from .faceted import Signs, Skin, curved_comparisons
 from .records import note_call
 
 Function: TypeAlias = Callable[[Array], Any]
@@ -165,10 +167,41 @@ class Condition:
 
     def __init__(self, label: str, where: str | Function, dimension: int) -> None:
         self.given, self._label, self._dimension = where, label, dimension
+        self._also: tuple[Condition, ...] = ()  # that narrow a function
+        self._facets: Signs | None = None  # that a function picks by their nodes
         if isinstance(where, str):
             self._graph = Graph()
             self._term = term_of(self._graph, "where", where, dimension, condition=True)
             self._program = Program(self._graph, [self._term])
+
+    def fit(self, skin: Callable[[], Skin], known: dict[str, dict[Term, Signs]]) -> None:
+        """Let the nodes of a mesh decide on the faces that are facets of a curved surface.
+
+        `known` has the results for earlier expressions, and gets this one's.
+        """
+        if not isinstance(self.given, str):
+            self._facets = skin().of_function(self)
+            return
+        terms = curved_comparisons(self._graph, self._term)
+        if terms and self.given not in known:
+            found = {term: skin().of_comparison(self._graph, term) for term in terms}
+            known[self.given] = {term: signs for term, signs in found.items() if signs}
+        self._graph.corrections.update(known.get(self.given, {}))
+
+    def within(self, condition: str) -> "Condition":
+        """Return the condition that this one holds, and an expression too."""
+        if not isinstance(self.given, str):
+            second = Condition(self._label, condition, self._dimension)
+            both = copy(self)
+            both._also = (*self._also, second)
+            return both
+        both, graph = copy(self), self._graph
+        vars(both).pop("bounder", None)
+        term = term_of(graph, "where", condition, self._dimension, condition=True)
+        both.given = f"({self.given}) and ({condition})"
+        both._term = graph.apply("both", self._term, term)
+        both._program = Program(graph, [both._term])
+        return both
 
     @cached_property
     def bounder(self) -> Bounder | None:
@@ -180,7 +213,12 @@ class Condition:
     def __call__(self, points: Array, slack: float) -> Mask:
         """Return where the condition holds, seeing equality within the distance `slack`."""
         if not isinstance(self.given, str):
-            return call(f"{self._label}: where", self.given, _tidied(points, slack), (), bool)
+            picked = call(f"{self._label}: where", self.given, _tidied(points, slack), (), bool)
+            if self._facets:
+                picked = self._facets.corrected(picked, points, slack) != 0
+            for other in self._also:
+                picked = picked & other(points, slack)
+            return picked
         truth = self._program(_tidied(points, slack), slack)[:, 0]
         # Round-off may put a point just outside the domain of a root or a logarithm.
         if (lost := np.flatnonzero(np.isnan(truth))).size:

@@ -18,7 +18,7 @@ from ..geometry.model import Geometry, opened_for
 from . import resolved
 from .cases import check_cases
 from .exact import checked_exact
-from .places import check_patches
+from .places import acts_on_nodes, check_patches
 from .settings import given_settings
 from .stated import instances
 from .tables import (
@@ -235,8 +235,11 @@ def _opened(problem: Problem) -> Geometry:
     """Return the geometry, cut so that the node sets that are used lie on its patches' faces."""
     tables: list[Any] = [*problem.materials, *problem.supports, *problem.loads, *problem.heat]
     tables += [*problem.sections, *problem.mesh.grade]
-    labels = [label for table in tables for label in entries(getattr(table, "boundary", None))]
-    opened = opened_for(problem.geometry, labels)
+    labels, by_node = (
+        [label for table in some for label in entries(getattr(table, "boundary", None))]
+        for some in (tables, filter(acts_on_nodes, tables))
+    )
+    opened = opened_for(problem.geometry, labels, by_node)
     if opened is not problem.geometry and (
         problem.mesh.refine
         or any(getattr(table, key, None) for table in tables for key in ("patches", "faces"))

@@ -8,6 +8,7 @@ from ..base.errors import InputError
 from ..geometry.lattice import LatticeFaces
 from ..geometry.model import Geometry, boundaries_of, parse_face, subdomains_of
 from ..geometry.topology import Face
+from .tables import Force, Heat, Moment, Support
 
 T = TypeVar("T")
 
@@ -28,6 +29,15 @@ def patches_of(table: Any, geometry: Geometry) -> tuple[int, ...] | None:
         return None
     check_patches(table.patches, geometry)
     return tuple(table.patches)
+
+
+def acts_on_nodes(table: Any) -> bool:
+    """Tell whether a table acts on every node of a mesh's set, and not on its area alone."""
+    if isinstance(table, Support):
+        return not table._springy
+    if isinstance(table, Heat):
+        return table.flux is None and table.convection is None
+    return isinstance(table, Force | Moment)
 
 
 def faces_of(table: Any, geometry: Geometry) -> Sequence[Face] | None:

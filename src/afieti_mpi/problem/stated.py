@@ -1,7 +1,10 @@
 """A problem as its user has stated it, and the steps that the resolution of each table shares."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Protocol, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,16 +12,39 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
-from ..geometry.model import Geometry, nodes_named
+from ..geometry.model import (
+    Geometry,
+    faceted_of,
+    facets_of,
+    leftovers_named,
+    nodes_named,
+    records_of,
+)
+from ..geometry.nodes import NodeSet
 from ..physics.properties import require
 from .conditions import Place, Robin, SurfaceLoad
+from .faceted import Skin
 from .fields import Condition, Formula, Scalar, Vector, finite
-from .places import faces_of, patches_of
-from .tables import Analysis, Combination, Heat, Load, Material, Mesh, Path, Section, Support
+from .places import acts_on_nodes, faces_of, patches_of
+from .tables import (
+    Analysis,
+    Combination,
+    Force,
+    Heat,
+    Load,
+    Material,
+    Mesh,
+    Moment,
+    Path,
+    Section,
+    Support,
+)
 from .tables.keys import OnFaces, OnPatches, entries
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_ON_NODE = 2e4  # times the slack of a value, this covers coordinates with six digits
 
 
 class Tables(Protocol):
@@ -97,13 +123,60 @@ def place_of(problem: Tables, label: str, table: OnFaces) -> Place:
                 f"where cannot narrow the node set {shown(nodes.name)}, which covers no face; "
                 "give one of them"
             )
-        condition = Condition(label, nodes.where, problem.geometry.dimension)
-        return Place(label, nodes.faces, condition, shown(nodes.name).strip('"'))
-    faces, where = faces_of(table, problem.geometry), table.where
-    if where is None:
-        return Place(label, faces, None, "")
-    condition = Condition(label, where, problem.geometry.dimension)
-    return Place(label, faces, condition, shown(where).strip('"'))
+        return _on_nodes(problem, label, nodes, None)
+    geometry, where, condition = problem.geometry, table.where, None
+    if where is not None:
+        condition = Condition(label, where, geometry.dimension)
+        if records_of(geometry).is_mesh:
+            condition.fit(partial(_skin, geometry), faceted_of(geometry))
+    text = "" if where is None else shown(where).strip('"')
+    place = Place(label, faces_of(table, geometry), condition, text)
+    sets = leftovers_named(geometry, entries(table.boundary)) if acts_on_nodes(table) else []
+    return _with_leftovers(problem, place, table, sets) if sets else place
+
+
+_skins: WeakKeyDictionary[Geometry, Skin] = WeakKeyDictionary()
+
+
+def _skin(geometry: Geometry) -> Skin:
+    if geometry not in _skins:
+        _skins[geometry] = Skin(facets_of(geometry))
+    return _skins[geometry]
+
+
+def _on_nodes(problem: Tables, label: str, nodes: NodeSet, where: Condition | None) -> Place:
+    """Return the edges and lone nodes of a set, or those of their points that a `where` picks."""
+    dimension, given = problem.geometry.dimension, nodes.where
+    if where is not None:
+        slack = _ON_NODE * problem._slack
+        given = lambda points: nodes.holds(points) & where(points, slack)  # noqa: E731
+    condition = Condition(label, given, dimension)
+    return Place(label, nodes.faces, condition, shown(nodes.name).strip('"'))
+
+
+def _with_leftovers(problem: Tables, place: Place, table: OnFaces, sets: list[NodeSet]) -> Place:
+    """Add to a place the nodes that its sets have beyond their faces."""
+    label, first = place.label, sets[0]
+    if isinstance(table, Force | Moment):
+        if place.where or len(entries(table.boundary)) > 1:
+            raise InputError(
+                f"the node set {shown(first.name)} has nodes beyond its faces, which share the "
+                "load by their number; give it a load of its own, with no where"
+            )
+        nodes = _on_nodes(problem, label, first.as_points(), None)
+        return replace(place, leftovers=(nodes,), ratio=first.ratio)
+    leftovers = []
+    for rest in sets:
+        if rest.is_inner and getattr(table, "normal", None) is not None:
+            raise InputError(
+                f"the node set {shown(rest.name)} has nodes inside the body, where a roller has no "
+                "normal; hold x, y or z"
+            )
+        if rest.whole:
+            leftovers.append(replace(place, faces=rest.whole))
+        if len(rest.curves):
+            leftovers.append(_on_nodes(problem, label, rest, place.where))
+    return replace(place, leftovers=tuple(leftovers))
 
 
 def volume_of(problem: Tables, table: OnPatches) -> frozenset[int] | None:

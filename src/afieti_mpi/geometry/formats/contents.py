@@ -44,6 +44,7 @@ class Records:
         warnings: The warnings that arose while the file was read.
         connectivity: For a mesh, the interfaces that its nodes give.
         node_sets: A mesh's sets of nodes that cover no face.
+        leftovers: What its other sets of nodes have beyond the faces of their boundaries.
         is_mesh: Whether the patches are merged elements, whose parametric directions mean nothing.
     """
 
@@ -54,6 +55,7 @@ class Records:
     connectivity: Connectivity | None = None
     node_sets: tuple[NodeSet, ...] = ()
     is_mesh: bool = False
+    leftovers: tuple[NodeSet, ...] = ()
 
 
 class NamedId(int):
@@ -86,6 +88,7 @@ class Contents:
     warnings: list[str] = field(default_factory=list)
     connectivity: Connectivity | None = None
     node_sets: tuple[NodeSet, ...] = ()
+    leftovers: tuple[NodeSet, ...] = ()
 
     def join(self, first: Face, second: Face) -> None:
         """Declare an interface between two faces."""
@@ -98,13 +101,22 @@ class Contents:
         warnings = tuple(f"{source}: {warning}" for warning in self.warnings)
         joined, apart = tuple(self.joined), frozenset(self.apart)
         known = self.connectivity
-        return Records(source, joined, apart, warnings, known, self.node_sets, known is not None)
+        return Records(
+            source,
+            joined,
+            apart,
+            warnings,
+            known,
+            self.node_sets,
+            known is not None,
+            self.leftovers,
+        )
 
 
 def contents_of(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
     """Merge a mesh into patches, and label them by its sets. `opened` is as for `merge`."""
     merged = merge(mesh, opened)
-    kept = None if all(nodes.faces for nodes in merged.node_sets) else mesh
+    kept = None if all(nodes.faces for nodes in merged.node_sets + merged.leftovers) else mesh
     return Contents(
         merged.patches,
         _labelled(merged.boundaries),
@@ -115,6 +127,7 @@ def contents_of(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
             tuple(merged.patches), merged.interfaces, merged.handedness, kept, merged.cracks
         ),
         node_sets=tuple(merged.node_sets),
+        leftovers=tuple(merged.leftovers),
     )
 
 

@@ -1,6 +1,7 @@
 """A mesh is merged into the largest blocks that meet in whole faces, each of which is a patch."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from .cells import Cells
 from .cracks import crack_warning, hinge_warning
 from .elements import KINDS, ElementMesh, Elements, Group, check_kinds, unsolvable
 from .nets import patches_of
-from .sets import Loose, Sets
+from .sets import Leftover, Loose, Sets
 
 _PLANAR = 1e-9  # Quadrilaterals lie in a plane if z varies by less than this part of their extent.
 
@@ -30,6 +31,7 @@ class Merged(NamedTuple):
     boundaries: list[tuple[Group, list[Face]]]
     subdomains: list[tuple[Group, list[int]]]
     node_sets: list[NodeSet]
+    leftovers: list[NodeSet]
     apart: list[Face]  # the outer faces, if some of them may lie on each other
     cracks: list[str]  # the warnings on those, which hold only while the nodes decide
     warnings: list[str]
@@ -53,10 +55,26 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
         sides, curves = loose.carriers(cells, walls), cells.points[loose.lines]
         if curves.shape[1] == 2:
             curves = np.stack([curves[:, 0], curves.mean(axis=1), curves[:, 1]], axis=1)
-        group, sizes = loose.group, cells.lengths[sides // (2 * d)].min(axis=1)
+        group, sizes = loose.group, np.full(len(curves), np.inf)
+        np.minimum.at(sizes, loose.rows, cells.lengths[loose.sides // (2 * d)].min(axis=1))
         count = len(np.unique(loose.lines))
         carriers = tuple(faces(sides)) if walls.ravel()[sides].all() else ()
         return NodeSet(group.id, group.label, count, carriers, curves, sizes)
+
+    def leftover(rest: Leftover) -> NodeSet:
+        nodes = replace(node_set(rest.loose), count=len(rest.nodes))
+        if len(rest.sides) and nodes.name not in opened:
+            return replace(nodes, faces=())
+        sides = np.r_[rest.sides, rest.loose.carriers(cells, walls)]
+        return replace(
+            nodes,
+            faces=tuple(faces(sides)) if walls.ravel()[sides].all() else (),
+            whole=tuple(faces(rest.sides)),
+            points=cells.points[rest.nodes],
+            size=float(cells.lengths[sides // (2 * d)].min()),
+            ratio=len(rest.nodes) / rest.covered,
+            is_inner=bool((cells.across.ravel()[sides] >= 0).any()),
+        )
 
     # Beside a crack, cells seem to be hinged too.
     crack, hinges = crack_warning(cells), [*filter(None, [hinge_warning(cells)])]
@@ -67,6 +85,7 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
         [(group, faces(sides)) for group, sides in sets.surfaces],
         [(group, np.unique(blocks.of[members]).tolist()) for group, members in sets.volumes],
         [*map(node_set, sets.loose)],
+        [*map(leftover, sets.leftovers)],
         faces(cells.holders[cells.outer]) if crack else [],
         [crack, *hinges] if crack else [],
         [*mesh.warnings, *sets.warnings, *([] if crack else hinges)],

@@ -24,10 +24,20 @@ class Loose(NamedTuple):
     sides: Indices  # (k,): those sides, 2d·cell + side
 
     def carriers(self, cells: Cells, walls: Mask) -> Indices:
-        """Choose a side for each line: an outer one if there is any, or else a wall if there is."""
+        """Return the outer sides that hold lines, and for each other line a wall if there is."""
         inner = cells.across.ravel()[self.sides] >= 0
         order = np.lexsort((inner, ~walls.ravel()[self.sides], self.rows))
-        return np.asarray(self.sides[order[np.unique(self.rows[order], return_index=True)[1]]])
+        best = order[np.unique(self.rows[order], return_index=True)[1]]
+        return np.union1d(self.sides[best], self.sides[~inner])
+
+
+class Leftover(NamedTuple):
+    """What a set of nodes has beyond the faces that make it a boundary."""
+
+    sides: Indices  # of the other faces whose nodes it has
+    loose: Loose  # the edges and nodes that lie on no such face
+    nodes: Indices  # of both
+    covered: int  # the number of nodes on the boundary's faces
 
 
 class Sets:
@@ -37,6 +47,7 @@ class Sets:
         volumes: The groups that hold cells, with those cells.
         surfaces: The groups that hold faces, with a side 2d·cell + side for each face.
         loose: The groups that hold only edges and nodes.
+        leftovers: What the sets of nodes among the surfaces hold beyond those.
     """
 
     def __init__(self, mesh: ElementMesh, cells: Cells) -> None:
@@ -44,6 +55,7 @@ class Sets:
         self.volumes: list[tuple[Group, Indices]] = []
         self.surfaces: list[tuple[Group, Indices]] = []
         self.loose: list[Loose] = []
+        self.leftovers: list[Leftover] = []
         self.warnings: list[str] = []
         counts = [len(part.numbers) for part in mesh.elements]
         dimensions = np.repeat([KINDS[part.kind][0] for part in mesh.elements], counts)
@@ -52,6 +64,7 @@ class Sets:
         for part, end in zip(mesh.elements, np.cumsum(counts), strict=True):
             if KINDS[part.kind][0] < d:
                 targets[end - len(part.numbers) : end] = self._located(part)
+        node_sets: list[Group] = []
         for group in mesh.groups:
             held = [targets[group.elements[dimensions[group.elements] == k]] for k in range(d + 1)]
             owners, local = np.divmod(group.sides, 6)
@@ -69,9 +82,12 @@ class Sets:
             if len(sides := np.concatenate([sides, held[d - 1]])):
                 self.surfaces.append((group, sides))
             elif len(group.nodes):
-                self._add_nodes(group)
+                node_sets.append(group)
             elif not len(held[d]):
                 self._add_loose(group, held[1] if d == 3 else NOTHING, held[0])
+        taken = {group.label for group, _ in self.surfaces}
+        for group in node_sets:
+            self._add_nodes(group, taken)
 
     @cached_property
     def _incidence(self) -> csr_array:
@@ -104,75 +120,84 @@ class Sets:
             raise unsolvable(part.numbers[lost.argmax()], f"{kind[dimension - 1]} of a cell")
         return found
 
-    def _add_nodes(self, group: Group) -> None:
-        """Let a node set stand for the outer faces that it covers, or else for what it does."""
-        cells, nodes = self.cells, np.unique(group.nodes)
+    def _add_nodes(self, group: Group, taken: Collection[str]) -> None:
+        """Make a boundary of the outer faces that a node set covers, or else of its inner ones."""
+        cells, nodes, count = self.cells, np.unique(group.nodes), 2 * self.cells.dimension
         near = np.unique(self._cells_at(nodes)[1])
         held = np.isin(cells.nodes[near], nodes)
-        filled = near[held.all(axis=1)]
         rows, local = np.nonzero(held[:, cells.on_side].all(axis=2))
-        sides = 2 * cells.dimension * near[rows] + local
+        sides = count * near[rows] + local
         across = cells.across.ravel()[sides]
-        if (across < 0).any():
-            sides = sides[across < 0]
-        else:  # a surface inside the body, or that of a region which the set fills
-            inside = np.isin(np.stack([sides, across]) // (2 * cells.dimension), filled).all(axis=0)
-            sides = sides[(sides < across) & ~inside]
-        if not len(sides):
-            rows, local = np.nonzero(held[:, cells.edges].all(axis=2))
-            self._add_loose(group, len(cells.edges) * near[rows] + local, nodes)
+        sides, across = (ends[(across < 0) | (sides < across)] for ends in (sides, across))
+        bounding = across < 0
+        if not bounding.any():  # a surface inside the body, or that of a region which the set fills
+            filled = near[held.all(axis=1)]
+            bounding = ~np.isin(np.stack([sides, across]) // count, filled).all(axis=0)
+        rows, local = np.nonzero(held[:, cells.edges].all(axis=2))
+        edges = len(cells.edges) * near[rows] + local
+        if not bounding.any():
+            self._add_loose(group, edges, nodes)
             return
-        self.surfaces.append((group, sides))
-        covered = np.concatenate([cells.nodes_of(sides).ravel(), cells.nodes[filled].ravel()])
-        if rest := len(np.setdiff1d(cells.nodes[near][held], covered)):
-            self.warnings.append(
-                f"the node set {shown(group.label)} stands for the faces that it covers, which "
-                f"leave out {rest} of its nodes; give those a set of their own to hold them"
-            )
+
+        covered = np.unique(cells.nodes_of(sides[bounding]))
+        rest = np.setdiff1d(cells.nodes[near][:, cells.on_side][held[:, cells.on_side]], covered)
+        if len(rest):
+            if group.label in taken:
+                group = group._replace(name=f"{group.label} (nodes)")
+            # Only an edge that leads to a node on no face adds anything to the faces.
+            lone = np.setdiff1d(rest, cells.nodes_of(sides))
+            edges = edges[np.isin(self._lines(edges), lone).any(axis=1)]
+            loose = self._loose(group, edges, lone)
+            self.leftovers.append(Leftover(sides[~bounding], loose, rest, len(covered)))
+        self.surfaces.append((group, sides[bounding]))
 
     def _add_loose(self, group: Group, edges: Indices, nodes: Indices) -> None:
-        """Add a set of edges (edges·cell + edge) and nodes. Nodes of no cell are passed over."""
-        cells = self.cells
-        owners, local = np.divmod(edges, len(cells.edges))
-        lines = cells.nodes[owners[:, None], cells.edges[local]]
-        lines = lines[np.unique(np.sort(lines), axis=0, return_index=True)[1]]
-        lone = np.setdiff1d(nodes[self._cells_at(nodes)[0]], lines)
-        lines = np.concatenate([lines, lone[:, None].repeat(lines.shape[1], axis=1)])
-        if not len(lines):
-            return
-        rows, near = self._cells_at(lines[:, 0])
-        on_sides = cells.nodes[near][:, cells.on_side, None] == lines[rows, None, None]
-        pairs, local = np.nonzero(on_sides.any(axis=2).all(axis=2))
-        sides, rows = 2 * cells.dimension * near[pairs] + local, rows[pairs]
-        if len(np.unique(rows)) < len(lines):
+        loose = self._loose(group, edges, nodes)
+        if len(np.unique(loose.rows)) < len(loose.lines):
             self.warnings.append(
                 f"the set {shown(group.label)} has centres of cells; it is not read"
             )
-        else:
-            self.loose.append(Loose(group, lines, rows, sides))
+        elif len(loose.lines):
+            self.loose.append(loose)
+
+    def _lines(self, edges: Indices) -> Indices:
+        """Return the nodes along the edges, which are numbered edges·cell + edge."""
+        owners, local = np.divmod(edges, len(self.cells.edges))
+        return np.asarray(self.cells.nodes[owners[:, None], self.cells.edges[local]])
+
+    def _loose(self, group: Group, edges: Indices, nodes: Indices) -> Loose:
+        """Return a set of edges and nodes. Nodes of no cell are passed over."""
+        cells, lines = self.cells, self._lines(edges)
+        lines = lines[np.unique(np.sort(lines), axis=0, return_index=True)[1]]
+        lone = np.setdiff1d(nodes[self._cells_at(nodes)[0]], lines)
+        lines = np.concatenate([lines, lone[:, None].repeat(lines.shape[1], axis=1)])
+        rows, near = self._cells_at(lines[:, 0])
+        on_sides = cells.nodes[near][:, cells.on_side, None] == lines[rows, None, None]
+        pairs, local = np.nonzero(on_sides.any(axis=2).all(axis=2))
+        return Loose(group, lines, rows[pairs], 2 * cells.dimension * near[pairs] + local)
 
     def walls(self, opened: Collection[str]) -> Mask:
         """Tell which sides of the cells bound a block, so that the sets lie on blocks' faces.
 
         Nodes inside a block count only for the sets that are named in `opened`.
         """
-        cells, faces, labels = self.cells, self.cells.faces.ravel(), self._labels()
-        forced = np.concatenate([NOTHING, *(sides for _, sides in self.surfaces)])
+        cells, faces = self.cells, self.cells.faces.ravel()
+        rests = [rest for rest in self.leftovers if rest.loose.group.label in opened]
+        surfaces = [sides for _, sides in self.surfaces] + [rest.sides for rest in rests]
+        labels = (
+            _signatures(cells.count, (members for _, members in self.volumes)),
+            _signatures(len(cells.holders), (faces[sides] for sides in surfaces)),
+        )
+        forced = np.concatenate([NOTHING, *surfaces])
         walls = find_walls(cells, *labels, faces[forced])
-        inner = [part.carriers(cells, walls) for part in self.loose if part.group.label in opened]
+        loose = [part for part in self.loose if part.group.label in opened]
+        inner = [part.carriers(cells, walls) for part in loose + [rest.loose for rest in rests]]
         forced = np.concatenate([forced, *inner])
         return walls if walls.ravel()[forced].all() else find_walls(cells, *labels, faces[forced])
 
-    def _labels(self) -> tuple[Indices, Indices]:
-        """Number the cells, and the faces, so that those in the same sets have the same number."""
-        faces = self.cells.faces.ravel()
-        return (
-            _signatures(self.cells.count, (members for _, members in self.volumes)),
-            _signatures(len(self.cells.holders), (faces[sides] for _, sides in self.surfaces)),
-        )
-
 
 def _signatures(count: int, sets: Iterator[Indices]) -> Indices:
+    """Number some cells or faces, so that those in the same sets have the same number."""
     labels, unused = np.zeros(count, int), 1
     for members in sets:
         old, new = np.unique(labels[members], return_inverse=True)

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ...problem.expressions.bounds import SMOOTH, UNRESOLVED, Bounder, Bounds, norm
 from ...problem.expressions.intervals import Interval
-from ...problem.fields import Condition, Formula, Function, finite
+from ...problem.fields import Condition, Formula, finite
 from .atlas import Atlas, Cells
 
 # A Python function is sampled at these points along each axis of a cell. They keep off the ends,
@@ -60,13 +60,9 @@ class Integrand:
 
     def within(self, condition: str, dimension: int) -> "Integrand":
         """Return the integrand on the part of its place where an expression holds too."""
-        first, second = self.where, Condition(self.label, condition, dimension)
-        if first is None:
-            return replace(self, where=second)
-        both: str | Function = f"({first.given}) and ({condition})"
-        if not first.bounder:
-            both = lambda x: first(x, self.slack) & second(x, self.slack)  # noqa: E731
-        return replace(self, where=Condition(self.label, both, dimension))
+        if self.where is None:
+            return replace(self, where=Condition(self.label, condition, dimension))
+        return replace(self, where=self.where.within(condition))
 
     def inside(self, points: Array) -> Mask:
         """Return which of the (n, d) points the condition picks."""

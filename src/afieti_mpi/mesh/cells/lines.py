@@ -5,8 +5,8 @@ boundary, or along a switch. Neighbouring cells, faces and ranks find the same l
 each of its points is shared among all that have found it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -24,6 +24,13 @@ _LEAST_ORDER = 12
 _SHORTEST = 8  # a segment that is shorter, in slacks, may lie across the line
 # A point is projected on a segment by so many Gauss–Newton steps, from the nearest of some samples.
 _PROJECTIONS, _SAMPLES = 4, 9
+
+
+class Join(Protocol):
+    """Concatenates an array over the ranks, as `parallel.steps.Steps.join` does."""
+
+    def __call__(self, values: Array, boxes: Array = ..., around: Array = ...) -> Array:
+        """Return all rows, or at least those whose `boxes` hold one of the points `around`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,22 +96,26 @@ def _segments(parts: Parts, nodes: Array) -> tuple[Indices, Array]:
     return np.concatenate(cells), np.concatenate(units)
 
 
-def shared_rule(own: Thin, join: Callable[[Array], Array]) -> tuple[Points, float, int]:
+def shared_rule(own: Thin, join: Join) -> tuple[Points, float, int]:
     """Return this rank's share of a rule on all lines, or on all points if there is no line.
 
     The other results are the length of the lines, and the number of points that lie on none.
-    `join` concatenates an array over the ranks.
+    A rank receives only the segments and points that lie near its own.
     """
-    segments, rule = join(own.segments), own.lines
+    rule, margins = own.lines, 4 * own.reach * np.array([[-1], [1]])
+    # No Legendre polynomial exceeds 1 on a segment.
+    widths = np.abs(own.segments[:, 1:]).sum(axis=1)
+    boxes = own.segments[:, :1] + np.stack([-widths, widths], axis=1) + margins
+    segments = join(own.segments, boxes, np.r_[rule.positions, own.points.positions])
     lone = own.points.take(_passing(segments, own.points.positions, 4 * own.reach, ends=True) == 0)
-    points = join(lone.positions)
+    points = join(lone.positions, lone.positions[:, None] + margins, lone.positions)
     near = holding(lone.positions, points - 2 * own.reach, points + 2 * own.reach)[0]
     lone = lone._replace(weights=1 / np.bincount(near, minlength=len(lone.chart)))
     rule = rule._replace(
         weights=rule.weights / _passing(segments, rule.positions, own.reach, ends=False)
     )
     length, count = join(np.array([[rule.weights.sum(), lone.weights.sum()]])).sum(axis=0)
-    return rule if len(segments) else lone, float(length), round(count)
+    return rule if length else lone, float(length), round(count)
 
 
 def _passing(segments: Array, points: Array, reach: float, ends: bool) -> Indices:

@@ -4,7 +4,7 @@ The faces are divided until the picked set is one piece in each cell. Points of 
 *witnesses*, include those on the cell's boundary, and so show which cells it joins.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,7 +22,7 @@ from .integrand import Integrand
 _MOST_CELLS = 30_000  # beyond the spans; then the parts are left to the check after the solve
 _FEW_CELLS = 64  # so few cells are cut in four at once, since each step has a fixed cost
 THIN = 25  # a set that ends within so many slacks on both sides is a line or a point
-_LONG = 100 * THIN  # a line that keeps its parameter for so many slacks is a parametric one
+LONG = 100 * THIN  # a line that keeps its parameter for so many slacks is a parametric one
 _TOUCHING = 4  # sets that come within so many slacks of each other are one
 _ENDS_AND_MIDDLE = np.array([0.0, 0.5, 1.0]), np.ones(3)
 
@@ -44,10 +44,10 @@ class Parts:
         """The number of the part that each cell belongs to."""
         witnesses, charts = self.witnesses, self.atlas.chart_of[self.cells.span]
         margin = _TOUCHING * self.place.slack
-        low, high = self._corners
+        low, high = self.corners
         # On one face, a witness joins the cells whose parameters hold it. The face's number is a
         # further coordinate, which keeps the faces apart.
-        reach = margin * self._rates
+        reach = margin * self.rates
         boxes = np.vstack([low - reach, 2 * charts]).T, np.vstack([high + reach, 2 * charts]).T
         point, cell = holding(np.c_[witnesses.parameters, 2 * witnesses.chart], *boxes)
         # On the rim of its face, it joins the cells of other faces that hold it in space.
@@ -69,7 +69,7 @@ class Parts:
 
     def cells_by_chart(self) -> list[list[tuple[int, Array, Array]]]:
         """Return for each part its charts, each with the corners (m, n) of the part's cells."""
-        charts, (low, high) = self.atlas.chart_of[self.cells.span], self._corners
+        charts, (low, high) = self.atlas.chart_of[self.cells.span], self.corners
         order = np.lexsort((charts, self.labels))
         starts = np.flatnonzero(np.diff([self.labels[order], charts[order]]).any(axis=0)) + 1
         found: list[list[tuple[int, Array, Array]]] = [[] for _ in self.boxes]
@@ -82,19 +82,21 @@ class Parts:
         witnesses, m = self.witnesses, self.atlas.m
         sizes = np.linalg.norm(self.boxes[:, 1] - self.boxes[:, 0], axis=1)
         is_point = (sizes < 2 * THIN * self.place.slack)[self.labels[self.holders]]
+        if self.place.sampled:  # its cells are not divided, so one may hold several points
+            is_point = ~self._reaches.any(axis=0)
         for axis, along in enumerate(witnesses.parameters.T):
             rows = np.flatnonzero(np.abs(along - 0.5) < 0.5 - KNOT_TOLERANCE)
-            rows = rows[~self._picks(rows, axis, np.array([[-THIN, THIN]])).any(axis=1)]
+            rows = rows[~self._reaches[axis, rows]]
             # Next to a collapsed edge, the band around a face's rim is wide in the parameter.
-            rates = self.place.slack * self._rates[axis, self.holders[rows]]
+            rates = self.place.slack * self.rates[axis, self.holders[rows]]
             to_rim = ((along[rows].round() - along[rows]) / rates)[:, None]
             rows = rows[~((np.abs(to_rim) < THIN) & self._picks(rows, axis, to_rim))[:, 0]]
-            is_line = m > 1 and self._picks(rows, m - 1 - axis, np.array([[-_LONG, _LONG]])).any(1)
+            is_line = m > 1 and self._picks(rows, m - 1 - axis, np.array([[-LONG, LONG]])).any(1)
             rows = rows[is_point[rows] | is_line]
             keys = np.c_[witnesses.chart[rows], np.rint(along[rows] / KNOT_TOLERANCE)]
             rows = rows[np.unique(keys, axis=0, return_index=True)[1]]
             for row, shift in zip(rows, self._to_middle(rows, axis), strict=True):
-                rate = self.place.slack * self._rates[axis, self.holders[row]]
+                rate = self.place.slack * self.rates[axis, self.holders[row]]
                 yield int(witnesses.chart[row]), axis, float(along[row] + shift * rate)
 
     def planes(self) -> set[tuple[int, int | None, float]] | None:
@@ -104,12 +106,12 @@ class Parts:
         a part is a line that follows no axis.
         """
         witnesses, part = self.witnesses, self.labels[self.holders]
-        rows, long = np.arange(len(part)), np.array([[-_LONG, _LONG]])
+        rows, long = np.arange(len(part)), np.array([[-LONG, LONG]])
         along = np.array([self._picks(rows, a, long).any(axis=1) for a in range(self.atlas.m)])
         widest = np.zeros(len(self.boxes), int)
         np.maximum.at(widest, part, along.sum(axis=0))
         sizes = np.linalg.norm(self.boxes[:, 1] - self.boxes[:, 0], axis=1)
-        if ((widest == 0) & (sizes > 2 * _LONG * self.place.slack)).any():
+        if ((widest == 0) & (sizes > 2 * LONG * self.place.slack)).any():
             return None
         kept = along.sum(axis=0) == widest[part]
         found: set[tuple[int, int | None, float]] = {
@@ -134,7 +136,7 @@ class Parts:
     def _picks(self, rows: Indices, axis: int, slacks: Array) -> Mask:
         """Return whether the points are picked that lie so many slacks from these witnesses."""
         cell = self.holders[rows]
-        shifts = slacks * self.place.slack * self._rates[axis, cell, None]
+        shifts = slacks * self.place.slack * self.rates[axis, cell, None]
         if not len(rows):
             return np.zeros(shifts.shape, bool)
         parameters = np.repeat(self.witnesses.parameters[rows, None], shifts.shape[1], axis=1)
@@ -148,13 +150,29 @@ class Parts:
         return np.asarray(self.place.inside(points).reshape(shifts.shape) & on_face)
 
     @cached_property
-    def _corners(self) -> tuple[Array, Array]:
+    def has_area(self) -> Mask:
+        """Whether the place reaches away from each witness along all axes."""
+        return np.asarray(self._reaches.all(axis=0))
+
+    @cached_property
+    def _reaches(self) -> Mask:
+        rows, both = np.arange(len(self.holders)), np.array([[-THIN, THIN]])
+        return np.array([self._picks(rows, a, both).any(axis=1) for a in range(self.atlas.m)])
+
+    @cached_property
+    def locate(self) -> Callable[[Indices, Array], Array]:
+        """The function from the cells' numbers and points of their unit cubes to positions."""
+        return self.atlas.locator(self.cells)
+
+    @cached_property
+    def corners(self) -> tuple[Array, Array]:
+        """The lowest and the highest parameters (m, cells)."""
         return self.atlas.corners(self.cells)
 
     @cached_property
-    def _rates(self) -> Array:
+    def rates(self) -> Array:
         """The change of each parameter per length, (m, cells)."""
-        low, high = self._corners
+        low, high = self.corners
         return np.asarray((high - low) / np.maximum(self.lengths, 1e-3 * self.place.slack))
 
 

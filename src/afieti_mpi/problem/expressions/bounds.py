@@ -262,7 +262,15 @@ class _Evaluation:
             smooth = self._doubts.get(gap, self._none)[0] == 0
             wide = smooth & (high - low > _WIDE * outer)
             least[wide & (least == 0)], most[wide & (most == 0)] = 1, -1
-        return Bounds(Interval(least, most), most - least, np.where(most > least, switches, SMOOTH))
+        signs, doubt = Interval(least, most), most - least
+        if correction := self._graph.corrections.get(term):
+            if self._shape[0] == len(self._bounder.axes):
+                signs = correction.in_boxes(signs, self._cells.box)
+                doubt = signs.width
+            else:
+                signs, known = correction.in_cells(signs, self._cells.centres, self._closed)
+                doubt = np.where(known, 0.0, doubt)
+        return Bounds(signs, doubt, np.where(doubt > 0, switches, SMOOTH))
 
     def _kink(self, term: Term) -> Bounds:
         """Bound `abs`, `minimum` or `maximum`."""

@@ -38,6 +38,7 @@ class Graph:
         self.nodes: list[tuple[str, tuple[Term, ...]]] = [("leaf", ())] * (SLACK + 1)
         self.numbers: dict[Term, float] = {}
         self.derivatives: dict[tuple[Term, int], Term] = {}
+        self.corrections: dict[Term, Any] = {}  # of comparisons on a mesh: `faceted.Signs`
         self._known: dict[object, Term] = {}
         self.zero, self.one = self.number(0), self.number(1)
 

@@ -27,7 +27,7 @@ class Program:
         for term in parts:
             operation, operands = graph.nodes[term]
             if operation != "number":
-                function = OPERATIONS.get(operation) or _Side(graph, operands)
+                function = OPERATIONS.get(operation) or _Side(graph, term)
                 spent = [slot[o] for o in operands if last_use[o] == term and o not in kept]
                 self._steps.append((function, [slot[o] for o in operands], slot[term], spent))
 
@@ -61,8 +61,9 @@ def neighbours(points: Array, distance: float) -> Array:
 class _Side:
     """A comparison gives the sign of its gap a − b, and 0 within the slack of the gap's zeros."""
 
-    def __init__(self, graph: Graph, operands: tuple[Term, ...]) -> None:
-        self._graph, self._gap = graph, operands[0]
+    def __init__(self, graph: Graph, term: Term) -> None:
+        operands = graph.nodes[term][1]
+        self._graph, self._term, self._gap = graph, term, operands[0]
         self._linear = operands[2] in graph.numbers
 
     def __call__(self, gap: Array, noise: Array, slope: Array, slack: float, *axes: Array) -> Array:
@@ -76,6 +77,8 @@ class _Side:
         if slack and near.size:
             points = np.stack([axis[near] for axis in axes], axis=1)
             side[near[self._vanishes_near(points, gap[near], slack)]] = 0
+        if correction := self._graph.corrections.get(self._term):
+            side = correction.corrected(side, np.stack(axes, axis=1), slack)
         return np.asarray(side)
 
     def _vanishes_near(self, points: Array, gap: Array, slack: float) -> Array:

@@ -1,0 +1,187 @@
+"""A `where` on a mesh, whose nodes lie on a curved surface while its edges are only chords of it.
+
+On a face whose nodes all lie on x² + y² = 1, that comparison holds everywhere, and it does not hold
+inside the faces beside it. Each comparison is judged by itself, so that the others still cut the
+faces exactly. A Python function shows no comparisons, and picks the faces whose nodes it picks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..base.arrays import Array, Mask
+from ..geometry.facets import Facets
+from .expressions.graph import Graph, Term
+from .expressions.intervals import Interval
+from .expressions.program import Program
+
+# The corners of a face, and its edges with their samples. The fifth is the middle.
+_CORNERS = np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
+_ENDS, _MIDDLE = np.array([[0, 2], [1, 3], [0, 1], [2, 3]]), 4
+_EDGES = np.linspace(_CORNERS[_ENDS[:, 0]], _CORNERS[_ENDS[:, 1]], 9, axis=1)
+_AXES = np.array([0, 0, 1, 1])
+
+# A chord leaves its surface at this angle at most, so that three of them may stand for a circle's
+# half. An edge from one part of a place to another, as from z = 0 to z = 1, is steeper.
+_STEEPEST = np.radians(50)
+# The chords of a curve turn by an angle between these. Less than the first is rounding.
+_TURNS = np.radians([0.05, 65])
+_STEP = 1e-2  # of an edge, over which the change of a gap is measured
+
+
+@dataclass(frozen=True, eq=False)
+class Signs:
+    """The sign of a comparison, or the truth of a function, on the faces whose nodes decide it."""
+
+    facets: Facets
+    table: Array  # (faces, 3, 3): at the corners, along the edges and inside; NaN where undecided
+
+    def corrected(self, signs: Array, points: Array, slack: float) -> Array:
+        """Return the signs at (n, d) points, given those of the points' own coordinates."""
+        rows, face, where = self.facets.locate(points, max(slack, self._round_off))
+        found, signs = self.table[face, where[:, 0], where[:, 1]], np.array(signs, float)
+        signs[rows] = np.where(np.isnan(found), signs[rows], found)
+        return signs
+
+    def in_cells(self, signs: Interval, centres: Array, closed: bool) -> tuple[Interval, Mask]:
+        """Correct the bounds in cells of faces, and tell which cells have one sign inside."""
+        rows, face, _ = self.facets.locate(centres, self._round_off)
+        decided = ~np.isnan(self.table[face, 1, 1])
+        rows, table = rows[decided], self.table[face[decided]].reshape(-1, 9)
+        low, high, known = signs.low.copy(), signs.high.copy(), np.zeros(len(centres), bool)
+        table = table if closed else table[:, 4:5]
+        low[rows], high[rows], known[rows] = np.nanmin(table, 1), np.nanmax(table, 1), True
+        return Interval(low, high), known
+
+    def in_boxes(self, signs: Interval, boxes: Interval) -> Interval:
+        """Allow every sign in the boxes of space, (d, n), that may hold some of the faces."""
+        lowest, highest = self.facets.boxes[:, 0].min(axis=0), self.facets.boxes[:, 1].max(axis=0)
+        reach = self._round_off
+        near = ((highest + reach >= boxes.low.T) & (lowest - reach <= boxes.high.T)).all(axis=1)
+        return Interval(np.where(near, -1.0, signs.low), np.where(near, 1.0, signs.high))
+
+    @cached_property
+    def _round_off(self) -> float:
+        boxes = self.facets.boxes
+        return float(1e-8 * np.ptp(boxes, axis=1).max() + 1e-13 * np.abs(boxes).max())
+
+
+class Skin:
+    """The outer faces of a mesh, with samples along their edges."""
+
+    def __init__(self, facets: Facets) -> None:
+        self._facets = facets
+        self._corners = facets.jet(_CORNERS[None])[0]
+        self._tangents = facets.jet(_CORNERS[None].clip(1e-6, 1 - 1e-6))[1]  # a pole has none
+        self._lengths = np.linalg.norm(np.diff(self._corners[:, _ENDS], axis=2)[:, :, 0], axis=2)
+        size = np.linalg.norm(np.ptp(self._corners, axis=(0, 1)))
+        shortest = self._lengths[self._lengths > 1e-9 * size].min()
+        round_off = 1e-15 * np.abs(self._corners).max()
+        # The plan's slack is not known yet. Nodes get at least as much, and other points no more.
+        self._slack = float(min(2e-6 * size, 1e-2 * shortest) + round_off)
+        self._least_slack = float(min(2e-6 * size, 1e-4 * shortest) + round_off)
+
+    def of_comparison(self, graph: Graph, term: Term) -> Signs | None:
+        """Return the signs of a comparison on the faces where its points' own would mislead."""
+        sign, gap = Program(graph, [term]), Program(graph, [graph.nodes[term][1][0]])
+        corners, edges, strays = self._edge_signs(lambda x, slack: sign(x, slack)[:, 0])
+        rows = np.flatnonzero(strays.any(axis=1))
+        corners, edges, strays = corners[rows], edges[rows], strays[rows]
+        points, tangents, d = self._corners[rows], self._tangents[rows], self._corners.shape[2]
+        steps = _STEP * self._lengths[rows].max(axis=1)[:, None, None]
+
+        def change(directions: Array) -> Array:
+            """Return the gap's larger change on either side of each corner, as `abs` may kink."""
+            step = steps * _unit(directions)
+            found = gap(np.array([points, points + step, points - step]).reshape(-1, d))
+            here, *beside = found.reshape(3, -1, 4)
+            return np.asarray(np.fmax(*np.abs(np.array(beside) - here)))
+
+        with np.errstate(all="ignore"):
+            first = tangents[:, :, 0]
+            normals = first[..., ::-1] * [1, -1] if d == 2 else np.cross(first, tangents[:, :, 1])
+            across = change(normals)
+            along = [change(tangents[:, :, axis]) for axis in range(2)]
+            other = 0.0 if d == 2 else change(np.cross(normals, first))
+            slope = np.sqrt(across**2 + along[0] ** 2 + other**2)
+            gentle = np.array(along) <= np.sin(_STEEPEST) * slope
+        chords = strays & gentle[_AXES[:, None], :, _ENDS].all(axis=1).T
+        is_facet = (edges == edges[:, :1]).all(axis=1) & chords.any(axis=1)
+        is_facet &= (across >= np.cos(_STEEPEST) * slope).all(axis=1)
+
+        # Where the nodes are not on the surface itself, an edge may cut it by chance.
+        middles = self._facets[rows].jet(_EDGES[None, :, _MIDDLE])[0]
+        chords &= (edges == 0) | self._among(middles, middles[chords & is_facet[:, None]])
+        others = np.where(corners == _first(edges, chords)[:, None], np.nan, corners)
+        lowest, highest = np.fmin.reduce(others, axis=1), np.fmax.reduce(others, axis=1)
+        inside = np.where(is_facet, edges[:, 0], np.where(lowest == highest, lowest, np.nan))
+        edges = np.where(chords | is_facet[:, None], edges, np.nan)
+        used = chords.any(axis=1)
+        return self._signs(rows[used], corners[used], edges[used], inside[used])
+
+    def of_function(self, holds: Callable[[Array, float], Mask]) -> Signs | None:
+        """Return the faces and edges that a function picks by their nodes, and not all over."""
+        corners, edges, strays = self._edge_signs(lambda x, s: np.where(holds(x, s), 1.0, np.nan))
+        face, edge = np.nonzero(strays)
+        ends = face[:, None], _ENDS[edge]
+        tangents = _unit(self._tangents[(*ends, _AXES[edge, None])] * [[1], [-1]])
+        # A chord goes on in another at a small angle, unless it is curved itself.
+        d = tangents.shape[2]
+        pairs = KDTree(self._corners[ends].reshape(-1, d)).query_pairs(
+            self._slack, output_type="ndarray"
+        )
+        pairs = np.r_[pairs, np.arange(2 * len(face)).reshape(-1, 2)]
+        cosines = -tangents.reshape(-1, d)[pairs].prod(axis=1).sum(axis=1)
+        turning = pairs[(cosines < np.cos(_TURNS[0])) & (cosines > np.cos(_TURNS[1]))].ravel() // 2
+        chords = np.zeros_like(strays)
+        chords[face[turning], edge[turning]] = True
+        rows = np.flatnonzero(chords.any(axis=1))
+        edges = np.where(chords | ~strays, edges, np.nan)[rows]
+        return self._signs(rows, corners[rows], edges, edges.prod(axis=1))
+
+    def _edge_signs(self, sign: Callable[[Array, float], Array]) -> tuple[Array, Array, Mask]:
+        """Return the signs (faces, 4) of the corners, and of each edge whose nodes have but one.
+
+        The third result tells which of these edges have another sign between their nodes.
+        """
+        facets, d = self._facets, self._corners.shape[2]
+        corners = sign(self._corners.reshape(-1, d), self._slack).reshape(-1, 4)
+        first, last = corners[:, _ENDS[:, 0]], corners[:, _ENDS[:, 1]]
+        edges, strays = np.where(first == last, first, np.nan), np.zeros(corners.shape, bool)
+        for k, samples in enumerate(_EDGES):
+            rows = np.flatnonzero(~np.isnan(edges[:, k]) & (self._lengths[:, k] > self._slack))
+            points = facets[rows].jet(samples[None])[0]
+            middles = sign(points[:, _MIDDLE], self._slack)
+            edges[rows[facets.quadratic[rows, _AXES[k]] & (middles != edges[rows, k])], k] = np.nan
+            found = sign(points.reshape(-1, d), self._least_slack).reshape(points.shape[:2])
+            strays[rows, k] = (found != edges[rows, k, None]).any(axis=1)
+        return corners, edges, strays & ~np.isnan(edges)
+
+    def _among(self, points: Array, others: Array) -> Mask:
+        """Tell which of some points (…, d) coincide with one of the others."""
+        distances = KDTree(others).query(points, distance_upper_bound=self._slack)[0]
+        return np.asarray(np.isfinite(distances))
+
+    def _signs(self, rows: Array, corners: Array, edges: Array, inside: Array) -> Signs | None:
+        table = np.empty((len(rows), 3, 3))
+        table[:, ::2, ::2], table[:, 1, 1] = corners.reshape(-1, 2, 2), inside
+        table[:, 1, ::2], table[:, ::2, 1] = edges[:, :2], edges[:, 2:]
+        return Signs(self._facets[rows], table) if len(rows) else None
+
+
+def curved_comparisons(graph: Graph, term: Term) -> list[Term]:
+    """Return the comparisons within a term whose gaps are not linear."""
+    sides = [part for part in graph.needed([term]) if graph.nodes[part][0] == "side"]
+    return [side for side in sides if graph.nodes[side][1][2] not in graph.numbers]
+
+
+def _first(values: Array, chosen: Mask) -> Array:
+    """Return the first chosen value of each row."""
+    return np.asarray(values[np.arange(len(values)), chosen.argmax(axis=1)])
+
+
+def _unit(vectors: Array) -> Array:
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=-1, keepdims=True).clip(1e-300))
