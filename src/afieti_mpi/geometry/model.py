@@ -70,7 +70,8 @@ class Geometry:
             four times the thickness of the thinner patch.
         glue: With "auto", coincident faces that a file keeps apart form a slit. With "all", they
             are glued too.
-        plane: A 2D geometry is in plane "strain" or in plane "stress".
+        plane: A 2D geometry is in plane "strain" or in plane "stress". The types of a deck's
+            elements set the default. An "axisymmetric" section must be revolved to be solved.
 
     Raises:
         InputError: An argument is invalid, or names a patch or a side that does not exist.
@@ -289,6 +290,9 @@ class Geometry:
             "subdomains": {key: patches for key, patches in subdomains if patches},
             "_records": contents.records(source),
         }
+        if "plane" not in keywords:
+            with labelled(source):
+                given["plane"] = contents.plane()
         return cls(**{**given, **keywords})
 
     def _check_options(self) -> None:
@@ -298,9 +302,11 @@ class Geometry:
                 "it is relative to a face's diameter"
             )
         checks.choice("glue", self.glue, ("auto", "all"))
-        checks.choice("plane", self.plane, ("strain", "stress"))
-        if self.plane == "stress" and self.dimension == 3:
-            raise InputError('plane = "stress" is for 2D, and this geometry is 3D; leave it out')
+        checks.choice("plane", self.plane, ("strain", "stress", "axisymmetric"))
+        if self.plane != "strain" and self.dimension == 3:
+            raise InputError(
+                f"plane = {shown(self.plane)} is for 2D, and this geometry is 3D; leave it out"
+            )
 
 
 def boundaries_of(geometry: Geometry) -> tuple[Boundary, ...]:

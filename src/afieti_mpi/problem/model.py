@@ -130,6 +130,11 @@ class Problem:
                     f"geometry = {shown(self.geometry)} must be a Geometry; "
                     "Geometry.read reads one from a file"
                 )
+            if self.geometry.plane == "axisymmetric":
+                raise InputError(
+                    "the geometry is an axisymmetric section, as CAX elements are, and cannot be "
+                    "solved in 2D; make it a solid with revolve"
+                )
             checks.store(
                 self,
                 mesh=_checked_mesh(self.mesh, self.geometry),

@@ -5,7 +5,8 @@ from dataclasses import replace
 import meshes
 import numpy as np
 import pytest
-from meshes import ell, measures, voxels
+from cases import LINEAR, UNIT, manufactured, report
+from meshes import ell, measures, rows, voxels
 
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
@@ -119,3 +120,61 @@ def test_fields_that_an_instance_leaves_out_are_zero(read, data, low):
 def test_shells_are_no_plane_mesh(read):
     with pytest.raises(af.InputError, match='element 1 is a shell of the type "S4R"'):
         read(meshes.inp(voxels("quad", [[1]])).replace("CPE4", "S4R"))
+
+
+def square(*types):
+    """A deck of unit squares along x, one of each type."""
+    nodes = rows(meshes.count([*types, 0] * 2), np.indices((len(types) + 1, 2)).reshape(2, -1).T)
+    deck = "*NODE\n" + nodes.replace(" ", ",")
+    for k, name in enumerate(types):
+        deck += (
+            f"*ELEMENT, TYPE={name}\n{k + 1}, {2 * k + 1}, {2 * k + 3}, {2 * k + 4}, {2 * k + 2}\n"
+        )
+    return deck
+
+
+def pulled(geometry):
+    supports = [af.Support(where="x == 0", x=0), af.Support(where="y == 0", y=0)]
+    pull = af.Pressure(-1, where="x == 1")
+    return af.Problem(geometry, af.Mesh(degree=2), [UNIT], supports, [pull])
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "stretch"),
+    [
+        ("CPS4R", {}, 1),
+        ("CPE4", {}, 0.91),
+        ("DC2D4", {}, 0.91),
+        ("CPS4", {"plane": "strain"}, 0.91),
+        ("CAX4", {"plane": "stress"}, 1),
+    ],
+)
+def test_the_type_of_element_sets_the_default_plane(read, name, keywords, stretch):
+    solution = af.solve(pulled(read(square(name), **keywords)))
+    assert solution.displacement([[1, 0]])[0, 0] == pytest.approx(stretch)
+
+
+def test_an_axisymmetric_deck_is_solved_only_as_a_solid(read):
+    section = read(square("CAX4"))
+    with pytest.raises(af.InputError, match=r"axisymmetric section.* revolve"):
+        pulled(section)
+    assert measures(section.revolved(360))["volume"] == pytest.approx(np.pi)
+
+
+@pytest.mark.parametrize("types", [("CPS4", "CPE4"), ("CPEG4",)])
+def test_mixed_and_generalised_types_need_a_plane(read, types):
+    with pytest.raises(af.InputError, match="choose plane"):
+        read(square(*types))
+    assert read(square(*types), plane="stress").plane == "stress"
+
+
+@pytest.mark.parametrize(("kind", "inward"), [("quad", 0.54), ("hexahedron", 0.37)])
+def test_a_cell_that_is_inside_out_only_at_a_corner_passes_the_patch_test(read, kind, inward):
+    """det J is 1 − d·inward at the moved node, and positive at the Gauss points."""
+    d = 2 if kind == "quad" else 3
+    mesh = voxels(kind, np.ones([2] * d, int))
+    mesh.points[(mesh.points[:, :d] == 1).all(axis=1), :d] += inward
+    geometry = read(meshes.inp(mesh))
+    assert f"element {2**d} is inside out near a corner" in warnings(geometry)
+    result = report(manufactured(geometry, LINEAR, degree=2, subdivisions=1), rtol=1e-11)
+    assert max(result["error"].values()) < 1e-8

@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from ...base.arrays import Array
+from ...base.checks import shown
 from ...base.errors import InputError
 from ...base.limits import MAX_CONTROL_POINTS
 from ..meshes.elements import ElementMesh, Group
@@ -89,6 +90,16 @@ class Contents:
     connectivity: Connectivity | None = None
     node_sets: tuple[NodeSet, ...] = ()
     leftovers: tuple[NodeSet, ...] = ()
+    planes: tuple[str, ...] = ()  # as those of an `ElementMesh`
+
+    def plane(self) -> str:
+        """Return the value of `plane` that the file's elements stand for."""
+        if len(self.planes) > 1 or "generalised strain" in self.planes:
+            raise InputError(
+                f"its elements are of the kind {' and '.join(map(shown, self.planes))}; choose "
+                'plane = "strain" or "stress" for all of them'
+            )
+        return self.planes[0] if self.planes else "strain"
 
     def join(self, first: Face, second: Face) -> None:
         """Declare an interface between two faces."""
@@ -127,6 +138,7 @@ def contents_of(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
             tuple(merged.patches), merged.interfaces, merged.handedness, kept, merged.cracks
         ),
         node_sets=tuple(merged.node_sets),
+        planes=mesh.planes,
         leftovers=tuple(merged.leftovers),
     )
 

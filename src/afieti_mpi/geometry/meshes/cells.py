@@ -12,6 +12,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ...base.errors import InputError
 from ...splines.basis import Basis
+from ...splines.gauss import gauss
 from ...splines.nurbs import cofactors
 from ..stacks import batches
 from ..topology import components
@@ -28,6 +29,7 @@ class Cells:
 
     Attributes:
         corners: The node (n, 2ᵈ) at each corner.
+        dented: Whether each cell (n,) is inside out at its rim, and only there.
         signs: The sign (n,) of each cell's det J.
         lengths: The mean length (n, d) of each cell along each of its axes.
         faces: The number (n, 2d) of the face on each side. Cells that meet have the same one.
@@ -42,6 +44,7 @@ class Cells:
         self.bits = 1 << np.arange(self.dimension)[::-1]
         self.corners = self.nodes[:, np.argsort(self.places[: 2**self.dimension] @ self.bits)]
         self.signs, self.lengths = np.empty(self.count), np.empty((self.count, self.dimension))
+        self.dented = np.empty(self.count, bool)
         self._measure()
         self.faces, self.across, self.holders = self._find_faces()
         self._check_handedness()
@@ -93,25 +96,47 @@ class Cells:
         matrix, points = bezier_map(self.kind), self.points[self.nodes[cells]]
         return np.asarray(matrix.reshape(-1, matrix.shape[-1]) @ points)
 
+    def dent_warning(self) -> str | None:
+        """Return a warning if cells are inside out at their rims."""
+        if not self.dented.any():
+            return None
+        return (
+            f"element {self.numbers[self.dented.argmax()]} is inside out near a corner or an edge"
+            f"{others(int(self.dented.sum()), 'element')}; distrust stresses there"
+        )
+
+    def _gradient(self, parameters: Array) -> Array:
+        """Return the matrix (d·qᵈ, k) from a cell's nodes to its derivatives on a grid."""
+        d, matrix = self.dimension, bezier_map(self.kind)
+        tables = Basis(len(matrix) - 1).table(parameters)
+        slopes = [reduce(np.kron, [tables[int(k == axis)] for k in range(d)]) for axis in range(d)]
+        return np.asarray(np.concatenate(slopes) @ matrix.reshape(-1, matrix.shape[-1]))
+
+    def _jacobians(self, gradient: Array, nodes: Indices) -> Array:
+        """Return the Jacobians (d, d, qᵈ, m) on a grid, of the cells with these nodes."""
+        d, points = self.dimension, self.points[nodes]
+        return np.asarray(gradient @ (points - points[:, :1]).T).reshape(d, d, -1, len(nodes))
+
     def _measure(self) -> None:
         """Find the cells' signs and lengths from the Jacobian on a grid in each."""
-        d, matrix = self.dimension, bezier_map(self.kind)
-        degree = len(matrix) - 1
-        tables = Basis(degree).table(np.linspace(0, 1, 2 * degree + 1))
-        slopes = [reduce(np.kron, [tables[int(k == axis)] for k in range(d)]) for axis in range(d)]
-        gradient = np.concatenate(slopes) @ matrix.reshape(-1, matrix.shape[-1])
-        repeated, flat, folded = np.empty((3, self.count), bool)
-        for rows in batches(self.count, len(slopes[0])):
+        d, degree = self.dimension, len(bezier_map(self.kind)) - 1
+        grid = self._gradient(np.linspace(0, 1, 2 * degree + 1))
+        inner = self._gradient(gauss(np.array([0.0, 1.0]), degree + 2).points)
+        repeated, flat, folded = np.zeros((3, self.count), bool)
+        for rows in batches(self.count, len(grid) // d):
             repeated[rows] = ~np.diff(np.sort(self.nodes[rows])).all(axis=1)
-            points = self.points[self.nodes[rows]]
-            points = (points - points[:, :1]).T
-            jacobians = (gradient @ points).reshape(d, d, len(slopes[0]), -1)
+            jacobians = self._jacobians(grid, self.nodes[rows])
             determinants = cofactors(jacobians)[0]
             mean, lengths = determinants.mean(axis=0), np.linalg.norm(jacobians.mean(2), axis=0)
             self.signs[rows], self.lengths[rows] = np.sign(mean), lengths.T
             flat[rows] = np.abs(determinants).max(axis=0) <= _NO_VOLUME * lengths.prod(axis=0)
             least = (determinants * np.sign(mean)).min(axis=0)
-            folded[rows] = least <= -_FLAT_CORNER * np.abs(mean)
+            self.dented[rows] = least <= -_FLAT_CORNER * np.abs(mean)
+        # As in other programs, a cell serves if det J keeps its sign at the Gauss points.
+        dented = np.flatnonzero(self.dented)
+        for rows in batches(len(dented), len(inner) // d):
+            determinants = cofactors(self._jacobians(inner, self.nodes[dented[rows]]))[0]
+            folded[dented[rows]] = (determinants * self.signs[dented[rows]]).min(axis=0) <= 0
         collapsed = "a triangle" if d == 2 else "a wedge, a pyramid or a tetrahedron"
         self._refuse(repeated, f"has a node twice, as when it stands for {collapsed}")
         self._refuse(flat, f"has no {'area' if d == 2 else 'volume'}")

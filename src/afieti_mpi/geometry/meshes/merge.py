@@ -77,7 +77,10 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
         )
 
     # Beside a crack, cells seem to be hinged too.
-    crack, hinges = crack_warning(cells), [*filter(None, [hinge_warning(cells)])]
+    crack, hinges = (
+        crack_warning(cells),
+        [*filter(None, [hinge_warning(cells), cells.dent_warning()])],
+    )
     return Merged(
         patches_of(blocks),
         blocks.interfaces,
