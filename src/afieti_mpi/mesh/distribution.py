@@ -120,6 +120,7 @@ class Partition:
                 for tie in self._ties[rank]
             ),
             covers=tuple(map(renumbered, self._covers[rank])),
+            rounded={k: plan.rounded[k] for k in own.tolist() if k in plan.rounded},
         )
 
     def spaces(self, bases: Bases, ranks: Iterable[int]) -> tuple[list[Spaces], Indices]:

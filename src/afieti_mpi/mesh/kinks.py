@@ -17,6 +17,7 @@ _NONE = 1e-7  # a smaller kink is round-off
 _SHARPEST = np.radians(40)  # a circle has ten facets or more, so an octagon keeps its corners
 # The most that rounding does: a kink, and a step as a share of the size of all the facets.
 _ROUGHEST, _HIGHEST_STEP = np.radians(8), 0.01
+_NEAR = 6  # facets, within which small kinks form a run even if there are none between them
 _STRAY = 1.5  # rounded points stray from their plane by at most this many of their steps
 _ALIKE = 2.5  # the largest ratio of like sizes; a fillet's first kink is half of its others
 
@@ -46,6 +47,9 @@ def smooth_ridges(facets: Facets) -> tuple[Mask, Mask]:
     is_last = ~is_mild[opposite[partners]] & is_even
     is_pair = (is_last & is_last[opposite]) != reverses
     runs = inside | either_side(is_like & (inside[opposite] | is_pair))
+    # Rounding can bend a finely meshed curve at only some of its nodes.
+    others = _like_ones_ahead(kinks, partners, is_mild)
+    runs |= is_rough & (kinks > _NONE) & (others + others[partners] >= 2)
     facet = np.arange(len(partners)) // len(facets.middles)
     is_rough |= kinks <= _NONE
     runs |= is_rough & on_rough_planes(facets, is_rough)[facet]
@@ -82,6 +86,16 @@ def on_rough_planes(facets: Facets, ridges: Mask) -> Mask:
     ]
     noise = np.minimum(*(_largest(surface, way.max(axis=1)) for way in steps))
     return np.asarray((counts[surface] > 3) & (strays < _STRAY * noise))
+
+
+def _like_ones_ahead(kinks: Array, partners: Indices, is_mild: Mask) -> Indices:
+    """Count the like kinks in the row from each ridge across its facet, up to a corner."""
+    ridges, is_open, counts = np.arange(len(kinks)), is_mild, np.zeros(len(kinks), dtype=np.int64)
+    for _ in range(_NEAR):
+        is_open = is_open & is_mild[ridges ^ 1]
+        counts += is_open & _alike(kinks, kinks[ridges ^ 1])
+        ridges = partners[ridges ^ 1]
+    return counts
 
 
 def _steps(facets: Facets) -> Array:

@@ -1,7 +1,7 @@
 """The plan of a discretisation: a little data for each piece, which one rank makes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +28,8 @@ from .grading import following_the_map, graded
 from .knots import check_sizes, degree_of, inserted_note, requested_bases
 from .nesting import nested
 from .piece import Piece
+from .rounded import Rounded
+from .rounding import rounded_sides, sliding_places
 from .splitting import compact_cuts, cut, equal_cuts, nested_in_patches
 from .ties import Tie, check_ties, find_ties, with_room
 
@@ -49,6 +51,7 @@ class Plan:
     smoothness: int  # of the knots that the mesh adds
     ties: tuple[Tie, ...] = ()
     copies: Indices | None = None  # if it is a sample of a box: the pieces that each stands for
+    rounded: Mapping[int, Mapping[int, Rounded]] = field(default_factory=dict)  # by piece and side
 
     @property
     def dimension(self) -> int:
@@ -181,6 +184,8 @@ def make_plan(
     plan = Plan(
         body, pieces.topology, bases, masters, *where, laws, degree, tuple(notes), smoothness
     )
+    if geometry is None and (sliding := sliding_places(problem)):
+        plan = replace(plan, rounded=rounded_sides(body, pieces, sliding, plan.slack))
     if len(pieces.topology.contacts):
         with labelled(source_of(problem)), labelled("mesh"):
             plan = _tied(plan, pieces)
