@@ -9,11 +9,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array, Mask
+from ..fem.grid import GridBasis
 from ..mesh.adaptation import Slabs
 from ..mesh.piece import Piece
 from ..parallel.comm import together, total
-from ..results.details import Middles
-from ..results.sample import Scattered
+from ..results.details import middles_of
+from ..results.sample import Sample
 from ..results.solved import Solved
 from ..splines.nurbs import cofactors
 
@@ -40,7 +41,7 @@ class Demands:
     """The errors of all solutions on one mesh. Every function of this module is collective."""
 
     solutions: Sequence[Solved]  # with their errors
-    middles: Sequence[Middles]  # of each of our pieces
+    middles: Sequence[GridBasis]  # of each of our pieces
     volume: float  # of the body
     stresses: Array  # (solutions, probes, components): the stress, or the heat flux
     references: Array  # (solutions, probes): the size against which it is measured
@@ -56,8 +57,8 @@ class Demands:
         stresses = np.array([[np.ravel(probe[name]) for probe in row] for row in probes])
         stresses = stresses.reshape(len(solutions), len(points), -1 if len(points) else 0)
         with together(first.comm):
-            middles = [Middles.of([piece]) for piece in first.pieces]
-            volumes = [middle.volumes[0] for middle in middles]
+            middles = [middles_of([piece]) for piece in first.pieces]
+            volumes = [middle.by_axis(middle.dx)[0] for middle in middles]
         # A squared stress is about twice the shear modulus times the density of a(u, u).
         moduli = [(2 - first.conduction) * piece.modulus for piece in first.pieces]
         sums = np.array([volume.sum() for volume in volumes])
@@ -120,7 +121,7 @@ class Demands:
         """Return the worst element of each of our pieces, by their numbers."""
         found = {}
         for k, piece in enumerate(self.solutions[0].pieces):
-            volumes = self.middles[k].volumes[0].clip(1e-300)
+            volumes = self.middles[k].by_axis(self.middles[k].dx)[0].clip(1e-300)
             densities = np.array([(s.errors or ())[k].sum(0) / volumes for s in self._fields])
             field, *index = np.unravel_index(densities.argmax(), densities.shape)
             point = _worst_corner(self._fields[field], k, piece, index)
@@ -135,23 +136,23 @@ class Demands:
         return np.asarray(np.max([(s.errors or ())[member] for s in self._fields], axis=0))
 
 
-def _influence(middles: Middles, point: Array) -> Array:
+def _influence(middles: GridBasis, point: Array) -> Array:
     """Return the share of each element's error of the stress that reaches a point.
 
     It is 1 next to the element, and falls like the field of a balanced load.
     """
     d = len(point)
-    determinants, normals = cofactors(middles.jacobians[:, :, 0])
-    offsets = point.reshape(d, *[1] * d) - middles.points[:, 0]
-    steps = np.abs(np.einsum("ia...,i...->a...", normals, offsets))
-    widths = np.abs(determinants) * np.meshgrid(*middles.widths, indexing="ij")
-    return np.asarray((steps / widths.clip(1e-300)).max(axis=0).clip(1) ** -(d + 1.0))
+    determinants, normals = cofactors(middles.jacobians)
+    steps = np.abs(np.einsum("ia...,i...->a...", normals, point[:, None, None] - middles.x))
+    widths = np.meshgrid(*(rule.weights for rule in middles.rules), indexing="ij")
+    sizes = np.abs(determinants) * np.reshape(widths, (d, 1, -1))
+    return middles.by_axis((steps / sizes.clip(1e-300)).max(axis=0).clip(1) ** -(d + 1.0))[0]
 
 
 def _worst_corner(solved: Solved, member: int, piece: Piece, index: Sequence[np.intp]) -> Array:
     ends = [basis.edges[i : i + 2] for basis, i in zip(piece.bases, index, strict=True)]
     corners = np.array(list(product(*ends)))
-    sample = Scattered.on(solved, member, corners + 0.01 * (corners.mean(axis=0) - corners))
+    sample = Sample.at(solved, member, corners + 0.01 * (corners.mean(axis=0) - corners))
     sizes = np.linalg.norm(sample["heat_flux" if solved.conduction else "stress"][:, 0], axis=0)
     best = np.argmax(sizes >= (1 - 1e-4) * sizes.max())  # the first of equals, on any ranks
     return np.asarray(piece.geometry.at_points(corners[[best]], derivatives=False).values[:, 0])

@@ -130,4 +130,5 @@ class PieceBatch:
 
 def joined(fields: Sequence[Array]) -> Array:
     """Return the field (c, nodes) of like pieces, from each one's coefficients (c, n₁, …, n_d)."""
-    return np.concatenate(fields, axis=1).reshape(len(fields[0]), -1)
+    field = fields[0] if len(fields) == 1 else np.concatenate(fields, axis=1)
+    return field.reshape(len(field), -1)

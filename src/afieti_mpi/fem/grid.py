@@ -27,7 +27,7 @@ class GridBasis(CellBasis):
     def __init__(self, batch: PieceBatch, rules: Sequence[Rule]) -> None:
         self.batch, self.rules = batch, list(rules)
         if batch.side is not None:
-            self.rules[batch.side // 2] = Rule(np.array([batch.side % 2], float), np.ones(1))
+            self.rules[batch.side // 2] = Rule.at(np.array([batch.side % 2], float))
         self.grid = [rule.points for rule in self.rules]
         self.shape = len(batch), prod(map(len, self.grid))
         self.members = np.arange(len(batch))[:, None]
@@ -35,7 +35,7 @@ class GridBasis(CellBasis):
     @classmethod
     def at(cls, batch: PieceBatch, grid: Sequence[Array]) -> Self:
         """Return the basis at these parameters along each axis, which all have the weight 1."""
-        return cls(batch, [Rule(points, np.ones(len(points))) for points in grid])
+        return cls(batch, [Rule.at(points) for points in grid])
 
     @cached_property
     def parameters(self) -> Array:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise, product
-from math import inf, prod
+from math import ceil, inf, prod
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .batch import PieceBatch
 from .grid import GridBasis
 from .scattered import ScatteredBasis
 
+Tile: TypeAlias = tuple[Rule, ...]  # one rule for each axis
+
 TILE_POINTS = 16_384  # so that a few fields on one tile stay in the cache
 _SLAB_POINTS = 4096  # likewise for tangents, which have up to 81 numbers per point
 _FUNCTION_VALUES = 1_000_000  # of all functions at a run of scattered points
@@ -20,18 +23,20 @@ _FUNCTION_VALUES = 1_000_000  # of all functions at a run of scattered points
 
 def tiles(batch: PieceBatch, rules: Sequence[Rule]) -> Iterator[GridBasis]:
     """Yield the bases that make up a tensor rule: of several small members, or of part of one."""
-    counts = [
-        -(-len(r.points) // len(b.edges[1:])) for r, b in zip(rules, batch.bases, strict=True)
-    ]
+    parts = cut(batch.bases, rules)
+    for some in batch.runs(max(1, TILE_POINTS // prod(len(rule.points) for rule in rules))):
+        yield from (GridBasis(some, tile) for tile in parts)
+
+
+def cut(bases: Sequence[Basis], rules: Sequence[Rule]) -> list[Tile]:
+    """Cut a piece's tensor rule into tiles, between elements."""
+    counts = [ceil(len(r.points) / len(b.edges[1:])) for r, b in zip(rules, bases, strict=True)]
     parts = []
-    for basis, rule, cuts in zip(
-        batch.bases, rules, element_cuts(batch.bases, counts), strict=True
-    ):
+    for basis, rule, cuts in zip(bases, rules, element_cuts(bases, counts), strict=True):
         inner = np.searchsorted(rule.points, basis.edges[cuts[1:-1]]).tolist()
         ends = pairwise([0, *inner, len(rule.points)])
         parts.append([_part(rule, start, stop) for start, stop in ends if start < stop])
-    for some in batch.runs(max(1, TILE_POINTS // prod(len(rule.points) for rule in rules))):
-        yield from (GridBasis(some, tile) for tile in product(*parts))
+    return list(product(*parts))
 
 
 def slabs(batch: PieceBatch, rules: Sequence[Sequence[Rule]]) -> Iterator[GridBasis]:

@@ -13,8 +13,9 @@ from ..fem.batch import PieceBatch
 from ..fem.grid import GridBasis
 from ..kernels.stiffness import Stiffness
 from ..operators.batch import BatchOperator, PieceOperator
-from ..operators.tangents import MIDDLE, middle_densities
+from ..operators.tangents import middle_densities
 from ..splines.basis import Basis
+from ..splines.gauss import MIDDLE
 from .diagonalization import KroneckerSolver, diagonalize
 from .kronecker_sum import Direction, KroneckerSum
 

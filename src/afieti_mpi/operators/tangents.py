@@ -13,12 +13,10 @@ from ..kernels.arguments import Rules, Tangents
 from ..mesh.piece import Piece
 from ..mesh.regions import rows
 from ..physics.law import Law
-from ..splines.gauss import Rule
+from ..splines.gauss import MIDDLE
 
 # An asymmetry or a flux below this share of a tangent's largest entry is taken for round-off.
 _ROUND_OFF = 1e-10
-
-MIDDLE = Rule(np.array([0.5]), np.ones(1))
 
 
 def tangents_of(pieces: Sequence[Piece], rules: Sequence[Rules], unit: float) -> Tangents:

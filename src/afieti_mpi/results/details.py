@@ -10,7 +10,6 @@ which a smooth field has only to a far higher order.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
 from math import prod
@@ -21,13 +20,15 @@ from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import LinearOperator, splu
 
 from ..base.arrays import Array, Indices
+from ..fem.batch import PieceBatch
+from ..fem.grid import GridBasis
 from ..geometry.stacks import equal_keys
 from ..mesh.piece import Piece, kind
 from ..splines.banded import MOST_DENSE_COLUMNS, Matrix
 from ..splines.basis import Basis
 from ..splines.gauss import gauss
-from ..splines.kronecker import along, outer
-from ..splines.nurbs import Nurbs, cofactors
+from ..splines.kronecker import along
+from ..splines.nurbs import cofactors
 
 # Like pieces are taken together up to this many nodes.
 _NODES = 50_000
@@ -36,26 +37,9 @@ _MANY_ELEMENTS = 8
 _KINKS_AT_ONCE = 128
 
 
-@dataclass(frozen=True, eq=False)
-class Middles:
-    """The maps of m like pieces at the middles of their elements. Arrays end in (m, e₁, …, e_d)."""
-
-    points: Array  # (d, …)
-    jacobians: Array  # (d, d, …)
-    weight: Array | float  # the weight function W
-    widths: list[Array]  # of the elements along each axis, in its parameter
-
-    @staticmethod
-    def of(pieces: Sequence[Piece]) -> "Middles":
-        edges = [basis.edges for basis in pieces[0].bases]
-        maps = Nurbs.batch([piece.geometry for piece in pieces])
-        jet = maps.on_grid(maps.tables([(e[1:] + e[:-1]) / 2 for e in edges]))
-        weight = 1.0 if jet.weight is None else jet.weight
-        return Middles(jet.values, jet.derivatives, weight, [np.diff(e) for e in edges])
-
-    @property
-    def volumes(self) -> Array:
-        return np.asarray(np.abs(cofactors(self.jacobians)[0]) * outer(self.widths))
+def middles_of(pieces: Sequence[Piece]) -> GridBasis:
+    """Return the basis of like pieces at the middles of their elements."""
+    return GridBasis(PieceBatch.of(pieces), [gauss(basis.edges, 1) for basis in pieces[0].bases])
 
 
 def detail_energies(
@@ -68,19 +52,19 @@ def detail_energies(
     found = [np.empty(0)] * len(pieces)
     for members in _batches(pieces, targets):
         some, wanted = [pieces[k] for k in members], targets[members[0]]
-        first, middles = some[0], Middles.of(some)
+        first, middles = some[0], middles_of(some)
         field = np.array([dofs[k] for k in members]).swapaxes(0, 1)
-        if first.geometry.weights is not None:
-            field = field * np.array([piece.weights for piece in some])
-        energies = np.zeros(middles.points.shape)
-        moduli = _Moduli(some, middles)
+        if middles.batch.weights is not None:
+            field = field * middles.batch.weights
+        energies = np.zeros((len(first.bases), len(some), *map(len, middles.grid)))
+        moduli = _Moduli(middles)
         for axis, target in enumerate(wanted):
             if target is not None:
                 energies[axis] = moduli.energy(axis, _squares(field, first.bases, axis, target))
         pairs = enumerate(zip(first.bases, wanted, strict=True))
         kinks = {a: _kinks(b, t) for a, (b, t) in pairs if t is not None and t.degree > b.degree}
         for axes in combinations(kinks, 2):
-            index, corners = _corner_energies(field, first.bases, kinks, axes, moduli, middles)
+            index, corners = _corner_energies(field, first.bases, kinks, axes, moduli)
             for axis in axes:
                 np.add.at(energies[axis], index, corners / 2)
         for k, member in enumerate(members):
@@ -100,19 +84,15 @@ def _batches(
 class _Moduli:
     """The law of some pieces at the middles of their elements, pulled back to the parameters."""
 
-    def __init__(self, pieces: Sequence[Piece], middles: Middles) -> None:
-        law, d, jacobians = pieces[0].law, len(middles.points), middles.jacobians
-        self._shape = middles.points.shape[1:]
+    def __init__(self, middles: GridBasis) -> None:
+        law, self._middles = middles.batch.pieces[0].law, middles
         if law.uniform:
-            self._tangent = law.tangent(np.zeros((1, d)))[0]
-            if pieces[0].geometry.jacobian is not None:
-                jacobians = jacobians[:, :, :, *[slice(1)] * d]
+            self._tangent = law.tangent(np.zeros((1, len(middles.grid))))[0]
         else:
-            frames = np.moveaxis(jacobians.reshape(d, d, -1), 2, 0)
-            tangents = law.tangent(middles.points.reshape(d, -1).T, frames)
-            self._tangent = np.moveaxis(tangents, 0, -1).reshape(*tangents.shape[1:], *self._shape)
-        determinants, self._normals = cofactors(jacobians)
-        self._scale = 1 / (np.abs(determinants) * middles.weight**2).clip(1e-300)
+            tangents = np.moveaxis(law.tangent(*middles.frames()), 0, -1)
+            self._tangent = tangents.reshape(*tangents.shape[:-1], *middles.shape)
+        determinants, self._normals = cofactors(middles.jacobians)
+        self._scale = 1 / (np.abs(determinants) * middles.denominator**2).clip(1e-300)
         self._acoustic: dict[int, Array] = {}
 
     def energy(self, axis: int, squares: Array, index: Any = ()) -> Array:
@@ -121,8 +101,8 @@ class _Moduli:
         They are those of all elements, or of the ones that an index picks.
         """
         if axis not in self._acoustic:
-            self._acoustic[axis] = self._along(axis)
-        moduli = np.broadcast_to(self._acoustic[axis], (*squares.shape[:2], *self._shape))
+            self._acoustic[axis] = self._middles.by_axis(self._along(axis))
+        moduli = self._acoustic[axis]
         return np.asarray(np.einsum("ik...,ik...->...", moduli[:, :, *index], squares).clip(0))
 
     def _along(self, axis: int) -> Array:
@@ -146,19 +126,17 @@ def _corner_energies(
     kinks: Mapping[int, _Kinks],
     axes: tuple[int, int],
     moduli: _Moduli,
-    middles: Middles,
 ) -> tuple[Any, Array]:
     """Return the elements along the edges between two axes, and the error of any singularity."""
+    widths = [np.diff(basis.edges) for basis in bases]
     for axis in sorted(range(len(bases)), key=lambda axis: axis not in axes):
         matrix = kinks[axis].sizes if axis in axes else _values(bases[axis])
         field = along(matrix, field, 2 + axis)
-    chosen = [
-        kinks[a].elements if a in axes else np.arange(len(w)) for a, w in enumerate(middles.widths)
-    ]
+    chosen = [kinks[a].elements if a in axes else np.arange(len(w)) for a, w in enumerate(widths)]
     index = np.ix_(np.arange(field.shape[1]), *chosen)
     squares = _products(field, [len(elements) for elements in chosen])
     both = [
-        moduli.energy(a, squares, index) * middles.widths[b][index[1 + b]] ** 2
+        moduli.energy(a, squares, index) * widths[b][index[1 + b]] ** 2
         for a, b in (axes, axes[::-1])
     ]
     # On re-entrant and on clamped corners, this factor gives 0.9 to 1.3 times the true error.

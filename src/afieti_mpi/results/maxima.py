@@ -9,11 +9,10 @@ from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..parallel.comm import together, total
-from .batch import samples
 from .peaks import TIE, Boxes, Cells, Search, size_of
-from .sample import quantities
+from .sample import Sample, quantities
 from .solved import Located, Solved
-from .tiles import sample_tiles
+from .tiles import grids, sample_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
 # Each level's cells are four times finer, and their excess sixteen times smaller.
@@ -42,12 +41,12 @@ def maxima(
     searches = {name: Search(boxes, name) for name in names if name in quantities(solved)}
     finite = True
     with together(comm), np.errstate(all="ignore"):
-        for sample in samples(solved, partial(sample_tiles, least=2)):
-            lines = [line.points for line in sample.grid.tile]
+        for basis in grids(solved.pieces, partial(sample_tiles, least=2)):
+            sample = Sample(solved, basis)
             for name, search in searches.items():
                 values = size_of(sample, name)
                 finite = finite and bool(np.isfinite(values).all())
-                search.add_tile(sample.members, lines, values)
+                search.add_tile(sample.members, basis.grid, values)
         for cells in _around_features(solved):
             for name in searches.keys() & {"von_mises", "temperature"}:
                 searches[name].add_cells(cells)

@@ -1,31 +1,48 @@
 """Integrals over the body: its volume, the solution's norm and errors, and the energy."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
+from ..fem.batch import joined
+from ..fem.grid import GridBasis
+from ..fem.tiles import Tile
 from ..mesh.piece import Piece
+from ..mesh.regions import rows
 from ..parallel.comm import together, total
 from ..problem.conditions import Exact
-from .batch import Grid, batches, samples
+from ..splines.banded import Matrix
+from ..splines.basis import Basis
+from ..splines.gauss import MIDDLE, gauss
+from ..splines.kronecker import kron_apply
+from .sample import Sample
 from .solved import Solved
-from .tiles import Tile, gauss_tiles, mass_tiles
+from .tiles import gauss_tiles, grids
 
 
 def norms(solved: Solved) -> dict[str, Any]:
     """Return the report's `volume`, `l2_norm` and `error`. The call is collective."""
 
+    def is_plain(piece: Piece) -> bool:
+        """Tell whether mass matrices give the norm, so that one point will do for the volume."""
+        return solved.exact is None and piece.geometry.jacobian is not None
+
     def tiles_of(piece: Piece) -> list[Tile]:
-        plain = solved.exact is None and piece.geometry.jacobian is not None
-        return mass_tiles(piece) if plain else gauss_tiles(piece)
+        return [(MIDDLE,) * len(piece.bases)] if is_plain(piece) else gauss_tiles(piece)
 
     sums = np.zeros(6)  # the volume; then the squares of u, e, ∇e, the exact u and its gradient
     with together(solved.comm), np.errstate(all="ignore"):
-        for _, batch, tiles in batches(solved.pieces, solved.dofs, tiles_of):
-            sums[0] += batch.volumes.sum() if batch.affine else 0
-            for tile in tiles:
-                sums += _integrals(Grid(batch, tile, solved.exact is not None), solved.exact)
+        for basis in grids(solved.pieces, tiles_of):
+            u = joined([solved.dofs[k] for k in basis.batch.indices.tolist()])
+            sums[0] += basis.dx.sum()
+            if solved.exact is not None:
+                sums[1:] += _errors(basis, u, solved.exact)
+            elif is_plain(basis.batch.pieces[0]):
+                sums[1] += _mean_squares(basis.batch.bases, u) @ basis.dx[:, 0]
+            else:
+                sums[1] += _square(basis, basis.values(u))
     volume, *squares = total(solved.comm, sums)
     norm, l2, h1, exact_l2, exact_h1 = np.sqrt(squares).tolist()
     found: dict[str, Any] = {"volume": volume, "l2_norm": norm}
@@ -44,28 +61,36 @@ def strain_energy(solved: Solved) -> float:
     """
     energy = 0.0
     with together(solved.comm), np.errstate(all="ignore"):
-        for sample in samples(solved, gauss_tiles):
-            energy += np.sum(sample["energy"][0] * sample.grid.measure() @ sample.grid.weights())
+        for basis in grids(solved.pieces, gauss_tiles):
+            energy += float(np.vdot(Sample(solved, basis)["energy"], basis.dx))
     return float(total(solved.comm, [energy])[0])
 
 
-def _integrals(grid: Grid, exact: Exact | None) -> Array:
-    """Return one tile's share of the six integrals that `norms` sums."""
-    gradient, measure = (np.zeros(0), grid.measure()) if exact is None else grid.gradient()
-    weights = (measure * grid.weights()).ravel()
-    dimension, count = len(grid.tile), len(weights)
+def _square(basis: GridBasis, field: Array) -> float:
+    """Return ∫|f|² for a field (…, m, q)."""
+    flat = field.reshape(-1, basis.dx.size)
+    return float(np.einsum("ij,ij->j", flat, flat) @ basis.dx.ravel())
 
-    def square(values: Array) -> float:
-        rows = values.reshape(-1, count)
-        return float(np.einsum("ij,ij->j", rows, rows) @ weights)
 
-    sums = np.zeros(6)
-    sums[:2] = 0 if grid.batch.affine else weights.sum(), square(grid.values)
-    if exact is not None:
-        points = grid.positions.reshape(dimension, count).T
-        values = np.ascontiguousarray(exact.displacement(points).T)
-        derivatives = np.ascontiguousarray(exact.gradient(points).transpose(1, 2, 0))
-        gradient -= derivatives.reshape(gradient.shape)
-        error = grid.values.reshape(values.shape) - values
-        sums[2:] = [square(x) for x in (error, gradient, values, derivatives)]
-    return sums
+def _errors(basis: GridBasis, u: Array, exact: Exact) -> list[float]:
+    """Return the `_square` of u, of its error, of the error's gradient, and of the exact two."""
+    values, gradient = basis.interpolate(u)
+    wanted = np.ascontiguousarray(exact.displacement(rows(basis.x)).T).reshape(values.shape)
+    slopes = np.ascontiguousarray(exact.gradient(rows(basis.x)).transpose(1, 2, 0))
+    gradient -= slopes.reshape(gradient.shape)
+    return [_square(basis, field) for field in (values, values - wanted, gradient, wanted, slopes)]
+
+
+def _mean_squares(bases: tuple[Basis, ...], u: Array) -> Array:
+    """Return ∫|u|² dξ on each piece of a field of B-splines."""
+    masses = list(map(_mass, bases))
+    nets = u.reshape(len(u), -1, *(basis.size for basis in bases))
+    products = ((net * kron_apply(masses, net)).reshape(len(net), -1).sum(axis=1) for net in nets)
+    return np.asarray(sum(products))
+
+
+@lru_cache(maxsize=256)
+def _mass(basis: Basis) -> Matrix:
+    points, weights = gauss(basis.edges, basis.degree + 1)
+    values = basis.collocation(points)[0]
+    return values.T @ (values * weights[:, None])

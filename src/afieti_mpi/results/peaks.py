@@ -14,14 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.arrays import Array, Indices
+from ..fem.batch import PieceBatch
+from ..fem.grid import GridBasis
+from ..fem.tiles import TILE_POINTS
 from ..geometry.stacks import equal_keys
 from ..mesh.piece import kind
-from ..splines.nurbs import tabulate
 from ..splines.search import lengths
-from .batch import Batch, Grid, Tiled
 from .sample import Sample
 from .solved import Solved
-from .tiles import TILE_POINTS, Line
 
 # Values this close are equal but for the solver's tolerance, which varies with the ranks.
 TIE = 1e-6
@@ -71,7 +71,7 @@ class Boxes:
 
     def __init__(self, solved: Solved) -> None:
         self.solved = solved
-        self._alone: dict[int, Batch] = {}  # a large piece is dear to set up, and is met again
+        self._alone: dict[int, PieceBatch] = {}  # a large piece is dear to set up, and is met again
         elements = sum(prod(len(b.edges) - 1 for b in piece.bases) for piece in solved.pieces)
         self.budget = _LEAST_CELLS + elements // _ELEMENTS_PER_CELL
 
@@ -80,17 +80,17 @@ class Boxes:
         solved = self.solved
         batch = self._alone.get(members[0]) if len(members) == 1 else None
         if batch is None:
-            batch = Batch([solved.pieces[k] for k in members], [solved.dofs[k] for k in members])
+            batch = PieceBatch.of(solved.pieces, members)
             if len(members) == 1:
                 self._alone[members[0]] = batch
-        tile = []
-        for basis, points in zip(batch.pieces[0].bases, lines, strict=True):
+        grid = []
+        for basis, points in zip(batch.bases, lines, strict=True):
             # A singular point of a map is told by comparing it with the middle of its element.
             elements = np.unique(np.searchsorted(basis.edges[1:-1], points, side="right"))
             middles = (basis.edges[elements] + basis.edges[elements + 1]) / 2
-            tile.append(Line(tabulate(basis, points if batch.affine else np.r_[points, middles])))
-        found = size_of(Tiled(solved, members, Grid(batch, tuple(tile))), name)
-        found = found.reshape(len(members), *(len(line.points) for line in tile))
+            grid.append(points if batch.is_affine else np.r_[points, middles])
+        found = size_of(Sample(solved, GridBasis.at(batch, grid)), name)
+        found = found.reshape(len(members), *map(len, grid))
         found = found[:, *(slice(len(points)) for points in lines)]
         return np.where(np.isfinite(found), found, np.nan)
 

@@ -9,7 +9,7 @@ from ..base.arrays import Array
 from ..mesh.piece import Piece
 from ..physics.tensors import as_matrices
 from .finder import Spots
-from .sample import CONTINUOUS, TENSORS, Scattered, quantities
+from .sample import CONTINUOUS, TENSORS, Sample, quantities
 from .solved import Solved
 
 # A point whose parameter is this close to a knot lies on it, but for the error of locating it.
@@ -20,7 +20,7 @@ def at_parameters(solved: Solved, names: Sequence[str], member: int, parameters:
     """Return the components of some quantities side by side, (n, width), in one of our pieces."""
     if not set(names) <= set(CONTINUOUS):
         parameters = _below_kinks(solved.pieces[member], parameters)
-    sample = Scattered.on(solved, member, parameters)
+    sample = Sample.at(solved, member, parameters)
     return np.concatenate([sample[name][:, 0] for name in names]).T
 
 

@@ -1,21 +1,21 @@
 """The quantities that results show, from a solution's values and gradient at some points."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from ..base.arrays import Array, Indices
+from ..fem.basis import CellBasis, Interpolated
+from ..fem.batch import PieceBatch, joined
+from ..fem.grid import GridBasis
+from ..fem.scattered import ScatteredBasis
 from ..geometry.stacks import equal_keys
-from ..mesh.piece import Piece
 from ..physics.conduction import Conduction
 from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
-from .gradients import steady_gradient
+from .gradients import steadied
 from .solved import Blend, Solved
 
 TENSORS = ("stress", "strain")  # these have six components, in the order of `TENSOR_PARTS`
@@ -38,40 +38,40 @@ def quantities_of(dimension: int, solid: bool, heated: bool, conducted: bool) ->
     return found | {"heat_flux": dimension} if conducted else found
 
 
-@dataclass(frozen=True, eq=False)
-class Sample(ABC):
-    """A solution at the same q parameters in each of m pieces. Arrays end in the axes (m, q).
+class Sample:
+    """A solution at the points of a basis. Arrays end in the basis's axes (m, q).
 
     `sample[name]` gives one of the `quantities`, of shape (components, m, q); or "energy", which
     is per volume; or "estimated_error", which is that of the element above each point.
+
+    Args:
+        solved: The solution.
+        basis: On a grid in `PieceBatch.of(solved.pieces, …)`, or scattered in one such piece.
+        dofs: Another field than the solution's, by member.
     """
 
-    solved: Solved
-    members: Sequence[int]  # positions in `solved.pieces`
+    def __init__(self, solved: Solved, basis: CellBasis, dofs: Sequence[Array] = ()) -> None:
+        self.solved, self.basis, self.pieces = solved, basis, basis.batch.pieces
+        self.members: list[int] = basis.batch.indices.tolist()  # positions in `solved.pieces`
+        self._u = joined(dofs or [solved.dofs[k] for k in self.members])
 
-    @property
-    @abstractmethod
-    def parameters(self) -> Array:
-        """Return the parameters, of shape (d, q)."""
+    @staticmethod
+    def at(solved: Solved, member: int, parameters: Array) -> "Sample":
+        """Sample the piece at a position in `solved.pieces`, at scattered parameters (q, d)."""
+        batch = PieceBatch.of(solved.pieces, [member])
+        return Sample(solved, ScatteredBasis(batch, np.zeros(len(parameters), int), parameters))
 
-    @property
-    @abstractmethod
-    def positions(self) -> Array:
-        """Return the physical points, of shape (d, m, q)."""
-
-    @property
-    @abstractmethod
+    @cached_property
     def values(self) -> Array:
-        """Return the solved field, of shape (components, m, q)."""
+        """The solved field, of shape (components, m, q)."""
+        if isinstance(self.basis, GridBasis):  # whose users want the gradient too
+            return self._interpolated.values
+        return self.basis.values(self._u)
 
-    @property
-    @abstractmethod
+    @cached_property
     def slopes(self) -> tuple[Array, Array]:
-        """Return ∂uᵢ/∂xⱼ and the map's Jacobian. At a singular point both are from a step aside."""
-
-    @abstractmethod
-    def of(self, dofs: Sequence[Array]) -> Self:
-        """Return the sample of another field on the members' bases."""
+        """∂uᵢ/∂xⱼ and the map's Jacobian. At a singular point both are from a step aside."""
+        return steadied(self.basis, self._u, self._interpolated.gradient)
 
     def __getitem__(self, name: str) -> Array:
         if name == "von_mises":
@@ -88,15 +88,14 @@ class Sample(ABC):
         return found
 
     @cached_property
-    def pieces(self) -> list[Piece]:
-        """Return the members' pieces."""
-        return [self.solved.pieces[member] for member in self.members]
-
-    @cached_property
     def elements(self) -> tuple[Indices, ...]:
         """Return the index along each axis, (q,), of the element above each point."""
-        along = zip(self.pieces[0].bases, self.parameters, strict=True)
+        along = zip(self.pieces[0].bases, self.basis.parameters, strict=True)
         return tuple(np.searchsorted(basis.edges[1:-1], t, side="right") for basis, t in along)
+
+    @cached_property
+    def _interpolated(self) -> Interpolated:
+        return self.basis.interpolate(self._u)
 
     @cached_property
     def _stress(self) -> Array:
@@ -110,15 +109,15 @@ class Sample(ABC):
     @cached_property
     def _temperature(self) -> Array:
         """Return T. In a sum of solutions, the rises above the reference temperature add up."""
-        result = np.zeros((1, len(self.members), self.parameters.shape[1]))
+        result = np.zeros((1, *self.basis.shape))
         if self._conducted is not None:
             result += self._conducted.values
         for k, (blend, piece) in enumerate(zip(self._blends, self.pieces, strict=True)):
             for given, factor in blend.given.items():
-                result[0, k] += factor * given(self.positions[:, k].T)[:, 0]
+                result[0, k] += factor * given(self.basis.x[:, k].T)[:, 0]
             if blend.share != 1 and isinstance(piece.law, Solid) and piece.law.expansion:
                 reference = piece.law.expansion.reference
-                points = None if reference.uniform else self.positions[:, k].T
+                points = None if reference.uniform else self.basis.x[:, k].T
                 result[0, k] += (1 - blend.share) * reference.at(points)[:, 0]
         return result
 
@@ -127,21 +126,22 @@ class Sample(ABC):
         return [Blend.of((self.solved.temperatures or ())[k]) for k in self.members]
 
     @cached_property
-    def _conducted(self) -> Self | None:
+    def _conducted(self) -> "Sample | None":
         """Return the sample of the temperatures' splines, if there are any."""
         if not any(np.ndim(blend.spline) for blend in self._blends):
             return None
-        zero = np.zeros((1, *self.pieces[0].shape))
-        return self.of([zero + blend.spline for blend in self._blends])
+        shape = (1, *self.pieces[0].shape)
+        splines = [np.broadcast_to(blend.spline, shape) for blend in self._blends]
+        return Sample(self.solved, self.basis, splines)
 
     @property
     def _heat_flux(self) -> Array:
         solved = self.solved
         sample = self if solved.conduction else self._conducted
         if sample is None:  # a load case without heat
-            return np.zeros(self.positions.shape)
+            return np.zeros(self.basis.x.shape)
         laws = [solved.conductors[k] for k in self.members] if solved.conductors else None
-        flux = np.empty(self.positions.shape)
+        flux = np.empty(self.basis.x.shape)
         for law, some, arguments in sample._by_law(laws or [p.law for p in self.pieces]):
             assert isinstance(law, Conduction)
             flux[:, some] = law.flux(*arguments)
@@ -149,7 +149,7 @@ class Sample(ABC):
 
     def _of_solid(self, name: str) -> Array:
         """Call the method of this name of each member's elastic law."""
-        shape = (1 if name == "energy" else 6, len(self.members), self.parameters.shape[1])
+        shape = (1 if name == "energy" else 6, *self.basis.shape)
         temperature = self._temperature[0] if self.solved.heated else None
         result = np.empty(shape)
         for law, some, arguments in self._by_law([piece.law for piece in self.pieces]):
@@ -178,40 +178,7 @@ class Sample(ABC):
             points = jacobians = None
             if not law.uniform:
                 d = len(jacobian)
-                points = self.positions[:, some].reshape(d, -1).T
-                every = np.broadcast_to(jacobian, (d, *self.positions.shape))
+                points = self.basis.x[:, some].reshape(d, -1).T
+                every = np.broadcast_to(jacobian, (d, *self.basis.x.shape))
                 jacobians = every[:, :, some].reshape(d, d, -1).transpose(2, 0, 1)
             yield law, some, (gradient[:, :, some], points, jacobians)
-
-
-@dataclass(frozen=True, eq=False)
-class Scattered(Sample):
-    """A solution at scattered parameters (q, d) of one piece."""
-
-    at: Array
-    dofs: Array
-
-    @classmethod
-    def on(cls, solved: Solved, member: int, parameters: Array) -> Self:
-        """Sample the piece at a position in `solved.pieces`."""
-        return cls(solved, [member], parameters, solved.dofs[member])
-
-    @property
-    def parameters(self) -> Array:
-        return self.at.T
-
-    @cached_property
-    def positions(self) -> Array:
-        return self.pieces[0].geometry.at_points(self.at, derivatives=False).values[:, None]
-
-    @cached_property
-    def values(self) -> Array:
-        return self.pieces[0].field(self.dofs).at_points(self.at, derivatives=False).values[:, None]
-
-    @cached_property
-    def slopes(self) -> tuple[Array, Array]:
-        gradient, jacobian = steady_gradient(self.pieces[0], self.dofs, self.at)
-        return gradient[:, :, None], jacobian[:, :, None]
-
-    def of(self, dofs: Sequence[Array]) -> Self:
-        return type(self)(self.solved, self.members, self.at, dofs[0])

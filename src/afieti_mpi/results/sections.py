@@ -16,7 +16,7 @@ from ..physics.tensors import POSITIONS
 from ..problem.conditions import Cut
 from .finder import Finder
 from .plane import plane_rule
-from .sample import Scattered
+from .sample import Sample
 from .solved import Solved
 
 # A face lies in the plane if it is this close, as a share of the part's size: six digits.
@@ -79,7 +79,7 @@ class Section:
         resultants = np.zeros(3 * (d - 1))
         with together(solved.comm):
             for (chart,), rows in groups(rule.chart):
-                sample = Scattered.on(solved, self.members[chart], rule.parameters[rows])
+                sample = Sample.at(solved, self.members[chart], rule.parameters[rows])
                 traction = np.tensordot(self.cut.normal, sample["stress"][POSITIONS[:d, :d], 0], 1)
                 motions = rigid_motions(rule.positions[rows])
                 resultants += np.einsum("n,in,nim->m", rule.weights[rows], traction, motions)

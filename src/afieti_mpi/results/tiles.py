@@ -1,66 +1,61 @@
-"""Tensor grids of parameters, cut into tiles that fit the cache whatever the size of a piece."""
+"""The tensor grids on which results are evaluated, tile by tile."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise, product
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array, Indices
-from ..mesh.piece import Piece
-from ..splines.banded import dense
+from ..fem.batch import PieceBatch
+from ..fem.grid import GridBasis
+from ..fem.tiles import TILE_POINTS, Tile, cut, element_cuts
+from ..geometry.stacks import equal_keys
+from ..mesh.piece import Piece, kind
 from ..splines.basis import Basis
-from ..splines.gauss import gauss
-from ..splines.nurbs import Table, tabulate
+from ..splines.gauss import Rule
 
-TILE_POINTS = 16_384  # so that the fields on one tile stay in the cache
-_LINE_POINTS = 128  # tables are dense, so long lines would waste work
+_LINE_POINTS = 128  # along one axis of a tile of samples, for which matrices are dense
 
 
-class Line(NamedTuple):
-    """Ascending parameters along one axis, with the B-splines tabulated at them."""
+def grids(
+    pieces: Sequence[Piece],
+    tiles_of: Callable[[Piece], list[Tile]],
+    chosen: Sequence[int] | None = None,
+) -> Iterator[GridBasis]:
+    """Yield the bases on all tiles of some pieces, or of all. Small like pieces go together."""
+    chosen = range(len(pieces)) if chosen is None else chosen
+    for group in equal_keys(kind(pieces[k]) for k in chosen):
+        members = [chosen[k] for k in group]
+        first = pieces[members[0]]
+        tiles = tiles_of(first)
+        points = max(prod(len(rule.points) for rule in tile) for tile in tiles)
+        count = max(1, TILE_POINTS // max(points, prod(first.shape)))
+        for start in range(0, len(members), count):
+            batch = PieceBatch.of(pieces, members[start : start + count])
+            yield from (GridBasis(batch, tile) for tile in tiles)
 
-    table: Table
-    weights: Array | None = None  # if the points are those of a quadrature rule
 
-    @property
-    def points(self) -> Array:
-        """Return the parameters."""
-        return self.table.points
-
-
-Tile = tuple[Line, ...]
-
-
-def cells(tile: Tile) -> Indices:
-    """Number the corners (cells, 2ᵈ) of the cells between a tile's points, first axis fastest.
+def cells(grid: Sequence[Array]) -> Indices:
+    """Number the corners (cells, 2ᵈ) of the cells between a grid's points, first axis fastest.
 
     An axis with one point adds no dimension, and the two sides of a kink have no cell between them.
     """
-    shape = [len(line.points) for line in tile]
+    shape = [len(points) for points in grid]
     firsts, offsets = np.zeros(1, np.int32), np.zeros(1, np.int32)
-    for axis, line in enumerate(tile):
+    for axis, points in enumerate(grid):
         if shape[axis] > 1:
             stride = prod(shape[axis + 1 :])
-            steps = np.flatnonzero(np.diff(line.points) > 1e-15).astype(np.int32)
+            steps = np.flatnonzero(np.diff(points) > 1e-15).astype(np.int32)
             firsts = (firsts[:, None] + stride * steps).ravel()
             offsets = np.concatenate([offsets, offsets + stride])
     return firsts[:, None] + offsets
 
 
 def gauss_tiles(piece: Piece) -> list[Tile]:
-    """Cover a piece with Gauss rules of degree + 2 points per element and axis."""
-    return _tiles(_gauss_line, piece.bases, [basis.degree + 2 for basis in piece.bases])
-
-
-def mass_tiles(piece: Piece) -> list[Tile]:
-    """Cover a piece with factors of its mass matrix, in place of tables of B-splines.
-
-    The squares of the "values" on these tiles add up to ∫u² dξ, and there is only one per function.
-    """
-    return _tiles(_mass_line, piece.bases, [1] * len(piece.bases))
+    """Cover a piece with the Gauss rules of its elements."""
+    return cut(piece.bases, PieceBatch.of([piece]).gauss)
 
 
 def sample_tiles(piece: Piece, least: int = 1) -> list[Tile]:
@@ -77,46 +72,13 @@ def sample_tiles(piece: Piece, least: int = 1) -> list[Tile]:
             arcs = 0 if piece.geometry.weights is None else len(shape.edges) - 1
             count = max(count, -(-max(8, 6 * arcs) // elements))
         counts.append(max(count, least))
-    return _tiles(sample_line, piece.bases, counts)
-
-
-def _tiles(
-    line: Callable[[Basis, int, int, int], Line], bases: Sequence[Basis], counts: Sequence[int]
-) -> list[Tile]:
-    """Cut each axis into runs of elements, with `counts` points per element, until tiles fit."""
-    elements = [len(basis.edges) - 1 for basis in bases]
-    runs = [1] * len(bases)
-    while True:
-        spans = [-(-total // k) for total, k in zip(elements, runs, strict=True)]
-        lengths = [span * count for span, count in zip(spans, counts, strict=True)]
-        if max(spans) == 1 or (prod(lengths) <= TILE_POINTS and max(lengths) <= _LINE_POINTS):
-            break
-        longest = max(range(len(bases)), key=lambda k: (spans[k] > 1, lengths[k]))
-        runs[longest] = -(-elements[longest] // (spans[longest] - 1))
-
-    def lines(axis: int) -> Iterator[Line]:
-        cuts = (elements[axis] * k // runs[axis] for k in range(runs[axis] + 1))
-        return (line(bases[axis], counts[axis], *run) for run in pairwise(cuts))
-
-    return list(product(*map(lines, range(len(bases)))))
+    axes = zip(piece.bases, counts, element_cuts(piece.bases, counts, _LINE_POINTS), strict=True)
+    lines = [[sample_line(b, count, *run) for run in pairwise(cuts)] for b, count, cuts in axes]
+    return list(product(*lines))
 
 
 @lru_cache(maxsize=256)
-def _gauss_line(basis: Basis, count: int, start: int, stop: int) -> Line:
-    rule = gauss(basis.edges[start : stop + 1], count)
-    return Line(tabulate(basis, rule.points), rule.weights)
-
-
-@lru_cache(maxsize=256)
-def _mass_line(basis: Basis, count: int, start: int, stop: int) -> Line:
-    rule = gauss(basis.edges[start : stop + 1], basis.degree + count)
-    _, functions, values, _ = tabulate(basis, rule.points)
-    factor = np.linalg.qr((dense(values) * np.sqrt(rule.weights)).T).R.T
-    return Line(Table(basis.greville[functions], functions, factor, np.zeros_like(factor)))
-
-
-@lru_cache(maxsize=256)
-def sample_line(basis: Basis, count: int, start: int, stop: int) -> Line:
+def sample_line(basis: Basis, count: int, start: int, stop: int) -> Rule:
     """Sample the elements from `start` to `stop`, each in `count` equal steps."""
     points: list[float] = []
     for element in range(start, stop):
@@ -128,4 +90,4 @@ def sample_line(basis: Basis, count: int, start: int, stop: int) -> Line:
             points.append(np.nextafter(high, 0))
         elif element == stop - 1:
             points.append(high)
-    return Line(tabulate(basis, np.array(points)))
+    return Rule.at(np.array(points))

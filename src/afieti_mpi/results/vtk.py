@@ -18,12 +18,12 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..fem.grid import GridBasis
 from ..parallel.comm import together
-from .batch import Grid, Tiled, batches
 from .files import PathLike, prepare_output, replacing, settle, writing
-from .sample import quantities
+from .sample import Sample, quantities
 from .solved import Solved
-from .tiles import cells, sample_tiles
+from .tiles import cells, grids, sample_tiles
 
 _FILE_NUMBERS = 2**22  # a file is closed once its points have this many, which bounds the memory
 _PIECE_NAME = re.compile(r"[0-9a-f]{8}-\d+-\d+\.vtu")  # run, rank, count
@@ -142,25 +142,24 @@ def _grids(solved: Solved, columns: Mapping[str, Column]) -> Iterator[Arrays]:
     parts: list[Arrays] = []
     count, width = 0, sum(column.width for column in columns.values())
     solutions = dict.fromkeys(column.solved for column in columns.values())
-    for members, batch, tiles in batches(solved.pieces, solved.dofs, sample_tiles):
-        carried = {each: batch.carrying([each.dofs[k] for k in members]) for each in solutions}
-        for tile in tiles:
-            parts.append(_geometry(Grid(batch, tile), count))
-            for each in solutions:
-                sample = Tiled(each, members, Grid(carried[each], tile))
-                parts[-1] |= {n: _values(sample, c) for n, c in columns.items() if c.solved is each}
-            count += len(parts[-1]["points"])
-            if count * width >= _FILE_NUMBERS:
-                yield _joined(parts, solved)
-                parts, count = [], 0
+    for basis in grids(solved.pieces, sample_tiles):
+        parts.append(_geometry(basis, count))
+        for each in solutions:
+            sample = Sample(each, basis)
+            own = {name: column for name, column in columns.items() if column.solved is each}
+            parts[-1] |= {name: _values(sample, basis, column) for name, column in own.items()}
+        count += len(parts[-1]["points"])
+        if count * width >= _FILE_NUMBERS:
+            yield _joined(parts, solved)
+            parts, count = [], 0
     if parts:
         yield _joined(parts, solved)
 
 
-def _values(sample: Tiled, column: Column) -> Array:
+def _values(sample: Sample, basis: GridBasis, column: Column) -> Array:
     values = sample[column.quantity]
     if column.quantity == _ERROR:
-        values = values[:, :, cells(sample.grid.tile)[:, 0]]
+        values = values[:, :, cells(basis.grid)[:, 0]]
     return _rows(values, column.width)
 
 
@@ -170,14 +169,14 @@ def _rows(values: Array, width: int) -> Array:
     return padded
 
 
-def _geometry(grid: Grid, start: int) -> Arrays:
+def _geometry(basis: GridBasis, start: int) -> Arrays:
     """Return the points and cells of a batch on a tile, with the points numbered from `start`."""
-    pieces, corners = grid.batch.pieces, cells(grid.tile)
+    pieces, corners = basis.batch.pieces, cells(basis.grid)
     order = _CORNERS[: corners.shape[1]]
     mirrored = np.array([piece.handedness < 0 for piece in pieces])[:, None, None]
-    firsts = start + grid.positions.shape[2] * np.arange(len(pieces), dtype=np.int32)[:, None, None]
+    firsts = start + basis.shape[1] * np.arange(len(pieces), dtype=np.int32)[:, None, None]
     return {
-        "points": _rows(grid.positions, 3),
+        "points": _rows(basis.x, 3),
         "patch": np.repeat([piece.patch for piece in pieces], len(corners)),
         "connectivity": np.ravel(
             firsts + np.where(mirrored, corners[:, order ^ 1], corners[:, order])

@@ -14,6 +14,14 @@ class Rule(NamedTuple):
     points: Array
     weights: Array
 
+    @staticmethod
+    def at(points: Array) -> "Rule":
+        """Return points that only sample a function, each with the weight 1."""
+        return Rule(points, np.ones(len(points)))
+
+
+MIDDLE = Rule.at(np.array([0.5]))
+
 
 def gauss(edges: Array, order: int) -> Rule:
     """Return the rule with `order` Gauss points in each interval between the edges."""

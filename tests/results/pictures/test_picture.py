@@ -13,12 +13,13 @@ from afieti_mpi.base.errors import InputError
 from afieti_mpi.results.pictures import canvas, picture
 from afieti_mpi.results.pictures.raster import Raster, best_view
 from afieti_mpi.results.pictures.surface import Surface, sample_surface, wanted_quads
+from afieti_mpi.results.sample import Sample
 
 
 def surface_of(patches, quads=500, **mesh):
     solved = solution_of(patches, **mesh)._solved
     share = quads / wanted_quads(solved.pieces)
-    parts = sample_surface(solved.pieces, solved.dofs, share, lambda _, grid: grid.values)
+    parts = sample_surface(solved.pieces, share, lambda basis: Sample(solved, basis).values)
     return Surface.joined(parts)
 
 

@@ -113,9 +113,8 @@ def _surface(topology: Topology) -> Surface:
         for number, (patch, outer) in enumerate(zip(topology.patches, topology.outer, strict=True))
         if outer.any() or topology.dimension == 2
     ]
-    nets = [piece.geometry.coefficients for piece in pieces]
     share = QUADS / wanted_quads(pieces)
-    return Surface.joined(sample_surface(pieces, nets, share, lambda _, grid: grid.positions[:1]))
+    return Surface.joined(sample_surface(pieces, share, lambda basis: basis.x[:1]))
 
 
 def _draw_view(

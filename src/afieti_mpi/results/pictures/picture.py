@@ -8,11 +8,11 @@ import numpy as np
 
 from ...base.arrays import Array, Indices
 from ...base.errors import InputError
+from ...fem.grid import GridBasis
 from ...parallel.comm import together, total
-from ..batch import Grid, Tiled
 from ..files import PathLike
 from ..maxima import NAMES, Maximum, maxima
-from ..sample import CONTINUOUS, quantities
+from ..sample import CONTINUOUS, Sample, quantities
 from ..solved import Curves, Solved
 from . import canvas, plots
 from .fields import Shown, field_named
@@ -36,18 +36,18 @@ def write_picture(
         if comm.rank == 0:
             canvas.check_picture(path)
 
-        def values_of(members: list[int], grid: Grid) -> Array:
+        def values_of(basis: GridBasis) -> Array:
             """Return the field, a number for the element, and the displacement."""
-            sample = Tiled(solved, members, grid)
-            sizes = [len(basis.edges) for basis in sample.pieces[0].bases]
+            sample = Sample(solved, basis)
+            sizes = [len(along.edges) for along in basis.batch.bases]
             numbers = np.array([[piece.number] for piece in sample.pieces])
             # Where the samples skip elements, those are too small to draw.
-            seen = all(not 1 < len(x.points) < n for x, n in zip(grid.tile, sizes, strict=True))
+            seen = all(not 1 < len(t) < n for t, n in zip(basis.grid, sizes, strict=True))
             element = seen * np.ravel_multi_index(sample.elements, sizes) + 2.0**24 * numbers
-            moved = 0 * grid.positions if solved.conduction else sample.values
+            moved = 0 * basis.x if solved.conduction else sample.values
             return np.array([shown.of(sample), element, *moved])
 
-        parts = sample_surface(solved.pieces, solved.dofs, share, values_of)
+        parts = sample_surface(solved.pieces, share, values_of)
     curves = solved.sites.tables(solved)[: plots.MOST_PATHS] if solved.sites else []
     peaks = maxima(
         solved, solved.sites, [n for n in NAMES if n in (shown.quantity, "displacement")]

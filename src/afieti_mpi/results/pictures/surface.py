@@ -7,11 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...base.arrays import Array, Indices
+from ...fem.grid import GridBasis
+from ...fem.tiles import Tile
 from ...mesh.piece import Piece
 from ...splines.basis import Basis
-from ...splines.nurbs import tabulate
-from ..batch import Grid, batches
-from ..tiles import Line, Tile, cells, sample_line
+from ...splines.gauss import Rule
+from ..tiles import cells, grids, sample_line
 
 QUADS = 60_000  # in all, though each side of a piece gets at least one
 _MOST_STEPS = 6  # times the wanted ones: more would not show
@@ -60,30 +61,25 @@ def wanted_quads(pieces: Sequence[Piece]) -> float:
 
 
 def sample_surface(
-    pieces: Sequence[Piece],
-    dofs: Sequence[Array],
-    share: float,
-    values_of: Callable[[list[int], Grid], Array],
+    pieces: Sequence[Piece], share: float, values_of: Callable[[GridBasis], Array]
 ) -> list[Surface]:
     """Sample the pieces' outer sides, in at most `share` of the wanted quadrilaterals.
 
-    `values_of` gives the values to be drawn, of shape (k, m, q), from the positions of a batch's
-    pieces in `pieces`, and its grid.
+    `values_of` gives the values to be drawn at the points of a basis, of shape (k, m, q).
     """
     parts = []
     for side in range(WHOLE + 1):
         chosen = [index for index, piece in enumerate(pieces) if side in _sides(piece)]
-        some = [pieces[index] for index in chosen], [dofs[index] for index in chosen]
-        for members, batch, (tile,) in batches(*some, partial(_tiles, side=side, share=share)):
-            grid, quads = Grid(batch, tile), cells(tile)
-            dimension, size, count = grid.positions.shape
+        for basis in grids(pieces, partial(_tiles, side=side, share=share), chosen):
+            quads, (dimension, size, count) = cells(basis.grid), basis.x.shape
             points = np.zeros((size * count, 3))
-            points[:, :dimension] = grid.positions.reshape(dimension, -1).T
+            points[:, :dimension] = basis.x.reshape(dimension, -1).T
+            faces = [(piece.patch, side) for piece in basis.batch.pieces]
             part = Surface(
                 points,
-                values_of([chosen[k] for k in members], grid).reshape(-1, len(points)).T,
+                values_of(basis).reshape(-1, len(points)).T,
                 (quads + count * np.arange(size)[:, None, None]).reshape(-1, 4),
-                np.repeat([(piece.patch, side) for piece in batch.pieces], len(quads), axis=0),
+                np.repeat(faces, len(quads), axis=0),
             )
             parts.append(part)
     return parts
@@ -113,14 +109,14 @@ def _tiles(piece: Piece, side: int, share: float) -> list[Tile]:
     end = np.array([side % 2.0])
     return [
         tuple(
-            _line(basis, steps[axis]) if axis in steps else Line(tabulate(basis, end))
+            _line(basis, steps[axis]) if axis in steps else Rule.at(end)
             for axis, basis in enumerate(piece.bases)
         )
     ]
 
 
-def _line(basis: Basis, steps: int) -> Line:
+def _line(basis: Basis, steps: int) -> Rule:
     elements = len(basis.edges) - 1
     if steps >= elements:
         return sample_line(basis, steps // elements, 0, elements)
-    return Line(tabulate(basis, basis.edges[np.arange(steps + 1) * elements // steps]))
+    return Rule.at(basis.edges[np.arange(steps + 1) * elements // steps])
