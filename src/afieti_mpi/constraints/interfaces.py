@@ -18,7 +18,7 @@ from ..parallel.rows import Rows, bounds_of, index_type
 from ..splines.banded import Matrix
 from ..splines.basis import Basis, prolongation
 from ..splines.coarsening import restriction
-from .mortar import projection
+from .mortar import projections
 from .space import Space
 
 
@@ -65,7 +65,7 @@ class Copies:
             targets = self.targets(k, entities, index)
             self._parents[space.bounds[k] + nodes] = np.where(self.finer[k, entities], -1, targets)
         self._nested = [self._nest(k, pieces[k], e) for k, e in np.argwhere(self.finer)]
-        self.ties = [projection(mesh, tie) for tie in mesh.ties]
+        self.ties = [panel for tie in mesh.ties for panel in projections(mesh, tie)]
         for tie in self.ties:
             self._parents[tie.nodes] = -1
         is_master = self._parents == space.first + np.arange(space.nodes)
@@ -96,6 +96,15 @@ class Copies:
         Given some local nodes, it returns only their rows, node by node.
         """
         return self._by_component(self._scalar_prolongation, nodes)
+
+    def lumped(self, weights: Array) -> Array:
+        """Return |Z|ᵀ·weights: for each master, a positive sum over its copies. Collective.
+
+        A tie's rows of Z have entries of both signs, so Zᵀ·weights may be zero or negative.
+        """
+        rows = self._scalar_prolongation
+        shares = rows.with_matrix(abs(rows.matrix)).scaled(weights)
+        return np.asarray(shares.transposed().matrix.sum(axis=1))
 
     def tie_jumps(self) -> tuple[Indices, Rows]:
         """Return our tied nodes, and for each its value less its projection, on the torn nodes."""
@@ -132,11 +141,19 @@ class Copies:
         comm, bounds, own = space.comm, space.rank_bounds, np.arange(space.nodes)
         targets = np.concatenate([np.zeros(0, int), *(tie.targets for tie in self.ties)])
         picked = Rows.of(comm, len(targets), bounds, (np.arange(len(targets)), targets, 1.0))
-        diagonal = Rows.of(comm, space.nodes, bounds, (own, space.first + own, weights))
-        theirs, entries = (picked @ diagonal).matrix.sum(axis=1), [(own[:0], own[:0], weights[:0])]
-        for tie in self.ties:
-            some, theirs = np.split(theirs, [len(tie.targets)])
-            entries.append(tie.yielding(weights[tie.nodes], some).entries())
+
+        def at_targets(values: Array) -> list[Array]:
+            diagonal = Rows.of(comm, space.nodes, bounds, (own, space.first + own, values))
+            found = (picked @ diagonal).matrix.sum(axis=1)
+            return np.split(found, np.cumsum([len(tie.targets) for tie in self.ties], dtype=int))
+
+        loads = np.concatenate([weights[:0], *(tie.loads for tie in self.ties)])
+        totals = picked.scaled(loads).transposed().matrix.sum(axis=1)
+        entries = [(own[:0], own[:0], weights[:0])]
+        for tie, theirs, total in zip(
+            self.ties, at_targets(weights), at_targets(totals), strict=False
+        ):
+            entries.append(tie.yielding(weights[tie.nodes], theirs, tie.loads / total).entries())
         rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         moves = Rows.of(comm, space.nodes, bounds, (rows, columns, values))
         return jumps.transposed_times(moves.with_matrix(moves.matrix[nodes]))

@@ -3,24 +3,29 @@
 The jump between the two sides is orthogonal to the multipliers: ∫ μ·(u_slave − u_master) dA = 0.
 These are the slave's splines that are one degree lower in the first and the last element, so there
 is one for each inner function of the face. The functions on the face's rim stay free, so that no
-tie meets a support or another tie.
+tie meets a support or another tie. Each panel of a large face counts as a face of its own.
+
+A uniform stress has the traction σ·n, which no spline follows on a curved face. So the multipliers
+are changed just enough to hold the normal's components too, and the tie passes the patch test.
 """
 
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline, NdBSpline
-from scipy.sparse import csc_array, csr_array, hstack, kron
+from scipy.linalg import pinv
+from scipy.sparse import csr_array, hstack, kron
 from scipy.sparse.linalg import splu
 
 from ..base.arrays import Array, Indices
 from ..geometry.feet import Sheet
 from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece
-from ..mesh.ties import Tie
+from ..mesh.ties import Tie, panels
 from ..splines.basis import Basis, prolongation
 from ..splines.gauss import gauss
 
@@ -33,6 +38,10 @@ _HALVINGS = 12
 _SCOUTS = np.array([0.0013, 0.47, 0.9987])
 _LINES_AT_ONCE = 100
 _NEGLIGIBLE = 1e-14  # an entry of the projection, whose rows sum to 1
+# A normal that varies by less than this along some direction does so by rounding.
+_FLAT = 1e-5
+# A mode of the normal is left out if the inner functions see less than this share of it.
+_SEEN = 0.02
 
 
 class Projection(NamedTuple):
@@ -47,13 +56,19 @@ class Projection(NamedTuple):
         rows, columns = np.nonzero(self.matrix)
         return self.nodes[rows], self.targets[columns], self.matrix[rows, columns]
 
-    def yielding(self, own: Array, theirs: Array) -> "Projection":
+    @property
+    def loads(self) -> Array:
+        """How much the nodes lean on each target: the sum of its column's magnitudes."""
+        return np.asarray(np.abs(self.matrix).sum(axis=0))
+
+    def yielding(self, own: Array, theirs: Array, shares: Array) -> "Projection":
         """Return how far each target moves per jump at each node, when both sides close the jump.
 
-        They do so at the least energy, given the stiffness of the nodes and of the targets.
+        They do so at the least energy, given the stiffness of the nodes and of the targets. One
+        that several panels share gives each a share of its stiffness, and makes the mean move.
         """
         compliant = self.matrix / theirs
-        flexibility = compliant @ self.matrix.T + np.diag(1 / own)
+        flexibility = compliant / shares @ self.matrix.T + np.diag(1 / own)
         return self._replace(matrix=np.linalg.solve(flexibility, compliant))
 
 
@@ -76,18 +91,54 @@ class _Face:
         return csr_array(values * self._weights / (values @ self._weights)[:, None])
 
 
-class _Contact:
-    """A slave face on its masters."""
+class _Integrals(NamedTuple):
+    """The integrals over a panel. The columns are the slave's functions and then the masters'."""
 
-    def __init__(self, slave: _Face, masters: Sequence[_Face], reach: float) -> None:
+    jumps: csr_array  # (multipliers, functions): ∫ μ·(u_master − u_slave) dA
+    fluxes: csr_array  # (d, functions): ∫ n·(u_master − u_slave) dA
+    normals: Array  # (d, d): ∫ n·nᵀ dA
+    areas: Array  # (functions of the slave,): ∫ Rᵢ dA
+
+
+class _Panel:
+    """A panel of a slave face on its masters. `spans` are its first and last functions."""
+
+    def __init__(
+        self, slave: _Face, spans: Sequence[tuple[int, int]], masters: Sequence[_Face], reach: float
+    ) -> None:
         self._slave, self._masters, self._reach = slave, masters, reach
-        cells = [b.subdivided(-(-_FEWEST_CELLS // (len(b.breaks) + 1)), 0) for b in slave.bases]
+        ranges = [b.greville[[*span]] for b, span in zip(slave.bases, spans, strict=True)]
+        self._low, self._widths = np.array(ranges)[:, 0], np.diff(ranges)[:, 0]
+        self._bases = [b.restricted(*ends) for b, ends in zip(slave.bases, ranges, strict=True)]
+        cells = [b.subdivided(-(-_FEWEST_CELLS // (len(b.breaks) + 1)), 0) for b in self._bases]
         self._edges = [basis.edges for basis in cells]
         self._order = max(b.degree for face in (slave, *masters) for b in face.bases) + 2
 
+    def integrals(self) -> _Integrals:
+        """Integrate the jump against the multipliers and the normal."""
+        slave, parts = self._slave, []
+        for local, weights in self.rule():
+            parameters = self._low + self._widths * local
+            normals = _normals(slave.sheet.tangents(parameters) * self._widths)
+            sizes = np.linalg.norm(normals, axis=1)
+            areas, normals = weights * sizes, normals / np.maximum(sizes, 1e-300)[:, None]
+            tests = csr_array(hstack([_splines(self._bases, local), csr_array(normals)], "csr"))
+            tests, own = csr_array(tests * areas[:, None]), slave.functions(parameters)
+            under, feet = self.feet(local)
+            theirs = [
+                tests[under == k].T @ master.functions(feet[under == k])
+                for k, master in enumerate(self._masters)
+            ]
+            moments = hstack([-tests.T @ own, *theirs], "csr")
+            parts.append((moments, normals.T * areas @ normals, areas @ own))
+        moments, dyads, areas = (sum(terms[1:], terms[0]) for terms in zip(*parts, strict=True))
+        multipliers = reduce(lambda a, b: csr_array(kron(a, b)), map(_multipliers, self._bases))
+        jumps = csr_array(multipliers.T @ moments[: -len(dyads)])
+        return _Integrals(jumps, moments[-len(dyads) :], dyads, areas)
+
     def feet(self, parameters: Array) -> tuple[Indices, Array]:
-        """Return the master under each point of the slave face, and the parameters on it."""
-        points = self._slave.sheet.points(parameters)
+        """Return the master under each point of the panel, and the parameters on it."""
+        points = self._slave.sheet.points(self._low + self._widths * parameters)
         found = [master.sheet.feet(points, self._reach) for master in self._masters]
         under = np.argmin([feet.distances for feet in found], axis=0)
         return under, np.array([feet.parameters for feet in found])[under, np.arange(len(under))]
@@ -140,52 +191,71 @@ class _Contact:
         return line[crossed], ends[:, crossed].mean(axis=0)
 
 
-def projection(mesh: LocalMesh, tie: Tie) -> Projection:
-    """Return how the inner functions of one of our slave faces follow from the others."""
+def projections(mesh: LocalMesh, tie: Tie) -> Iterator[Projection]:
+    """Yield how the inner functions of each panel of one of our slave faces follow from others."""
     piece, first = mesh.pieces[tie.piece], int(mesh.starts[tie.piece])
     slave = _Face(piece, tie.side, first)
     masters = [
         _Face(Piece(geometry, mesh.bases[k], piece.law), side, int(mesh.starts[k]))
         for k, side, geometry, _ in tie.partners
     ]
-    contact = _Contact(slave, masters, max(partner.reach for partner in tie.partners))
-    multipliers = reduce(lambda a, b: csr_array(kron(a, b)), map(_multipliers, slave.bases))
-    parts = []
-    for parameters, weights in contact.rule():
-        tangents = slave.sheet.tangents(parameters)
-        areas = weights * np.sqrt(np.abs(np.linalg.det(tangents.mT @ tangents)))
-        tests = csr_array(_splines(slave.bases, parameters) * areas[:, None])
-        under, feet = contact.feet(parameters)
-        theirs = [
-            tests[under == k].T @ master.functions(feet[under == k])
-            for k, master in enumerate(masters)
-        ]
-        parts.append(hstack([-tests.T @ slave.functions(parameters), *theirs], "csr"))
-    jumps = csc_array(multipliers.T @ sum(parts[1:], parts[0]))
+    reach = max(partner.reach for partner in tie.partners)
+    nodes = np.concatenate([face.nodes for face in (slave, *masters)], axis=None)
+    points = np.vstack([face.points for face in (slave, *masters)])
+    net = piece.control_points().reshape(mesh.dimension, -1).T
+    for spans in product(*(panels(basis, mesh.dimension) for basis in slave.bases)):
+        inner = np.ix_(*(np.arange(low + 1, high) for low, high in spans))
+        following = np.ravel_multi_index(inner, slave.nodes.shape).ravel()
+        leading, matrix = _solved(_Panel(slave, spans, masters, reach).integrals(), following)
+        # The faces may lie apart by the tolerance, and a rigid turn would then strain the tie. So
+        # the gap is bridged by the mean gradient over some nodes behind it, which no tie moves.
+        anchors = _anchors(piece.shape, tie.side, spans)
+        centre, scale = net[anchors].mean(axis=0), piece.geometry.diameter
+        ours, theirs, behind = (
+            np.column_stack([np.ones(len(x)), (x - centre) / scale])
+            for x in (points[following], points[leading], net[anchors])
+        )
+        bridge = (ours - matrix @ theirs) @ np.linalg.pinv(behind, rcond=1e-8)
+        matrix = np.c_[matrix, bridge]
+        matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
+        targets, used = np.r_[nodes[leading], first + anchors], matrix.any(axis=0)
+        yield Projection(nodes[following] - mesh.starts[0], targets[used], matrix[:, used])
 
-    faces, inner = [slave, *masters], np.zeros(slave.nodes.shape, bool)
-    inner[(slice(1, -1),) * inner.ndim] = True
-    nodes = np.concatenate([face.nodes for face in faces], axis=None)
-    points, following = np.vstack([face.points for face in faces]), np.flatnonzero(inner)
-    leading = np.setdiff1d(np.flatnonzero(np.diff(jumps.indptr)), following)
-    matrix = splu(-jumps[:, following]).solve(jumps[:, leading].toarray())
-    matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
 
-    # The faces may lie apart by the tolerance, and a rigid turn would then strain the tie. So the
-    # gap is bridged by the mean gradient over the piece's wire basket, whose nodes no tie moves.
-    index = np.indices(piece.shape).reshape(len(piece.shape), -1).T
-    anchors = np.flatnonzero(((index == 0) | (index + 1 == piece.shape)).sum(axis=1) >= 2)
-    corners = piece.control_points().reshape(len(piece.shape), -1).T[anchors]
-    centre, scale = corners.mean(axis=0), piece.geometry.diameter
+def _solved(integrals: _Integrals, following: Indices) -> tuple[Indices, Array]:
+    """Return the other functions on a panel, and the matrix that gives the following from them."""
+    jumps, fluxes, normals, areas = integrals
+    leading = np.setdiff1d(jumps.indices, following)
+    matrix = splu(-jumps[:, following].tocsc()).solve(jumps[:, leading].toarray())
+    # The normal's components are made orthonormal. What the jump has of each is then taken away
+    # by the change of the following functions that is least in the mean square.
+    squares, directions = np.linalg.eigh(normals)
+    varies = squares > _FLAT**2 * squares.max()
+    modes = (directions[:, varies] / np.sqrt(squares[varies])).T
+    own, roots = modes @ fluxes[:, following].toarray(), np.sqrt(areas[following])
+    defects = own @ matrix + modes @ fluxes[:, leading].toarray()
+    change = pinv(own / roots, atol=_SEEN, rtol=0) @ defects / roots[:, None]
+    return leading, matrix - change
 
-    def affine(x: Array) -> Array:
-        return np.column_stack([np.ones(len(x)), (x - centre) / scale])
 
-    gaps = affine(points[following]) - matrix @ affine(points[leading])
-    bridge = gaps @ np.linalg.pinv(affine(corners), rcond=1e-8)
-    bridge[np.abs(bridge) < _NEGLIGIBLE] = 0
-    targets = np.r_[nodes[leading], first + anchors]
-    return Projection(nodes[following] - mesh.starts[0], targets, np.c_[matrix, bridge])
+def _anchors(shape: tuple[int, ...], side: int, spans: Sequence[tuple[int, int]]) -> Indices:
+    """Return the nodes on the edges of the column behind a panel, but none inside another face."""
+    across = side // 2
+    box = np.insert(spans, across, (0, shape[across] - 1), axis=0)
+    index = np.indices(np.diff(box)[:, 0] + 1).reshape(len(shape), -1).T + box[:, 0]
+    on_edges = (index[..., None] == box).any(axis=2).sum(axis=1) >= 2
+    in_a_face = ((index == 0) | (index + 1 == shape)).sum(axis=1) == 1
+    in_ours = index[:, across] == box[across, side % 2]
+    return np.asarray(
+        np.ravel_multi_index(tuple(index[on_edges & (in_ours | ~in_a_face)].T), shape)
+    )
+
+
+def _normals(tangents: Array) -> Array:
+    """Return n·dA per parametric area, (n, d), from a face's Jacobians (n, d, d − 1)."""
+    if tangents.shape[1] == 2:
+        return np.asarray(tangents[:, ::-1, 0] * [1, -1])
+    return np.asarray(np.cross(tangents[..., 0], tangents[..., 1]))
 
 
 def _multipliers(basis: Basis) -> csr_array:

@@ -1,7 +1,12 @@
-"""Which side of a non-matching contact follows the other in a mortar tie."""
+"""Which side of a non-matching contact follows the other in a mortar tie, and in which panels.
+
+A mortar projection is dense. So a large slave face is divided at C0 knots into panels, which are
+tied one by one, and the cost grows only with their number.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +23,10 @@ from .directions import Bases, shapes_of
 _FEWEST_FUNCTIONS = 4
 # The softer side follows if the moduli differ by this factor, and otherwise the finer one.
 _CONTRAST = 3.0
-# A tie's matrix is dense. It has at most this many entries.
+# A panel is from once to twice this many functions wide, in 2D and in 3D, and at least so many for
+# each degree, since the knots between the panels add functions.
+_PANEL, _PANEL_PER_DEGREE = {2: 100, 3: 10}, 3
+# A panel's matrix has at most this many entries.
 _MOST_ENTRIES = 10_000_000
 # The covered part of a master face is sampled at so many points per direction of each slave face.
 _SAMPLES = 8
@@ -74,34 +82,65 @@ def find_ties(topology: Topology, bases: Bases, moduli: Array) -> tuple[Tie, ...
 
 
 def with_room(bases: Bases, ties: Sequence[Tie], smoothness: int) -> Bases:
-    """Insert knots along the slave faces that have too few functions."""
+    """Insert the knots that slave faces need: to have enough functions, and between panels."""
 
-    def widened(basis: Basis) -> Basis:
-        wider = (basis.subdivided(parts, smoothness) for parts in range(1, _FEWEST_FUNCTIONS))
-        return next(b for b in wider if b.size >= _FEWEST_FUNCTIONS)
+    def widened(basis: Basis, fewest: int) -> Basis:
+        wider = (basis.subdivided(parts, smoothness) for parts in range(1, fewest))
+        return next(b for b in wider if b.size >= fewest)
 
     result = list(bases)
     for piece, side, _ in ties:
-        result[piece] = tuple(
-            basis if axis == side // 2 else widened(basis)
-            for axis, basis in enumerate(result[piece])
-        )
+        own, across = list(result[piece]), side // 2
+        for axis in set(range(len(own))) - {across}:
+            own[axis] = _panelled(widened(own[axis], _FEWEST_FUNCTIONS), len(own))
+            if len(panels(own[axis], len(own))) > 1:  # each needs nodes behind it that no tie moves
+                own[across] = widened(own[across], 3)
+        result[piece] = tuple(own)
     return result
 
 
-def check_ties(ties: Sequence[Tie], shapes: Indices, patch: Indices) -> None:
-    """Refuse a tie whose matrix is too large. `patch` has the user's numbers."""
+def panels(basis: Basis, dimension: int) -> list[tuple[int, int]]:
+    """Return the first and last function of each panel along a direction of a slave face."""
+    width, borders = _panel_width(basis, dimension), [0]
+    for function in _joints(basis)[1:-1].tolist():
+        if min(function - borders[-1], basis.size - 1 - function) >= 0.7 * width:
+            borders.append(function)
+    return list(pairwise([*borders, basis.size - 1]))
 
-    def functions(face: Tie | Partner) -> int:
-        return int(np.delete(shapes[face.piece], face.side // 2).prod())
+
+def _panel_width(basis: Basis, dimension: int) -> int:
+    return max(_PANEL[dimension], _PANEL_PER_DEGREE * basis.degree)
+
+
+def _joints(basis: Basis) -> Indices:
+    """Return the functions that are 1 at an end or at a C0 knot."""
+    smoothness = np.array(basis.smoothness, int)
+    return np.r_[0, np.cumsum(basis.degree - smoothness)[smoothness == 0], basis.size - 1]
+
+
+def _panelled(basis: Basis, dimension: int) -> Basis:
+    """Make some knots C0, so that no smooth stretch is two panels wide."""
+    width, smoothness = _panel_width(basis, dimension), np.array(basis.smoothness, int)
+    for first, last in pairwise(_joints(basis).tolist()):
+        for function in np.linspace(first, last, (last - first) // width + 1)[1:-1]:
+            smoothness[np.abs(basis.edges[1:-1] - basis.greville[round(function)]).argmin()] = 0
+    return Basis(basis.degree, basis.breaks, tuple(smoothness.tolist()))
+
+
+def check_ties(ties: Sequence[Tie], shapes: Indices, patch: Indices) -> None:
+    """Refuse a tie whose panels have too large a matrix. `patch` has the user's numbers."""
+
+    def sizes(face: Tie | Partner) -> Indices:
+        return np.delete(shapes[face.piece], face.side // 2)
 
     for tie in ties:
-        own, theirs = functions(tie), sum(map(functions, tie.partners))
-        if own * theirs > _MOST_ENTRIES:
+        count = int((sizes(tie) // _PANEL[shapes.shape[1]]).clip(1).prod())
+        own, theirs = int(sizes(tie).prod()), sum(int(sizes(face).prod()) for face in tie.partners)
+        if own * theirs > _MOST_ENTRIES * count**2:
             raise InputError(
                 f"the tie of face {face_name((patch[tie.piece], tie.side))} couples {own:,} "
-                f"functions to {theirs:,}, and the limit is {_MOST_ENTRIES:,} pairs; use split, "
-                "which cuts it into smaller ties, or a coarser mesh"
+                f"functions to {theirs:,}, which are too many for so few; refine that face, or "
+                "coarsen those that it lies on"
             )
 
 
