@@ -2,11 +2,25 @@
 
 import numpy as np
 import pytest
-from cases import ALL_METHODS, LINEAR, SMOOTH, UNIT, hanging, manufactured, on_any_ranks, report
-from shapes import block, extruded
+from cases import (
+    ALL_METHODS,
+    LINEAR,
+    SMOOTH,
+    UNIT,
+    hanging,
+    manufactured,
+    on_any_ranks,
+    report,
+    session_of,
+)
+from shapes import LINE, block, extruded, sector, shuffled
 
 import afieti_mpi as af
+from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.ties import panels
+from afieti_mpi.splines.basis import Basis
+from afieti_mpi.splines.kronecker import kron_apply
 
 QUADRATIC = [0, 0, 0, 1, 1, 1]
 
@@ -140,6 +154,107 @@ def test_a_load_may_not_reach_under_a_tie():
     assert rim["reactions"][0]["force"][2] == pytest.approx(0.1)
 
 
-def test_a_tie_that_is_too_large_is_refused_with_its_cure():
-    with pytest.raises(af.InputError, match=r"the tie of face \d:u\d couples .* use split"):
-        af.solve(hanging(pair(3), subdivisions=[1, 60, 60]))
+def test_a_panel_that_is_too_large_is_refused_with_its_cure():
+    mesh = {"subdivisions": [1, 15, 15], "refine": [{"patches": [0], "factor": 14}]}
+    materials = [UNIT, af.Material(0.01, 0.3, patches=[1])]
+    with pytest.raises(af.InputError, match=r"the tie of face 1:u0 couples .* refine that face"):
+        make_plan(hanging(pair(3), materials, **mesh))
+
+
+def bulged(d, rng, skew):
+    """Two blocks on a random parabolic face, which the second's parameters run along unevenly.
+
+    Their maps are polynomials, so that the quadrature is exact for a uniform stress.
+    """
+    bulge, twist = rng.uniform(-0.3, 0.3, d - 1), rng.uniform(-0.2, 0.2) * (d == 3)
+    basis = Basis(4)
+    grid = np.stack(np.meshgrid([0, 1], *[basis.greville] * (d - 1), indexing="ij"), axis=-1)
+
+    def patch(start, skew):
+        along = grid[..., 1:] + skew * grid[..., 1:] * (1 - grid[..., 1:])
+        height = (along - 0.5) ** 2 @ bulge + twist * along.prod(axis=-1)
+        points = np.concatenate([(start + grid[..., 0] + height)[..., None], along], axis=-1)
+        net = kron_apply([np.eye(2), *[basis.interpolator] * (d - 1)], np.moveaxis(points, -1, 0))
+        return af.Patch([[0, 0, 1, 1], *[basis.knots] * (d - 1)], np.moveaxis(net, 0, -1))
+
+    return [patch(0, 0), patch(1, skew)]
+
+
+def stress_error(patches, method="direct", **mesh):
+    """The largest error of the von Mises stress under a pressure of 1 all round."""
+    geometry, material = af.Geometry(patches), af.Material(1, 0.3, density=1)
+    loads = [af.Pressure(1, boundary="all")]
+    problem = af.Problem(geometry, af.Mesh(**mesh), [material], [], loads, analysis={"free": True})
+    found = report(problem, method=method, rtol=1e-10)["maximum"]["von_mises"]["value"]
+    return abs(found - (0.4 if geometry.dimension == 2 else 0))
+
+
+@on_any_ranks
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_curved_tie_passes_the_patch_test(launch, seed):
+    rng, d = np.random.default_rng(seed), 2 + seed % 2
+    patches = shuffled(bulged(d, rng, rng.uniform(0.3, 0.6)), rng)
+    assert len(find_topology(af.Geometry(patches)).contacts)
+    parts = int(rng.integers(1, 6 - d))
+    assert stress_error(patches, ALL_METHODS[seed % 3], degree=4, subdivisions=parts) < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tied_rings_carry_a_uniform_stress_as_well_as_matching_ones(seed):
+    rng = np.random.default_rng(seed)
+    mesh = {"degree": 2 + seed % 2, "subdivisions": 1 + seed // 2}
+    cuts = rng.uniform([50, 100], [80, 130])
+
+    def half_ring(inner, cut):
+        return [sector(inner, 2 * inner, *ends) for ends in ((0, cut), (cut, 180))]
+
+    matching = [stress_error(half_ring(1, cut) + half_ring(2, cut), **mesh) for cut in cuts]
+    assert stress_error(half_ring(1, cuts[0]) + half_ring(2, cuts[1]), **mesh) < 2 * max(matching)
+
+
+@on_any_ranks
+@pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_support_across_the_rim_of_a_tie_is_held(launch, method, seed):
+    rng = np.random.default_rng(seed)
+    left, width = rng.uniform(1, 2.5), rng.uniform(0.15, 0.3)
+    net = np.stack(np.meshgrid(left + width * np.array([0, 0.3, 1]), [1, 2], indexing="ij"), -1)
+    patches = [
+        extruded(p, 0, 0.05) for p in (block([0, 0], [4, 1]), af.Patch([QUADRATIC, LINE], net))
+    ]
+    mesh = {"degree": 3 + seed, "subdivisions": [6, 1, 2]}
+    solution = af.solve(hanging(patches, clamp={"where": "z == 0"}, **mesh), method=method)
+    found = solution.report()
+    assert found["reactions"][0]["force"] == pytest.approx([0, 0, 0.05 * (4 + width)], abs=1e-7)
+    rim = [[left + width * s, 1 + step, 0] for s in (0.1, 0.6) for step in (-1e-3, 1e-3)]
+    held = np.abs(solution.displacement(rim)).max()
+    assert held < 1e-6 * found["maximum"]["displacement"]["value"]
+
+
+def entries_per_node(patches, parts):
+    """The entries of Z that a tie adds, for each node that follows it."""
+    with af.Solver(
+        hanging(patches, degree=1, subdivisions=[1, parts, parts]), method="balancing"
+    ) as solver:
+        ties = session_of(solver).static.constraints.copies.ties
+        return sum(tie.matrix.size for tie in ties) / sum(len(tie.nodes) for tie in ties)
+
+
+def test_the_matrix_of_a_tie_grows_no_faster_than_the_tie():
+    assert entries_per_node(pair(3, gap=1e-4), 30) < 1.1 * entries_per_node(pair(3, gap=1e-4), 20)
+
+
+@on_any_ranks
+@pytest.mark.parametrize(("d", "method"), [(2, "direct"), (3, "afieti"), (3, "balancing")])
+def test_a_tie_in_panels_passes_the_patch_test(launch, d, method):
+    mesh = {"degree": 2, "subdivisions": [1, 200] if d == 2 else [1, 20, 3]}
+    problem = manufactured(pair(d), LINEAR, af.Support(where="x == 0"), **mesh)
+    (tie,) = (plan := make_plan(problem)).ties
+    assert len(panels(plan.bases[tie.piece][1], tie.width)) == 2
+    assert report(problem, method=method)["error"]["relative_h1"] < 1e-6
+
+
+def test_panels_across_a_gap_do_not_strain_a_body_that_turns():
+    support = af.Support(where="x == 0", displacement=["-y", "x - z", "y"])
+    problem = af.Problem(af.Geometry(pair(3, gap=1e-4)), af.Mesh(1, [1, 30, 30]), [UNIT], [support])
+    assert report(problem)["maximum"]["von_mises"]["value"] < 1e-7

@@ -203,7 +203,7 @@ def projections(mesh: LocalMesh, tie: Tie) -> Iterator[Projection]:
     nodes = np.concatenate([face.nodes for face in (slave, *masters)], axis=None)
     points = np.vstack([face.points for face in (slave, *masters)])
     net = piece.control_points().reshape(mesh.dimension, -1).T
-    for spans in product(*(panels(basis, mesh.dimension) for basis in slave.bases)):
+    for spans in product(*(panels(basis, tie.width) for basis in slave.bases)):
         inner = np.ix_(*(np.arange(low + 1, high) for low, high in spans))
         following = np.ravel_multi_index(inner, slave.nodes.shape).ravel()
         leading, matrix = _solved(_Panel(slave, spans, masters, reach).integrals(), following)

@@ -26,6 +26,9 @@ _CONTRAST = 3.0
 # A panel is from once to twice this many functions wide, in 2D and in 3D, and at least so many for
 # each degree, since the knots between the panels add functions.
 _PANEL, _PANEL_PER_DEGREE = {2: 100, 3: 10}, 3
+# A slave that is this much stiffer than its masters has wider panels. The preconditioners close
+# the jump panel by panel, and what they leave between the panels costs the slave's energy.
+_STIFFER, _WIDE_PANEL = 20.0, {2: 1000, 3: 28}
 # A panel's matrix has at most this many entries.
 _MOST_ENTRIES = 10_000_000
 # The covered part of a master face is sampled at so many points per direction of each slave face.
@@ -47,6 +50,7 @@ class Tie(NamedTuple):
     piece: int
     side: int
     partners: tuple[Partner, ...]
+    width: int  # of its panels, in functions
 
 
 class Cover(NamedTuple):
@@ -78,7 +82,15 @@ def find_ties(topology: Topology, bases: Bases, moduli: Array) -> tuple[Tie, ...
     for (slave, master), reach in zip(pairs.tolist(), contacts.reach.tolist(), strict=True):
         piece, at = divmod(master, sides)
         partners[slave].append(Partner(piece, at, topology.patches[piece], reach))
-    return tuple(Tie(*divmod(face, sides), tuple(partners[face])) for face in sorted(partners))
+
+    def tie(face: int) -> Tie:
+        piece, side = divmod(face, sides)
+        is_stiff = moduli[piece] > _STIFFER * min(moduli[other.piece] for other in partners[face])
+        width = (_WIDE_PANEL if is_stiff else _PANEL)[topology.dimension]
+        degree = max(basis.degree for basis in bases[piece])
+        return Tie(piece, side, tuple(partners[face]), max(width, _PANEL_PER_DEGREE * degree))
+
+    return tuple(map(tie, sorted(partners)))
 
 
 def with_room(bases: Bases, ties: Sequence[Tie], smoothness: int) -> Bases:
@@ -89,27 +101,23 @@ def with_room(bases: Bases, ties: Sequence[Tie], smoothness: int) -> Bases:
         return next(b for b in wider if b.size >= fewest)
 
     result = list(bases)
-    for piece, side, _ in ties:
+    for piece, side, _, width in ties:
         own, across = list(result[piece]), side // 2
         for axis in set(range(len(own))) - {across}:
-            own[axis] = _panelled(widened(own[axis], _FEWEST_FUNCTIONS), len(own))
-            if len(panels(own[axis], len(own))) > 1:  # each needs nodes behind it that no tie moves
+            own[axis] = _panelled(widened(own[axis], _FEWEST_FUNCTIONS), width)
+            if len(panels(own[axis], width)) > 1:  # each needs nodes behind it that no tie moves
                 own[across] = widened(own[across], 3)
         result[piece] = tuple(own)
     return result
 
 
-def panels(basis: Basis, dimension: int) -> list[tuple[int, int]]:
+def panels(basis: Basis, width: int) -> list[tuple[int, int]]:
     """Return the first and last function of each panel along a direction of a slave face."""
-    width, borders = _panel_width(basis, dimension), [0]
+    borders = [0]
     for function in _joints(basis)[1:-1].tolist():
         if min(function - borders[-1], basis.size - 1 - function) >= 0.7 * width:
             borders.append(function)
     return list(pairwise([*borders, basis.size - 1]))
-
-
-def _panel_width(basis: Basis, dimension: int) -> int:
-    return max(_PANEL[dimension], _PANEL_PER_DEGREE * basis.degree)
 
 
 def _joints(basis: Basis) -> Indices:
@@ -118,9 +126,9 @@ def _joints(basis: Basis) -> Indices:
     return np.r_[0, np.cumsum(basis.degree - smoothness)[smoothness == 0], basis.size - 1]
 
 
-def _panelled(basis: Basis, dimension: int) -> Basis:
+def _panelled(basis: Basis, width: int) -> Basis:
     """Make some knots C0, so that no smooth stretch is two panels wide."""
-    width, smoothness = _panel_width(basis, dimension), np.array(basis.smoothness, int)
+    smoothness = np.array(basis.smoothness, int)
     for first, last in pairwise(_joints(basis).tolist()):
         for function in np.linspace(first, last, (last - first) // width + 1)[1:-1]:
             smoothness[np.abs(basis.edges[1:-1] - basis.greville[round(function)]).argmin()] = 0
@@ -134,7 +142,7 @@ def check_ties(ties: Sequence[Tie], shapes: Indices, patch: Indices) -> None:
         return np.delete(shapes[face.piece], face.side // 2)
 
     for tie in ties:
-        count = int((sizes(tie) // _PANEL[shapes.shape[1]]).clip(1).prod())
+        count = int((sizes(tie) // tie.width).clip(1).prod())
         own, theirs = int(sizes(tie).prod()), sum(int(sizes(face).prod()) for face in tie.partners)
         if own * theirs > _MOST_ENTRIES * count**2:
             raise InputError(
