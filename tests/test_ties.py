@@ -233,9 +233,7 @@ def test_a_support_across_the_rim_of_a_tie_is_held(launch, method, seed):
 
 def entries_per_node(patches, parts):
     """The entries of Z that a tie adds, for each node that follows it."""
-    with af.Solver(
-        hanging(patches, degree=1, subdivisions=[1, parts, parts]), method="balancing"
-    ) as solver:
+    with af.Solver(hanging(patches, subdivisions=[1, parts, parts]), method="balancing") as solver:
         ties = session_of(solver).static.constraints.copies.ties
         return sum(tie.matrix.size for tie in ties) / sum(len(tie.nodes) for tie in ties)
 
@@ -256,5 +254,13 @@ def test_a_tie_in_panels_passes_the_patch_test(launch, d, method):
 
 def test_panels_across_a_gap_do_not_strain_a_body_that_turns():
     support = af.Support(where="x == 0", displacement=["-y", "x - z", "y"])
-    problem = af.Problem(af.Geometry(pair(3, gap=1e-4)), af.Mesh(1, [1, 30, 30]), [UNIT], [support])
+    problem = af.Problem(af.Geometry(pair(3, gap=1e-4)), af.Mesh(2, [1, 20, 20]), [UNIT], [support])
     assert report(problem)["maximum"]["von_mises"]["value"] < 1e-7
+
+
+def test_a_tie_that_is_refined_to_an_accuracy_gets_panels():
+    mesh = {"degree": 2, "subdivisions": [1, 16, 1], "accuracy": 1e-2}
+    field = {3: ["0", "sin(20*y)", "0"]}
+    with af.Solver(manufactured(pair(3), field, af.Support(where="x == 0"), **mesh)) as solver:
+        assert solver.solve().report()["error"]["relative_h1"] < 2e-2
+        assert len(session_of(solver).static.constraints.copies.ties) > 1

@@ -18,6 +18,7 @@ from ..splines.basis import Basis
 from .directions import Bases, Family, find_families, mapped
 from .grading import THINNEST
 from .plan import Plan
+from .ties import with_room
 
 # The most knots that a slab gets in one step; and in the first, before any rate is known.
 MOST_KNOTS, _FIRST_KNOTS = 8, 3
@@ -101,7 +102,13 @@ class Adapter:
             if family.closes_reversed:
                 basis = basis.union(basis.mirrored)
             changes.append((family, partial(Basis.union, other=basis)))
-        return mapped(self._plan.bases, changes)
+        bases = mapped(self._plan.bases, changes)
+        if not self._plan.ties:
+            return bases
+        bases = with_room(bases, self._plan.ties, self._plan.smoothness)
+        return mapped(
+            bases, [(f, partial(Basis.union, other=f.knots(bases))) for f in self._families]
+        )
 
 
 def _cheapest(left: Array, costs: Array, goal: float) -> Indices:

@@ -10,6 +10,7 @@ from ..base import checks
 from ..base.arrays import Array, Indices
 from ..base.checks import labelled, listing
 from ..base.errors import InputError
+from ..geometry.model import records_of
 from ..physics.anisotropy import Anisotropic
 from ..physics.axes import Axes
 from ..physics.conduction import Conduction
@@ -218,6 +219,11 @@ def _conduction(problem: Tables, label: str, material: Material) -> Conduction:
 
 def _axes(problem: Tables, label: str, material: Material) -> Axes:
     given: Any = material.axes
+    if given == "parametric" and records_of(problem.geometry).is_mesh:
+        raise InputError(
+            'axes = "parametric" has no meaning on a mesh, where it would follow the order of an '
+            "element's nodes; give two directions, which may be expressions of x, y and z"
+        )
     if given is None or given == "parametric":
         return Axes() if given is None else Axes(None)
     d = problem.geometry.dimension

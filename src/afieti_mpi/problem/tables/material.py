@@ -49,7 +49,7 @@ class Material(OnPatches):
             the order 11, 22, 33, 12, 23, 13. One function may return it, in the shape (n, 6, 6).
         axes: The directions of axes 1 and 2, which are made orthonormal. Each is a list of
             components, or a function that returns shape (n, d). With "parametric" they follow each
-            patch's first two parametric directions. The default is x and y.
+            patch's first two parametric directions, which a mesh lacks. The default is x and y.
         density: The mass per volume.
         expansion: The thermal strain per degree, as one value or three along the axes.
         conductivity: The thermal conductivity, as one value or three along the axes.
