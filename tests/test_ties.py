@@ -199,6 +199,15 @@ def test_a_random_curved_tie_passes_the_patch_test(launch, seed):
     assert stress_error(patches, ALL_METHODS[seed % 3], degree=4, subdivisions=parts) < 1e-6
 
 
+def test_one_element_with_an_inflection_passes_the_patch_test():
+    def wave(start, heights):
+        sway = np.array([-1, 1, -1, 1]) / 8  # (y − 1/2)³
+        net = [[[[x + s, k / 3, z] for z in heights] for k, s in enumerate(sway)] for x in start]
+        return af.Patch([LINE, [0] * 4 + [1] * 4, QUADRATIC], net)
+
+    assert stress_error([wave([0, 1], [0, 0.5, 1]), wave([1, 2], [0, 0.7, 1])]) < 1e-6
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_tied_rings_carry_a_uniform_stress_as_well_as_matching_ones(seed):
     rng = np.random.default_rng(seed)

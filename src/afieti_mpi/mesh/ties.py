@@ -50,6 +50,7 @@ class Tie(NamedTuple):
     piece: int
     side: int
     partners: tuple[Partner, ...]
+    fewest: int  # the functions that it needs along each direction
     width: int  # of its panels, in functions
 
 
@@ -88,23 +89,32 @@ def find_ties(topology: Topology, bases: Bases, moduli: Array) -> tuple[Tie, ...
         is_stiff = moduli[piece] > _STIFFER * min(moduli[other.piece] for other in partners[face])
         width = (_WIDE_PANEL if is_stiff else _PANEL)[topology.dimension]
         degree = max(basis.degree for basis in bases[piece])
-        return Tie(piece, side, tuple(partners[face]), max(width, _PANEL_PER_DEGREE * degree))
+        # The multipliers of one element are two degrees lower, and may not follow the normal.
+        is_flat = _is_flat(Sheet(topology.patches[piece], side), partners[face][0].reach)
+        fewest = _FEWEST_FUNCTIONS if is_flat else max(_FEWEST_FUNCTIONS, degree + 2)
+        width = max(width, _PANEL_PER_DEGREE * degree)
+        return Tie(piece, side, tuple(partners[face]), fewest, width)
 
     return tuple(map(tie, sorted(partners)))
+
+
+def _is_flat(face: Sheet, reach: float) -> bool:
+    points = face.map.coefficients.reshape(len(face.bases) + 1, -1).T
+    return bool(np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[-1] <= reach)
 
 
 def with_room(bases: Bases, ties: Sequence[Tie], smoothness: int) -> Bases:
     """Insert the knots that slave faces need: to have enough functions, and between panels."""
 
-    def widened(basis: Basis, fewest: int) -> Basis:
-        wider = (basis.subdivided(parts, smoothness) for parts in range(1, fewest))
-        return next(b for b in wider if b.size >= fewest)
+    def widened(basis: Basis, size: int) -> Basis:
+        wider = (basis.subdivided(parts, smoothness) for parts in range(1, size))
+        return next(b for b in wider if b.size >= size)
 
     result = list(bases)
-    for piece, side, _, width in ties:
+    for piece, side, _, fewest, width in ties:
         own, across = list(result[piece]), side // 2
         for axis in set(range(len(own))) - {across}:
-            own[axis] = _panelled(widened(own[axis], _FEWEST_FUNCTIONS), width)
+            own[axis] = _panelled(widened(own[axis], fewest), width)
             if len(panels(own[axis], width)) > 1:  # each needs nodes behind it that no tie moves
                 own[across] = widened(own[across], 3)
         result[piece] = tuple(own)
