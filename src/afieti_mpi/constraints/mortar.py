@@ -242,7 +242,7 @@ def _anchors(shape: tuple[int, ...], side: int, spans: Sequence[tuple[int, int]]
     """Return the nodes on the edges of the column behind a panel, but none inside another face."""
     across = side // 2
     box = np.insert(spans, across, (0, shape[across] - 1), axis=0)
-    index = np.indices(np.diff(box)[:, 0] + 1).reshape(len(shape), -1).T + box[:, 0]
+    index = np.indices((np.diff(box)[:, 0] + 1).tolist()).reshape(len(shape), -1).T + box[:, 0]
     on_edges = (index[..., None] == box).any(axis=2).sum(axis=1) >= 2
     in_a_face = ((index == 0) | (index + 1 == shape)).sum(axis=1) == 1
     in_ours = index[:, across] == box[across, side % 2]
