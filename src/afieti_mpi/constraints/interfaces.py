@@ -97,15 +97,6 @@ class Copies:
         """
         return self._by_component(self._scalar_prolongation, nodes)
 
-    def lumped(self, weights: Array) -> Array:
-        """Return |Z|ᵀ·weights: for each master, a positive sum over its copies. Collective.
-
-        A tie's rows of Z have entries of both signs, so Zᵀ·weights may be zero or negative.
-        """
-        rows = self._scalar_prolongation
-        shares = rows.with_matrix(abs(rows.matrix)).scaled(weights)
-        return np.asarray(shares.transposed().matrix.sum(axis=1))
-
     def tie_jumps(self) -> tuple[Indices, Rows]:
         """Return our tied nodes, and for each its value less its projection, on the torn nodes."""
         nodes = np.concatenate([np.zeros(0, int), *(tie.nodes for tie in self.ties)])

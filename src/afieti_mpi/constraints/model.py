@@ -7,7 +7,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, vstack
 
 from ..base.arrays import Array, Indices
-from ..parallel.petsc import Keeper
+from ..parallel.petsc import Keeper, multiply
 from ..parallel.rows import Rows, bounds_of
 from .directions import Directions, block_rows
 from .interfaces import Copies
@@ -38,6 +38,17 @@ class Constraints:
     def prolongation(self) -> PETSc.Mat:
         """Z, which takes the glued dofs to the torn ones."""
         return self._keep.matrix(self.copies.prolongation())
+
+    def lumped(self, diagonal: Array) -> Array:
+        """Return |Z|ᵀ times a positive diagonal on the torn dofs, which is one on the glued dofs.
+
+        A tie's rows of Z have entries of both signs, so Zᵀ itself could give zero or less.
+        """
+        if not self.space.mesh.summary.tied:
+            return multiply(self.prolongation, diagonal, transposed=True)
+        rows = self.copies.prolongation()
+        shares = rows.with_matrix(abs(rows.matrix)).scaled(diagonal)
+        return np.asarray(shares.transposed().matrix.sum(axis=1))
 
     def nodal_rows(self) -> Rows:
         """Return N₀, which has a row n on the glued dofs for each constrained direction."""

@@ -133,7 +133,8 @@ def panels(basis: Basis, width: int) -> list[tuple[int, int]]:
 def _joints(basis: Basis) -> Indices:
     """Return the functions that are 1 at an end or at a C0 knot."""
     smoothness = np.array(basis.smoothness, int)
-    return np.r_[0, np.cumsum(basis.degree - smoothness)[smoothness == 0], basis.size - 1]
+    inner = np.cumsum(basis.degree - smoothness)[smoothness == 0]
+    return np.concatenate([[0], inner, [basis.size - 1]])
 
 
 def _panelled(basis: Basis, width: int) -> Basis:

@@ -14,7 +14,7 @@ from ..operators.algebra import Term
 from ..operators.torn import TornOperator
 from ..parallel.clock import event
 from ..parallel.comm import together, total
-from ..parallel.petsc import Keeper, multiply
+from ..parallel.petsc import Keeper
 from ..parallel.rows import Rows
 from .coarse import coarse_solver, multigrid_solver
 from .method import Context
@@ -102,8 +102,7 @@ class CoarseSpace:
         """Return the root of the stiffness of the spring along each constrained direction."""
         constraints = self.context.constraints
         fine, held = constraints.space, constraints.dirichlet
-        lumped = fine.scatter(operator.weights[:, None])
-        lumped = multiply(constraints.prolongation, lumped, transposed=True)[:: fine.components]
+        lumped = constraints.lumped(fine.scatter(operator.weights[:, None]))[:: fine.components]
         return np.asarray(np.sqrt(_PENALTY * lumped[held.nodes[held.rows[0]]]))
 
     def _coupled_springs(self, operator: TornOperator) -> Rows:

@@ -13,7 +13,7 @@ from ..base.arrays import Array
 from ..constraints.directions import Directions
 from ..operators.algebra import Operator
 from ..parallel.clock import event
-from ..parallel.petsc import multiply, viewing
+from ..parallel.petsc import viewing
 from ..parallel.shells import Action
 from .method import Context
 
@@ -109,7 +109,7 @@ class GluedSpace:
         It is approximate at nested interfaces, and at rollers that follow no axis.
         """
         projectors = self._dirichlet.projectors
-        values = multiply(self.prolongation, torn, transposed=True)
+        values = self.context.constraints.lumped(torn)
         free = np.einsum("nij,nj->ni", (np.eye(self.block) - projectors) ** 2, values[self._dofs])
         values[self._dofs] = free + held * np.einsum("nii->ni", projectors)
         return values

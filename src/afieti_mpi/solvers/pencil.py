@@ -38,7 +38,7 @@ class Pencil:
         self.context, self._glued, self._inverse = glued.context, glued, inverse
         self.comm, space = keep.comm, glued.context.constraints.space
         torn = space.scatter(method.approximation.weights[:, None])
-        weights = np.abs(multiply(glued.prolongation, torn, transposed=True))
+        weights = glued.context.constraints.lumped(torn)
         traces = total(self.comm, [torn.sum(), mass.diagonal().sum()])
         self.unit, self.applications = float(traces[0] / traces[1]), 0
         free = glued.free_basis()
