@@ -212,7 +212,7 @@ def _tied(plan: Plan, pieces: Blocks) -> Plan:
     ties = find_ties(plan.topology, plan.bases, plan.moduli)
     bases, masters = nested_in_patches(pieces, with_room(plan.bases, ties, plan.smoothness))
     check_ties(ties, shapes_of(bases), plan.patch)
-    note = inserted_note(plan.bases, bases, plan.patch, "so that tied faces carry moments")
+    note = inserted_note(plan.bases, bases, plan.patch, "so that faces can be tied")
     return replace(plan, bases=bases, masters=masters, ties=ties, notes=(*plan.notes, *note))
 
 
