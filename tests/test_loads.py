@@ -22,6 +22,7 @@ from afieti_mpi.operators.volume import StiffnessTerm
 from afieti_mpi.parallel.comm import total
 from afieti_mpi.physics.solid import rigid_motions
 from afieti_mpi.problem import model
+from afieti_mpi.problem.fields import HalfSpace
 from afieti_mpi.problem.resolved import all_loads_of, densities_of, heat_of, springs_of
 
 COMM = MPI.COMM_WORLD
@@ -308,5 +309,6 @@ def test_the_parts_of_loads_on_one_side_of_a_plane(ranks):
         af.Pressure(1, boundary="x1"),
     ]
     meshed = Meshed(BRICK, loads)
-    part = meshed.integrator.integrate(all_loads_of(meshed.problem), within="x + 0.5 * y < 1.2")
+    half = HalfSpace((0.0, 0.0, 0.0), (1.0, 0.5, 0.0), 1.2)
+    part = meshed.integrator.integrate(all_loads_of(meshed.problem), within=half)
     assert close(part.totals, np.outer([0.95, 0.55, 0.525, 0.5, 0], [0, 0, 1]), 1e-5)

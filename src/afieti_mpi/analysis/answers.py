@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError
+from ..constraints.dirichlet import DirichletDirections
 from ..parallel.clock import Clock
 from ..parallel.comm import together
 from ..parallel.petsc import new_vector
@@ -25,9 +26,11 @@ from ..results.solution import Solution
 from ..results.solved import Derived, Solved
 from ..solvers.refinement import Outcome
 from . import facts
+from .bearings import Bearings
 from .equilibrium import Statics
 from .estimate import Estimator, Origin
 from .modal import Spectrum
+from .reactions import Reactions
 from .static import LoadCase, Static
 from .whole import whole_patches
 
@@ -51,9 +54,9 @@ class Answers:
         self._problem, self._static, self._sites = problem, static, sites
         self._warnings, self._heat = warnings, heat
         self._records = tuple(r for r in records if shapes_results(problem, r.function))
-        self._estimator, self._statics = Estimator(static, records), None
-        if sites and sites.sections:
-            self._statics = Statics(sites, static, densities_of(problem))
+        self._estimator = Estimator(static, records)
+        self._statics: Statics | None = None
+        self._reactions: Reactions | None = None
 
     def of_case(
         self, case: LoadCase, outcome: Outcome, clock: Clock, exact: Exact | None = None
@@ -62,18 +65,21 @@ class Answers:
         static, problem = self._static, self._problem
         with clock.stage("post"):
             field = static.field(case, outcome)
+            sampled = replace(self._of_field(field, {}), temperatures=case.loading.temperatures)
+            divide = self._set_up_forces(case.prescribed.by_support.directions)
+            reactions = divide(case, outcome, sampled, field)
             report = self._of_setup(static.method.name) | facts.of_solve(outcome)
             if self._heat:
-                report["heat"] = facts.of_heat(self._heat, static, case, outcome, field)
+                report["heat"] = facts.of_heat(self._heat, static, case, outcome, reactions)
             else:
-                report |= facts.of_solid(problem, static, case, outcome, field)
+                report |= facts.of_solid(problem, static, case, outcome, reactions)
             warnings = [*case.prescribed.warnings, *case.loading.warnings]
             if outcome.converged:
                 dofs = static.space.by_piece(field)
                 warnings += static.audit.verify(case.prescribed.supports, dofs)
                 warnings += facts.round_off_warnings(outcome)
-            statics = self._statics(case, field) if self._statics else None
-            solved = self._of_field(field, self._finished(report, warnings))
+            statics = self._statics(case, sampled, field) if self._statics else None
+            solved = replace(sampled, facts=self._finished(report, warnings))
         solved.facts["seconds"] = self._seconds(clock)
         loading, energy = case.loading, 2 * outcome.checks.energy * static.operator.unit
         origin = Origin(
@@ -85,7 +91,6 @@ class Answers:
         solved = replace(
             solved,
             exact=exact,
-            temperatures=loading.temperatures,
             statics=statics,
             estimator=self._estimator,
             origins={origin: 1.0},
@@ -109,6 +114,15 @@ class Answers:
             for shape, eigenvalue, entry in triples
         ]
         return Modes(shapes, report)
+
+    def _set_up_forces(self, directions: DirichletDirections) -> Reactions:
+        """Prepare the reactions and the sections, unless the last case had the same places."""
+        if not self._reactions or self._reactions.bearings.directions is not directions:
+            static, bearings = self._static, Bearings(self._static, directions)
+            self._reactions = Reactions(static, bearings)
+            if sections := self._sites and self._sites.sections:
+                self._statics = Statics(sections, static, bearings, densities_of(self._problem))
+        return self._reactions
 
     def _modal_energy(self, eigenvalue: float) -> dict[str, float]:
         """Return the strain energy of a mode of unit mass, unless springs hold a part of it."""

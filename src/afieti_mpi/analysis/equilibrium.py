@@ -1,9 +1,9 @@
 """The resultants of sections from the equilibrium of the body behind them.
 
 Integrated over a cut, the stress of a coarse mesh misses the true force by several percent. But
-the loads and the nodal reactions balance exactly, so the force follows from those on one side.
-That leaves open only the directions in which the plane also cuts a support, or an interface to the
-patches that the section leaves out. Those come from the stress.
+the loads, the springs' forces and the nodal reactions balance exactly, so the force follows from
+those on one side. A reaction at a node whose function the plane cuts is divided as `bearings`
+describes. Only a section that cuts an interface to patches that it leaves out needs the stress.
 """
 
 from collections.abc import Sequence
@@ -13,16 +13,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
+from ..constraints.runs import times, trace_of
+from ..mesh.quadrature import Quadrature
 from ..operators.algebra import Operator
+from ..operators.loads import add_load
 from ..parallel.comm import together, total
-from ..parallel.petsc import multiply
+from ..parallel.steps import in_step
 from ..physics.solid import rigid_motions
 from ..problem.conditions import AnyLoad, Densities, MassLoad, VolumeLoad
-from ..results.sites import Sites
+from ..problem.fields import HalfSpace
+from ..results.sections import Section
+from ..results.solved import Solved
+from .bearings import ZERO, Bearings, Zone, pseudo_inverses, ranges
+from .loads import Traction
 from .static import LoadCase, Static
-
-# An eigenvalue below this share of the largest is zero but for the rounding of a geometry's digits.
-_ZERO = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,90 +34,166 @@ class _Behind:
     """What lies behind one section."""
 
     at: Array
-    condition: str  # holds behind the plane
-    inside: Mask  # (torn nodes,): those of the section's patches
-    held: Indices  # the glued nodes behind the plane that supports, springs or other patches act on
-    open: Array  # (motions, motions): projects resultants onto what equilibrium leaves open
+    space: HalfSpace
+    inside: Mask  # (local nodes,): those of the section's patches
+    nodes: Indices  # the glued nodes at which supports, springs or other patches act on it
+    borne: Array  # (nodes, d, d): the part of a reaction that acts behind the plane, by area
+    sprung: Array  # (nodes,): likewise of the force of soft springs
+    is_cut: Mask  # (nodes,): whether the node's function has such areas on both sides
+    whole: Zone  # the points around the cut nodes
+    part: Zone  # those behind the plane
     known: WeakKeyDictionary[AnyLoad, Array]  # the resultants of loads that may come again
 
 
 class Statics:
     """The bodies behind a problem's sections. Making it, and calling it, is collective."""
 
-    def __init__(self, sites: Sites, static: Static, densities: Densities) -> None:
-        constraints = static.constraints
+    def __init__(
+        self, sections: Sequence[Section], static: Static, bearings: Bearings, densities: Densities
+    ) -> None:
         self._static, self._space, self._densities = static, static.space, densities
-        space, d = constraints.space, constraints.space.dimension
-        self._masters = constraints.copies.masters
-        # The glued node's rows of Σ n⊗n, over the directions n in which something acts on it.
-        acting = np.zeros((len(self._masters), d, d))
-        node, directions = constraints.dirichlet.rows
-        outer = directions[:, :, None] * directions[:, None]
-        np.add.at(acting, constraints.dirichlet.nodes[node], outer)
-        if static.surface:
-            blocks = np.zeros((space.nodes, d, d))
-            if len(static.surface.dofs):
-                rows, columns = np.broadcast_arrays(space.dofs[:, :, None], space.dofs[:, None])
-                blocks = static.surface.matrix[rows.ravel(), columns.ravel()].reshape(blocks.shape)
-            acting += _ranges(np.stack([self._glued(row) for row in blocks.swapaxes(0, 1)], axis=1))
+        self._bearings, self._masters = bearings, static.constraints.copies.masters
+        space, d = static.space, static.space.dimension
         # Unlike a control point, the image of a node's Greville point lies on the node's faces.
         images = [p.geometry.values([b.greville for b in p.bases]) for p in space.mesh.pieces]
         places = np.hstack([np.empty((d, 0)), *(image.reshape(d, -1) for image in images)]).T
-        self._sections = []
-        for section in sites.sections:
-            cut, chosen = section.cut, np.zeros(len(images), bool)
-            chosen[section.members] = True
-            inside = np.repeat(chosen, np.diff(space.bounds))
-            bordering = self._glued(~inside[:, None])[:, 0] > 0
-            held = _ranges(acting + bordering[:, None, None] * np.eye(d))
-            behind = (places - cut.at) @ cut.normal < section.offset
-            size = sites.finder.size
-            terms = zip(cut.normal.tolist(), "xyz", cut.at.tolist(), strict=False)
-            height = " + ".join(f"({n!r}) * ({x} - ({at!r}))" for n, x, at in terms if n)
-            self._sections.append(
-                _Behind(
-                    cut.at,
-                    f"{height} < {section.offset!r}",
-                    inside,
-                    np.flatnonzero(behind[self._masters] & held.any(axis=(1, 2))),
-                    self._left_open(section.members, held, behind, (places - cut.at) / size, size),
-                    WeakKeyDictionary(),
-                )
-            )
+        areas = self._areas(bearings.rules)
+        self._sections = [self._behind(section, places, areas) for section in sections]
 
-    def __call__(self, case: LoadCase, field: Array) -> Array | None:
+    def __call__(self, case: LoadCase, solved: Solved, field: Array) -> Array | None:
         """Return `Solved.statics` of a torn displacement, or None under a host's nodal forces."""
         if case.loads is None:
             return None
-        static, space, found = self._static, self._space, []
-        nodal = case.loading.forces
-        rates = static.relief.rates(nodal) if static.relief else None
-        # K·u − f is what the supports, the springs and its neighbours exert on each piece.
-        forces = Operator.of(static.stiffness).times(field) - nodal
-        if rates is not None:
-            forces += static.set_up_mass().times(rates)
-        for section in self._sections:
-            balance = np.zeros(len(section.open))
-            if not np.allclose(section.open, np.eye(len(balance))):
-                # Between pieces of the section, the nodal forces cancel as they are glued.
-                reactions = self._glued(forces[space.dofs] * section.inside[:, None])[section.held]
-                work = self._work(section, self._masters[section.held], reactions)
-                work += sum(self._load(section, load) for load in case.loads)
-                balance = total(space.comm, self._inertia(section, rates) - work)
-            found.append([balance - section.open @ balance, *section.open])
-        return np.array(found)
+        static, space = self._static, self._space
+        rates = static.relief.rates(case.loading.forces) if static.relief else None
+        pulls = self._pulls(case, field)
+        forces = np.stack([self._bearings.unbalanced(case, field) - pulls, pulls], axis=2)
+        motions = 3 * (space.dimension - 1)
+        found = np.zeros((len(self._sections), 1 + motions, motions))
+        for section, rows in zip(self._sections, found, strict=True):
+            if section is None:
+                rows[1:] = np.eye(motions)
+                continue
+            work, tractions = self._loads(section, case.loads)
+            held = self._held(section, case, tractions, solved, field, forces)
+            work += self._work(section, self._masters[section.nodes], held)
+            rows[0] = total(space.comm, self._inertia(section, rates) - work)
+        return found
 
-    def _load(self, section: _Behind, load: AnyLoad) -> Array:
-        """Return our share of the resultants of a load behind a section."""
-        if load in section.known:
-            return section.known[load]
-        forces = self._static.loads.integrate([load], within=section.condition).forces
-        nodes = np.flatnonzero(section.inside & forces[self._space.dofs].any(axis=1))
-        work = self._work(section, nodes, forces[self._space.dofs[nodes]])
-        # A cut volume is costly, and cases share their weight. A function may change its values.
-        if isinstance(load, VolumeLoad | MassLoad) and load.formula and not load.formula.opaque:
-            section.known[load] = work
-        return work
+    def _behind(self, section: Section, places: Array, areas: Array) -> _Behind | None:
+        """Return what lies behind a section, or None if it cuts an interface to other patches."""
+        bearings, space, cut = self._bearings, self._space, section.cut
+        d, chosen = space.dimension, np.zeros(len(space.mesh.pieces), bool)
+        chosen[section.members] = True
+        inside = np.repeat(chosen, np.diff(space.bounds))
+        is_behind = (places - cut.at) @ cut.normal < section.offset
+        bordering = bearings.glued(np.outer(~inside, np.ones(d)))[:, 0] > 0
+        if self._is_parted(section.members, bearings.at_copies(bordering) > 0.9, is_behind):
+            return None
+        half = HalfSpace(tuple(cut.at.tolist()), tuple(cut.normal.tolist()), section.offset)
+        with in_step(space.comm) as steps:
+            pairs = zip(bearings.rules, bearings.has_area, strict=True)
+            rules = [rule.within(half, steps) if has_area else rule for rule, has_area in pairs]
+        whole, part = (
+            bearings.glued(a * inside[:, None, None]) for a in (areas, self._areas(rules))
+        )
+
+        # Lines, points and other patches act at the Greville points.
+        held, is_behind = bearings.held(), is_behind[self._masters]
+        if self._static.constraints.slip:  # a curved roller pushes in the free directions too
+            held[bearings.directions.nodes] = np.eye(d)
+        nodes = np.flatnonzero(part.any(axis=(1, 2)) | is_behind & (bordering | held.any((1, 2))))
+        whole, part, is_behind = whole[nodes], part[nodes], is_behind[nodes, None, None]
+        spread = ranges(whole[:, :, :d])
+        borne = part[:, :, :d] @ pseudo_inverses(whole[:, :, :d])
+        borne += is_behind * (ranges(held[nodes] + spread) - spread)
+        borne = np.where(bordering[nodes, None, None], is_behind * np.eye(d), borne)
+
+        all_of, some = (trace_of(a[:, :, :d]) + a[:, 0, d] for a in (whole, part))
+        is_cut = np.minimum(some, all_of - some) > ZERO * all_of
+        marked = np.zeros(len(self._masters), bool)
+        marked[nodes[is_cut]] = True
+        near = (bearings.at_copies(marked) != 0) & inside
+        return _Behind(
+            at=cut.at,
+            space=half,
+            inside=inside,
+            nodes=nodes,
+            borne=borne,
+            sprung=part[:, 0, d] / np.where(whole[:, 0, d] > 0, whole[:, 0, d], np.inf),
+            is_cut=is_cut,
+            whole=bearings.zone(near),
+            part=bearings.zone(near, rules),
+            known=WeakKeyDictionary(),
+        )
+
+    def _areas(self, rules: Sequence[Quadrature]) -> Array:
+        """Return areas (local nodes, d, d) of the bearings, and then a column for springs."""
+        bearings, space = self._bearings, self._space
+        springs = np.zeros((space.dimension, space.nodes))
+        with together(space.comm):
+            for number in bearings.springs:
+                add_load(springs, rules[number], lambda points, _: np.ones(points.shape))
+        return np.dstack([bearings.areas(bearings.numbers, rules), springs.T])
+
+    def _pulls(self, case: LoadCase, field: Array) -> Array:
+        """Return the forces (local nodes, d) of the springs' soft parts."""
+        space, surface = self._space, self._static.surface
+        if surface and not self._bearings.stiff:
+            return np.asarray(-Operator.of(surface).times(field)[space.dofs])
+        pulls = np.zeros(space.dofs.shape)
+        with together(space.comm):
+            for _, at, values in self._bearings.soft_parts(case, field):
+                at.add_integrals(values, pulls)
+        return pulls
+
+    def _held(
+        self,
+        section: _Behind,
+        case: LoadCase,
+        tractions: Sequence[Traction],
+        solved: Solved,
+        field: Array,
+        forces: Array,
+    ) -> Array:
+        """Return what supports, springs and other patches exert behind a section, at its nodes.
+
+        `tractions` are the loads behind it. `forces` (local nodes, d, 2) are the reactions and the
+        springs' pulls.
+        """
+        bearings = self._bearings
+        whole, part = np.zeros((2, *forces.shape[:2]))
+        with together(self._space.comm):
+            zones = (section.whole, case.loading.tractions, whole), (section.part, tractions, part)
+            for zone, loads, sums in zones:
+                for _, at, values in bearings.estimates(zone, case, loads, solved, field):
+                    at.add_integrals(values, sums)
+            for number, at in section.part.springs.items():
+                at.add_integrals(bearings.pull(number, at, field), part)
+        # Between pieces of the section, the nodal forces cancel as they are glued.
+        glued = bearings.glued(np.dstack([forces, whole, part]) * section.inside[:, None, None])
+        reactions, pulls, whole, part = np.moveaxis(glued[section.nodes], 2, 0)
+        return np.where(
+            section.is_cut[:, None],
+            times(section.borne, reactions - whole) + part,
+            times(section.borne, reactions) + section.sprung[:, None] * pulls,
+        )
+
+    def _loads(self, section: _Behind, loads: Sequence[AnyLoad]) -> tuple[Array, list[Traction]]:
+        """Return our share of the loads' resultants behind a section, and the tractions there."""
+        work, tractions = np.zeros(3 * (self._space.dimension - 1)), []
+        for load in loads:
+            if (own := section.known.get(load)) is None:
+                loading = self._static.loads.integrate([load], within=section.space)
+                forces = loading.forces[self._space.dofs]
+                nodes = np.flatnonzero(section.inside & forces.any(axis=1))
+                own = self._work(section, nodes, forces[nodes])
+                tractions += loading.tractions
+            # A cut volume is costly, and cases share their weight. A function may change.
+            if isinstance(load, VolumeLoad | MassLoad) and load.formula and not load.formula.opaque:
+                section.known[load] = own
+            work += own
+        return work, tractions
 
     def _work(self, section: _Behind, nodes: Indices, forces: Array) -> Array:
         """Return the resultants of forces (n, d) at some torn nodes."""
@@ -122,7 +202,7 @@ class Statics:
 
     def _inertia(self, section: _Behind, rates: Array | None) -> Array:
         """Return our share of ∫ ρ·a·r behind a section, for each rigid motion r about its point."""
-        sums, dofs = np.zeros(len(section.open)), self._space.dofs[section.inside]
+        sums, dofs = np.zeros(3 * (self._space.dimension - 1)), self._space.dofs[section.inside]
         if rates is None:
             return sums
         for k in range(len(sums)):
@@ -131,56 +211,18 @@ class Statics:
                 return rigid_motions(points - section.at)[:, :, k]
 
             load = MassLoad("inertia", None, motion, densities=self._densities)
-            momenta = self._static.loads.integrate([load], within=section.condition).forces
+            momenta = self._static.loads.integrate([load], within=section.space).forces
             sums[k] = np.vdot(momenta[dofs], rates[dofs])
         return sums
 
-    def _glued(self, values: Array) -> Array:
-        """Sum values (torn nodes, d or 1) over the copies of each node, giving (glued nodes, d)."""
-        sums = multiply(
-            self._static.constraints.prolongation, self._space.scatter(values), transposed=True
-        )
-        return sums.reshape(-1, self._space.dimension)
-
-    def _left_open(
-        self, members: Sequence[int], held: Array, behind: Mask, arms: Array, size: float
-    ) -> Array:
-        """Return the projector onto the resultants that the split of the held nodes cannot tell.
-
-        `held` projects onto the directions held at each glued node. A direction is open if it is
-        held at two neighbouring nodes on either side of the plane. `arms` are in units of `size`.
-        """
-        space, d = self._space, self._space.dimension
-        copies = [
-            multiply(self._static.constraints.prolongation, held[:, k].ravel()) for k in range(d)
-        ]
-        gram = np.zeros((3 * (d - 1),) * 2)
-        with together(space.comm):
-            pairs = [np.zeros((2, 0), int)]
-            for k in members:
-                nodes = np.arange(space.bounds[k], space.bounds[k + 1]).reshape(space.shapes[k])
-                for axis in range(d) if np.ptp(1 * behind[nodes]) else ():
-                    ends = np.array([np.delete(nodes, end, axis).ravel() for end in (0, -1)])
-                    pairs.append(ends[:, behind[ends[0]] != behind[ends[1]]])
-            both = np.hstack(pairs)
-            values, vectors = np.linalg.eigh(
-                np.stack([c[space.dofs[both]] for c in copies], axis=2)
-            )
-            # On the finer side of a nested interface, a node is held if all of its masters are.
-            projectors = vectors * (values > 0.9)[..., None, :] @ vectors.swapaxes(2, 3)
-            for own, other, nodes in zip(projectors, projectors[::-1], both, strict=True):
-                work = (other @ own @ rigid_motions(arms[nodes])).reshape(-1, len(gram))
-                gram += work.T @ work
-        values, vectors = np.linalg.eigh(total(space.comm, gram))
-        basis = vectors[:, values > _ZERO * max(values[-1], 1)]
-        units = np.where(np.arange(len(gram)) < d, 1.0, size)
-        return np.asarray(units[:, None] * (basis @ basis.T) / units)
-
-
-def _ranges(matrices: Array) -> Array:
-    """Return the projectors onto the ranges of positive semidefinite matrices (n, d, d)."""
-    projectors, some = np.zeros_like(matrices), matrices.any(axis=(1, 2))
-    values, vectors = np.linalg.eigh(matrices[some])
-    kept = values > _ZERO * values[:, -1:]
-    projectors[some] = vectors * kept[:, None] @ vectors.swapaxes(1, 2)
-    return projectors
+    def _is_parted(self, members: Sequence[int], marked: Mask, is_behind: Mask) -> bool:
+        """Tell whether, on any rank, the plane passes between two marked neighbours in a piece."""
+        space, count = self._space, 0
+        for k in members:
+            nodes = np.arange(space.bounds[k], space.bounds[k + 1]).reshape(space.shapes[k])
+            for axis in range(space.dimension) if marked[nodes].any() else ():
+                first, second = (np.delete(nodes, end, axis) for end in (0, -1))
+                count += np.sum(
+                    marked[first] & marked[second] & (is_behind[first] ^ is_behind[second])
+                )
+        return bool(total(space.comm, [count])[0])

@@ -72,14 +72,17 @@ def of_solve(outcome: Outcome) -> Facts:
 
 
 def of_solid(
-    problem: Problem, static: Static, case: LoadCase, outcome: Outcome, field: Array
+    problem: Problem, static: Static, case: LoadCase, outcome: Outcome, reactions: Array
 ) -> Facts:
-    """Return the energy, each support's force and moment, and any acceleration. Collective."""
+    """Return the energy, each support's force and moment, and any acceleration. Collective.
+
+    `reactions` has a row for each support, and then for each spring.
+    """
     d, springs = static.mesh.dimension, static.robin.conditions
     entries = static.audit.report(case.prescribed.supports)
-    rows = list(zip(entries, static.reactions(case, outcome), strict=True))
+    rows = list(zip(entries, reactions, strict=False))
     if springs:
-        pulls = zip(springs, static.robin.areas, static.robin_reactions(field), strict=True)
+        pulls = zip(springs, static.robin.areas, reactions[len(entries) :], strict=True)
         for position, support in enumerate(all_supports_of(problem)):
             if isinstance(support, Robin):
                 spring, area, row = next(pulls)
@@ -97,17 +100,20 @@ def of_solid(
 
 
 def of_heat(
-    heat: HeatConditions, static: Static, case: LoadCase, outcome: Outcome, field: Array
+    heat: HeatConditions, static: Static, case: LoadCase, outcome: Outcome, reactions: Array
 ) -> Facts:
-    """Return the iterations of a conduction, and the power through each condition. Collective."""
-    held, lost = iter(static.reactions(case, outcome)), iter(static.robin_reactions(field))
+    """Return the iterations of a conduction, and the power through each condition.
+
+    `reactions` has a row for each temperature, and then for each convection.
+    """
+    held, lost = map(iter, np.split(reactions, [len(heat.essential)]))
     totals = dict(zip(heat.natural, case.loading.totals, strict=False))  # a host's Vec has none
     flows = []
     for name, condition in heat.named:
         if isinstance(condition, Dirichlet):
             power = next(held)
         elif isinstance(condition, Robin):
-            power = next(lost) + (totals.get(condition.load, 0.0) if condition.load else 0.0)
+            power = next(lost)
         else:
             power = totals.get(condition, np.zeros(1))
         flows.append({"name": name, "power": float(power[0])})

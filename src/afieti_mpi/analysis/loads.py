@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..constraints.space import Space
+from ..mesh.cells.atlas import Points
 from ..mesh.quadrature import Quadrature
 from ..mesh.spread import Spread, linear_traction
 from ..operators.loads import Intensity, add_load, add_scattered
@@ -23,11 +24,21 @@ from ..problem.conditions import (
     SurfaceLoad,
     VolumeLoad,
 )
-from ..problem.fields import Field, Formula, finite
+from ..problem.fields import Field, Formula, HalfSpace, finite
 from ..problem.records import Record, recording
 from ..splines.nurbs import Nurbs
 from .inertia import uniform_densities
 from .rules import Rules, integral, unsettled
+
+
+@dataclass(frozen=True, eq=False)
+class Traction:
+    """A load on the surface, as it has been integrated."""
+
+    load: SurfaceLoad | Resultant
+    intensity: Intensity
+    rule: Quadrature
+    thin: Points | None = None  # in place of the rule's points, for a line or a point
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +51,7 @@ class Loading:
     totals: tuple[Array, ...] = ()
     # For each piece, the temperature that strains it. None if the case has no temperature.
     temperatures: Sequence[Nurbs | Field | None] | None = None
+    tractions: Sequence[Traction] = ()
     # Of the Python functions behind the forces; and behind the thermal strain, which stresses need.
     records: tuple[Record, ...] = ()
     thermal_records: tuple[Record, ...] = ()
@@ -55,7 +67,7 @@ class LoadIntegrator:
         self,
         loads: Sequence[AnyLoad],
         temperatures: Sequence[Nurbs] | None = None,
-        within: str | None = None,
+        within: HalfSpace | None = None,
     ) -> Loading:
         """Return the sum of some loads, or raise an InputError for one that picks nothing.
 
@@ -63,8 +75,8 @@ class LoadIntegrator:
             loads: The loads of one case.
             temperatures: A solved temperature, with one spline for each of this rank's pieces. Its
                 thermal strain is a further load.
-            within: An expression. Only the part of each force on which it holds is integrated,
-                with the intensity that it has as a whole, and temperatures are left out.
+            within: Only the part of each force in this half-space is integrated, with the
+                intensity that it has as a whole, and temperatures are left out.
         """
         space = self._space
         with in_step(space.comm) as steps:
@@ -76,7 +88,9 @@ class LoadIntegrator:
                 by_piece = None if within else work.add_temperatures(given, temperatures)
             forces = space.scatter(work.forces.T)
             warnings, sums = tuple(work.warnings), tuple(steps(totals))
-            return Loading(forces, warnings, sums, by_piece, tuple(records), tuple(thermal))
+            return Loading(
+                forces, warnings, sums, by_piece, work.tractions, tuple(records), tuple(thermal)
+            )
 
     def surface_terms(self, conditions: Sequence[Robin]) -> SurfaceTerms:
         """Return springs or convection with their rules, and refuse a place without an area."""
@@ -105,8 +119,9 @@ class _Integration:
     space: Space
     rules: Rules
     steps: Steps
-    within: str | None
+    within: HalfSpace | None
     warnings: list[str] = field(default_factory=list)
+    tractions: list[Traction] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.forces = np.zeros((self.space.components, self.space.nodes))
@@ -191,20 +206,24 @@ class _Integration:
             scale, formula = 1 / spread.size if load.total else 1.0, load.formula
             intensity = _finite(lambda x, n: scale * load.traction(x, n), load.label)
         if spread.thin is not None:
-            return self._add_thin(load.label, spread, intensity)
+            return self._add_thin(load, spread, intensity)
         rule = self._resolved(spread.rule, load.label, formula)
+        self.tractions.append(Traction(load, intensity, rule))
         found = add_load(self.forces, rule, intensity)
         is_derived = isinstance(load, SurfaceLoad) and not formula  # from an exact solution
         if not is_derived:
             self._checked(load.label, rule, intensity, found)
         if spread.nodes:
-            return found + self._add_thin(load.label, spread.nodes, intensity)
+            return found + self._add_thin(load, spread.nodes, intensity)
         return found
 
-    def _add_thin(self, label: str, spread: Spread, intensity: Intensity) -> Array:
+    def _add_thin(
+        self, load: SurfaceLoad | Resultant, spread: Spread, intensity: Intensity
+    ) -> Array:
         assert spread.thin is not None
-        self.warnings.append(spread.warning(label))
+        self.warnings.append(spread.warning(load.label))
         points = spread.thin_within(self.within, self.steps.join) if self.within else spread.thin
+        self.tractions.append(Traction(load, intensity, spread.rule, points))
         return add_scattered(self.forces, spread.rule.by_group(points), intensity)
 
     def _resolved(self, rule: Quadrature, label: str, formula: Formula | None) -> Quadrature:

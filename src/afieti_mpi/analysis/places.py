@@ -11,6 +11,7 @@ from ..base.arrays import Array, Indices, Mask
 from ..mesh.cells.atlas import Points
 from ..mesh.footprint import Footprint, footprint, footprint_warnings
 from ..mesh.local import LocalMesh
+from ..mesh.quadrature import Quadrature
 from ..mesh.regions import NO_NODE, coordinate_range, nothing_picked, rows, without_round_off
 from ..parallel.comm import together, total
 from ..parallel.steps import in_step
@@ -36,7 +37,7 @@ class _Samples:
 class SupportAudit:
     """The supports' places on a mesh. Making it refuses one that holds nothing. All is collective.
 
-    `warnings` has those that are known before a solve.
+    `warnings` has those that are known before a solve, and `rules` the quadrature of each place.
     """
 
     def __init__(
@@ -44,11 +45,13 @@ class SupportAudit:
     ) -> None:
         self._comm, self._mesh = comm, mesh
         self._samples: list[list[_Samples]] = []
+        self.rules: list[Quadrature] = []
         sums = np.zeros((len(supports), 4))
         with in_step(comm) as add:
             for support, row in zip(supports, sums, strict=True):
                 found = footprint(mesh, support.place, add)
                 row[:] = add(found.sums)
+                self.rules.append(found.rule)
                 is_thin = isinstance(support, Dirichlet) and not row[0]
                 self._samples.append(list(_samples(found)) if is_thin else [])
         self._areas = sums[:, :2]

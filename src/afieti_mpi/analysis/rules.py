@@ -16,7 +16,7 @@ from ..operators.loads import Intensity
 from ..operators.volumes import nodal_volumes
 from ..parallel.steps import Steps
 from ..problem.conditions import Place
-from ..problem.fields import Formula
+from ..problem.fields import Formula, HalfSpace
 from .places import refuse_empty
 
 _T = TypeVar("_T")
@@ -71,12 +71,12 @@ class Rules:
         key = None if value.opaque or rule.cells.integrand.sampled else (rule, value.key)
         return self._values.get(key, lambda: rule.resolving(label, value, steps))
 
-    def within(self, rule: Quadrature, condition: str | None, steps: Steps) -> Quadrature:
-        """Return the part of a rule on which an expression holds, if one is given."""
-        if condition is None:
+    def within(self, rule: Quadrature, half: HalfSpace | None, steps: Steps) -> Quadrature:
+        """Return the part of a rule in a half-space, if one is given."""
+        if half is None:
             return rule
-        key = None if rule.cells.integrand.sampled else (rule, condition)
-        return self._values.get(key, lambda: rule.within(condition, steps))
+        key = None if rule.cells.integrand.sampled else (rule, half)
+        return self._values.get(key, lambda: rule.within(half, steps))
 
     def volumes(self, rule: Quadrature, nodes: int) -> Array:
         """Return ∫Rᵢ for each local node, which serves every constant load in a volume."""

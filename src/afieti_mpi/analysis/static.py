@@ -19,7 +19,7 @@ from ..operators.sparse import SurfaceTerm
 from ..operators.torn import TornOperator
 from ..operators.volume import MassTerm, StiffnessTerm
 from ..parallel.clock import Clock
-from ..parallel.comm import together, total
+from ..parallel.comm import together
 from ..parallel.petsc import Keeper, multiply
 from ..problem.conditions import AnyLoad, EssentialCondition, Robin
 from ..problem.settings import Settings
@@ -175,9 +175,9 @@ class Static:
         return field - self.relief.rigid_part(field) if self.relief else field
 
     def reactions(self, case: LoadCase, outcome: Outcome) -> Array:
-        """Return each essential condition's work on the law's null modes, (supports, modes)."""
-        answer = self.solver.answer(RightHandSide(case.loading.forces, case.prescribed), outcome)
-        return self.constraints.reactions(case.prescribed, answer.reactions)
+        """Return the force along each direction that the supports constrain."""
+        given = RightHandSide(case.loading.forces, case.prescribed)
+        return self.solver.answer(given, outcome).reactions
 
     def in_units(self, case: LoadCase, pinned: bool = False) -> Case:
         """Return a load case in the operator's units, under the user's supports alone."""
@@ -186,12 +186,6 @@ class Static:
     def imposed(self, case: LoadCase) -> Array:
         """Return the motion without strain that the supports impose, on the torn dofs."""
         return self.constraints.null_motion(case.prescribed)
-
-    def robin_reactions(self, field: Array) -> Array:
-        """Return the work of each Robin condition's −k·u on the law's null modes."""
-        with together(self.space.comm):
-            own = self.robin.fluxes(self.space.by_piece(field))
-        return total(self.space.comm, own)
 
     @cached_property
     def _averaging(self) -> PETSc.Mat:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..problem.conditions import Place
-from ..problem.fields import Formula
+from ..problem.fields import Formula, HalfSpace
 from .alike import EXTRA_POINTS, Alike, Block, groups_of
 from .cells.adaptive import Subdivision, Sum, common_atlas, subdivide
 from .cells.atlas import Cells, Points
@@ -134,10 +134,10 @@ class Quadrature:
             vars(rule).update(vars(self), cells=new)  # the points that are known stay valid
         return rule
 
-    def within(self, condition: str, add: Sum) -> "Quadrature":
-        """Return the rule on the part where an expression holds too. Collective."""
+    def within(self, half: HalfSpace, add: Sum) -> "Quadrature":
+        """Return the rule on the part of its place in a half-space. Collective."""
         old = self.cells
-        integrand = old.integrand.within(condition, self.mesh.dimension)
+        integrand = old.integrand.within(half)
         new = subdivide(old.atlas, integrand, add, Cells.joined([old.coarse, old.fine]))
         return Quadrature(self.mesh, self.groups, new)
 

@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..physics.solid import rigid_motions
 from ..problem.conditions import Resultant
+from ..problem.fields import HalfSpace
 from .alike import EXTRA_POINTS
 from .cells.adaptive import Sum
 from .cells.atlas import Points
@@ -43,10 +44,10 @@ class Spread:
         thin = nodes.thin._replace(weights=nodes.thin.weights * ratio * self.size / nodes.size)
         return replace(self, size=self.size * (1 + ratio), nodes=replace(nodes, thin=thin))
 
-    def thin_within(self, condition: str, join: Join) -> Points:
-        """Return the rule on those lines or points where an expression holds. Collective."""
+    def thin_within(self, half: HalfSpace, join: Join) -> Points:
+        """Return the rule on those lines or points in a half-space. Collective."""
         assert self.thin is not None
-        place = self.rule.cells.integrand.within(condition, self.rule.mesh.dimension)
+        place = self.rule.cells.integrand.within(half)
         if self.what != "a line" or place.sampled:
             return self.thin.take(place.inside(self.thin.positions))
         points, length, _ = _search(self.rule, place, join)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from functools import cached_property, partial
 from inspect import signature
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ..base.checks import labelled, shown
 from ..base.errors import InputError
 from .expressions.bounds import Bounder
 from .expressions.derivative import is_rough
-from .expressions.graph import Graph, Term
-from .expressions.parser import parse
+from .expressions.graph import COORDINATES, Graph, Term
+from .expressions.parser import less, parse
 from .expressions.program import Program, neighbours
 from .faceted import Signs, Skin, curved_comparisons
 from .records import note_call
@@ -162,6 +162,28 @@ def is_smooth(value: Vector) -> bool:
     )
 
 
+class HalfSpace(NamedTuple):
+    """The points x with normal·(x − at) < offset.
+
+    The offset may be below the slack of comparisons. Its sign still tells on which side the plane
+    through `at` lies.
+    """
+
+    at: tuple[float, ...]
+    normal: tuple[float, ...]
+    offset: float
+
+    def term(self, graph: Graph) -> Term:
+        """Add the condition to a graph."""
+        pairs = zip(COORDINATES, self.at, strict=False)
+        steps = [graph.apply("subtract", x, graph.number(start)) for x, start in pairs]
+        height = graph.sum(map(graph.scaled, self.normal, steps))
+        offset, dimension = graph.number(self.offset), len(self.at)
+        if self.offset > 0:
+            return graph.apply("subtract", graph.one, less(graph, offset, height, dimension))
+        return less(graph, height, offset, dimension)
+
+
 class Condition:
     """The `where` of a support or load, which is an expression or a Python function."""
 
@@ -188,20 +210,21 @@ class Condition:
             known[self.given] = {term: signs for term, signs in found.items() if signs}
         self._graph.corrections.update(known.get(self.given, {}))
 
-    def within(self, condition: str) -> "Condition":
-        """Return the condition that this one holds, and an expression too."""
+    def within(self, half: HalfSpace) -> "Condition":
+        """Return the condition that this one holds at a point of a half-space."""
+        both = copy(self)
         if not isinstance(self.given, str):
-            second = Condition(self._label, condition, self._dimension)
-            both = copy(self)
-            both._also = (*self._also, second)
+            both._also = (*self._also, Condition.inside(self._label, half))
             return both
-        both, graph = copy(self), self._graph
         vars(both).pop("bounder", None)
-        term = term_of(graph, "where", condition, self._dimension, condition=True)
-        both.given = f"({self.given}) and ({condition})"
-        both._term = graph.apply("both", self._term, term)
-        both._program = Program(graph, [both._term])
+        both._term = self._graph.apply("both", self._term, half.term(self._graph))
+        both._program = Program(self._graph, [both._term])
         return both
+
+    @staticmethod
+    def inside(label: str, half: HalfSpace) -> "Condition":
+        """Return the condition that a point lies in a half-space."""
+        return Condition(label, "0 == 0", len(half.at)).within(half)
 
     @cached_property
     def bounder(self) -> Bounder | None:

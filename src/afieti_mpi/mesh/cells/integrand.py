@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ...problem.expressions.bounds import SMOOTH, UNRESOLVED, Bounder, Bounds, norm
 from ...problem.expressions.intervals import Interval
-from ...problem.fields import Condition, Formula, finite
+from ...problem.fields import Condition, Formula, HalfSpace, finite
 from .atlas import Atlas, Cells
 
 # A Python function is sampled at these points along each axis of a cell. They keep off the ends,
@@ -58,11 +58,11 @@ class Integrand:
             (value.bounder, value.slack) if value else (None, 0.0),
         ]
 
-    def within(self, condition: str, dimension: int) -> "Integrand":
-        """Return the integrand on the part of its place where an expression holds too."""
+    def within(self, half: HalfSpace) -> "Integrand":
+        """Return the integrand on the part of its place in a half-space."""
         if self.where is None:
-            return replace(self, where=Condition(self.label, condition, dimension))
-        return replace(self, where=self.where.within(condition))
+            return replace(self, where=Condition.inside(self.label, half))
+        return replace(self, where=self.where.within(half))
 
     def inside(self, points: Array) -> Mask:
         """Return which of the (n, d) points the condition picks."""

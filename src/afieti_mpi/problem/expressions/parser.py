@@ -63,6 +63,11 @@ def parse(graph: Graph, text: str, dimension: int = 3, *, condition: bool = Fals
     return reader.condition(tree) if condition else reader.terms[tree]
 
 
+def less(graph: Graph, a: Term, b: Term, dimension: int) -> Term:
+    """Add the condition a < b to the graph, as if it had been parsed, and return its term."""
+    return _Reader(graph, dimension).compare(ast.Lt(), a, b)
+
+
 def _syntax_tree(text: str) -> ast.expr:
     if len(text) > MAX_EXPRESSION_LENGTH:
         raise InputError(f"it is longer than {MAX_EXPRESSION_LENGTH} characters; simplify it")
@@ -190,7 +195,7 @@ class _Reader:
         match node:
             case ast.Compare(left=left, ops=operators, comparators=others):
                 sides = [self.terms[side] for side in (left, *others)]
-                return self._all(list(map(self._compare, operators, sides, sides[1:])))
+                return self._all(list(map(self.compare, operators, sides, sides[1:])))
             case ast.UnaryOp(op=ast.Not() | ast.Invert(), operand=operand):
                 return self._not(self.condition(operand))
             case ast.BoolOp(op=operator, values=parts):
@@ -221,7 +226,7 @@ class _Reader:
         slope = graph.sum(of("abs", derivative(graph, gap, axis)) for axis in self.axes)
         return of("side", gap, noise, slope, SLACK, *self.axes)
 
-    def _compare(self, operator: ast.cmpop, a: Term, b: Term) -> Term:
+    def compare(self, operator: ast.cmpop, a: Term, b: Term) -> Term:
         graph, of = self.graph, self.graph.apply
         side = self._side(b, a) if isinstance(operator, ast.Lt | ast.GtE) else self._side(a, b)
         match operator:
