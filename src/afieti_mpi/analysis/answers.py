@@ -17,7 +17,7 @@ from ..parallel.petsc import new_vector
 from ..problem.conditions import Exact
 from ..problem.heat import HeatConditions
 from ..problem.materials import shapes_results
-from ..problem.model import Problem
+from ..problem.model import Problem, notes_on_modes
 from ..problem.records import Record
 from ..problem.resolved import densities_of
 from ..results.modes import Modes
@@ -105,6 +105,8 @@ class Answers:
         """Return the modes, or raise a ConvergenceError."""
         report = self._of_setup(spectrum.method) | facts.of_modes(self._static, spectrum)
         report = self._finished(report, spectrum.warnings) | {"seconds": self._seconds(clock)}
+        if notes := notes_on_modes(self._problem):
+            report["notes"] = notes
         if not spectrum.converged:
             self._fail(facts.failure_of_modes(spectrum), report)
         shared = {key: value for key, value in report.items() if key != "modes"}
