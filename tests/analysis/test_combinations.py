@@ -226,6 +226,20 @@ def test_a_stress_never_follows_a_function_that_has_changed(key, launch):
 
 
 @on_any_ranks
+def test_a_function_that_the_mesh_holds_may_change_from_step_to_step(launch):
+    def warmth(points):
+        return 20 + time * (3 + points[:, 0] * points[:, 1])
+
+    steps = []
+    with af.Solver(plate(supports=[CLAMP]), method="direct") as solver:
+        for time in (1.0, 2.0, 5.0):  # noqa: B007
+            steps.append(solver.solve(loads=[af.Temperature(warmth)]))
+        first = solver.solve(loads=[af.Temperature("23 + x * y")]).stress([0.2, 0.3])
+    assert close(steps[0].stress([0.2, 0.3]), first, 1e-8)
+    assert close((steps[0] + steps[1]).report()["probes"][0]["temperature"], 20 + 3 * 3.33, 1e-12)
+
+
+@on_any_ranks
 def test_a_heat_flux_never_follows_a_conductivity_that_has_changed(launch):
     function = Changing(2.0)
     heat = [af.Heat(boundary="x0", temperature=0), af.Heat(source=1)]

@@ -85,7 +85,7 @@ def test_a_field_in_the_space_has_its_exact_maxima(seed, launch):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_hot_spot_far_smaller_than_an_element_is_found_and_no_probe_is_higher(seed):
     random = np.random.default_rng(seed)
-    (x, y), width = random.uniform(0.1, 0.9, 2).tolist(), 0.1 / (1 + seed / 4)
+    (x, y), width = random.uniform(0.1, 0.9, 2).tolist(), 0.02 / 3**seed
     spot = af.Temperature(f"20 + 500 * exp(-((x - {x})^2 + (y - {y})^2) / {width}^2)")
     supports, mesh = [af.Support(boundary="x0", displacement=[0, 0])], af.Mesh(2, subdivisions=2)
     probes, paths = random.uniform(0, 1, (20, 2)).tolist(), [af.Path(from_=[0, 0.3], to=[1, 0.6])]

@@ -29,6 +29,7 @@ from ..problem.records import Record, recording
 from ..splines.nurbs import Nurbs
 from .inertia import uniform_densities
 from .rules import Rules, integral, unsettled
+from .temperatures import kept_temperatures
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,8 @@ class LoadIntegrator:
             given = [load for load in loads if isinstance(load, GivenTemperature)]
             with recording() as thermal:
                 by_piece = None if within else work.add_temperatures(given, temperatures)
+            records += [r for r in thermal if r.name.startswith(tuple(work.stored))]
+            thermal = [record for record in thermal if record not in records]
             forces = space.scatter(work.forces.T)
             warnings, sums = tuple(work.warnings), tuple(steps(totals))
             return Loading(
@@ -122,6 +125,7 @@ class _Integration:
     within: HalfSpace | None
     warnings: list[str] = field(default_factory=list)
     tractions: list[Traction] = field(default_factory=list)
+    stored: list[str] = field(default_factory=list)  # labels of the temperatures that are splines
 
     def __post_init__(self) -> None:
         self.forces = np.zeros((self.space.components, self.space.nodes))
@@ -146,9 +150,11 @@ class _Integration:
             return solved
         by_piece: list[Nurbs | Field | None] = [None] * len(mesh.pieces)
         for load in _prevailing(given, mesh.summary.patches):
-            for group in self._add_temperature(load).groups:
-                for k in group.indices.tolist():
-                    by_piece[k] = load.temperature
+            kept = kept_temperatures(load, self._add_temperature(load))
+            for k, temperature in kept.items():
+                by_piece[k] = temperature
+            if all(isinstance(temperature, Nurbs) for temperature in kept.values()):
+                self.stored.append(f"{load.label}:")
         return by_piece if given else None
 
     def _add_temperature(self, load: GivenTemperature) -> Quadrature:

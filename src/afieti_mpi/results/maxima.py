@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..parallel.comm import together, total
-from .peaks import TIE, Boxes, Cells, Search, size_of
+from .peaks import TIE, Boxes, Cells, Peaked, Search, size_of
 from .sample import Sample, quantities
-from .solved import Located, Solved
+from .solved import Blend, Located, Solved
 from .tiles import grids, sample_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
@@ -90,8 +90,9 @@ def _summit(solved: Solved, search: Search) -> Maximum:
 
 def _around_features(solved: Solved) -> Iterator[Cells]:
     """Yield nested boxes around the peaks of given temperatures, which a grid may step over."""
-    for peaks in solved.features.values():
-        for member, parameters in peaks:
+    for member, temperature in enumerate(solved.temperatures or ()):
+        peaked = [given for given in Blend.of(temperature).given if isinstance(given, Peaked)]
+        for parameters in (peak for given in peaked for peak in given.peaks):
             ends = []
             for basis, t in zip(solved.pieces[member].bases, parameters, strict=True):
                 element = np.searchsorted(basis.edges[1:-1], t, side="right")

@@ -7,6 +7,7 @@ takes the best point to its summit. Nothing here communicates.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from math import prod
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from ..fem.grid import GridBasis
 from ..fem.tiles import TILE_POINTS
 from ..geometry.stacks import equal_keys
 from ..mesh.piece import kind
+from ..problem.fields import Field
 from ..splines.search import lengths
 from .sample import Sample
 from .solved import Solved
@@ -35,6 +37,17 @@ _MOST_ZOOMS = 16
 # A field of round-off, or one with a jump, never stops looking promising. So a level searches at
 # most this many cells, and one more for so many elements, which costs less than the first grid.
 _LEAST_CELLS, _ELEMENTS_PER_CELL = 256, 8
+
+
+@dataclass(frozen=True)
+class Peaked:
+    """A given temperature on one piece, in which it has peaks that are finer than the mesh."""
+
+    temperature: Field
+    peaks: Sequence[Array] = field(compare=False)  # the parameters of each
+
+    def __call__(self, points: Array) -> Array:
+        return self.temperature(points)
 
 
 class Cells(NamedTuple):
