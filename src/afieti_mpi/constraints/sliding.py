@@ -220,16 +220,17 @@ def _entries(sides: Sides) -> Iterator[tuple[Indices, Indices, Indices, Array]]:
     for key, members in alike.items():
         products, *pairs = zip(*map(_products, sides.axes, key), strict=True)
         entries = kron_apply(products, normals[:, members])
-        member, *index = found = np.nonzero(np.abs(entries).max(axis=0) > _NOTHING)
+        found = np.abs(entries).max(axis=0) > _NOTHING
+        which, *index = np.nonzero(found)
         firsts, seconds = (np.array(list(map(np.take, along, index))) for along in pairs)
-        yield np.array(members)[member], firsts, seconds, entries[:, *found]
+        yield np.array(members)[which], firsts, seconds, entries[:, found]
 
 
 @lru_cache(maxsize=64)
 def _products(axis: SplitBasis, weights: bytes) -> tuple[csr_array, Indices, Indices]:
     """Return row i of P times Nⱼ, of shape (pairs, samples), and the i and j that overlap."""
     if axis.basis is None:  # across the side
-        return csr_array([[1.0]]), np.zeros(1, int), np.zeros(1, int)
+        return csr_array(np.ones((1, 1))), np.zeros(1, int), np.zeros(1, int)
     fit, table = local_fit(axis.basis, Rule(axis.rule.points, np.frombuffer(weights)))
     rows, columns = (abs(fit) @ table.T).nonzero()
     return csr_array(fit[rows] * table[columns]), rows, columns

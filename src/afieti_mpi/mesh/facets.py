@@ -123,7 +123,8 @@ def facets_of(
     for patch, side in faces:
         shape = body.patches[patch]
         groups[shape.bases, shape.weights is None, side].append((patch, side))
-    parts, numbers, count = [], {}, 0
+    numbers: dict[Face, Indices] = {}
+    parts, count = [], 0
     for group in groups.values():
         patches, (axis, end) = [patch for patch, _ in group], divmod(group[0][1], 2)
         maps = Nurbs.batch([body.patches[patch] for patch in patches])

@@ -100,7 +100,7 @@ def _surfaces(facets: Facets) -> tuple[Array, Indices, Array] | None:
     vertex, guesses, doubts = _vertex_normals(facets, smooth, kinks)
     hats = reduce(np.kron, [np.array([[1, 0], [0.5, 0.5], [0, 1]])] * (d - 1))
     is_plane = on_rough_planes(facets, smooth)
-    is_regular = facets.normals.any(axis=2, keepdims=True)
+    is_regular = np.linalg.norm(facets.normals, axis=2, keepdims=True) > 0
 
     normals, surface = facets.normals.copy(), np.zeros(count, int)
     motions = [np.zeros((d + 1, d, d * (d - 1) // 2))]
@@ -240,7 +240,7 @@ def _sliding_motions(
     centred = vertices - vertices.mean(axis=0)
     plane = np.eye(count, d) @ np.linalg.eigh(centred.T @ centred)[1][:, 1:]
     if is_plane or slide(plane).all():
-        return plane
+        return np.asarray(plane)
     rows = np.vstack([leaks[0], _BETWEEN_VERTICES * leaks[1]])
     sizes = np.einsum("ndm,ndk->mk", modes[1], modes[1]) / len(modes[1])
     amplitudes = scipy.linalg.eigh(rows.T @ rows, sizes)[1]

@@ -74,11 +74,11 @@ def _sampled(rule: Quadrature, nodal: Array) -> Iterator[tuple[Alike, Points, Ar
 def _moduli(robin: Robin, group: Alike, points: Points) -> Array:
     """Return k at points of like sides. On facets, the normals are those of the smooth surface."""
     normals = points.normals
-    if robin.normal and any(group.side in piece.rounded for piece in group.pieces):
+    if robin.normal and any(piece.rounded for piece in group.pieces):
         normals, order = normals.copy(), np.argsort(points.chart, kind="stable")
         parts = np.split(order, np.searchsorted(points.chart[order], group.charts[1:]))
         for piece, some in zip(group.pieces, parts, strict=True):
-            if group.side in piece.rounded:
+            if group.side is not None and group.side in piece.rounded:
                 at = points.parameters[some], points.positions[some], normals[some]
                 normals[some] = piece.rounded[group.side].normals(*at)
     return robin.coefficient(points.positions, normals)

@@ -92,7 +92,8 @@ class CoarseSpace:
         """Return the matrix, on our torn dofs, of a spring along each constrained direction."""
         constraints = self.context.constraints
         if constraints.slip:  # they then reach other ranks' nodes, and are `_coupled_springs`
-            return csr_array((self.layout.size, self.layout.size))
+            size = int(self.layout.size)
+            return csr_array((size, size))
         (place, directions), roots = constraints.dirichlet.rows, self._roots(operator)[:, None]
         with together(self.context.comm):
             held = self.transfer.rows(constraints.constrained_nodes[place], directions * roots)

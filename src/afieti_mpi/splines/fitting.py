@@ -37,8 +37,8 @@ def local_fit(basis: Basis, rule: Rule) -> tuple[csr_array, csr_array]:
 
     def by_element(blocks: Array) -> csr_array:
         """Join blocks (elements, p + 1, points in each) into a matrix (functions, points)."""
-        columns = np.arange(points.size).reshape(count, 1, -1)
-        rows, columns = (a.ravel() for a in np.broadcast_arrays(functions[..., None], columns))
+        samples = np.arange(points.size).reshape(count, 1, -1)
+        rows, columns = (a.ravel() for a in np.broadcast_arrays(functions[..., None], samples))
         return csr_array((blocks.ravel(), (rows, columns)), (size, points.size))
 
     ends = end_functions(basis)
