@@ -81,8 +81,9 @@ def assert_kept(new, old, path="", free=False, scale=None):
             tied = key == "at" and "maximum" in path  # symmetry gives several places one value
             noise = key in ("reactions", "heat") and "error" in old  # manufactured loads balance
             signed = key == "probes" and "frequency" in old  # a mode may change its sign
+            edge = key == "faces" and old.get("area") == 0  # it lies on more than one
             size = np.ptp(old["bounding_box"]) if key == "centroid" else None  # it may be 0
-            loose = free or tied or noise or signed or key in FREE
+            loose = free or tied or noise or signed or edge or key in FREE
             assert_kept(new[key], value, f"{path}.{key}", loose, size)
     elif free:
         assert isinstance(new, int | float if type(old) in (int, float) else type(old)), path
