@@ -26,7 +26,6 @@ from afieti_mpi.operators.batch import BatchOperator, PieceOperator, forms_of
 from afieti_mpi.operators.nullspace import null_space_projections
 from afieti_mpi.operators.rules import choose_rules
 from afieti_mpi.physics.elasticity import Isotropic
-from afieti_mpi.problem.resolved import conduction_laws, elastic_laws
 from afieti_mpi.splines.banded import dense
 from afieti_mpi.splines.basis import Basis, prolongation
 from afieti_mpi.splines.kronecker import along, outer
@@ -208,7 +207,7 @@ def by_law(shapes):
     """Print the product's time for other laws, over that for isotropic elasticity."""
     ply = af.Material([25, 1, 1], [0.25] * 3, shear=[0.5, 0.5, 0.2], axes=[[1, 1, 1], [0, 1, 0]])
     problem = af.Problem(box([1] * 3, [1] * 3), af.Mesh(), [replace(ply, conductivity=1)])
-    laws = elastic_laws(problem)[0], conduction_laws(problem)[0]
+    laws = problem.resolved.solid.laws[0], problem.resolved.heat.laws[0]
     print("\nPer node, over isotropic elasticity:")
     for name, geometry in shapes.items():
         piece, times = refined(geometry, 4, 12), []

@@ -65,7 +65,8 @@ def in_turn(rounds, patches, **mesh):
     def timed(boxes, comm):
         world.Barrier()
         problem = cube([boxes * patches[0], *patches[1:]], **mesh)
-        return world.allreduce(seconds(af.solve(problem, comm)._solved.facts), MPI.MAX)
+        spent = af.solve(problem, comm)._frame.run.seconds  # a report would take longer
+        return world.allreduce(seconds({"seconds": spent}), MPI.MAX)
 
     world = MPI.COMM_WORLD
     times = [[timed(1, MPI.COMM_SELF), timed(world.size, world)] for _ in range(rounds + 1)]

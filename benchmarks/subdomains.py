@@ -7,9 +7,9 @@ from scipy.sparse import block_diag
 from afieti_mpi.solvers.assembly import as_matrix, glued_blocks
 
 
-def unassembled(static, by_piece):
+def unassembled(system, by_piece):
     """Return a MATIS with a subdomain per piece or per rank, and its held dofs. Collective."""
-    space, constraints, operator = static.space, static.constraints, static.operator
+    space, constraints, operator = system.space, system.constraints, system.operator
     comm, c, rows = space.comm, space.components, constraints.copies.prolongation()
     spread, free = rows.matrix, constraints.free(rows).matrix
     own = np.zeros((len(constraints.copies.masters), c, c))

@@ -17,17 +17,16 @@ from petsc4py import PETSc
 from subdomains import unassembled
 
 import afieti_mpi as af
-from afieti_mpi.analysis.static import Static
+from afieti_mpi.analysis.system import System
 from afieti_mpi.mesh.dissection import factor_size
 from afieti_mpi.mesh.distribution import discretise
 from afieti_mpi.mesh.plan import make_plan
 from afieti_mpi.parallel.petsc import Keeper, multiply, new_vector
 from afieti_mpi.problem.file import load_problem
-from afieti_mpi.problem.model import reading_seconds
-from afieti_mpi.problem.resolved import heat_of, loads_of, supports_of
 from afieti_mpi.problem.settings import Settings
 from afieti_mpi.results.report import peak_memory_mb, reset_peak_memory
 from afieti_mpi.solvers.assembly import assembled_stiffness
+from afieti_mpi.solvers.linear import LinearSolver
 from afieti_mpi.solvers.method import Case
 from afieti_mpi.solvers.primal import Primal
 
@@ -35,14 +34,14 @@ RTOL = 1e-8
 
 
 def solve_ours(keep, problem, job, note):
-    """Return the static analysis, and the answer on its torn dofs."""
+    """Return the system, and the answer on its torn dofs."""
     note(phase="solver")
     solver = keep.enter_context(
         af.Solver(problem, keep.comm, method=job["solver"], rtol=RTOL, **job.get("settings", {}))
     )
     solution = solver.solve()
     memory = keep.comm.allreduce(peak_memory_mb())
-    report, static = solution.report(), solver._session.static
+    report, system = solution.report(), solver._part.system
     note(
         phase="check",
         setup=report["seconds"]["setup"],
@@ -50,32 +49,30 @@ def solve_ours(keep, problem, job, note):
         memory_mb=memory,
         **{key: report.get(key) for key in ("iterations", "dofs", "glued_dofs", "error", "method")},
     )
-    return static, multiply(static.constraints.prolongation, keep(solution.vector).array_r)
+    return system, multiply(system.constraints.prolongation, keep(solution.vector).array_r)
 
 
 def solve_peer(keep, problem, job, note):
-    """Return the static analysis, and the answer on its torn dofs."""
+    """Return the system, and the answer on its torn dofs."""
     comm, peer, watch = keep.comm, PEERS[job["solver"]], stopwatch(keep.comm)
     next(watch)
     settings = Settings(method="direct")
     mesh, choice = discretise(problem, settings, comm.rank, comm.size)
     if mesh.summary.pieces < comm.size:
         raise af.InputError("fewer patches than ranks; set split in [mesh]")
-    if problem.analysis.kind == "heat":
-        supports, loads = heat_of(problem).essential, heat_of(problem).natural
-    else:
-        supports, loads = supports_of(problem), loads_of(problem)
-    static = Static(keep, mesh, supports, choice, settings)
-    prescribed = static.constraints.prescribed()
-    case = Case(static.loads.integrate(loads).forces / static.operator.unit, prescribed.values)
+    field = problem.resolved.fields[0]
+    loads, system = next(iter(field.loads.values())), System(keep, mesh, field.essential)
+    glued = LinearSolver(keep, system.constraints, (), choice, settings).set_up_glued()
+    prescribed = system.constraints.prescribed()
+    case = Case(system.loads.integrate(loads).forces / system.operator.unit, prescribed.values)
     none = SimpleNamespace(
         name="", krylov="", coarse=None, coarse_dofs=0, description="", apply=None
     )
-    system = Primal(static.solver.set_up_glued(), static.operator, lambda *_: none)
-    forces = keep(new_vector(comm, system.right_hand_side(case), mesh.components))
-    ksp = krylov_solver(static, peer, job.get("options", ""))
+    primal = Primal(keep, glued, system.operator, None, lambda *_: none)
+    forces = keep(new_vector(comm, primal.right_hand_side(case), mesh.components))
+    ksp = krylov_solver(keep, system, peer, job.get("options", ""))
     x = keep(forces.duplicate())
-    assembly = next(watch) + reading_seconds(problem)
+    assembly = next(watch) + problem.reading_seconds
     note(assembly=assembly, assembly_memory_mb=comm.allreduce(peak_memory_mb()))
     with suppress(AttributeError):  # glibc would keep the assembly's freed memory
         ctypes.CDLL(None).malloc_trim(0)
@@ -91,13 +88,13 @@ def solve_peer(keep, problem, job, note):
     if (reason := ksp.getConvergedReason()) < 0:
         names = vars(PETSc.KSP.ConvergedReason)
         raise RuntimeError(next(name for name in names if names[name] == reason))
-    answer = system.state(case, x.array_r).displacement
-    return static, answer + static.constraints.null_motion(prescribed)
+    answer = primal.state(case, x.array_r).displacement
+    return system, answer + system.constraints.null_motion(prescribed)
 
 
-def krylov_solver(static, peer, extra):
+def krylov_solver(keep, system, peer, extra):
     """With its matrix, and all that the peer can be told of elasticity."""
-    keep, d, options = static.solver.context.keep, static.space.dimension, PETSc.Options()
+    d, options = system.space.dimension, PETSc.Options()
     before = set(options.getAll())
     plane = peer.plane if d == 2 else ""
     options.insertString(f"-ksp_rtol {RTOL} {peer.options} {plane} {extra}")
@@ -105,17 +102,17 @@ def krylov_solver(static, peer, extra):
         keep.callback(options.delValue, name)
     storage, held = options.getString("storage", peer.storage), None
     if storage in ("piece", "rank"):
-        matrix, held = map(keep, unassembled(static, by_piece=storage == "piece"))
+        matrix, held = map(keep, unassembled(system, by_piece=storage == "piece"))
     else:
-        matrix = assembled_stiffness(keep, static.constraints, static.operator, unit=1.0)
+        matrix = assembled_stiffness(keep, system.constraints, system.operator, unit=1.0)
         if storage != "aij":
             matrix.convert(storage)
             matrix.setOption(PETSc.Mat.Option.SPD, True)
-    points = static.space.points[static.constraints.copies.masters]
-    if storage != "aij" and static.space.components > 1:
-        places = keep(new_vector(static.space.comm, points, d))
+    points = system.space.points[system.constraints.copies.masters]
+    if storage != "aij" and system.space.components > 1:
+        places = keep(new_vector(system.space.comm, points, d))
         matrix.setNearNullSpace(keep(PETSc.NullSpace().createRigidBody(places)))
-    ksp = keep(PETSc.KSP().create(static.space.comm))
+    ksp = keep(PETSc.KSP().create(system.space.comm))
     ksp.setOperators(matrix)
     ksp.setFromOptions()
     if held is not None:
@@ -133,25 +130,25 @@ def stopwatch(comm):
         yield last - start
 
 
-def difference(static, answer, path):
+def difference(system, answer, path):
     """From the answer in the file, relative, in the energy norm. The first one is stored there."""
     own = dict(
         zip(
-            (str(piece.number) for piece in static.mesh.pieces),
-            static.space.by_piece(answer),
+            (str(piece.number) for piece in system.mesh.pieces),
+            system.space.by_piece(answer),
             strict=True,
         )
     )
-    if not static.space.comm.bcast(path.exists()):
-        if parts := static.space.comm.gather(own):
+    if not system.space.comm.bcast(path.exists()):
+        if parts := system.space.comm.gather(own):
             np.savez(path, **{key: value for part in parts for key, value in part.items()})
         return None
     with np.load(path) as stored:
         first = np.concatenate([[], *(stored[key] for key in own)], axis=None)
     energies, forces = [], np.empty_like(first)
     for vector in (answer - first, first):
-        static.operator.apply(vector, forces)
-        energies.append(abs(static.space.comm.allreduce(vector @ forces)))
+        system.operator.apply(vector, forces)
+        energies.append(abs(system.space.comm.allreduce(vector @ forces)))
     return float(np.sqrt(energies[0] / (energies[1] or 1.0)))
 
 
@@ -171,9 +168,9 @@ def work(job, note, comm):
         problem = replace(problem, materials=materials)
     with Keeper(comm) as keep:
         solve = solve_ours if job["solver"] in OURS else solve_peer
-        static, answer = solve(keep, problem, job, note)
+        system, answer = solve(keep, problem, job, note)
         if "answer" in job:
-            note(difference=difference(static, answer, Path(job["answer"])))
+            note(difference=difference(system, answer, Path(job["answer"])))
         if job.get("count"):
             plan = make_plan(problem)
             note(

@@ -45,9 +45,9 @@ def warnings_of(found):
     return [text for text in found["warnings"] if not text.startswith("the mesh is too coarse")]
 
 
-def session_of(solver):
+def part_of(solver):
     """What an open solver holds, for the few tests that look inside it."""
-    return solver._session
+    return solver._part
 
 
 def gallery(name, patches=None, **mesh):

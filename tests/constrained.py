@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from cases import UNIT, as_geometry
 from mpi4py import MPI
+from resolving import supports_of
 
 import afieti_mpi as af
 from afieti_mpi.constraints.dirichlet import DirichletDirections
@@ -14,7 +15,6 @@ from afieti_mpi.constraints.space import Space
 from afieti_mpi.constraints.supported import Supported
 from afieti_mpi.mesh.distribution import discretise
 from afieti_mpi.parallel.petsc import Keeper
-from afieti_mpi.problem.resolved import supports_of
 from afieti_mpi.problem.settings import settings_of
 
 WORLD = MPI.COMM_WORLD

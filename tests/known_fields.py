@@ -4,10 +4,13 @@ import numpy as np
 import shapes
 from mpi4py import MPI
 
+from afieti_mpi import Solution
 from afieti_mpi.mesh.piece import Piece
 from afieti_mpi.physics.elasticity import Isotropic
-from afieti_mpi.results.solution import Solution
-from afieti_mpi.results.solved import Derived, Solved
+from afieti_mpi.results.coefficients import PatchCoefficients
+from afieti_mpi.results.entries import Convergence, Run
+from afieti_mpi.results.frame import Frame
+from afieti_mpi.results.sites import Sites
 from afieti_mpi.splines.kronecker import kron_apply
 from afieti_mpi.splines.nurbs import Nurbs
 
@@ -88,6 +91,23 @@ def solution_of(
         )
         pieces.append(piece)
     dofs = [interpolated(piece, field) for piece in pieces]
-    facts = {"converged": np.True_, "iterations": np.int64(7), "seconds": {"post": 100.0}}
-    forms = Derived(dict, []), Derived(list, [])
-    return Solution(Solved(comm, dimension, pieces, dofs, exact, probes, facts, *forms))
+    frame = Frame(
+        comm=comm,
+        dimension=dimension,
+        pieces=pieces,
+        run=Run("static", None, Convergence(np.True_, np.int64(7)), {"post": 100.0}),
+        dofs=dofs,
+        glued=np.zeros((0, dimension)),
+        patches=PatchCoefficients(),
+        exact=exact,
+    )
+    return as_solution(frame, probes=probes)
+
+
+def as_solution(frame, **places):
+    """Return a frame's solution, with any probes, sections and paths."""
+    return Solution(frame, Sites(frame.comm, frame.dimension, frame.pieces, **places))
+
+
+def frame_of(solution):
+    return solution._frame

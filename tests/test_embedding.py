@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import METHODS, close, options, session_of
+from cases import METHODS, close, options, part_of
 from mpi4py import MPI
 from petsc4py import PETSc
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -497,7 +497,7 @@ def test_an_error_of_one_rank_in_the_set_up_is_raised_on_all(monkeypatch):
 def test_an_error_of_one_rank_in_an_iteration_is_raised_on_all(method, hosted, monkeypatch):
     def spoil(ksp, step, norm):
         if step == 2 and WORLD.rank == 0:
-            monkeypatch.setattr(session_of(solver).static.operator, "apply", fail_on_first_rank)
+            monkeypatch.setattr(part_of(solver).solver.operator, "apply", fail_on_first_rank)
 
     with af.Solver(strip(), method=method) as solver:
         solver.ksp.setMonitor(spoil)

@@ -10,7 +10,7 @@ import pytest
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.measures import volume
-from afieti_mpi.problem import gallery, resolved
+from afieti_mpi.problem import gallery
 
 MANUAL = (Path(__file__).parents[1] / "docs" / "examples.md").read_text("utf-8")
 ELLIPTIC_QUARTER = np.pi / 4 * (3.25 * 2.75 - 2 * 1)
@@ -76,7 +76,7 @@ def test_a_copy_stands_alone_with_an_exact_shape(name, tmp_path):
     problem = af.read_problem(copies[0])
     topology = find_topology(problem.geometry)
     assert sum(map(volume, topology.patches)) == pytest.approx(VOLUMES[name], rel=1e-9)
-    assert not [*topology.warnings, *resolved.warnings_of(problem), *topology.parts.nonzero()[0]]
+    assert not [*topology.warnings, *problem.resolved.warnings, *topology.parts.nonzero()[0]]
     assert Path(copies[0]).read_text("utf-8").startswith(f"# {gallery.names()[name]}\n")
     assert f"| `{name}` |" in MANUAL
 

@@ -23,7 +23,6 @@ from afieti_mpi.parallel.comm import total
 from afieti_mpi.physics.solid import rigid_motions
 from afieti_mpi.problem import model
 from afieti_mpi.problem.fields import HalfSpace
-from afieti_mpi.problem.resolved import all_loads_of, densities_of, heat_of, springs_of
 
 COMM = MPI.COMM_WORLD
 alone_and_shared = pytest.mark.parametrize(
@@ -48,7 +47,7 @@ class Meshed:
 
     @cached_property
     def loading(self):
-        return self.integrator.integrate(all_loads_of(self.problem))
+        return self.integrator.integrate(self.problem.resolved.solid.natural)
 
     def resultant(self, forces=None):
         """The force, and the moment about the origin."""
@@ -166,7 +165,7 @@ def test_weight_and_inertia_follow_each_materials_density(ranks):
     x, z = 1 + 0.15 * 1.5 + 7 / 3 * 0.97, 1 + 0.15 * 0.985 + 1.5 * 0.97**2 / 2
     assert close(meshed.resultant(), [0, -mass, 0, z, 0, -x], 1e-10)
     assert not meshed.loading.warnings
-    inertia = inertia_of(COMM, meshed.mesh, densities_of(meshed.problem))
+    inertia = inertia_of(COMM, meshed.mesh, meshed.problem.resolved.densities)
     assert close([inertia.mass, *inertia.centre], [mass, x / mass, 0.5, z / mass], 1e-10)
 
 
@@ -180,14 +179,14 @@ def test_weight_and_inertia_follow_each_materials_density(ranks):
 )
 def test_the_inertia_tensors_of_a_ball_a_distant_brick_and_a_ring(geometry, mass, moments):
     meshed = Meshed(geometry, materials=[{"density": 3}], mesh={"subdivisions": 1})
-    inertia = inertia_of(COMM, meshed.mesh, densities_of(meshed.problem))
+    inertia = inertia_of(COMM, meshed.mesh, meshed.problem.resolved.densities)
     assert inertia.mass == pytest.approx(mass, rel=1e-7)
     assert close(inertia.tensor, np.diag(moments), 1e-7)
 
 
 def test_a_body_has_no_mass_unless_every_patch_has_a_density():
     meshed = Meshed(BRICK, materials=[{}, {"density": 1, "patches": [1]}])
-    assert inertia_of(COMM, meshed.mesh, densities_of(meshed.problem)) is None
+    assert inertia_of(COMM, meshed.mesh, meshed.problem.resolved.densities) is None
 
 
 @pytest.mark.parametrize(
@@ -270,7 +269,7 @@ def test_the_power_of_a_flux_of_a_source_and_of_the_surroundings():
         model.Heat(boundary="x0", convection=2, ambient=10),
     ]
     meshed = Meshed(BRICK, [], [{"conductivity": 1}], heat=heat, analysis=model.Analysis("heat"))
-    conditions = heat_of(meshed.problem)
+    conditions = meshed.problem.resolved.heat
     assert close(
         meshed.integrator.integrate(conditions.natural).totals, [[0.3], [1.5], [20]], 1e-12
     )
@@ -287,7 +286,7 @@ def test_springs_store_the_energy_of_linear_fields_on_the_fine_and_on_the_coarse
         af.Support(where="z == 3", spring=[0, 0, "7 if y > 0 else 0"]),
     ]
     meshed = Meshed(TUBE, supports=springs, mesh={"degree": 3, "subdivisions": 3})
-    terms = meshed.integrator.surface_terms(springs_of(meshed.problem))
+    terms = meshed.integrator.surface_terms(meshed.problem.resolved.solid.robin)
     assert close(terms.areas, [4.4 * np.pi, 3 * np.pi], 1e-9)
     for mesh in (meshed.mesh, meshed.mesh.coarsen()):
         space, matrix = Space(COMM, mesh), terms(mesh)
@@ -310,5 +309,5 @@ def test_the_parts_of_loads_on_one_side_of_a_plane(ranks):
     ]
     meshed = Meshed(BRICK, loads)
     half = HalfSpace((0.0, 0.0, 0.0), (1.0, 0.5, 0.0), 1.2)
-    part = meshed.integrator.integrate(all_loads_of(meshed.problem), within=half)
+    part = meshed.integrator.integrate(meshed.problem.resolved.solid.natural, within=half)
     assert close(part.totals, np.outer([0.95, 0.55, 0.525, 0.5, 0], [0, 0, 1]), 1e-5)

@@ -19,11 +19,11 @@ import meshes
 import numpy as np
 import pytest
 import samples
+from resolving import laws_of
 
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.problem import resolved
 from afieti_mpi.problem.settings import settings_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -383,14 +383,10 @@ def evaluate(problem):
     points = np.array([[0, 0, 0], [1, 1, 1], [0.5, 0.25, 0.75]])[:, :dimension]
     normals = np.eye(dimension)[[0, 1, 0]]
     settings_of(problem.solver)
-    resolved.probes_of(problem)
-    resolved.warnings_of(problem)
-    for law in resolved.laws_of(problem):
+    for law in laws_of(problem):
         assert np.isfinite(law.tangent(points, np.tile(np.eye(dimension), (3, 1, 1)))).all()
-    conditions = [*resolved.all_supports_of(problem), *resolved.all_loads_of(problem)]
-    if problem.heat:
-        heat = resolved.heat_of(problem)
-        conditions += [*heat.essential, *heat.robin, *heat.natural]
+    fields = problem.resolved.fields
+    conditions = [each for f in fields for each in (*f.essential, *f.robin, *f.natural)]
     for entry in conditions:
         for name in ("value", "density", "acceleration", "temperature"):
             assert not hasattr(entry, name) or len(getattr(entry, name)(points)) == 3
@@ -398,7 +394,7 @@ def evaluate(problem):
             assert not hasattr(entry, name) or len(getattr(entry, name)(points, normals)) == 3
         if hasattr(entry, "place") and entry.place.where:
             assert entry.place.where(points, 1e-9).shape == (3,)
-    if exact := resolved.exact_of(problem):
+    if exact := problem.resolved.solid.exact:
         assert exact.gradient(points).shape == (3, dimension, dimension)
 
 

@@ -1,104 +1,78 @@
-"""A physics that the package has never seen is one class, and works with every method."""
+"""A law that the package has never seen is one class, and goes from a problem to its stresses."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from cases import UNIT, on_any_ranks
-from mpi4py import MPI
+from cases import ALL_METHODS, close, on_any_ranks
 from shapes import sector
 
 import afieti_mpi as af
-from afieti_mpi.analysis.static import LoadCase, Static
-from afieti_mpi.geometry.shapes import box
-from afieti_mpi.mesh.distribution import discretise
-from afieti_mpi.parallel.petsc import Keeper
-from afieti_mpi.problem.conditions import Dirichlet, Place, VolumeLoad
-from afieti_mpi.problem.settings import Settings
+from afieti_mpi.physics.solid import SOLID_LAWS, Solid
+
+FIBRE, STIFFNESS = np.array([0.6, 0.8, 0.0]), 40.0
+ROWS, COLUMNS = [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]  # of a tensor's six components
 
 
 @dataclass(frozen=True)
-class Diffusion:
-    """The flux is k·∇u, with k = scale·|x|^power."""
+class Reinforced(Solid):
+    """A matrix with fibres along a: σ = C : ε + k·(a·ε·a)·a⊗a, in space or in plane strain."""
 
-    power: float
-    scale: float = 1.0
-    components, density = 1, None
+    matrix: Solid
+    plane_stress = False
 
-    @property
-    def uniform(self):
-        return self.power == 0
+    def __getattr__(self, name):  # the dimension, the density and the expansion
+        return getattr(self.matrix, name)
 
     def tangent(self, points, jacobians=None):
-        k = self.scale * np.linalg.norm(points[:, :2], axis=1) ** self.power
-        return np.multiply.outer(k, np.eye(points.shape[1]))[:, None, :, None, :]
+        a = FIBRE[: self.dimension]
+        return self.matrix.tangent(points) + STIFFNESS * np.einsum("i,j,k,l->ijkl", a, a, a, a)
 
-    def null_modes(self, points):
-        return np.ones((len(points), 1, 1))
+    def _stress(self, elastic, points, jacobians):
+        along = FIBRE[ROWS] * FIBRE[COLUMNS]
+        stretch = (along * [1, 1, 1, 2, 2, 2]) @ elastic
+        return self.matrix._stress(elastic, points, jacobians) + STIFFNESS * np.outer(
+            along, stretch
+        )
 
-
-def paraboloid(points):
-    """u = r², for which −div(k·∇u) = −2·(2 + power)·k."""
-    return (points[:, :2] ** 2).sum(axis=1, keepdims=True)
-
-
-def source(law):
-    return lambda x: -2 * (2 + law.power) * law.scale * paraboloid(x) ** (law.power / 2)
-
-
-def analysis(keep, geometry, law, **settings):
-    mesh = af.Mesh(degree=4, subdivisions=4, refine=[{"patches": [1], "factor": 2}])
-    problem, settings = af.Problem(geometry, mesh, [UNIT], []), Settings(**settings)
-    laws = [law] * len(geometry.patches)
-    local, choice = discretise(problem, settings, keep.comm.rank, keep.comm.size, laws)
-    boundary = Dirichlet(Place("rim", None, None, ""), "rim", (0,), paraboloid)
-    static = Static(keep, local, [boundary], choice, settings)
-    assert static.ksp
-    return static
-
-
-def largest_error(static, law):
-    loading = static.loads.integrate([VolumeLoad("source", None, source(law), smooth=True)])
-    case = LoadCase(loading, static.constraints.prescribed())
-    outcome = static.solve(case)
-    assert outcome.converged
-    errors, grid = [0.0], [np.linspace(0, 1, 7)] * static.mesh.dimension
-    fields = static.space.by_piece(static.field(case, outcome))
-    for piece, dofs in zip(static.mesh.pieces, fields, strict=True):
-        points = piece.geometry.values(grid).reshape(len(grid), -1).T
-        errors.append(np.abs(piece.field(dofs).values(grid).ravel() - paraboloid(points).T).max())
-    return static.space.comm.allreduce(max(errors), MPI.MAX)
-
-
-GEOMETRIES = {
-    "ring": lambda: af.Geometry([sector(1, 2, start, start + 45) for start in (0, 45)]),
-    "tube": lambda: af.Geometry([sector(1, 2, start, start + 45, (0, 1)) for start in (0, 45)]),
-    "box": lambda: box([2, 1, 1], [2, 1, 1]),
-}
-CASES = [("ring", Diffusion(1)), ("tube", Diffusion(0, 50.0)), ("box", Diffusion(0))]
+    def _completed(self, elastic, points, jacobians):
+        return elastic
 
 
 @on_any_ranks
-@pytest.mark.parametrize(("name", "law"), CASES)
-@pytest.mark.parametrize(
-    "settings",
-    [{"method": "afieti"}, {"method": "balancing"}, {"method": "afieti", "local": "exact"}],
-    ids=str,
-)
-def test_a_new_law_reaches_its_closed_form(settings, name, law, launch):
-    with Keeper(MPI.COMM_WORLD) as keep:
-        assert largest_error(analysis(keep, GEOMETRIES[name](), law, **settings), law) < 1e-5
+@pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_new_law_reaches_its_closed_form(d, method, launch, monkeypatch):
+    """One arc is moved by a linear field, and the rest of the surface has its traction σ·n."""
+    monkeypatch.setitem(SOLID_LAWS, "reinforced", Reinforced)
+    gradient = np.zeros((3, 3))
+    gradient[:d, :d] = np.random.default_rng(d).normal(size=(d, d))
+    strain = (gradient + gradient.T) / 2
+    stress = 2 * np.trace(strain) * np.eye(3) + 2 * strain
+    stress += STIFFNESS * (FIBRE @ strain @ FIBRE) * np.outer(FIBRE, FIBRE)
+
+    patches = [sector(1, 2, start, start + 45, (0, 1) if d == 3 else None) for start in (0, 45)]
+    traction = {
+        "x^2 + y^2 == 4": lambda x: x[:, :2] @ stress[:2, :d] / 2,
+        "x == 0": -stress[0, :d],
+        "y == 0": -stress[1, :d],
+    }
+    if d == 3:
+        traction |= {"z == 0": -stress[2], "z == 1": stress[2]}
+    problem = af.Problem(
+        af.Geometry(patches),
+        af.Mesh(degree=4, subdivisions=2, refine=[{"patches": [1], "factor": 2}]),
+        [af.Material(lame=(2, 1), law="reinforced")],
+        [af.Support(where="x^2 + y^2 == 1", displacement=lambda x: x @ gradient[:d, :d].T)],
+        [af.Traction(value, where=where) for where, value in traction.items()],
+    )
+    solution = af.solve(problem, method=method)
+    assert close(solution.stress([[1.1, 0.9, 0.4][:d]])[0], stress, 1e-5)
+    volume = 0.75 * np.pi
+    energy = solution.report()["strain_energy"]
+    assert energy == pytest.approx(volume * (stress * strain).sum() / 2, rel=1e-6)
 
 
-@pytest.mark.parametrize("method", ["afieti", "balancing", "direct"])
-@pytest.mark.parametrize("same_preconditioner", [False, True])
-def test_a_solver_takes_another_operator_and_keeps_its_ksp(method, same_preconditioner):
-    graded = Diffusion(2, 30.0)
-    with Keeper(MPI.COMM_WORLD) as keep:
-        static = analysis(keep, GEOMETRIES["ring"](), Diffusion(0), method=method)
-        ksp = static.solver.ksp
-        assert largest_error(static, graded) > 1
-        other = analysis(keep, GEOMETRIES["ring"](), graded).operator
-        static.solver.set_operators(other, static.operator if same_preconditioner else None)
-        assert largest_error(static, graded) < 1e-5
-        assert static.solver.ksp is ksp
+def test_an_unknown_law_is_refused():
+    with pytest.raises(af.InputError, match=r'law = "hook" .*hooke'):
+        af.Material(1, 0.3, law="hook")

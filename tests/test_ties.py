@@ -10,8 +10,8 @@ from cases import (
     hanging,
     manufactured,
     on_any_ranks,
+    part_of,
     report,
-    session_of,
 )
 from shapes import LINE, block, extruded, sector, shuffled
 
@@ -243,7 +243,7 @@ def test_a_support_across_the_rim_of_a_tie_is_held(launch, method, seed):
 def entries_per_node(patches, parts):
     """The entries of Z that a tie adds, for each node that follows it."""
     with af.Solver(hanging(patches, subdivisions=[1, parts, parts]), method="balancing") as solver:
-        ties = session_of(solver).static.constraints.copies.ties
+        ties = part_of(solver).system.constraints.copies.ties
         return sum(tie.matrix.size for tie in ties) / sum(len(tie.nodes) for tie in ties)
 
 
@@ -272,4 +272,4 @@ def test_a_tie_that_is_refined_to_an_accuracy_gets_panels():
     field = {3: ["0", "sin(20*y)", "0"]}
     with af.Solver(manufactured(pair(3), field, af.Support(where="x == 0"), **mesh)) as solver:
         assert solver.solve().report()["error"]["relative_h1"] < 2e-2
-        assert len(session_of(solver).static.constraints.copies.ties) > 1
+        assert len(part_of(solver).system.constraints.copies.ties) > 1

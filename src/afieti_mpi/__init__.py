@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from .base.signals import keeping_signal_handlers as _keeping_signal_handlers
 
 if _TYPE_CHECKING:
-    from .api import Solver, modes, solve
+    from .api.modes import Modes
+    from .api.solution import Solution
+    from .api.solver import Solver, modes, solve
     from .base.errors import ConvergenceError, InputError
     from .geometry.model import Geometry, Patch
     from .problem.file import read_problem
@@ -34,8 +36,6 @@ if _TYPE_CHECKING:
         Temperature,
         Traction,
     )
-    from .results.modes import Modes
-    from .results.solution import Solution
 
 __version__ = "0.1.0"
 __all__ = [
@@ -71,7 +71,7 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line can set the number of threads before
 # numpy loads, and so that describing a problem needs no MPI. Importing `api` starts MPI.
-_HOMES = ("base.errors", "problem.model", "geometry.model", "problem.file", "api")
+_HOMES = ("base.errors", "problem.model", "geometry.model", "problem.file", "api.solver")
 
 
 @_cache

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import ALL_METHODS, UNIT, close, hanging, on_any_ranks, session_of
+from cases import ALL_METHODS, UNIT, close, hanging, on_any_ranks, part_of
 
 import afieti_mpi as af
 from afieti_mpi.analysis import rules
@@ -73,8 +73,8 @@ def test_auto_factorises_when_the_iteration_is_far_slower_than_foreseen(launch):
     problem = hanging(box([2, 1], [2, 2]), subdivisions=4)
     wanted = af.solve(problem).displacement([2, 1])
     with af.Solver(problem) as solver:
-        static = session_of(solver).static
-        static.choice = replace(static.choice, patience=5)
+        linear = part_of(solver).solver
+        linear.choice = replace(linear.choice, patience=5)
         first, second = solver.solve(), solver.solve()
     assert close(first.displacement([2, 1]), wanted, 1e-7)
     assert [s.report()["iterations"] for s in (first, second)] == [6, 1]

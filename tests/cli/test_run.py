@@ -64,7 +64,7 @@ def test_warnings_come_once_each_and_before_the_solve(afieti, folder, monkeypatc
     assert warnings
     assert sorted(done.err.splitlines()) == sorted(warnings)
 
-    monkeypatch.setattr("afieti_mpi.api.Solver.solve", None)
+    monkeypatch.setattr("afieti_mpi.api.solver.Solver.solve", None)
     assert afieti("run", "rubber.toml").lines("warning: ") == done.lines("warning: ")
 
 

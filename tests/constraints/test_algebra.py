@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from cases import on_any_ranks, session_of
+from cases import on_any_ranks, part_of
 from constrained import WORLD, Diffusion, constraints_of, copies_of, problem_of, vanishes
 from shapes import sector, shuffled
 
@@ -108,12 +108,12 @@ def test_the_scaled_jump_is_the_weighted_pseudoinverse_on_conforming_interfaces(
 def test_the_coarse_problem_of_afieti_is_weighted_by_the_scaled_jump(problem, launch):
     """Q·G = B_D·D·B_Dᵀ·G, although the set-up takes a shorter way on conforming interfaces."""
     with af.Solver(problem, method="afieti") as solver, Keeper(WORLD) as keep:
-        static = session_of(solver).static
-        method = static.solver.method
+        system = part_of(solver).system
+        method = part_of(solver).solver.method
         projection, weights = method.projection, method.approximation.weights
-        scaled = keep.matrix(static.constraints.scaled_jump(weights))
+        scaled = keep.matrix(system.constraints.scaled_jump(weights))
         amplitudes = np.random.default_rng(WORLD.rank).random(projection.null_basis.shape[1])
         moves = multiply(scaled, multiply(projection.g, amplitudes), transposed=True)
-        moves[static.space.dofs] *= weights[:, None]
+        moves[system.space.dofs] *= weights[:, None]
         difference = multiply(scaled, moves) - multiply(projection.qg, amplitudes)
         assert vanishes(difference / WORLD.allreduce(weights.max(initial=0), max), 1e-13)

@@ -15,6 +15,7 @@ from constrained import (
     problem_of,
     vanishes,
 )
+from resolving import supports_of
 from shapes import LINE, block, extruded, mapped, refined, rotated, rotation, sector, shuffled
 
 import afieti_mpi as af
@@ -23,7 +24,6 @@ from afieti_mpi.constraints.nullspace import PartModes, free_modes, refuse_free_
 from afieti_mpi.constraints.values import evaluate_supports
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.conditions import Dirichlet, Place, Roller
-from afieti_mpi.problem.resolved import supports_of
 
 ROLLER = af.Support(boundary="all", normal=0)
 

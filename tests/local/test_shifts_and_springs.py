@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 import pytest
-from cases import hanging, session_of
+from cases import hanging, part_of
 from pieces import matrix_of, mismatch
 from scipy.sparse import block_diag, csr_array, kron
 
@@ -47,7 +47,7 @@ def springs(stiffness, direction=None):
 
 def iterations(solver, operator):
     """Return the iterations of the solver's method on another operator, for a random answer."""
-    linear = session_of(solver).static.solver
+    linear = part_of(solver).solver
     linear.set_operators(operator)
     x, load = linear.method.matrix.createVecs()
     x.array_w[:] = np.random.default_rng(0).standard_normal(x.getLocalSize())
@@ -127,8 +127,8 @@ def test_neither_a_mass_nor_springs_add_iterations_and_a_new_shift_needs_no_eige
 ):
     problem = hanging(ball(), HEAVY, clamp={"faces": ["1:w1"]}, degree=4, subdivisions=2)
     with af.Solver(problem, method="balancing") as solver:
-        static = session_of(solver).static
-        plain, mass = static.operator, static.set_up_mass()
+        system = part_of(solver).system
+        plain, mass = system.operator, system.set_up_mass()
         count = iterations(solver, plain)
         for stiffness, direction in [(1.0, None), (30.0, [0.6, 0, 0.8]), (1e8, None)]:
             sprung = plain + Operator.of(SurfaceTerm(plain.mesh, springs(stiffness, direction)))

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import ALL_METHODS, SMOOTH, manufactured, on_any_ranks, report
+from resolving import laws_of
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.boxes import BoxDealer, is_even_box
-from afieti_mpi.problem.resolved import laws_of
 
 
 def problem_of(counts):

@@ -7,9 +7,10 @@ import tomllib
 from pathlib import Path
 
 import pytest
+from resolving import loads_of
 
 import afieti_mpi as af
-from afieti_mpi.problem import gallery, resolved
+from afieti_mpi.problem import gallery
 from afieti_mpi.problem.expressions.parser import FUNCTIONS
 from afieti_mpi.problem.file import load_problem
 
@@ -43,7 +44,7 @@ def test_the_manual_s_first_file_is_its_classes(read):
     assert problem.materials == (af.Material(young=210e9, poisson=0.3),)
     assert problem.supports == (af.Support(boundary="x0", displacement=[0, 0, 0]),)
     assert problem.loads == (af.Force([0, 0, -1e6], boundary="x1"), af.BodyForce([0, 0, -77000]))
-    assert problem._reading_seconds > 0
+    assert problem.reading_seconds > 0
 
 
 @pytest.mark.parametrize("snippet", SNIPPETS[1:], ids=lambda text: text.split()[0])
@@ -54,7 +55,7 @@ def test_the_manual_s_snippets_are_read(read, snippet):
     for name in ("support", "load", "probe", "combination", "section", "path"):
         assert len(getattr(problem, name + "s")) == len(tables.get(name, []))
     assert problem.solver == tables.get("solver", {})
-    assert resolved.warnings_of(problem) == []
+    assert problem.resolved.warnings == []
 
 
 def test_the_manual_s_python_runs():
@@ -253,4 +254,4 @@ def test_a_refusal_is_one_short_line_with_the_file_and_the_cause(read, text, cau
 def test_the_reference_problems_are_read(data):
     problems = [af.read_problem(path) for path in sorted(data.glob("reference/*.toml"))]
     assert problems
-    assert all(resolved.loads_of(p) and not resolved.warnings_of(p) for p in problems)
+    assert all(loads_of(p) and not p.resolved.warnings for p in problems)

@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pytest
 import sympy
+from resolving import laws_of, loads_of, supports_of
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.problem import resolved
 from afieti_mpi.problem.conditions import Roller
 from afieti_mpi.problem.model import refinement_factors
 from afieti_mpi.problem.settings import Settings, settings_of
@@ -31,14 +31,12 @@ def test_later_materials_override_by_patch_and_subdomain():
         af.Material(lame=np.array([2, 3]), subdomain=7),
         af.Material(lame=(-1, 5), patches=np.int32(1)),
     ]
-    lame = [law.lame for law in resolved.laws_of(problem(materials=materials))]
+    lame = [law.lame for law in laws_of(problem(materials=materials))]
     np.testing.assert_allclose(lame, [[2, 3], [-1, 5], [0.3 / 0.52, 1 / 2.6]])
 
 
 def test_plane_stress_has_its_own_lambda():
-    lame = [
-        law.lame for law in resolved.laws_of(problem(dataclasses.replace(STRIP, plane="stress")))
-    ]
+    lame = [law.lame for law in laws_of(problem(dataclasses.replace(STRIP, plane="stress")))]
     np.testing.assert_allclose(lame[0], [210e9 * 0.3 / (1 - 0.3**2), 210e9 / 2.6])
 
 
@@ -54,7 +52,7 @@ def test_plane_stress_has_its_own_lambda():
     ],
 )
 def test_places(place, faces):
-    [load] = resolved.loads_of(problem(loads=af.Pressure(1, **place)))
+    [load] = loads_of(problem(loads=af.Pressure(1, **place)))
     assert (load.place.faces and tuple(load.place.faces)) == faces
     assert load.place.where_text == place.get("where", "")
 
@@ -65,7 +63,7 @@ def test_supports_hold_what_they_name():
         af.Support(boundary=2, z="2*x", x=np.float32(0)),
         af.Support(boundary=3, normal="x"),
     ]
-    wall, some, roller = holds = resolved.supports_of(problem(supports=supports))
+    wall, some, roller = holds = supports_of(problem(supports=supports))
     assert [hold.name for hold in holds] == ["wall", "support 2", "support 3"]
     assert (wall.components, some.components, type(roller)) == ((0, 1, 2), (0, 2), Roller)
     np.testing.assert_array_equal(wall.value(POINTS), POINTS * [0, 1, -1] + [1, 0, 0])
@@ -80,7 +78,7 @@ def test_loads_give_their_forces():
         af.Force(np.array([1, 2, 3]), boundary=2),
         af.BodyForce(lambda p: [0, 0, -9], subdomain="tip"),
     ]
-    pressure, traction, force, body = resolved.loads_of(problem(), loads)
+    pressure, traction, force, body = loads_of(problem(), loads)
     normals = np.tile([0, 0.6, 0.8], (5, 1))
     np.testing.assert_allclose(pressure.traction(POINTS, normals), -2 * POINTS[:, :1] * normals)
     np.testing.assert_array_equal(traction.traction(POINTS, normals), POINTS**2)
@@ -90,7 +88,7 @@ def test_loads_give_their_forces():
 
 
 def test_a_comparison_inside_a_value_allows_for_round_off():
-    [load] = resolved.loads_of(problem(), af.BodyForce(["5 if y == 0 else 1", 0, 0]))
+    [load] = loads_of(problem(), af.BodyForce(["5 if y == 0 else 1", 0, 0]))
     assert load.density(np.array([[1, 1e-15, 1], [1, 1e-7, 1]]))[:, 0].tolist() == [5, 1]
 
 
@@ -108,19 +106,19 @@ def test_a_comparison_inside_a_value_allows_for_round_off():
     ],
 )
 def test_a_function_with_the_wrong_result_is_refused_for_any_number_of_points(function, count):
-    [load] = resolved.loads_of(problem(loads=af.BodyForce(function)))
+    [load] = loads_of(problem(loads=af.BodyForce(function)))
     with pytest.raises(af.InputError, match="load 1: body: the function returned"):
         load.density(POINTS[:count])
 
 
 def test_a_where_function_must_return_booleans():
-    [hold] = resolved.supports_of(problem(supports=af.Support(where=lambda p: p[:, 0], x=0)))
+    [hold] = supports_of(problem(supports=af.Support(where=lambda p: p[:, 0], x=0)))
     with pytest.raises(af.InputError, match="must return booleans"):
         hold.place.where(POINTS, 1e-9)
 
 
 def test_a_function_cannot_change_the_solver_s_points():
-    [load] = resolved.loads_of(problem(loads=af.BodyForce(lambda p: np.negative(p, out=p))))
+    [load] = loads_of(problem(loads=af.BodyForce(lambda p: np.negative(p, out=p))))
     np.testing.assert_array_equal(load.density(POINTS), -POINTS)
     assert POINTS.min() > 0
 
@@ -144,8 +142,8 @@ def test_manufactured_loads_agree_with_sympy(geometry, exact):
         return np.array([sympy.lambdify(x, matrix)(*point) for point in points])
 
     made = problem(geometry, None, af.Material(lame=[2, 3]), af.Support(boundary=1), exact=exact)
-    (volume, surface), [hold] = resolved.loads_of(made), resolved.supports_of(made)
-    solution = resolved.exact_of(made)
+    (volume, surface), [hold] = loads_of(made), supports_of(made)
+    solution = made.resolved.solid.exact
     for found, expected in [
         (hold.value(points), at_points(u)[..., 0]),
         (solution.displacement(points), at_points(u)[..., 0]),
@@ -155,14 +153,14 @@ def test_manufactured_loads_agree_with_sympy(geometry, exact):
     ]:
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-14)
     assert (surface.place.faces, volume.patches) == (None, None)
-    assert resolved.loads_of(made, []) == []
+    assert loads_of(made, []) == []
 
 
 @pytest.mark.parametrize(
     "given", [[1, 0, 0.5], np.array([[1, 0, 0.5]]), {"at": (1, 0, 0.5)}, [np.array([1, 0, 0.5])]]
 )
 def test_probes_in_each_spelling(given):
-    [probe] = resolved.probes_of(problem(probes=given))
+    [probe] = problem(probes=given).resolved.probes
     assert (probe.label, probe.at.tolist(), probe.patch) == ("probe 1", [1, 0, 0.5], None)
 
 
@@ -181,7 +179,7 @@ def test_settings_come_from_the_defaults_the_problem_and_the_caller():
 
 def test_warnings():
     def warnings(**keywords):
-        return " ".join(resolved.warnings_of(problem(**keywords)))
+        return " ".join(problem(**keywords).resolved.warnings)
 
     rubber = af.Material(young=1, poisson=0.499)
     assert "locking" in warnings(materials=rubber)
@@ -198,7 +196,7 @@ def test_a_problem_keeps_no_reference_to_its_input_and_can_be_copied_and_sent():
     value[:] = 0
     copy = pickle.loads(pickle.dumps(made))
     assert (copy.loads, copy.supports) == ((af.BodyForce([1, 2, 3]),), made.supports)
-    assert resolved.supports_of(copy)[3].place.label == "le10: support 4"
+    assert supports_of(copy)[3].place.label == "le10: support 4"
 
 
 @pytest.mark.parametrize(
@@ -207,8 +205,8 @@ def test_a_problem_keeps_no_reference_to_its_input_and_can_be_copied_and_sent():
         (lambda: problem("pipe.xml"), "Geometry.read"),
         (lambda: problem(mesh={"degree": 2}), "must be a Mesh"),
         (lambda: problem(supports=[CLAMP, STEEL]), "support 2 is <Material>"),
-        (lambda: resolved.loads_of(problem(), [CLAMP]), "load 1 is <Support>"),
-        (lambda: resolved.loads_of(problem(), af.Pressure(1, boundary=9)), "no boundary 9"),
+        (lambda: loads_of(problem(), [CLAMP]), "load 1 is <Support>"),
+        (lambda: loads_of(problem(), af.Pressure(1, boundary=9)), "no boundary 9"),
         (lambda: problem(exact=lambda p: p), "given as expressions"),
         (lambda: af.Pressure(lambda x, y, z: x, boundary=1), "one argument"),
         (lambda: af.Pressure(None, boundary=1), "must be a number"),

@@ -7,11 +7,13 @@ import re
 import numpy as np
 import pytest
 import sympy
+from resolving import laws_of, loads_of, supports_of
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.problem import model, resolved
+from afieti_mpi.problem import model
 from afieti_mpi.problem.file import load_problem
+from afieti_mpi.problem.materials import conduction_laws, elastic_laws
 from afieti_mpi.problem.model import Heat, Moment, Spin, Temperature
 
 BAR, STRIP = box([3, 1, 1], [3, 1, 1]), box([3, 1], [3, 1])
@@ -41,7 +43,7 @@ def problem(material=STEEL, geometry=BAR, **more):
 
 
 def law(geometry=BAR, **keys):
-    return resolved.laws_of(problem(af.Material(**keys), geometry))[0]
+    return laws_of(problem(af.Material(**keys), geometry))[0]
 
 
 @pytest.fixture
@@ -79,7 +81,7 @@ def test_laws_are_equal_when_their_data_are_and_graded_ones_are_not_uniform():
 
 def test_equal_materials_share_one_law():
     materials = [STEEL, af.Material(1, 0, patches=1), dataclasses.replace(STEEL, patches=2)]
-    laws = resolved.laws_of(problem(materials))
+    laws = laws_of(problem(materials))
     assert (len(laws.distinct), laws.numbers.tolist(), laws[2]) == (2, [0, 1, 0], laws[0])
 
 
@@ -120,7 +122,7 @@ def test_functions_may_give_a_whole_stiffness_or_axis():
 )
 def test_a_bad_graded_value_is_named_with_its_point(keys, fault):
     made = problem([STEEL, af.Material(**{"young": 1, "poisson": 0, **keys}, patches=1)])
-    laws = resolved.conduction_laws if "conductivity" in keys else resolved.elastic_laws
+    laws = conduction_laws if "conductivity" in keys else elastic_laws
     evaluate = laws(made)[1].density or laws(made)[1].tangent
     with pytest.raises(af.InputError, match=rf"^material 2: .*{fault} at \(2, 0.5, 0\)"):
         evaluate(np.array([[0.5, 0, 0], [2, 0.5, 0]]))
@@ -136,7 +138,7 @@ def test_springs_and_convection():
     supports = [af.Support(boundary=1, **form) for form in forms]
     heat = [Heat(source=2, patches=1), Heat(boundary=1, convection=3, ambient="x", name="air")]
     made = problem(supports=supports, heat=heat)
-    conditions = resolved.heat_of(made)
+    conditions = made.resolved.heat
     expected = [
         np.diag([2 * POINTS[0, 0]] * 3),
         np.diag([1, 0, 3]),
@@ -144,18 +146,18 @@ def test_springs_and_convection():
         [[3]],
     ]
     for robin, matrix in zip(
-        [*resolved.springs_of(made), *conditions.robin], expected, strict=True
+        [*made.resolved.solid.robin, *conditions.robin], expected, strict=True
     ):
         np.testing.assert_allclose(robin.coefficient(POINTS, NORMALS)[0], matrix)
-    assert [support.name for support in resolved.supports_of(made, supports)] == ["support 3"]
+    assert [support.name for support in supports_of(made, supports)] == ["support 3"]
     assert [name for name, _ in conditions.named] == ["heat 1", "air"]
     source, ambient = conditions.natural
     assert (source.patches, source.density(POINTS).tolist()) == ({1}, [[2]] * 5)
     np.testing.assert_allclose(ambient.traction(POINTS, NORMALS), 3 * POINTS[:, :1])
     with pytest.raises(af.InputError, match=r"support 1: spring is negative at \(-"):
-        resolved.springs_of(made)[0].coefficient(-POINTS, NORMALS)
+        made.resolved.solid.robin[0].coefficient(-POINTS, NORMALS)
     with pytest.raises(af.InputError, match="keep the problem's springs"):
-        resolved.supports_of(made, supports[1:])
+        supports_of(made, supports[1:])
 
 
 @pytest.mark.parametrize(
@@ -169,7 +171,7 @@ def test_springs_and_convection():
 )
 def test_spin_is_centrifugal(geometry, given, omega):
     d = geometry.dimension
-    [load] = resolved.loads_of(problem(STEEL, geometry, loads=Spin(given, about=[1, 2, 3][:d])))
+    [load] = loads_of(problem(STEEL, geometry, loads=Spin(given, about=[1, 2, 3][:d])))
     arms = (POINTS - [1, 2, 3]) * (np.arange(3) < d)
     expected = -np.cross(omega, np.cross(omega, arms))
     np.testing.assert_allclose(load.acceleration(POINTS[:, :d]), expected[:, :d])
@@ -181,10 +183,7 @@ def test_resultants():
         Moment([0, 0, 5], boundary=2),
         af.Force([1, 2], boundary=2, about=[9, 0]),
     ]
-    found = [
-        (r.force.tolist(), r.moment.tolist())
-        for r in resolved.loads_of(problem(STEEL, STRIP), loads)
-    ]
+    found = [(r.force.tolist(), r.moment.tolist()) for r in loads_of(problem(STEEL, STRIP), loads)]
     assert found == [([0, 0], [5]), ([0, 0], [5]), ([1, 2], [0])]
 
 
@@ -192,22 +191,22 @@ def test_a_load_without_a_case_belongs_to_every_case(read):
     made = read(
         PART + WIND + "[[load]]\ngravity = [0, 0, -1]\n" + WIND.replace("wind", "snow") + WIND
     )
-    cases = resolved.cases_of(made)
+    cases = made.resolved.solid.loads
     numbers = {name: [load.label[-1] for load in loads] for name, loads in cases.items()}
     assert numbers == {"wind": ["1", "2", "4"], "snow": ["2", "3"], None: ["2"]}
     assert cases["wind"][1] is cases["snow"][0]
-    assert [load.label[-1] for load in resolved.loads_of(made)] == numbers["wind"]
+    assert [load.label[-1] for load in loads_of(made)] == numbers["wind"]
     with pytest.raises(af.InputError, match="use solve_cases"):
-        resolved.loads_of(made, made.loads)
+        loads_of(made, made.loads)
 
 
 def test_requests_are_their_classes(read):
     made = pickle.loads(pickle.dumps(read(PART + SECTION + PATH + GRADE + "layers = 3")))
     assert made.paths == (model.Path(from_=[0, 0, 0], to=[1, 0, 0.5], points=50),)
     assert made.mesh == af.Mesh(grade=[model.Grade(3, 0.5, boundary=1)])
-    assert resolved.sections_of(made)[0].normal.tolist() == [0.6, 0.8, 0]
-    assert resolved.paths_of(made)[0].name == "path 1"
-    assert tuple(resolved.grades_of(made)[0].place.faces) == ((0, 0),)
+    assert made.resolved.sections[0].normal.tolist() == [0.6, 0.8, 0]
+    assert made.resolved.paths[0].name == "path 1"
+    assert tuple(made.resolved.grades[0].place.faces) == ((0, 0),)
 
 
 @pytest.mark.parametrize(("key", "volume"), [("extrude = 0.5", 1), ("revolve = '360/4'", np.pi)])
@@ -273,9 +272,9 @@ def test_manufactured_loads_of_a_graded_hot_solid_agree_with_sympy(temperature_i
         np.testing.assert_allclose(loads[1].traction(POINTS, NORMALS), at_points(flux) @ NORMALS[0])
         np.testing.assert_allclose(loads[2].traction(POINTS, NORMALS), 7 * at_points(field)[..., 0])
 
-    check(loads := resolved.loads_of(made), stress, u)
+    check(loads := loads_of(made), stress, u)
     if temperature_is == "solved":
-        check(resolved.heat_of(made).natural, flux, sympy.Matrix([heat]))
+        check(made.resolved.heat.natural, flux, sympy.Matrix([heat]))
         assert len(loads) == 3
     else:
         np.testing.assert_allclose(loads[3].temperature(POINTS)[:, 0], at_points(heat))

@@ -5,11 +5,23 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from known_fields import LAME, SLOPES, block, hooke, interpolated, linear, ring, solution_of
+from known_fields import (
+    LAME,
+    SLOPES,
+    as_solution,
+    block,
+    frame_of,
+    hooke,
+    interpolated,
+    linear,
+    ring,
+    solution_of,
+)
 from matplotlib.image import imread
 from mpi4py import MPI
 from vtk_files import read
 
+from afieti_mpi import Modes, Solution
 from afieti_mpi.base.errors import InputError
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.physics.anisotropy import Anisotropic
@@ -20,10 +32,9 @@ from afieti_mpi.physics.properties import Property
 from afieti_mpi.physics.solid import Expansion
 from afieti_mpi.problem.conditions import Exact, Line, Probe
 from afieti_mpi.problem.tables import Combination
-from afieti_mpi.results.cases import leading, with_combinations
-from afieti_mpi.results.modes import Modes
+from afieti_mpi.results.entries import Reaction, Vibration
 from afieti_mpi.results.sites import Sites
-from afieti_mpi.results.solution import Solution
+from afieti_mpi.results.sums import combination_of
 
 ALPHA, REFERENCE = 0.01, 20.0
 EXPANDING = Isotropic(LAME, 3, expansion=Expansion(Property((ALPHA,)), Property((REFERENCE,))))
@@ -36,11 +47,19 @@ everywhere = pytest.mark.parametrize(
 
 
 def solved_with(law, patches=TUBE, field=linear, comm=MPI.COMM_SELF, **more):
-    solved = solution_of(patches, field, comm=comm, subdivisions=3)._solved
-    pieces, d = [replace(piece, law=law) for piece in solved.pieces], solved.dimension
+    solved = frame_of(solution_of(patches, field, comm=comm, subdivisions=3))
+    return replace(solved, pieces=[replace(piece, law=law) for piece in solved.pieces], **more)
+
+
+def sites_of(frame):
+    """Return a probe, and a path through the wall."""
+    d = frame.dimension
     path = Line("path 1", "wall", np.array([1.0, 0, 0])[:d], np.array([2.0, 0, 0])[:d], 11)
-    sites = Sites(comm, d, pieces, [Probe("probe 1", POINT[:d], None)], paths=[path])
-    return replace(solved, pieces=pieces, sites=sites, **more)
+    return Sites(frame.comm, d, frame.pieces, [Probe("probe 1", POINT[:d], None)], paths=[path])
+
+
+def probed(frame, cases=None):
+    return Solution(frame, sites_of(frame), cases)
 
 
 def with_field(solved, field, **more):
@@ -53,7 +72,7 @@ def warmth(x):
 
 def test_a_graded_law_is_taken_at_each_point():
     lame = Property(("graded",), lambda x: np.outer(1 + x[:, 2], LAME))
-    solution = Solution(solved_with(GradedIsotropic(lame, 3, as_lame=True)))
+    solution = probed(solved_with(GradedIsotropic(lame, 3, as_lame=True)))
     report, strain = solution.report(), (SLOPES + SLOPES.T) / 2
     (probe,) = report["probes"]
     assert np.allclose(probe["stress"], 1.3 * hooke(SLOPES))
@@ -65,7 +84,7 @@ def test_a_graded_law_is_taken_at_each_point():
 
 def test_parametric_axes_turn_with_the_patch(tmp_path):
     law = Anisotropic(Property((7.0, 2, 1, 0, 0, 0, 1, 1, 1)), 2, axes=Axes(None))
-    solution = Solution(solved_with(law, [ring(0, 2)], lambda x: x))
+    solution = probed(solved_with(law, [ring(0, 2)], lambda x: x))
     radial = np.append(POINT[:2], 0) / np.hypot(*POINT[:2])
     assert np.allclose(
         solution.stress(POINT[:2]), np.diag([2, 2, 0]) + 5 * np.outer(radial, radial)
@@ -83,7 +102,7 @@ def test_free_expansion_leaves_stress_only_across_plane_strain(plane_stress):
     stretch = thermal * (1 if plane_stress else 1 + poisson)
     solved = solved_with(law, [block([0, 0], [2, 2])], lambda x: stretch * x)
     hot = replace(solved, temperatures=[lambda x: np.full((len(x), 1), REFERENCE + 50)])
-    report, across = Solution(hot).report(), 0 if plane_stress else -young * thermal
+    report, across = probed(hot).report(), 0 if plane_stress else -young * thermal
     (probe,) = report["probes"]
     assert probe["temperature"] == 70
     assert np.allclose(probe["stress"], np.diag([0, 0, across]))
@@ -95,10 +114,12 @@ def test_free_expansion_leaves_stress_only_across_plane_strain(plane_stress):
 def test_sums_add_the_rises_in_temperature_and_integrate_their_energy(comm):
     base = solved_with(EXPANDING, comm=comm)
     splines = [piece.field(interpolated(piece, warmth)) for piece in base.pieces]
-    force = {"reactions": [{"name": "base", "force": [1, 2, 3], "moment": [0, 0, 1]}]}
-    cold = Solution(replace(base, facts=force))
-    hot = replace(base, temperatures=splines, conductors=[CONDUCTOR] * len(splines), facts=force)
-    hot = Solution(hot)
+    base = replace(
+        base, reactions=[Reaction("base", 1, 1, np.array([1, 2, 3]), np.array([0, 0, 1]))]
+    )
+    cold = probed(base)
+    hot = replace(base, temperatures=splines, conductors=[CONDUCTOR] * len(splines))
+    hot = probed(hot)
     both = sum([np.float64(3) * hot, -cold, hot / 2, cold]) - hot * 1.5
     rise = warmth(POINT[None])[0, 0] - REFERENCE
     bulk = 3 * LAME[0] + 2 * LAME[1]
@@ -106,23 +127,25 @@ def test_sums_add_the_rises_in_temperature_and_integrate_their_energy(comm):
     assert np.allclose(both.stress(POINT), 2 * (hooke(SLOPES) - bulk * ALPHA * rise * np.eye(3)))
     one, two = hot.report(), both.report()
     assert two["strain_energy"] == pytest.approx(4 * one["strain_energy"])
-    assert two["reactions"] == [{"name": "base", "force": [2, 4, 6], "moment": [0, 0, 2]}]
+    assert two["reactions"] == [
+        {"name": "base", "area": 1, "held_area": 1, "force": [2, 4, 6], "moment": [0, 0, 2]}
+    ]
     assert np.allclose(two["paths"][0]["bending"], 2 * np.array(one["paths"][0]["bending"]))
     assert one["probes"][0]["heat_flux"] == pytest.approx([-2, 6, -20])
     assert np.allclose(both.heat_flux(POINT), [-4, 12, -40])
     # What is left is a thermal strain alone, in a body that cannot move.
-    squares = Solution(with_field(base, lambda x: warmth(x) - REFERENCE, conduction=True))
+    squares = probed(with_field(base, lambda x: warmth(x) - REFERENCE, conduction=True))
     held = 1.5 * bulk * ALPHA**2 * l2_norm(squares) ** 2
     assert (hot - cold).report()["strain_energy"] == pytest.approx(held)
 
 
 def l2_norm(solution):
-    pieces = [replace(piece, law=CONDUCTOR) for piece in solution._solved.pieces]
-    return Solution(replace(solution._solved, pieces=pieces)).report()["l2_norm"]
+    pieces = [replace(piece, law=CONDUCTOR) for piece in frame_of(solution).pieces]
+    return as_solution(replace(frame_of(solution), pieces=pieces)).report()["l2_norm"]
 
 
 def test_what_cannot_be_added_or_asked_is_refused():
-    one, other = (Solution(solved_with(EXPANDING)) for _ in range(2))
+    one, other = (probed(solved_with(EXPANDING)) for _ in range(2))
     with pytest.raises(InputError, match="only solutions of one Solver"):
         one + other
     with pytest.raises(InputError, match="must be finite"):
@@ -137,7 +160,7 @@ def test_what_cannot_be_added_or_asked_is_refused():
 def test_conduction_alone(tmp_path):
     exact = Exact(warmth, lambda x: np.broadcast_to([[1.0, -2, 4]], (len(x), 1, 3)))
     cold = solved_with(CONDUCTOR, field=lambda x: warmth(x) - 100, conduction=True, exact=exact)
-    report = (solution := Solution(cold)).report()
+    report = (solution := probed(cold)).report()
     assert set(report["probes"][0]) == {"at", "temperature", "heat_flux"}
     assert report["paths"][0]["temperature"] == pytest.approx(np.linspace(-69, -68, 11))
     assert report["maximum"]["temperature"] == {"value": pytest.approx(-63), "at": [2, 0, 1]}
@@ -159,7 +182,8 @@ def test_every_case_is_in_the_report_and_the_files(tmp_path):
         "dead": replace(base, errors=[mark[None] ** 2 for mark in marks]),
         odd: with_field(base, lambda x: x),
     }
-    solution = leading(with_combinations(given, [Combination("both", {"dead": 2, odd: -1})], None))
+    given["both"] = combination_of(Combination("both", {"dead": 2, odd: -1}), given, None)
+    solution = probed(given["dead"], given)
     report = solution.report()
     assert [case["name"] for case in report["cases"]] == ["dead", odd, "both"]
     assert all(report[key] == value for key, value in report["cases"][0].items() if key != "name")
@@ -185,7 +209,11 @@ def test_modes_are_counted_reported_and_written(tmp_path):
     base = solved_with(EXPANDING, [ring(1, 2)])
     base = replace(base, pieces=[replace(base.pieces[0], law=Isotropic(LAME, 2))])
     shapes = [base, with_field(base, lambda x: x)]
-    modes = Modes(shapes, {"modes": [{"frequency": 0.0}, {"frequency": 12.5}]})
+    shapes = [
+        replace(s, mode=Vibration(f, np.zeros(2), 0.0))
+        for s, f in zip(shapes, [0, 12.5], strict=True)
+    ]
+    modes = Modes(shapes, sites_of(base))
     assert (len(modes), modes.frequencies.tolist()) == (2, [0, 12.5])
     assert np.allclose(modes[-1].displacement([1, 1]), 1)
     assert modes.report()["modes"][1]["probes"][0]["displacement"] == pytest.approx(POINT[:2])

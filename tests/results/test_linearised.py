@@ -3,16 +3,15 @@
 import numpy as np
 import pytest
 from cases import on_any_ranks
-from known_fields import block, hooke, ring, solution_of
+from known_fields import block, frame_of, hooke, ring, solution_of
 from mpi4py import MPI
 
 from afieti_mpi.problem.conditions import Line
 from afieti_mpi.results.sites import Sites
-from afieti_mpi.results.solution import solved_of
 
 
 def along(solution, start, end):
-    solved = solved_of(solution)
+    solved = frame_of(solution)
     line = Line("path 1", "wall", np.array(start, float), np.array(end, float), 2)
     sites = Sites(solved.comm, solved.dimension, solved.pieces, paths=[line])
     return sites.report(solved)["paths"][0]

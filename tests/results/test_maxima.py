@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import on_any_ranks
-from known_fields import block, hooke, ring, solution_of
+from known_fields import as_solution, block, frame_of, hooke, ring, solution_of
 from mpi4py import MPI
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.physics.tensors import COLUMNS, ROWS, von_mises
-from afieti_mpi.results.solution import Solution, solved_of
 
 WARM = af.Material(200.0, 0.3, expansion=1e-3, conductivity=2.0)
 
@@ -24,7 +23,7 @@ def random_field(seed):
     """Return a solution with random coefficients on a curved and a straight patch, and points."""
     random, d = np.random.default_rng(seed), 2 + seed % 2
     degree = int(random.integers(2, 5))
-    solved = solved_of(
+    solved = frame_of(
         solution_of(
             [ring(1, 2, 1.0 if d == 3 else None), block([3, 0, 0][:d], [4, 2, 1][:d])],
             degree=degree,
@@ -38,7 +37,7 @@ def random_field(seed):
             np.moveaxis(each, axis, 0)[[0, -1]] *= 0.2
     parameters = np.clip(random.uniform(-0.1, 1.1, (1500, d)), 0, 1)
     points = [piece.geometry.at_points(parameters).values.T for piece in solved.pieces]
-    return Solution(replace(solved, dofs=dofs)), np.concatenate(points)
+    return as_solution(replace(solved, dofs=dofs)), np.concatenate(points)
 
 
 @pytest.mark.parametrize("seed", range(10))

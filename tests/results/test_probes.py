@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from known_fields import SLOPES, block, hooke, linear, mapped, ring, solution_of
+from known_fields import SLOPES, block, frame_of, hooke, linear, mapped, ring, solution_of
 from mpi4py import MPI
 
 from afieti_mpi.base.errors import InputError
@@ -111,7 +111,7 @@ def test_bad_points_on_one_rank_are_refused_on_all(comm, points, patch, message)
 
 @everywhere
 def test_probes_are_checked_before_the_solve(comm):
-    pieces = solution_of([ring(1, 2)], comm=comm)._solved.pieces
+    pieces = frame_of(solution_of([ring(1, 2)], comm=comm)).pieces
     probes = [Probe(f"a.toml: probe {k}", np.array([x, 0.0]), None) for k, x in ((1, 2), (2, 0.9))]
     Sites(comm, 2, pieces, probes[:1])
     with pytest.raises(InputError, match=r"^a.toml: probe 2: \(0.9, 0\) is outside"):

@@ -6,14 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known_fields import SLOPES, block, hooke, linear, mapped, ring, solution_of
+from known_fields import (
+    SLOPES,
+    as_solution,
+    block,
+    frame_of,
+    hooke,
+    linear,
+    mapped,
+    ring,
+    solution_of,
+)
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
 from afieti_mpi.base.errors import InputError
 from afieti_mpi.problem.conditions import Cut, Line, Probe
-from afieti_mpi.results.sites import Sites
-from afieti_mpi.results.solution import Solution
 
 everywhere = pytest.mark.parametrize(
     "comm", [MPI.COMM_SELF, pytest.param(MPI.COMM_WORLD, marks=pytest.mark.mpi)], ids=["1", "n"]
@@ -21,9 +29,7 @@ everywhere = pytest.mark.parametrize(
 
 
 def with_sites(solution, **places):
-    solved = solution._solved
-    sites = Sites(solved.comm, solved.dimension, solved.pieces, **places)
-    return Solution(replace(solved, sites=sites))
+    return as_solution(frame_of(solution), **places)
 
 
 def cut(at, normal, patches=None):

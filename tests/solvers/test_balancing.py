@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import close, gallery, hanging, on_any_ranks, session_of
+from cases import close, gallery, hanging, on_any_ranks, part_of
 from knotted import blade, graded_boxes
 from shapes import sector
 
@@ -25,8 +25,8 @@ SHAPES = {
 @pytest.mark.parametrize("name", SHAPES)
 def test_the_transfer_keeps_linear_fields_and_restricts_by_its_transpose(name):
     with af.Solver(SHAPES[name](), method="balancing") as solver:
-        static, random = session_of(solver).static, np.random.default_rng(0)
-        fine, space = static.space, CoarseSpace(static.context)
+        system, random = part_of(solver).system, np.random.default_rng(0)
+        fine, space = system.space, CoarseSpace(part_of(solver).solver.context)
         transfer, layout = space.transfer, space.layout
         image, back = np.empty(fine.size), np.empty(layout.size)
         transfer.prolong(layout.scatter(transfer.coarse_points()), image)
@@ -45,12 +45,12 @@ def test_the_transfer_keeps_linear_fields_and_restricts_by_its_transpose(name):
 def test_a_second_shift_reuses_the_coarse_stiffness_and_mass(monkeypatch):
     problem = hanging([sector(1, 2)], [af.Material(1.0, 0.3, density=2.0)], subdivisions=6)
     with af.Solver(problem, method="balancing") as solver:
-        static = session_of(solver).static
-        space, mass = CoarseSpace(static.solver.context), static.set_up_mass()
-        shifted = TornOperator(static.operator + 70.0 * mass)
+        system = part_of(solver).system
+        space, mass = CoarseSpace(part_of(solver).solver.context), system.set_up_mass()
+        shifted = TornOperator(system.operator + 70.0 * mass)
         whole = shifted.assemble(space.layout.mesh)
         expected = space._glued(whole, space._springs(shifted)).matrix
-        space.matrix(TornOperator(static.operator + mass))
+        space.matrix(TornOperator(system.operator + mass))
         monkeypatch.delattr(Blocks, "on")
         assert close(space.matrix(shifted).matrix.toarray(), expected.toarray(), 1e-12)
 
@@ -84,7 +84,7 @@ def test_the_extension_from_some_sides_minimises_the_energy(sides):
 @on_any_ranks
 def test_the_preconditioner_is_symmetric_with_a_first_stage_and_free_sides(launch):
     with af.Solver(graded_boxes((2, 2, 1), 1, 10), method="balancing") as solver:
-        method = session_of(solver).static.solver.method
+        method = part_of(solver).solver.method
         assert method.inverse._local._lifting._is_staged
         x, y, image = (method.matrix.createVecRight() for _ in range(3))
         x.array_w[:], y.array_w[:] = np.random.default_rng(2).normal(size=(2, x.getLocalSize()))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import LINEAR, close, gallery, hanging, manufactured, options, report, session_of
+from cases import LINEAR, close, gallery, hanging, manufactured, options, part_of, report
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -27,18 +27,18 @@ def beam():
 @pytest.mark.parametrize(("name", "degree"), PROBLEMS)
 def test_the_assembled_matrix_is_the_one_that_we_apply(name, degree, ranks):
     with af.Solver(gallery(name, degree=degree, subdivisions=1), method="balancing") as solver:
-        static = session_of(solver).static
-        keep = static.solver.context.keep
-        matrix = assembled_stiffness(keep, static.constraints, static.operator)
+        system = part_of(solver).system
+        keep = part_of(solver).solver.context.keep
+        matrix = assembled_stiffness(keep, system.constraints, system.operator)
         (x, expected), found = keep.vectors(matrix), keep(matrix.createVecLeft())
         x.array_w[:] = np.random.default_rng(keep.comm.rank).standard_normal(x.local_size)
         solver.stiffness.mult(x, expected)
         matrix.mult(x, found)
         found.axpy(-1, expected)
         assert found.norm() < 1e-12 * expected.norm()
-        assert matrix.getBlockSize() == static.space.components
+        assert matrix.getBlockSize() == system.space.components
         modes = keep(matrix.getNearNullSpace()).getVecs()
-        assert len([keep(mode) for mode in modes]) == {2: 3, 3: 6}[static.space.dimension]
+        assert len([keep(mode) for mode in modes]) == {2: 3, 3: 6}[system.space.dimension]
 
 
 @RANKS
@@ -55,10 +55,9 @@ def test_one_back_substitution_gives_the_answer_of_the_iteration(name, degree, r
 @pytest.mark.parametrize("line", ["", "-direct_pc_type redundant"])
 def test_many_back_substitutions_at_once_equal_those_one_by_one(line, ranks):
     with options(line), af.Solver(gallery("le1", subdivisions=2), method="direct") as solver:
-        static = session_of(solver).static
         inverse, (x, y) = (
-            static.solver.method.inverse,
-            static.solver.context.keep.vectors(solver.stiffness),
+            part_of(solver).solver.method.inverse,
+            part_of(solver).solver.context.keep.vectors(solver.stiffness),
         )
         loads = np.random.default_rng(0).standard_normal((5, x.local_size))
         for load, image in zip(loads, inverse.apply_each(loads), strict=True):

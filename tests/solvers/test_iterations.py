@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases import METHODS, UNIT, cantilever, gallery, hanging, plate
 from knotted import blade, graded_boxes
+from known_fields import frame_of
 from shapes import sector
 
 import afieti_mpi as af
@@ -37,7 +38,7 @@ BOUNDS = {
 
 
 def count(problem, **options):
-    return af.solve(problem, **options)._solved.facts["iterations"]
+    return frame_of(af.solve(problem, **options)).run.convergence.iterations
 
 
 @pytest.mark.parametrize("name", BOUNDS)

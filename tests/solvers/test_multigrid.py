@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import LINEAR, UNIT, close, hanging, manufactured, on_any_ranks, options, session_of
+from cases import LINEAR, UNIT, close, hanging, manufactured, on_any_ranks, options, part_of
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import diags_array
@@ -74,7 +74,7 @@ def test_the_cycle_knows_the_blocks_and_the_motions_of_the_whole_body(launch):
     """Those motions open no interface, so the coarse matrix resists them only at the clamp."""
     problem = hanging(box([4, 2, 3], [4, 1, 2]), degree=1, subdivisions=1)
     with af.Solver(problem, method="afieti", coarse="multigrid") as solver:
-        method = session_of(solver).static.solver.method
+        method = part_of(solver).solver.method
         matrix, away = method.projection.solver.getOperators()[0], method.operator.mesh.boxes
         modes = matrix.getNearNullSpace().getVecs()
         forces = np.array([multiply(matrix, mode.array_r).reshape(-1, 6) for mode in modes])
@@ -96,7 +96,7 @@ def test_auto_goes_by_the_cut_through_the_body(counts, expected, monkeypatch):
     monkeypatch.setattr(afieti, "_LARGEST_CUT", 80)
     problem = hanging(box(counts, counts), degree=1, subdivisions=1)
     with af.Solver(problem, method="afieti") as solver:
-        assert session_of(solver).static.solver.method.coarse == expected
+        assert part_of(solver).solver.method.coarse == expected
 
 
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="PETSc has no hypre")
@@ -134,13 +134,13 @@ def test_pieces_with_mass_or_springs(sigma, spring, coarse, factor):
     material = af.Material(young=1, poisson=0.3, density=1)
     problem = hanging(box([3, 2, 2], [3, 2, 2]), [material], degree=2, subdivisions=2)
     with af.Solver(problem, method="afieti", coarse=coarse, rtol=1e-11) as solver:
-        static, usual = session_of(solver).static, solver.solve().report()["iterations"]
-        operator = static.operator + sigma * static.set_up_mass()
-        operator += Operator.of(SurfaceTerm(static.mesh, bed)) if spring else 0 * operator
-        static.solver.set_operators(operator)
-        points = static.space.points
-        field = static.space.scatter(points[:, :1] * np.cos(points))
-        given = RightHandSide(operator.times(field), static.constraints.at_rest)
-        answer = static.solver.solve(given)
+        system, usual = part_of(solver).system, solver.solve().report()["iterations"]
+        operator = system.operator + sigma * system.set_up_mass()
+        operator += Operator.of(SurfaceTerm(system.mesh, bed)) if spring else 0 * operator
+        part_of(solver).solver.set_operators(operator)
+        points = system.space.points
+        field = system.space.scatter(points[:, :1] * np.cos(points))
+        given = RightHandSide(operator.times(field), system.constraints.at_rest())
+        answer = part_of(solver).solver.solve(given)
         assert close(answer.field, field, 1e-5)
         assert answer.outcome.iterations <= factor * usual

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from cases import LINEAR, METHODS, close, gallery, hanging, manufactured, report, session_of
+from cases import LINEAR, METHODS, close, gallery, hanging, manufactured, part_of, report
 from mpi4py import MPI
 
 import afieti_mpi as af
@@ -19,8 +19,8 @@ def expected(data, folder):
 
 def solve_in_balance(problem, tolerance, **options):
     with af.Solver(problem, **options) as solver:
-        found, space = solver.solve().report(), session_of(solver).static.space
-        forces = session_of(solver).case.loading.forces[space.dofs]
+        found, space = solver.solve().report(), part_of(solver).system.space
+        forces = part_of(solver).cases.case(None).loading.forces[space.dofs]
         load = space.comm.allreduce(np.tensordot(forces, rigid_motions(space.points), 2))
     d, size = found["dimension"], np.abs(space.mesh.summary.part_boxes).max()
     force, moment = (np.sum([r[key] for r in found["reactions"]], 0) for key in ("force", "moment"))

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cases import METHODS, close
 from pieces import make_operator
+from resolving import loads_of
 from scipy.linalg import null_space
 from scipy.sparse import block_diag
 from shapes import bent_box, shuffled
@@ -14,7 +15,6 @@ import afieti_mpi as af
 from afieti_mpi.geometry.topology import face_name
 from afieti_mpi.mesh.plan import make_plan
 from afieti_mpi.physics.elasticity import rigid_motions as motions
-from afieti_mpi.problem.resolved import loads_of
 from afieti_mpi.splines.gauss import gauss
 from afieti_mpi.splines.kronecker import outer
 from afieti_mpi.splines.nurbs import cofactors

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from time import perf_counter
 
@@ -12,12 +13,16 @@ from ..base.errors import ConvergenceError, InputError
 from ..geometry.wording import point_name
 from ..mesh.adaptation import MOST_KNOTS, Adapter
 from ..parallel.comm import exchange, together
-from ..results.solved import Solved, estimated
+from ..parallel.petsc import Keeper
+from ..results.entries import Adaptation, Run, Step
+from ..results.frame import Frame
 from ..splines.nurbs import Nurbs
 from .demands import Demands
+from .estimate import estimated
 from .meshing import Meshes, discretised, posted
-from .session import Session
+from .part import Part, set_up
 from .singular import SingularPoints, on_singular_points
+from .static import Watch, solve_cases
 
 _MOST_STEPS = 12
 # A step aims at this share of the accuracy, since its forecast is rough.
@@ -30,32 +35,33 @@ _PROGRESS = 0.7
 class _History:
     """What the steps so far have shown. It is the same on all ranks."""
 
-    steps: list[dict[str, float]] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
     sizes: list[Array] = field(default_factory=list)  # of the probes' stresses
     singular: list[list[float]] = field(default_factory=list)
 
 
-def refined(session: Session) -> Session:
-    """Return the session on the final mesh, which holds its answer. Collective.
+def refined(parent: Keeper, part: Part, watch: Watch) -> tuple[Part, dict[str, Frame]]:
+    """Return the part on the final mesh, with the frames of its cases. Collective.
 
-    The sessions before the last are closed.
+    The parts before the last are closed. `parent` owns the later ones.
     """
-    comm, accuracy = session.comm, session.problem.mesh.accuracy or 0.0
-    adapter = Adapter(session.meshes.dealer.plan) if comm.rank == 0 else None
+    comm, problem, accuracy = part.comm, part.problem, part.problem.mesh.accuracy or 0.0
+    on = partial(set_up, parent, problem, part.solver.settings, part.solver.context.prefix)
+    adapter = Adapter(part.meshes.dealer.plan) if comm.rank == 0 else None
     history, spots, before = _History(), SingularPoints(), None
-    cases = session.solved_cases(None, None)
+    cases = solve_cases(part, watch)
     start = perf_counter() - _seconds(cases)
     ending: str | None
     while True:
         cases = dict(zip(cases, estimated(list(cases.values())), strict=True))
         first = next(iter(cases.values()))
-        if any(solved.errors is None for case in cases.values() for solved in (case, *case.heats)):
+        if any(frame.errors is None for case in cases.values() for frame in (case, *case.heats)):
             ending = "the error can no longer be estimated within the memory"
             break
-        demands = Demands.of(list(cases.values()))
-        history.steps.append({"dofs": first.facts["dofs"], "estimated_error": demands.estimate})
+        demands = Demands.of(list(cases.values()), part.sites)
+        history.steps.append(Step(part.system.mesh.summary.dofs, demands.estimate))
         history.sizes.append(np.linalg.norm(demands.stresses, axis=2).max(axis=0))
-        session.watch(f"step {len(history.steps)}", accuracy / max(demands.estimate, accuracy))
+        watch(f"step {len(history.steps)}", accuracy / max(demands.estimate, accuracy))
         changes = np.inf if before is None else demands.changes(before)
         doubts = demands.probe_errors()
         hopeless = on_singular_points(history.sizes, doubts)
@@ -68,36 +74,43 @@ def refined(session: Session) -> Session:
         slabs = comm.gather(demands.slabs(accuracy, unsettled))
         with together(comm):
             if adapter and slabs:
-                adapter.observe(session.meshes.dealer.plan, dict(chain(*map(dict.items, slabs))))
+                adapter.observe(part.meshes.dealer.plan, dict(chain(*map(dict.items, slabs))))
         goal = (_AIM * accuracy) ** 2 if demands.estimate > accuracy else 1.0
-        meshes = _next_meshes(session, adapter, goal)
+        meshes = _next_meshes(part, adapter, goal)
         if isinstance(meshes, str):
             ending = meshes
             break
-        guess, earlier = _carried(first, meshes), session.meshes
-        session.close()
+        guess, earlier = _carried(first, meshes), part.meshes
+        part.keep.close()
+        del part  # its operators' memory, before the next takes its own
         try:
-            session = session.on(meshes)
-            found = session.solved_cases(None, guess)
+            part, found = _solved_on(on(meshes), watch, guess)
         except (ConvergenceError, InputError) as error:
-            session.close()
-            session, ending = session.on(earlier), f"the next mesh failed ({error})"
+            part, ending = on(earlier), f"the next mesh failed ({error})"
             break
         cases, before = found, demands
     probes = np.flatnonzero(hopeless) if history.steps else ()
     seconds = comm.bcast(perf_counter() - start - _seconds(cases))
-    session.answers = _concluded(cases, history, accuracy, ending, probes, seconds)
-    return session
+    return part, _concluded(cases, history, accuracy, ending, probes, seconds)
 
 
-def _seconds(cases: dict[str, Solved]) -> float:
-    spent = next(iter(cases.values())).facts["seconds"]
+def _solved_on(part: Part, watch: Watch, guess: Array) -> tuple[Part, dict[str, Frame]]:
+    """Solve the cases on a new part, which is closed if that fails."""
+    try:
+        return part, solve_cases(part, watch, guess=guess)
+    except (ConvergenceError, InputError):
+        part.keep.close()
+        raise
+
+
+def _seconds(cases: dict[str, Frame]) -> float:
+    spent = next(iter(cases.values())).run.seconds
     return float(spent["setup"] + spent["solve"])
 
 
 def _ending(history: _History, accuracy: float, unsettled: Mask) -> str | None:
     """Return "" if the accuracy is met, the reason to give up, or None to go on."""
-    estimates = [step["estimated_error"] for step in history.steps]
+    estimates = [step.estimated_error for step in history.steps]
     if estimates[-1] <= accuracy and not unsettled.any():
         return ""
     if len(estimates) >= _MOST_STEPS:
@@ -108,29 +121,29 @@ def _ending(history: _History, accuracy: float, unsettled: Mask) -> str | None:
     return None
 
 
-def _next_meshes(session: Session, adapter: Adapter | None, goal: float) -> Meshes | str:
+def _next_meshes(part: Part, adapter: Adapter | None, goal: float) -> Meshes | str:
     """Plan the next mesh, or a smaller one if that is refused. If none will do, tell why."""
-    comm, reason = session.comm, ""
+    comm, reason = part.comm, ""
     for most in (MOST_KNOTS, 3, 1):
         try:
             with together(comm):
                 bases = adapter and adapter.bases(goal, most)
-                plan = session.meshes.dealer.plan.with_bases(bases) if bases else None
+                plan = part.meshes.dealer.plan.with_bases(bases) if bases else None
             if not comm.bcast(plan is not None):
                 return reason or "its elements cannot be made any thinner"
-            return discretised(comm, session.problem, session.settings, plan)
+            return discretised(comm, part.problem, part.solver.settings, plan)
         except InputError as error:
             reason = f"the next mesh was refused ({error})"
     return reason
 
 
-def _carried(solved: Solved, meshes: Meshes) -> Array:
+def _carried(frame: Frame, meshes: Meshes) -> Array:
     """Return a solution on the torn dofs of a finer mesh, whose pieces may have changed ranks."""
-    comm, mesh = solved.comm, meshes.fields[0][0]
-    numbers = comm.gather([piece.number for piece in solved.pieces])
+    comm, mesh = frame.comm, meshes.fields[0][0]
+    numbers = comm.gather([piece.number for piece in frame.pieces])
     owners, _ = posted(comm, lambda _: ([meshes.dealer.owners[own] for own in numbers or ()], None))
     parcels: dict[int, dict[int, Nurbs]] = {}
-    for piece, dofs, owner in zip(solved.pieces, solved.dofs, owners.tolist(), strict=True):
+    for piece, dofs, owner in zip(frame.pieces, frame.dofs, owners.tolist(), strict=True):
         parcels.setdefault(owner, {})[piece.number] = piece.field(dofs)
     fields = dict(chain(*map(dict.items, exchange(comm, parcels))))
     parts = [fields[piece.number].refined(piece.bases).coefficients for piece in mesh.pieces]
@@ -138,14 +151,14 @@ def _carried(solved: Solved, meshes: Meshes) -> Array:
 
 
 def _concluded(
-    cases: dict[str, Solved],
+    cases: dict[str, Frame],
     history: _History,
     accuracy: float,
     ending: str,
     probes: Sequence[int] | Array,
     seconds: float,
-) -> dict[str, Solved]:
-    """Add the steps to the facts of each case, and say where and why the accuracy is missed."""
+) -> dict[str, Frame]:
+    """Add the steps to the run of each case, and say where and why the accuracy is missed."""
     warnings = []
     if history.singular:
         places = " and ".join(point_name(np.array(point)) for point in history.singular)
@@ -157,25 +170,17 @@ def _concluded(
         f"probe {k + 1} lies on a singular point, so its stress does not settle" for k in probes
     ]
     if ending:
-        estimate = history.steps[-1]["estimated_error"] if history.steps else None
+        estimate = history.steps[-1].estimated_error if history.steps else None
         state = "this is the best answer"
-        state += "" if estimate is None else f", with an estimated error of {estimate:.2g}"
-        state += ", but the probes have not settled" * (
-            estimate is not None and estimate <= accuracy
-        )
+        if estimate is not None:
+            state += f", with an estimated error of {estimate:.2g}"
+            if estimate <= accuracy:
+                state += ", but the probes have not settled"
         warnings.append(f"accuracy = {accuracy:g} was not reached, since {ending}; {state}")
-    own = {
-        "accuracy_met": not ending,
-        "refinements": history.steps,
-        "singular_points": history.singular or None,
-    }
-    return {
-        name: replace(
-            solved,
-            facts=solved.facts
-            | own
-            | {"warnings": [*solved.facts["warnings"], *warnings]}
-            | {"seconds": solved.facts["seconds"] | {"earlier_steps": seconds}},
-        )
-        for name, solved in cases.items()
-    }
+    adaptation = Adaptation(not ending, history.steps, history.singular or None)
+
+    def concluded(run: Run) -> Run:
+        spent = {**run.seconds, "earlier_steps": seconds}
+        return replace(run, adaptation=adaptation, seconds=spent).warned(*warnings)
+
+    return {name: replace(frame, run=concluded(frame.run)) for name, frame in cases.items()}

@@ -23,16 +23,16 @@ from ..constraints.runs import dyads, times, trace_of
 from ..geometry.stacks import groups
 from ..mesh.quadrature import Quadrature, least_area, place_quadrature
 from ..mesh.surface_points import SurfacePoints, surface_points
-from ..operators.algebra import Operator
 from ..parallel.comm import together
 from ..parallel.petsc import multiply
 from ..parallel.steps import in_step
 from ..physics.tensors import POSITIONS
 from ..problem.conditions import Dirichlet, EssentialCondition, Robin
+from ..results.frame import Frame
 from ..results.sample import Sample
-from ..results.solved import Solved
+from ..solvers.linear import LinearSolver
 from .loads import Traction
-from .static import LoadCase, Static
+from .system import LoadCase, System
 
 # A spring is stiff where k exceeds modulus/(element's depth) by this factor. It then acts like a
 # support to five digits, and k·u has lost five.
@@ -69,20 +69,23 @@ class Bearings:
         stiff: The numbers of those that are stiff somewhere, on any rank.
     """
 
-    def __init__(self, static: Static, directions: DirichletDirections) -> None:
-        self._static, self.directions, mesh = static, directions, static.mesh
-        self._space = space = static.space
+    def __init__(
+        self, system: System, solver: LinearSolver, directions: DirichletDirections
+    ) -> None:
+        self._system, self.directions, mesh = system, directions, system.mesh
+        self._space = space = system.space
+        self._solver = solver
         self.conditions: list[EssentialCondition | Robin]
-        self.conditions = [*directions.supports, *static.robin.conditions]
+        self.conditions = [*directions.supports, *system.robin.conditions]
         self.springs = range(len(directions.supports), len(self.conditions))
         elements = [[len(basis.edges) - 1 for basis in piece.bases] for piece in mesh.pieces]
         depths = mesh.extents / np.reshape(elements, mesh.extents.shape)
         self._limits = np.repeat(_STIFF * mesh.moduli[:, None] / depths, 2, axis=1)
         with in_step(space.comm) as steps:
-            rules = static.audit.rules
-            if directions is not static.constraints.dirichlet:
+            rules = system.audit.rules
+            if directions is not system.constraints.dirichlet:
                 rules = [place_quadrature(mesh, s.place, steps) for s in directions.supports]
-            self.rules = [*rules, *static.robin.rules]
+            self.rules = [*rules, *system.robin.rules]
             self._sides = [_sides_with_area(rule) for rule in self.rules]
             self.has_area = steps(np.array([1.0 * sides.any() for sides in self._sides])) > 0
             is_stiff = steps(np.array([1.0 * self._is_stiff(k) for k in self.springs]))
@@ -112,7 +115,7 @@ class Bearings:
     def held(self) -> Array:
         """Return the projectors, (glued nodes, c, c), onto the directions that supports hold."""
         c, directions = self._space.components, self.directions
-        held = np.zeros((len(self._static.constraints.copies.masters), c, c))
+        held = np.zeros((len(self._system.constraints.copies.masters), c, c))
         held[directions.nodes] = directions.projectors
         return held
 
@@ -132,7 +135,7 @@ class Bearings:
         zone: Zone,
         case: LoadCase,
         tractions: Iterable[Traction],
-        solved: Solved,
+        frame: Frame,
         field: Array,
     ) -> Iterator[Exerted]:
         """Yield terms that add up to the traction of each bearing in a zone.
@@ -140,7 +143,7 @@ class Bearings:
         `tractions` are the case's loads on the surface, as far as the zone's rules reach.
         """
         overridden = case.prescribed.by_support.disagreements > 0
-        flux = _flux(solved, zone.bearings)
+        flux = _flux(frame, zone.bearings)
         for number, share in self._shares(zone.bearings, overridden).items():
             own = zone.owner == number
             yield number, zone.bearings[own], times(share[own], flux[own])
@@ -174,20 +177,16 @@ class Bearings:
 
         It is what the supports, the springs and its neighbours exert on each piece.
         """
-        static, surroundings = self._static, [r.load for r in self._static.robin.conditions]
-        forces = static.right_hand_side(case).forces
+        system, surroundings = self._system, [r.load for r in self._system.robin.conditions]
+        forces = system.balanced(case.loading.forces, case.prescribed).forces
         if any(surroundings) and case.loads is not None:
             # Subtracting h·T∞ from the sum of all loads would leave its round-off.
-            forces = static.loads.integrate([f for f in case.loads if f not in surroundings]).forces
-        strained, stiffness = field.copy(), next(iter(static.solver.operator.terms))
-        with together(self._space.comm):
-            static.solver.method.approximation.remove_rigid(strained)
-            inner = Operator.of(stiffness).times(strained)
-        return np.asarray((inner - forces)[self._space.dofs])
+            forces = system.loads.integrate([f for f in case.loads if f not in surroundings]).forces
+        return np.asarray((self._solver.inner_forces(field) - forces)[self._space.dofs])
 
     def glued(self, values: Array) -> Array:
         """Sum values (local nodes, c, …) over the copies of each glued node. Collective."""
-        space, prolongation = self._space, self._static.constraints.prolongation
+        space, prolongation = self._space, self._system.constraints.prolongation
         sums = [
             multiply(prolongation, space.scatter(values[:, :, *index]), transposed=True)
             for index in np.ndindex(values.shape[2:])
@@ -196,7 +195,7 @@ class Bearings:
 
     def at_copies(self, marked: Mask) -> Array:
         """Return at each local node the sum of its weights on some glued nodes. Collective."""
-        space, prolongation = self._space, self._static.constraints.prolongation
+        space, prolongation = self._space, self._system.constraints.prolongation
         return multiply(prolongation, np.repeat(1.0 * marked, space.components))[space.dofs[:, 0]]
 
     def _shares(self, at: SurfacePoints, overridden: Mask) -> dict[int, Array]:
@@ -280,7 +279,7 @@ class Bearings:
         return False
 
     def _robin(self, number: int) -> Robin:
-        return self._static.robin.conditions[number - self.springs.start]
+        return self._system.robin.conditions[number - self.springs.start]
 
 
 def ranges(matrices: Array, least: float = 0.0) -> Array:
@@ -313,12 +312,12 @@ def _sides_with_area(rule: Quadrature) -> Mask:
     return sides
 
 
-def _flux(solved: Solved, at: SurfacePoints) -> Array:
+def _flux(frame: Frame, at: SurfacePoints) -> Array:
     """Return what enters the body per area at points: σ·n, or for heat −q·n."""
-    d, found = solved.dimension, np.empty((len(at), 1 if solved.conduction else solved.dimension))
+    d, found = frame.dimension, np.empty((len(at), 1 if frame.conduction else frame.dimension))
     for (member,), rows in groups(at.piece):
-        sample = Sample.at(solved, member, at.parameters[rows])
-        if solved.conduction:
+        sample = Sample.at(frame, member, at.parameters[rows])
+        if frame.conduction:
             tensors = -sample["heat_flux"][None, :, 0]
         else:
             tensors = sample["stress"][POSITIONS[:d, :d], 0]

@@ -14,8 +14,9 @@ from ..mesh.adaptation import Slabs
 from ..mesh.piece import Piece
 from ..parallel.comm import together, total
 from ..results.details import middles_of
+from ..results.frame import Frame
 from ..results.sample import Sample
-from ..results.solved import Solved
+from ..results.sites import Sites
 from ..splines.nurbs import cofactors
 
 # The error of the stress peaks at the ends of an element, at about this many times its mean.
@@ -40,7 +41,7 @@ class Hot(NamedTuple):
 class Demands:
     """The errors of all solutions on one mesh. Every function of this module is collective."""
 
-    solutions: Sequence[Solved]  # with their errors
+    solutions: Sequence[Frame]  # with their errors
     middles: Sequence[GridBasis]  # of each of our pieces
     volume: float  # of the body
     stresses: Array  # (solutions, probes, components): the stress, or the heat flux
@@ -48,10 +49,9 @@ class Demands:
     doubts: Sequence[Array]  # per piece, (probes, d, e₁, …): each element's relative part in that
 
     @staticmethod
-    def of(solutions: Sequence[Solved]) -> "Demands":
+    def of(solutions: Sequence[Frame], sites: Sites) -> "Demands":
         first = solutions[0]
-        assert first.sites is not None
-        probes = [first.sites.at_probes(solved) for solved in solutions]
+        probes = [sites.at_probes(frame) for frame in solutions]
         name = "heat_flux" if first.conduction else "stress"
         points = np.reshape([probe["at"] for probe in probes[0]], (-1, first.dimension))
         stresses = np.array([[np.ravel(probe[name]) for probe in row] for row in probes])
@@ -64,7 +64,7 @@ class Demands:
         sums = np.array([volume.sum() for volume in volumes])
         whole, compliance = total(first.comm, [sums.sum(), (sums / moduli).sum()])
         works = np.array(
-            [s.work if s.conduction else 2 * s.facts["strain_energy"] for s in solutions]
+            [s.work if s.conduction else 2 * (s.strain_energy or 0.0) for s in solutions]
         )
         least = _LEAST_STRESS * np.sqrt(works / compliance)[:, None]
         references = np.maximum(np.linalg.norm(stresses, axis=2), least + 1e-300)
@@ -89,7 +89,7 @@ class Demands:
     @property
     def estimate(self) -> float:
         """The largest estimate of any case, and of the conduction behind them."""
-        return max(float(solved.facts["estimated_error"]) for solved in self._fields)
+        return max(frame.estimated_error or 0.0 for frame in self._fields)
 
     def probe_errors(self) -> Array:
         """Return the largest relative error that an element is foreseen to give each probe."""
@@ -129,7 +129,7 @@ class Demands:
         return found
 
     @property
-    def _fields(self) -> list[Solved]:
+    def _fields(self) -> list[Frame]:
         return [*self.solutions, *dict.fromkeys(h for s in self.solutions for h in s.heats)]
 
     def _errors(self, member: int) -> Array:
@@ -149,10 +149,10 @@ def _influence(middles: GridBasis, point: Array) -> Array:
     return middles.by_axis((steps / sizes.clip(1e-300)).max(axis=0).clip(1) ** -(d + 1.0))[0]
 
 
-def _worst_corner(solved: Solved, member: int, piece: Piece, index: Sequence[np.intp]) -> Array:
+def _worst_corner(frame: Frame, member: int, piece: Piece, index: Sequence[np.intp]) -> Array:
     ends = [basis.edges[i : i + 2] for basis, i in zip(piece.bases, index, strict=True)]
     corners = np.array(list(product(*ends)))
-    sample = Sample.at(solved, member, corners + 0.01 * (corners.mean(axis=0) - corners))
-    sizes = np.linalg.norm(sample["heat_flux" if solved.conduction else "stress"][:, 0], axis=0)
+    sample = Sample.at(frame, member, corners + 0.01 * (corners.mean(axis=0) - corners))
+    sizes = np.linalg.norm(sample["heat_flux" if frame.conduction else "stress"][:, 0], axis=0)
     best = np.argmax(sizes >= (1 - 1e-4) * sizes.max())  # the first of equals, on any ranks
     return np.asarray(piece.geometry.at_points(corners[[best]], derivatives=False).values[:, 0])

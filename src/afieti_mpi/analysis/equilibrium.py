@@ -22,11 +22,11 @@ from ..parallel.steps import in_step
 from ..physics.solid import rigid_motions
 from ..problem.conditions import AnyLoad, Densities, MassLoad, VolumeLoad
 from ..problem.fields import HalfSpace
+from ..results.frame import Frame
 from ..results.sections import Section
-from ..results.solved import Solved
 from .bearings import ZERO, Bearings, Zone, pseudo_inverses, ranges
 from .loads import Traction
-from .static import LoadCase, Static
+from .system import LoadCase, System
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,23 +49,23 @@ class Statics:
     """The bodies behind a problem's sections. Making it, and calling it, is collective."""
 
     def __init__(
-        self, sections: Sequence[Section], static: Static, bearings: Bearings, densities: Densities
+        self, sections: Sequence[Section], system: System, bearings: Bearings, densities: Densities
     ) -> None:
-        self._static, self._space, self._densities = static, static.space, densities
-        self._bearings, self._masters = bearings, static.constraints.copies.masters
-        space, d = static.space, static.space.dimension
+        self._system, self._space, self._densities = system, system.space, densities
+        self._bearings, self._masters = bearings, system.constraints.copies.masters
+        space, d = system.space, system.space.dimension
         # Unlike a control point, the image of a node's Greville point lies on the node's faces.
         images = [p.geometry.values([b.greville for b in p.bases]) for p in space.mesh.pieces]
         places = np.hstack([np.empty((d, 0)), *(image.reshape(d, -1) for image in images)]).T
         areas = self._areas(bearings.rules)
         self._sections = [self._behind(section, places, areas) for section in sections]
 
-    def __call__(self, case: LoadCase, solved: Solved, field: Array) -> Array | None:
-        """Return `Solved.statics` of a torn displacement, or None under a host's nodal forces."""
+    def __call__(self, case: LoadCase, frame: Frame, field: Array) -> Array | None:
+        """Return `Frame.statics` of a torn displacement, or None under a host's nodal forces."""
         if case.loads is None:
             return None
-        static, space = self._static, self._space
-        rates = static.relief.rates(case.loading.forces) if static.relief else None
+        system, space = self._system, self._space
+        rates = system.relief.rates(case.loading.forces) if system.relief else None
         pulls = self._pulls(case, field)
         forces = np.stack([self._bearings.unbalanced(case, field) - pulls, pulls], axis=2)
         motions = 3 * (space.dimension - 1)
@@ -75,7 +75,7 @@ class Statics:
                 rows[1:] = np.eye(motions)
                 continue
             work, tractions = self._loads(section, case.loads)
-            held = self._held(section, case, tractions, solved, field, forces)
+            held = self._held(section, case, tractions, frame, field, forces)
             work += self._work(section, self._masters[section.nodes], held)
             rows[0] = total(space.comm, self._inertia(section, rates) - work)
         return found
@@ -100,7 +100,7 @@ class Statics:
 
         # Lines, points and other patches act at the Greville points.
         held, is_behind = bearings.held(), is_behind[self._masters]
-        if self._static.constraints.slip:  # a curved roller pushes in the free directions too
+        if self._system.constraints.slip:  # a curved roller pushes in the free directions too
             held[bearings.directions.nodes] = np.eye(d)
         nodes = np.flatnonzero(part.any(axis=(1, 2)) | is_behind & (bordering | held.any((1, 2))))
         whole, part, is_behind = whole[nodes], part[nodes], is_behind[nodes, None, None]
@@ -138,7 +138,7 @@ class Statics:
 
     def _pulls(self, case: LoadCase, field: Array) -> Array:
         """Return the forces (local nodes, d) of the springs' soft parts."""
-        space, surface = self._space, self._static.surface
+        space, surface = self._space, self._system.surface
         if surface and not self._bearings.stiff:
             return np.asarray(-Operator.of(surface).times(field)[space.dofs])
         pulls = np.zeros(space.dofs.shape)
@@ -152,7 +152,7 @@ class Statics:
         section: _Behind,
         case: LoadCase,
         tractions: Sequence[Traction],
-        solved: Solved,
+        frame: Frame,
         field: Array,
         forces: Array,
     ) -> Array:
@@ -166,7 +166,7 @@ class Statics:
         with together(self._space.comm):
             zones = (section.whole, case.loading.tractions, whole), (section.part, tractions, part)
             for zone, loads, sums in zones:
-                for _, at, values in bearings.estimates(zone, case, loads, solved, field):
+                for _, at, values in bearings.estimates(zone, case, loads, frame, field):
                     at.add_integrals(values, sums)
             for number, at in section.part.springs.items():
                 at.add_integrals(bearings.pull(number, at, field), part)
@@ -184,7 +184,7 @@ class Statics:
         work, tractions = np.zeros(3 * (self._space.dimension - 1)), []
         for load in loads:
             if (own := section.known.get(load)) is None:
-                loading = self._static.loads.integrate([load], within=section.space)
+                loading = self._system.loads.integrate([load], within=section.space)
                 forces = loading.forces[self._space.dofs]
                 nodes = np.flatnonzero(section.inside & forces.any(axis=1))
                 own = self._work(section, nodes, forces[nodes])
@@ -211,7 +211,7 @@ class Statics:
                 return rigid_motions(points - section.at)[:, :, k]
 
             load = MassLoad("inertia", None, motion, densities=self._densities)
-            momenta = self._static.loads.integrate([load], within=section.space).forces
+            momenta = self._system.loads.integrate([load], within=section.space).forces
             sums[k] = np.vdot(momenta[dofs], rates[dofs])
         return sums
 

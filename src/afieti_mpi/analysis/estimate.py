@@ -5,37 +5,39 @@ the solution. Where it has too few, the degree is raised, and a few steps of CG 
 residual in that space give the error. This sees the jumps of traction between elements and patches.
 """
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..constraints.space import Space
+from ..local.solver import LOCAL_SOLVERS
 from ..mesh.enrichment import is_short, smoother
 from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece
-from ..parallel.comm import together, total
+from ..operators.torn import TornOperator
+from ..parallel.clock import Clock
+from ..parallel.comm import Guard, together, total
 from ..parallel.memory import shortage
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import krylov_solver
-from ..problem.conditions import AnyLoad, EssentialCondition, Robin
 from ..problem.records import Record
 from ..problem.settings import Settings
 from ..results.details import detail_energies
+from ..results.frame import Equations, Frame, Origin
 from ..results.norms import strain_energy
-from ..results.solved import Solved
 from ..results.sums import MOST_ORIGINS
 from ..solvers.balancing import LocalCorrection
 from ..solvers.checks import piece_energies
-from ..solvers.method import Case
+from ..solvers.glued import GluedSpace
+from ..solvers.linear import scaled_case
+from ..solvers.method import Case, Context
 from ..solvers.primal import Primal
 from ..solvers.transfer import Transfer
 from ..splines.basis import Basis
-from ..splines.nurbs import Nurbs
-from .static import LoadCase, Static
+from .system import System
 
 # An estimate above this is a warning.
 _COARSE = 0.1
@@ -50,147 +52,153 @@ _LEAST_STRESS = 0.01
 _CHANGED = "a Python function of its loads or supports has changed since the solve"
 
 
-@dataclass(frozen=True)
-class Origin:
-    """What one solve was asked, which the estimate needs again in the enriched space.
+def estimated(frames: Sequence[Frame]) -> list[Frame]:
+    """Return the frames of one solver with their errors, and those of their conductions.
 
-    Solves of the very same loads and supports have equal origins.
+    Modes, and frames that have their errors or have not converged, stay as they are. Collective.
     """
+    first = frames[0]
+    if first.equations is None or first.errors is not None or not first.run.convergence.converged:
+        return list(frames)
+    conductions = dict.fromkeys(heat for frame in frames for heat in frame.heats)
+    known = {heat: estimated([heat])[0] for heat in conductions}
+    found = _estimated(first.equations, frames)
+    return [_with_heats(frame, [known[heat] for heat in frame.heats]) for frame in found]
 
-    loads: tuple[AnyLoad, ...] | None  # None for a host's nodal forces
-    supports: tuple[EssentialCondition, ...]
-    records: tuple[Record, ...]  # of the Python functions among them
-    temperatures: tuple[Nurbs, ...] | None = None  # if they are solved
-    iterations: int = dataclasses.field(default=0, compare=False)
+
+def _with_heats(frame: Frame, heats: Sequence[Frame]) -> Frame:
+    """Return a frame with its conductions, and with the worst of their estimated errors."""
+    if not heats or frame.heat is None:
+        return frame
+    estimates = [heat.estimated_error for heat in heats if heat.estimated_error is not None]
+    worst = max(estimates) if len(estimates) == len(heats) else None
+    return replace(
+        frame,
+        run=frame.run.warned(*(warning for heat in heats for warning in heat.run.warnings)),
+        heat=replace(frame.heat, estimated_error=worst),
+        heats=tuple(heats),
+    )
 
 
-class Estimator:
-    """Estimates the errors of solutions on one mesh, also after their solver closes. Collective."""
+def _estimated(equations: Equations, frames: Sequence[Frame]) -> list[Frame]:
+    comm, mesh = frames[0].comm, equations.mesh
+    short = any(
+        is_short(basis, shape, mesh.summary.dofs)
+        for piece in (mesh.pieces[batch.start] for batch in mesh.batches)
+        for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True)
+    )
+    if not total(comm, [short])[0]:
+        return [_finished(frame, mesh, _smooth(frame, mesh)) for frame in frames]
+    if _have_changed(comm, equations.records):
+        return [_unknown(frame, _CHANGED) for frame in frames]
+    rich = mesh.enrich()
+    if shortage(comm, equations.choice.on(rich).own_bytes):
+        return [_unknown(frame, "it would not fit in memory") for frame in frames]
+    with Keeper(comm) as keep:
+        residual = _Residual(keep, equations, rich)
+        return [_with_residual(frame, residual, mesh, rich) for frame in frames]
 
-    def __init__(self, static: Static, records: Sequence[Record]) -> None:
-        self._comm, self._mesh, self._records = static.space.comm, static.mesh, records
-        self._supports, self._choice = static.constraints.dirichlet.supports, static.choice
-        self._robin: Sequence[Robin] = static.robin.conditions
 
-    def __call__(self, solutions: Sequence[Solved]) -> list[Solved]:
-        """Return the solutions with their `errors`, and the estimate among their facts."""
-        comm, mesh = self._comm, self._mesh
-        short = any(
-            is_short(basis, shape, mesh.summary.dofs)
-            for piece in (mesh.pieces[batch.start] for batch in mesh.batches)
-            for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True)
-        )
-        if not total(comm, [short])[0]:
-            return [self._finished(solved, self._smooth(solved, mesh)) for solved in solutions]
-        if self._have_changed(self._records):
-            return [_unknown(solved, _CHANGED) for solved in solutions]
-        rich = mesh.enrich()
-        if shortage(comm, self._choice.on(rich).own_bytes):
-            return [_unknown(solved, "it would not fit in memory") for solved in solutions]
-        with Keeper(comm) as keep:
-            static = Static(
-                keep, rich, self._supports, self._choice, Settings(), robin=self._robin, free=True
-            )
-            residual = _Residual(static, Space(comm, mesh))
-            return [self._with_residual(solved, residual, rich) for solved in solutions]
+def _with_residual(frame: Frame, residual: "_Residual", mesh: LocalMesh, rich: LocalMesh) -> Frame:
+    origins = frame.origins
+    if origins is None:
+        return _unknown(frame, f"it sums a mode, or over {MOST_ORIGINS} sets of loads")
+    if any(origin.loads is None for origin in origins):
+        return _unknown(frame, "its loads are nodal forces")
+    if _have_changed(frame.comm, [record for origin in origins for record in origin.records]):
+        return _unknown(frame, _CHANGED)
+    energies = residual.energies(residual.error(frame.dofs, origins))
+    return _finished(frame, mesh, list(map(np.add, energies, _smooth(frame, rich))))
 
-    def _with_residual(self, solved: Solved, residual: "_Residual", rich: LocalMesh) -> Solved:
-        origins = solved.origins
-        if origins is None:
-            return _unknown(solved, f"it sums a mode, or over {MOST_ORIGINS} sets of loads")
-        if any(origin.loads is None for origin in origins):
-            return _unknown(solved, "its loads are nodal forces")
-        if self._have_changed([record for origin in origins for record in origin.records]):
-            return _unknown(solved, _CHANGED)
-        energies = residual.energies(residual.error(solved.dofs, origins))
-        return self._finished(solved, list(map(np.add, energies, self._smooth(solved, rich))))
 
-    def _have_changed(self, records: Sequence[Record]) -> bool:
-        with together(self._comm):
-            changed = any(record.has_changed() for record in records)
-        return bool(total(self._comm, [changed])[0])
+def _have_changed(comm: MPI.Intracomm, records: Sequence[Record]) -> bool:
+    with together(comm):
+        changed = any(record.has_changed() for record in records)
+    return bool(total(comm, [changed])[0])
 
-    def _smooth(self, solved: Solved, rich: LocalMesh) -> list[Array]:
-        """Return the energies of the directions that have not been enriched."""
 
-        def targets(piece: Piece, enriched: Piece) -> tuple[Basis | None, ...]:
-            axes = zip(piece.bases, piece.geometry.bases, enriched.bases, strict=True)
-            return tuple(smoother(b, shape) if b == other else None for b, shape, other in axes)
+def _smooth(frame: Frame, rich: LocalMesh) -> list[Array]:
+    """Return the energies of the directions that have not been enriched."""
 
-        with together(self._comm):
-            pieces = self._mesh.pieces
-            return detail_energies(pieces, solved.dofs, list(map(targets, pieces, rich.pieces)))
+    def targets(piece: Piece, enriched: Piece) -> tuple[Basis | None, ...]:
+        axes = zip(piece.bases, piece.geometry.bases, enriched.bases, strict=True)
+        return tuple(smoother(b, shape) if b == other else None for b, shape, other in axes)
 
-    def _finished(self, solved: Solved, energies: list[Array]) -> Solved:
-        comm, mesh, facts = self._comm, self._mesh, dict(solved.facts)
-        work = solved.work
-        if work is None and (solved.conduction or solved.heated):
-            work = 2 * strain_energy(replace(solved, temperatures=None))
-        if solved.conduction:
-            energy = work or 0.0
-        else:
-            if facts.get("strain_energy") is None:
-                facts["strain_energy"] = strain_energy(solved)
-            energy = 2 * facts["strain_energy"]
-            if solved.heated:
-                energy = max(energy, _LEAST_STRESS**2 * (work or 0.0))
-        largest = max((np.abs(dofs).max() for dofs in solved.dofs), default=0.0)
-        size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
-        gradient = _LEAST_GRADIENT * total(comm, [largest], MPI.MAX)[0] / size
-        stiffness = (mesh.moduli * mesh.extents.prod(axis=1)).sum()
-        missing, least = total(comm, [sum(map(np.sum, energies)), stiffness * gradient**2])
-        whole = (max(energy, least) + missing) or 1.0
-        facts["estimated_error"] = estimate = float(np.sqrt(missing / whole))
-        if estimate > _COARSE:
-            facts["warnings"] = [*facts["warnings"], _too_coarse(estimate, solved.conduction)]
-        errors = [energy / whole for energy in energies]
-        return replace(solved, facts=facts, work=work, errors=errors)
+    with together(frame.comm):
+        pieces = frame.pieces
+        return detail_energies(pieces, frame.dofs, list(map(targets, pieces, rich.pieces)))
+
+
+def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array]) -> Frame:
+    comm, work, stored = frame.comm, frame.work, frame.strain_energy
+    if work is None and (frame.conduction or frame.heated):
+        work = 2 * strain_energy(replace(frame, temperatures=None))
+    if frame.conduction:
+        energy = work or 0.0
+    else:
+        stored = strain_energy(frame) if stored is None else stored
+        energy = 2 * stored
+        if frame.heated:
+            energy = max(energy, _LEAST_STRESS**2 * (work or 0.0))
+    largest = max((np.abs(dofs).max() for dofs in frame.dofs), default=0.0)
+    size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
+    gradient = _LEAST_GRADIENT * total(comm, [largest], MPI.MAX)[0] / size
+    stiffness = (mesh.moduli * mesh.extents.prod(axis=1)).sum()
+    missing, least = total(comm, [sum(map(np.sum, energies)), stiffness * gradient**2])
+    whole = (max(energy, least) + missing) or 1.0
+    estimate, run = float(np.sqrt(missing / whole)), frame.run
+    if estimate > _COARSE:
+        run = run.warned(_too_coarse(estimate, frame.conduction))
+    errors = [energy / whole for energy in energies]
+    return replace(
+        frame, run=run, strain_energy=stored, work=work, estimated_error=estimate, errors=errors
+    )
 
 
 class _Residual:
     """The enriched problem, on which the error of each solve is found. All is collective."""
 
-    def __init__(self, static: Static, space: Space) -> None:
-        context = static.context
-        self._static, self._pieces = static, space.mesh.pieces
-        with together(context.comm):
-            self._transfer = Transfer(space, static.space)
-        self._system = Primal(static.glued, static.operator, LocalCorrection)
+    def __init__(self, keep: Keeper, equations: Equations, rich: LocalMesh) -> None:
+        comm, self._pieces = keep.comm, equations.mesh.pieces
+        self._system = system = System(keep, rich, equations.supports, equations.robin, free=True)
+        with together(comm):
+            self._transfer = Transfer(Space(comm, equations.mesh), system.space)
+            torn = TornOperator(system.operator)
+        local = LOCAL_SOLVERS[Settings.local]
+        glued = GluedSpace(Context(keep, system.constraints, local, "", Clock(), Guard()))
+        self._method = Primal(keep, glued, system.operator, torn, LocalCorrection)
         self._ksp = krylov_solver(
-            context.keep, "cg", self._system.preconditioner, "afieti_estimate_", 1e-2, _STEPS
+            keep, "cg", self._method.preconditioner, "afieti_estimate_", 1e-2, _STEPS
         )
 
     def error(self, dofs: Sequence[Array], origins: Mapping[Origin, float]) -> Array:
         """Return the error, on the torn dofs, of a field that sums the solves of some origins."""
-        static, system = self._static, self._system
-        field = np.empty(static.space.size)
+        system, method, constraints = self._system, self._method, self._system.constraints
+        field, forces = np.empty(system.space.size), np.zeros(system.space.size)
+        values = np.zeros(len(constraints.dirichlet.rows[0]))
         self._transfer.prolong(np.concatenate([np.empty(0), *dofs], axis=None), field)
-        sums: list[Array | float] = [0.0, 0.0]
         for origin, factor in origins.items():
-            case = self._case(origin)
-            field -= factor * static.imposed(case)
-            part = static.in_units(case, pinned=False)
-            sums = [sums[0] + factor * part.forces, sums[1] + factor * part.values]
-        loads = Case(*map(np.asarray, sums))
-        x = system.unknowns(loads, field)
-        with Keeper(static.space.comm) as keep:
-            forces, step = keep.vectors(system.matrix)
-            forces.array_w[:] = system.right_hand_side(loads) - multiply(system.matrix, x)
-            self._ksp.solve(forces, step)
-            static.context.guard.raise_together(static.space.comm)
+            loading = system.loads.integrate(origin.loads or (), origin.temperatures)
+            given = system.balanced(loading.forces, constraints.prescribed(origin.supports))
+            case = scaled_case(system.operator, constraints, given)
+            field -= factor * constraints.null_motion(given.prescribed)
+            forces += factor * case.forces
+            values += factor * case.values
+        case = Case(forces, values)
+        x = method.unknowns(case, field)
+        with Keeper(system.space.comm) as keep:
+            residual, step = keep.vectors(method.matrix)
+            residual.array_w[:] = method.right_hand_side(case) - multiply(method.matrix, x)
+            self._ksp.solve(residual, step)
+            method.context.guard.raise_together(keep.comm)
             x = x + np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.asarray(system.state(loads, x).displacement - field)
-
-    def _case(self, origin: Origin) -> LoadCase:
-        static = self._static
-        loading = static.loads.integrate(origin.loads or (), origin.temperatures)
-        return LoadCase(loading, static.constraints.prescribed(origin.supports))
+        return np.asarray(method.state(case, x).displacement - field)
 
     def energies(self, error: Array) -> list[Array]:
         """Divide each piece's energy of an error among its elements and enriched directions."""
-        static, pieces = self._static, self._static.mesh.pieces
-        wholes = static.operator.unit * piece_energies(static.context, static.operator, error)
-        with together(static.space.comm):
+        system, pieces = self._system, self._system.mesh.pieces
+        wholes = system.operator.unit * piece_energies(self._method, error)
+        with together(system.space.comm):
             targets = [
                 tuple(
                     None if own == rich else own for own, rich in zip(p.bases, q.bases, strict=True)
@@ -198,16 +206,16 @@ class _Residual:
                 for p, q in zip(self._pieces, pieces, strict=True)
             ]
             shares = [
-                s + 1e-200 for s in detail_energies(pieces, static.space.by_piece(error), targets)
+                s + 1e-200 for s in detail_energies(pieces, system.space.by_piece(error), targets)
             ]
             return [
                 whole * (share / share.sum()) for whole, share in zip(wholes, shares, strict=True)
             ]
 
 
-def _unknown(solved: Solved, reason: str) -> Solved:
+def _unknown(frame: Frame, reason: str) -> Frame:
     note = f"the error was not estimated, since {reason}"
-    return replace(solved, facts=solved.facts | {"notes": [*solved.facts.get("notes", ()), note]})
+    return replace(frame, run=replace(frame.run, notes=(*frame.run.notes, note)))
 
 
 def _too_coarse(estimate: float, conduction: bool) -> str:

@@ -1,46 +1,67 @@
 """The PETSc objects on the glued dofs that a host couples its own physics to, in its units."""
 
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..operators.algebra import Operator
+from ..parallel.clock import Clock
 from ..parallel.comm import total
-from ..parallel.hosting import lend, one_thread
+from ..parallel.hosting import check_vector, lend, one_thread
 from ..parallel.petsc import Keeper, new_vector
 from ..parallel.shells import ShellWithDiagonal, shell_matrix, shell_preconditioner
+from ..results.frame import Frame
 from ..solvers.assembly import assembled_stiffness
+from ..solvers.linear import RightHandSide
 from ..solvers.primal import supported_inverse
-from .static import Static
+from ..solvers.refinement import Refinement
+from .part import Part
+from .static import Loads, Supports, frame_of, single_case
+from .system import LoadCase
 
 # The preconditioner of a free body sees a mass of at least this share of the stiffness's diagonal,
 # which is far above round-off and, but for very thin parts, below the lowest elastic mode.
 _LEAST_SHIFT = 1e-10
+# A host's KSP stops in its own norm. An answer whose residual is within this factor of rtol, and
+# below the second number, is finished rather than refused.
+_NEARLY, _HOPELESS = 1000.0, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class _HostedSolve:
+    """A load case that the host solves with a KSP of its own."""
+
+    case: LoadCase
+    given: RightHandSide
+    refinement: Refinement
 
 
 class HostObjects:
-    """Makes each object on first use, which is collective."""
+    """Makes each object on first use. Every method and property is collective."""
 
-    def __init__(self, static: Static) -> None:
-        self._static, self._keep = static, static.solver.context.keep
+    def __init__(self, part: Part) -> None:
+        self._part, self._keep = part, part.keep
+        self._system, self._solver = part.system, part.solver
+        self._latest: _HostedSolve | None = None  # that of the latest `right_hand_side`
         # Each pair from `shifted`, with its owner and the references that we hold ourselves.
         self._lent: list[tuple[Keeper, PETSc.Mat, PETSc.PC, int]] = []
         self._keep.callback(self._free_shifted, everything=True)
 
     @cached_property
     def control_points(self) -> PETSc.Vec:
-        space, masters = self._static.space, self._static.constraints.copies.masters
+        space, masters = self._system.space, self._system.constraints.copies.masters
         return self._keep(new_vector(space.comm, space.points[masters], space.dimension))
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        return self._matrix(self._keep, self._static.operator, "glued stiffness, matrix-free")
+        return self._matrix(self._keep, self._system.operator, "glued stiffness, matrix-free")
 
     @cached_property
     def mass(self) -> PETSc.Mat:
-        glued, mass = self._static.solver.set_up_glued(), self._static.set_up_mass()
+        glued, mass = self._solver.set_up_glued(), self._system.set_up_mass()
         diagonal = mass.unit * mass.diagonal()
         action = glued.supported(partial(glued.product, mass), mass.unit, held=0.0)
         shell = ShellWithDiagonal(
@@ -51,12 +72,43 @@ class HostObjects:
     @cached_property
     def assembled(self) -> PETSc.Mat:
         with one_thread():
-            return assembled_stiffness(self._keep, self._static.constraints, self._static.operator)
+            return assembled_stiffness(self._keep, self._system.constraints, self._system.operator)
 
     @cached_property
     def preconditioner(self) -> PETSc.PC:
-        with one_thread(), self._static.solver.context.clock.stage("setup"):
+        with one_thread(), self._solver.context.clock.stage("setup"):
             return self._preconditioner(self._keep, self.stiffness, 0.0)
+
+    def right_hand_side(self, loads: Loads, supports: Supports) -> PETSc.Vec:
+        """Return the right-hand side of the method's system, as a new Vec."""
+        refinement = self._begin(loads, supports).refinement
+        forces = self._solver.method.matrix.createVecLeft()
+        forces.array_w[:] = refinement.forces
+        return forces
+
+    def recover(self, x: PETSc.Vec) -> Frame:
+        """Test the host's answer to the latest `right_hand_side`, and return its frame."""
+        clock, solver, latest = Clock(), self._solver, self._latest
+        with clock.stage("solve"):
+            if latest is None or latest.refinement.method is not solver.method:
+                latest = self._begin(None, None)
+            refinement, comm = latest.refinement, self._part.comm
+            values = check_vector(comm, "x", x, len(refinement.forces), "right_hand_side()")
+            own = solver.ksp.getSolution()
+            taken = solver.ksp.getIterationNumber() if own == x else 0
+            own.destroy()
+            outcome = refinement.evaluate(values)
+            nearly = outcome.residual <= min(_NEARLY * outcome.rtol, _HOPELESS)
+            if nearly and not outcome.converged:
+                outcome = refinement.solve(outcome)
+        outcome = replace(outcome, iterations=outcome.iterations + taken)
+        return frame_of(self._part, latest.case, solver.answer(latest.given, outcome), clock)
+
+    def _begin(self, loads: Loads, supports: Supports) -> _HostedSolve:
+        case = single_case(self._part, loads, supports)
+        given = self._system.balanced(case.loading.forces, case.prescribed)
+        self._latest = _HostedSolve(case, given, self._solver.refinement(given))
+        return self._latest
 
     def shifted(self, sigma: float) -> tuple[PETSc.Mat, PETSc.PC]:
         """Return new references to K + σM and to its PC. Pairs that the host has dropped go."""
@@ -64,7 +116,7 @@ class HostObjects:
         keep = Keeper(self._keep.comm)
         with ExitStack() as on_error:
             on_error.push(keep)
-            operator = self._static.operator + sigma * self._static.set_up_mass()
+            operator = self._system.operator + sigma * self._system.set_up_mass()
             matrix = self._matrix(keep, operator, f"glued K + {sigma:g} M, matrix-free")
             preconditioner = self._preconditioner(keep, matrix, sigma, operator)
             on_error.pop_all()
@@ -83,7 +135,7 @@ class HostObjects:
                 pair[0].close()
 
     def _matrix(self, keep: Keeper, operator: Operator, description: str) -> PETSc.Mat:
-        glued = self._static.solver.set_up_glued()
+        glued = self._solver.set_up_glued()
         action = glued.supported(partial(glued.product, operator), operator.unit)
         shell = ShellWithDiagonal(
             action, description, lambda: glued.diagonal(operator.unit * operator.diagonal())
@@ -93,19 +145,19 @@ class HostObjects:
     def _preconditioner(
         self, keep: Keeper, matrix: PETSc.Mat, sigma: float, operator: Operator | None = None
     ) -> PETSc.PC:
-        static, solver = self._static, self._static.solver
-        if static.free_modes and sigma < (least := self._least_shift()):
-            sigma, operator = least, static.operator + least * static.set_up_mass()
+        system, solver = self._system, self._solver
+        if system.free_modes and sigma < (least := self._least_shift()):
+            sigma, operator = least, system.operator + least * system.set_up_mass()
         if sigma and operator:
             inverse = solver.set_up_inverse(keep, operator)
         else:
             inverse = solver.set_up_primal().inverse
-        shell = supported_inverse(solver.set_up_glued(), inverse, static.operator.unit)
+        shell = supported_inverse(solver.set_up_glued(), inverse, system.operator.unit)
         return shell_preconditioner(keep, shell, matrix)
 
     def _least_shift(self) -> float:
         sums = [
-            each.diagonal().sum() for each in (self._static.operator, self._static.set_up_mass())
+            each.diagonal().sum() for each in (self._system.operator, self._system.set_up_mass())
         ]
         stiffness, mass = total(self._keep.comm, sums)
         return float(_LEAST_SHIFT * stiffness / mass)

@@ -17,7 +17,7 @@ from ..mesh.distribution import Partition, Physics, physics_of, spaces_of
 from ..mesh.local import LocalMesh
 from ..mesh.plan import Plan, make_plan
 from ..parallel.comm import together
-from ..problem.model import Problem, source_of
+from ..problem.model import Problem
 from ..problem.settings import Settings
 from .capacity import affordable, check_capacity
 
@@ -60,7 +60,9 @@ def discretised(
             own = replace(own, laws=field.laws[: len(own.laws)])
 
         def spaces(kind: str) -> Any:
-            return post(partial(spaces_of, dealer, own, source_of(problem), settings.coarse, kind))
+            return post(
+                partial(spaces_of, dealer, own, problem.resolved.source, settings.coarse, kind)
+            )
 
         fine, summary = spaces("solution")
         _, choice = post(lambda ranks: (ranks, choose(own, settings, field.solves, field.primal)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -38,6 +37,7 @@ class SupportAudit:
     """The supports' places on a mesh. Making it refuses one that holds nothing. All is collective.
 
     `warnings` has those that are known before a solve, and `rules` the quadrature of each place.
+    `areas` has the area that each support asks for, and that which it holds.
     """
 
     def __init__(
@@ -54,19 +54,12 @@ class SupportAudit:
                 self.rules.append(found.rule)
                 is_thin = isinstance(support, Dirichlet) and not row[0]
                 self._samples.append(list(_samples(found)) if is_thin else [])
-        self._areas = sums[:, :2]
+        self.areas = sums[:, :2]
         self.warnings: list[str] = []
         for support, row in zip(supports, sums, strict=True):
             if not row[2]:
                 refuse_empty(comm, mesh, support.place, NO_NODE)
             self.warnings += footprint_warnings(support.place, row)
-
-    def report(self, supports: Sequence[EssentialCondition]) -> list[dict[str, Any]]:
-        """Return what the report says of each support of a load case, beside its reaction."""
-        return [
-            {"name": support.name, "area": asked, "held_area": held}
-            for support, (asked, held) in zip(supports, self._areas.tolist(), strict=True)
-        ]
 
     def verify(self, supports: Sequence[EssentialCondition], dofs: Sequence[Array]) -> list[str]:
         """Return the warnings on how an answer, given by piece, meets supports without an area.

@@ -17,10 +17,10 @@ from ..constraints.runs import sums_by, times, trace_of
 from ..operators.loads import add_load
 from ..parallel.comm import together, total
 from ..problem.conditions import Dirichlet, EssentialCondition, Robin
-from ..results.solved import Solved
-from ..solvers.refinement import Outcome
+from ..results.frame import Frame
+from ..solvers.linear import Answer
 from .bearings import ZERO, Bearings, Zone, pseudo_inverses, ranges
-from .static import LoadCase, Static
+from .system import LoadCase, System
 
 # Bearings share a node if the variance of their numbers there is above this share of the square.
 _ROUND_OFF = 1e-13
@@ -39,14 +39,14 @@ class _Shared:
 class Reactions:
     """Divides the nodal forces among some bearings. Making it, and calling it, is collective."""
 
-    def __init__(self, static: Static, bearings: Bearings) -> None:
-        self._static, self.bearings, self._space = static, bearings, static.space
-        self._masters, c = static.constraints.copies.masters, static.space.components
+    def __init__(self, system: System, bearings: Bearings) -> None:
+        self._system, self.bearings, self._space = system, bearings, system.space
+        self._masters, c = system.constraints.copies.masters, system.space.components
         # For each stiff spring, its glued nodes and the matrices that give its part of their force.
         self._parts: dict[int, tuple[Indices, Array]] = {}
         self._shared: _Shared | None = None
         shared = self._shared_nodes() if len(bearings.numbers) > 1 else np.zeros(0, int)
-        is_shared = total(static.space.comm, [len(shared)])[0] > 0
+        is_shared = total(system.space.comm, [len(shared)])[0] > 0
         if not (is_shared or bearings.stiff):
             return
         held, areas = bearings.held(), np.zeros((len(self._masters), c, c))
@@ -62,14 +62,14 @@ class Reactions:
         if is_shared:
             self._shared = self._around(shared, ranges(held[shared] + ranges(areas[shared])))
 
-    def __call__(self, case: LoadCase, outcome: Outcome, solved: Solved, field: Array) -> Array:
+    def __call__(self, case: LoadCase, answer: Answer, frame: Frame) -> Array:
         """Return the work of each support, and then of each spring, on the law's null modes.
 
         For a solid, a row is a total force and its moment about the origin. For heat it is a power,
         with what the surroundings give.
         """
-        bearings, constraints, space = self.bearings, self._static.constraints, self._space
-        supports = constraints.dirichlet
+        bearings, constraints, space = self.bearings, self._system.constraints, self._space
+        supports, field = constraints.dirichlet, answer.field
         work = np.zeros((len(bearings.conditions), self._modes(np.zeros(0, int)).shape[2]))
         if bearings.stiff:
             forces = bearings.unbalanced(case, field)
@@ -81,10 +81,10 @@ class Reactions:
             forces = bearings.glued(forces)
         else:
             forces = np.zeros((len(self._masters), space.components))
-            forces[supports.nodes] = supports.vectors(self._static.reactions(case, outcome))
+            forces[supports.nodes] = supports.vectors(answer.reactions)
         estimated = np.zeros_like(forces)
         if shared := self._shared:
-            for number, own in self._estimates(shared, case, solved, field):
+            for number, own in self._estimates(shared, case, frame, field):
                 work[number] += np.einsum("nc,ncm->m", own, self._modes(shared.nodes))
                 estimated[shared.nodes] += own
         remainder = forces - estimated
@@ -105,7 +105,7 @@ class Reactions:
 
     def _pulls(self, case: LoadCase, field: Array) -> Array:
         """Return the work of springs that are soft everywhere."""
-        springs, space = self._static.robin, self._space
+        springs, space = self._system.robin, self._space
         with together(space.comm):
             own = springs.fluxes(space.by_piece(field))
         work = total(space.comm, own)
@@ -116,14 +116,14 @@ class Reactions:
         return work
 
     def _estimates(
-        self, shared: _Shared, case: LoadCase, solved: Solved, field: Array
+        self, shared: _Shared, case: LoadCase, frame: Frame, field: Array
     ) -> Iterator[tuple[int, Array]]:
         """Yield the number of each bearing, and its estimated forces at the shared nodes."""
         bearings, space = self.bearings, self._space
         with together(space.comm):
             terms = defaultdict(list)
             for number, at, values in bearings.estimates(
-                shared.zone, case, case.loading.tractions, solved, field
+                shared.zone, case, case.loading.tractions, frame, field
             ):
                 terms[number].append((at, values))
         for number in shared.numbers:

@@ -12,6 +12,7 @@ from ..base.arrays import Array
 from ..constraints.nullspace import FreeModes, PartModes
 from ..constraints.space import Space
 from ..parallel.comm import total
+from ..results.entries import Acceleration
 
 
 class InertiaRelief:
@@ -47,8 +48,8 @@ class InertiaRelief:
         """Return the free motion that is closest to a displacement, in the norm of the mass."""
         return self._projected(displacement, self._momenta, self._motions)
 
-    def acceleration(self, inertia: Array) -> dict[str, list[float]]:
-        """Return the linear and the angular acceleration at the centre of mass.
+    def acceleration(self, forces: Array) -> Acceleration:
+        """Return the acceleration under some nodal forces, at the centre of mass.
 
         For a body of several parts, these are the rigid motion's that has the same momenta.
         """
@@ -57,9 +58,9 @@ class InertiaRelief:
         mass, *moments = total(space.comm, np.r_[masses.sum(), masses @ space.points])
         modes = space.mesh.null_modes(space.points - np.array(moments) / mass)
         motions, momenta = self._with_momenta(modes)
-        sums = total(space.comm, motions.T @ np.column_stack([momenta, inertia]))
+        sums = total(space.comm, motions.T @ np.column_stack([momenta, self.inertia(forces)]))
         rates = np.linalg.solve(sums[:, :-1], sums[:, -1])
-        return {"linear": rates[:d].tolist(), "angular": rates[d:].tolist()}
+        return Acceleration(rates[:d], rates[d:])
 
     def _with_momenta(self, modes: Array) -> tuple[Array, Array]:
         """Return nodal modes (nodes, c, m) as torn columns, and their products with M."""

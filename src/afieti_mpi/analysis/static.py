@@ -1,193 +1,250 @@
-"""The static analysis: one set-up, and a checked solve for each load case."""
+"""The static analysis, of a displacement or of a temperature. Every function is collective.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+A load case is solved on the part's one set-up. If conduction heats the part, that is solved first,
+by this same analysis, and its thermal strain is a further load.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
 from ..base.arrays import Array
-from ..constraints.interfaces import Copies
-from ..constraints.nullspace import free_modes, refuse_free_modes, spring_resistance
-from ..constraints.space import Space
-from ..constraints.supported import Prescribed, Supported
-from ..mesh.choice import Choice
-from ..mesh.local import LocalMesh
-from ..operators.algebra import Operator
-from ..operators.blocks import Blocks
-from ..operators.sparse import SurfaceTerm
-from ..operators.torn import TornOperator
-from ..operators.volume import MassTerm, StiffnessTerm
+from ..base.errors import ConvergenceError, InputError
+from ..constraints.nullspace import refuse_free_modes
 from ..parallel.clock import Clock
 from ..parallel.comm import together
-from ..parallel.petsc import Keeper, multiply
-from ..problem.conditions import AnyLoad, EssentialCondition, Robin
-from ..problem.settings import Settings
-from ..solvers.glued import GluedSpace
-from ..solvers.linear import LinearSolver, RightHandSide, scaled_case
-from ..solvers.method import Case, Method
-from ..solvers.primal import Primal
-from ..solvers.refinement import Outcome, Refinement
-from .loads import Loading, LoadIntegrator
-from .places import SupportAudit
-from .relief import InertiaRelief
+from ..parallel.hosting import check_vector
+from ..problem.cases import common_factor
+from ..problem.conditions import AnyLoad, FieldProblem
+from ..problem.given import case_of, given_loads, given_supports
+from ..problem.tables import Load, Support
+from ..results.entries import Convergence, HeatBalance
+from ..results.frame import Frame, Origin
+from ..results.report import report_of
+from ..results.sums import combination_of
+from ..solvers.linear import Answer
+from ..solvers.refinement import Outcome
+from .cases import Warmth
+from .forces import flows_of, reactions_of
+from .loads import Loading
+from .part import Part, new_frame, new_run, seconds_of, set_up_conduction
+from .system import LoadCase
+
+# A caller's loads and supports, in place of the problem's. A Vec has nodal forces.
+Loads: TypeAlias = Sequence[Load] | PETSc.Vec | None
+Supports: TypeAlias = Sequence[Support] | None
+# This is told what a long analysis is doing, and the share of it that is done.
+Watch: TypeAlias = Callable[[str, float], None]
 
 
-@dataclass(frozen=True, eq=False)
-class LoadCase:
-    """The nodal forces and the supports' values of one solve, in the user's units."""
+def solve_case(
+    part: Part, loads: Loads = None, supports: Supports = None, guess: Array | None = None
+) -> Frame:
+    """Solve one case, from zero or from a guess of its torn field."""
+    clock = Clock()
+    with clock.stage("solve"):
+        case = single_case(part, loads, supports)
+        given = part.system.balanced(case.loading.forces, case.prescribed)
+        answer = part.solver.solve(given, guess)
+    return frame_of(part, case, answer, clock)
 
-    loading: Loading
-    prescribed: Prescribed
-    loads: Sequence[AnyLoad] | None = None  # behind the forces, unless a host has given those
+
+def solve_cases(
+    part: Part, watch: Watch, supports: Supports = None, guess: Array | None = None
+) -> dict[str, Frame]:
+    """Solve the problem's named cases and add their combinations, or its one case, named ""."""
+    model, combinations = part.problem.resolved, part.problem.combinations
+    if not model.case_names:
+        return {"": solve_case(part, None, supports, guess)}
+    names: list[str | None] = [*model.case_names]
+    if any(map(common_factor, combinations)) and (model.has_common_part or supports):
+        names.append(None)
+    clock, frames = Clock(), {}
+    with clock.stage("solve"):  # a bad load is refused before any case is solved
+        cases = [_load_case(part, name, None, supports) for name in names]
+        sides = [part.system.balanced(case.loading.forces, case.prescribed) for case in cases]
+    answers = part.solver.solve_each(sides, guess)
+    for name, case in zip(names, cases, strict=True):
+        with clock.stage("solve"):
+            answer = next(answers)
+        frames[name] = frame_of(part, case, answer, clock)
+        watch("load cases", len(frames) / len(cases))
+    seconds = seconds_of(part, clock)
+    named = {
+        name: replace(frames[name], run=replace(frames[name].run, seconds=seconds))
+        for name in model.case_names
+    }
+    return named | {c.name: combination_of(c, named, frames.get(None)) for c in combinations}
 
 
-class Static:
-    """The discrete problem a(u, v) = f(v) under some supports, for any law. All is collective.
+def single_case(part: Part, loads: Loads, supports: Supports) -> LoadCase:
+    """Return the case that a caller's loads name, or else the first, with what the caller gives."""
+    with together(part.comm):
+        name = case_of(part.problem, None if isinstance(loads, PETSc.Vec) else loads, supports)
+    return _load_case(part, name, loads, supports)
 
-    `keep` owns its PETSc objects. A body
-    that the supports and the `robin` conditions leave free is refused, unless `free` is set.
 
-    Attributes:
-        free_modes: The motions that nothing resists.
-        operator: The stiffness K, plus the surface term S of any `robin` conditions.
-    """
+def _load_case(part: Part, name: str | None, loads: Loads, supports: Supports) -> LoadCase:
+    problem, system = part.problem, part.system
+    if not problem.analysis.free:
+        refuse_free_modes(system.space, system.free_modes)
+    natural: Sequence[AnyLoad] | Loading | None = None
+    with together(part.comm):
+        has_tables = not isinstance(loads, PETSc.Vec | None)
+        if part.field.is_conduction and (has_tables or supports is not None):
+            raise InputError(
+                "conduction takes no loads or supports, but only a Vec of nodal powers; other "
+                "[[heat]] tables need a new Solver"
+            )
+        essential = None if supports is None else given_supports(problem, supports, name)
+        if not isinstance(loads, PETSc.Vec | None):
+            natural = given_loads(problem, loads)
+    if isinstance(loads, PETSc.Vec):
+        size = system.constraints.copies.size
+        forces = check_vector(part.comm, "loads", loads, size, "control_points")
+        natural = Loading(part.solver.shared(forces))
+    if name not in part.field.loads:  # a caller's own name, or a conduction, which has one case
+        name = None
+    case = part.cases.case(name, natural, essential)
+    if part.field.is_conduction or name not in problem.resolved.conductions:
+        return case
+    warmth = _warmth(part, problem.resolved.conductions[name])
+    loading = replace(
+        case.loading,
+        forces=case.loading.forces + warmth.strain.forces,
+        temperatures=warmth.strain.temperatures,
+        thermal_records=warmth.strain.thermal_records,
+    )
+    return replace(case, loading=loading, heat=warmth.frame)
 
-    def __init__(
-        self,
-        keep: Keeper,
-        mesh: LocalMesh,
-        supports: Sequence[EssentialCondition],
-        choice: Choice,
-        settings: Settings,
-        prefix: str = "",
-        clock: Clock | None = None,
-        robin: Sequence[Robin] = (),
-        free: bool = False,
-    ) -> None:
-        comm, clock = keep.comm, clock or Clock()
-        self.mesh = mesh
-        with clock.phase("numbering"), together(comm):
-            self.space = Space(comm, mesh)
-            copies = Copies(self.space)
-        self.loads = LoadIntegrator(self.space)
-        with clock.phase("supports"):
-            self.audit = SupportAudit(comm, mesh, supports)
-            self.constraints = Supported(keep, copies, supports)
-            self.robin = self.loads.surface_terms(robin)
-            springs = spring_resistance(self.space, self.robin) if robin else 0.0
-            self.free_modes = free_modes(self.constraints.dirichlet, springs)
-            if not free:
-                refuse_free_modes(self.space, self.free_modes)
-        with clock.phase("local"), together(comm):
-            self.stiffness = StiffnessTerm.of(Blocks(mesh))
-            self.surface = SurfaceTerm(mesh, self.robin) if robin else None
-            terms = [self.stiffness, self.surface] if self.surface else [self.stiffness]
-            self.operator = TornOperator(Operator.of(*terms))
-        self.solver = LinearSolver(
-            keep, self.constraints, self.free_modes, choice, settings, prefix, clock
+
+def _warmth(solid: Part, heat: FieldProblem) -> Warmth:
+    """Solve a conduction, unless an earlier case has, and free its set-up."""
+    if heat not in solid.cases.warmth:
+        if heat not in solid.conductions:
+            solid.conductions[heat] = set_up_conduction(solid, heat, Clock())
+        try:
+            frame = solve_case(solid.conductions[heat])
+        except ConvergenceError as error:
+            with together(solid.comm):
+                raise ConvergenceError(f"conduction: {error}", error.report) from None
+        solid.conductions.pop(heat).keep.close()
+        solid.cases.warmth[heat] = Warmth(frame, solid.system.loads.integrate([], frame.splines))
+    return solid.cases.warmth[heat]
+
+
+def frame_of(part: Part, case: LoadCase, answer: Answer, clock: Clock) -> Frame:
+    """Return the frame of a load case's answer, or raise the ConvergenceError that says why not."""
+    system, loading, outcome = part.system, case.loading, answer.outcome
+    with clock.stage("post"):
+        answer = system.centred(answer)
+        warnings = [*case.prescribed.warnings, *loading.warnings]
+        if outcome.converged:
+            dofs = system.space.by_piece(answer.field)
+            warnings += system.audit.verify(case.prescribed.supports, dofs)
+            warnings += _round_off_warnings(outcome)
+        analysis = "heat" if part.field.is_conduction else "static"
+        run = new_run(part, analysis, part.solver.method, _convergence(outcome), clock, warnings)
+        frame = _with_loads(part, new_frame(part, answer.field, run), case, answer)
+        frame = _with_forces(part, frame, case, answer)
+    frame = replace(frame, run=replace(frame.run, seconds=seconds_of(part, clock)))
+    if not outcome.converged:
+        report = report_of(frame, part.sites)
+        with together(part.comm):
+            raise ConvergenceError(_failure(answer.method, outcome), report)
+    return frame
+
+
+def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Frame:
+    """Add what the stresses and the estimate of the error must know of the loads."""
+    loading, heat = case.loading, case.heat
+    origin = Origin(
+        loads=None if case.loads is None else tuple(case.loads),
+        supports=tuple(case.prescribed.supports),
+        records=(*loading.records, *loading.thermal_records),
+        temperatures=tuple(loading.temperatures or ()) if heat else None,
+        iterations=answer.outcome.iterations,
+    )
+    frame = replace(
+        frame,
+        temperatures=loading.temperatures,
+        records=(*frame.records, *loading.thermal_records),
+        equations=part.equations,
+        origins={origin: 1.0},
+        exact=case.exact,
+    )
+    if part.problem.resolved.heat and not frame.conduction:
+        frame = replace(frame, conductors=[p.law for p in part.meshes.fields[1][0].pieces])
+        if heat is None:  # the body is at its reference temperature
+            return replace(frame, temperatures=[None] * len(frame.pieces))
+        run, records = frame.run.warned(*heat.run.warnings), (*frame.records, *heat.records)
+        return replace(frame, heats=(heat,), heat=heat.heat, run=run, records=records)
+    return frame
+
+
+def _with_forces(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Frame:
+    """Add the energy, and the reactions and the sections' resultants or else the powers."""
+    system, relief = part.system, part.system.relief
+    work, statics = part.forces.divide(case, answer, frame)
+    # With springs the solver's energy has lost digits, and with a thermal strain it is not stored.
+    frame = replace(frame, work=None if system.surface else 2 * answer.energy)
+    if frame.conduction:
+        flows = flows_of(part.field, case, work)
+        return replace(frame, heat=HeatBalance(answer.outcome.iterations, answer.method, flows))
+    is_plain = not system.surface and case.loading.temperatures is None
+    return replace(
+        frame,
+        strain_energy=answer.energy if is_plain else None,
+        reactions=reactions_of(part.field, system, case, work),
+        acceleration=relief.acceleration(case.loading.forces) if relief else None,
+        statics=statics,
+    )
+
+
+def _convergence(outcome: Outcome) -> Convergence:
+    return Convergence(
+        converged=outcome.converged,
+        iterations=outcome.iterations,
+        rtol=outcome.rtol,
+        residual=outcome.residual,
+        residual_history=outcome.history,
+        constraint_violation=outcome.checks.violation,
+        equilibrium_error=outcome.checks.equilibrium_error,
+        stress_error=outcome.checks.stress_error,
+    )
+
+
+def _round_off_warnings(outcome: Outcome) -> list[str]:
+    """Return the warning that an answer is as accurate as round-off allows, and no more."""
+    if not outcome.at_round_off:
+        return []
+    return [
+        f"round-off limits this solve to a relative accuracy of about {outcome.accuracy:.0e}, not "
+        f"rtol = {outcome.rtol:g}, as it does on very thin parts and at high contrasts of stiffness"
+    ]
+
+
+def _failure(method: str, outcome: Outcome) -> str:
+    """Return why a solve has not converged, and what to try."""
+    checks = outcome.checks
+    if outcome.residual <= outcome.rtol:
+        miss = (
+            f"the residual is met, but jumps are {checks.violation:.1e} of the displacement, "
+            f"reactions miss the loads by {checks.equilibrium_error:.1e}, and the stress in some "
+            f"patch is uncertain by {checks.stress_error:.1e}"
         )
-        self.context, self.settings = self.solver.context, settings
-        self._mass: Operator | None = None
-
-    @property
-    def warnings(self) -> list[str]:
-        """What the user should know of the set-up, and of a change of method."""
-        return [*self.audit.warnings, *self.robin.warnings, *self.solver.warnings]
-
-    def set_up_mass(self) -> Operator:
-        """Return the mass M, or raise an InputError on all ranks for a bad density."""
-        if self._mass is None:
-            with together(self.space.comm):
-                mass = MassTerm(self.stiffness.blocks)
-            self._mass = Operator.of(mass)
-        return self._mass
-
-    @cached_property
-    def relief(self) -> InertiaRelief | None:
-        """The inertia that balances the loads of a free body."""
-        if not self.free_modes:
-            return None
-        return InertiaRelief(self.space, self.free_modes, self.set_up_mass().times)
-
-    def nodal_loading(self, forces: Array) -> Loading:
-        """Share forces on the glued dofs among the copies, in proportion to their stiffness."""
-        return Loading(multiply(self._averaging, forces))
-
-    def right_hand_side(self, case: LoadCase) -> RightHandSide:
-        """Return a load case with the inertia that balances it, if the body is free."""
-        forces = case.loading.forces
-        if self.relief:
-            forces = forces - self.relief.inertia(forces)
-        return RightHandSide(forces, case.prescribed)
-
-    @cached_property
-    def ksp(self) -> PETSc.KSP:
-        """The Krylov solver. It is set up on first use, so that bad loads are refused before."""
-        self.solver.set_operators(self.operator)
-        return self.solver.ksp
-
-    @property
-    def method(self) -> Method:
-        """The method at work."""
-        _ = self.ksp
-        return self.solver.method
-
-    @property
-    def primal(self) -> Primal:
-        """The method if it works on the glued dofs, or else balancing."""
-        return self.solver.set_up_primal()
-
-    @property
-    def glued(self) -> GluedSpace:
-        """The glued dofs under the user's supports."""
-        return self.solver.set_up_glued()
-
-    @property
-    def choice(self) -> Choice:
-        """The method that has been chosen."""
-        return self.solver.choice
-
-    @choice.setter
-    def choice(self, choice: Choice) -> None:
-        self.solver.choice = choice
-
-    def refinement(self, case: LoadCase) -> Refinement:
-        """Return the checked iteration for a load case, with its right-hand side formed."""
-        return self.solver.refinement(self.right_hand_side(case))
-
-    def solve(self, case: LoadCase, guess: Array | None = None) -> Outcome:
-        """Solve one load case, from zero or from a guess of its torn field."""
-        _ = self.ksp
-        return self.solver.solve(self.right_hand_side(case), guess).outcome
-
-    def solve_each(
-        self, cases: Sequence[LoadCase], guess: Array | None = None
-    ) -> Iterator[Outcome]:
-        """Solve load cases in turn, the first from any guess."""
-        _ = self.ksp
-        several = [self.right_hand_side(case) for case in cases]
-        return (answer.outcome for answer in self.solver.solve_each(several, guess))
-
-    def field(self, case: LoadCase, outcome: Outcome) -> Array:
-        """Return the answer on the torn dofs, with the motion that the supports impose put back."""
-        field = outcome.state.displacement + self.imposed(case)
-        return field - self.relief.rigid_part(field) if self.relief else field
-
-    def reactions(self, case: LoadCase, outcome: Outcome) -> Array:
-        """Return the force along each direction that the supports constrain."""
-        given = RightHandSide(case.loading.forces, case.prescribed)
-        return self.solver.answer(given, outcome).reactions
-
-    def in_units(self, case: LoadCase, pinned: bool = False) -> Case:
-        """Return a load case in the operator's units, under the user's supports alone."""
-        return scaled_case(self.operator, self.constraints, self.right_hand_side(case))
-
-    def imposed(self, case: LoadCase) -> Array:
-        """Return the motion without strain that the supports impose, on the torn dofs."""
-        return self.constraints.null_motion(case.prescribed)
-
-    @cached_property
-    def _averaging(self) -> PETSc.Mat:
-        weights = self.operator.weights
-        return self.solver.context.keep.matrix(self.constraints.copies.averaging(weights))
+    else:
+        miss = f"the residual is {outcome.residual:.1e}, and rtol is {outcome.rtol:g}"
+    if outcome.out_of_iterations:
+        cures = "method balancing, split auto" if method == "afieti" else "local exact"
+        hint = f"try {cures}, or a higher max_iterations"
+    elif outcome.history:
+        hint = (
+            "it no longer improves: try a larger rtol, or a lower contrast of stiffness or "
+            "slenderness, and check the supports and PETSc options"
+        )
+    else:
+        hint = "solve for solver.right_hand_side() to a tighter tolerance"
+    return f"not converged after {outcome.iterations} iterations: {miss}; {hint}"

@@ -19,7 +19,6 @@ from ..mesh.survey import Survey, survey
 from ..parallel.comm import together
 from ..problem.file import load_problem
 from ..problem.model import Problem
-from ..problem.resolved import densities_of
 from ..problem.settings import settings_of
 from ..results.report import plain
 from .arguments import overrides
@@ -72,7 +71,7 @@ def _forecast(problem: Problem, found: Survey) -> dict[str, Any]:
 
 
 def _mass(problem: Problem, found: Survey) -> dict[str, Any]:
-    inertia = inertia_of(MPI.COMM_SELF, found.mesh, densities_of(problem))
+    inertia = inertia_of(MPI.COMM_SELF, found.mesh, problem.resolved.densities)
     return {"mass": inertia.mass, "centre_of_mass": inertia.centre} if inertia else {}
 
 

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from ..base.errors import InputError
 from ..geometry.model import records_of
 from ..parallel.comm import together
-from ..problem.model import Problem, source_of
+from ..problem.model import Problem
 from ..results.files import prepare_output, replacing
 from ..results.pictures import canvas
 from .interrupts import ending_tidily
@@ -26,7 +26,7 @@ _SUFFIXES = {"report": (".json",), "vtk": (".pvtu",), "csv": (".csv",), "picture
 
 def input_files(problem: Problem) -> list[str]:
     """Return the files that a problem was read from, which no output may replace."""
-    return [source_of(problem), records_of(problem.geometry).source]
+    return [problem.resolved.source, records_of(problem.geometry).source]
 
 
 def check_outputs(options: Namespace, inputs: Iterable[str], comm: MPI.Intracomm) -> None:

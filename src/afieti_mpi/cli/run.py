@@ -6,7 +6,9 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
-from ..api import Solver, notes_of, warnings_of, watch
+from ..api.modes import Modes
+from ..api.solution import Solution, check_case
+from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
 from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
@@ -14,11 +16,9 @@ from ..problem.cases import case_names
 from ..problem.file import load_problem
 from ..problem.model import Problem, notes_on_modes
 from ..problem.tables import Temperature
-from ..results.modes import Modes
 from ..results.pictures.fields import field_named
 from ..results.pictures.picture import checked_view
 from ..results.sample import quantities_of
-from ..results.solution import Solution, check_case
 from .arguments import overrides
 from .console import Console
 from .outputs import check_outputs, input_files, write_report, writing_files
@@ -33,8 +33,8 @@ def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
         _check_wishes(problem, options)
     check_outputs(options, input_files(problem), comm)
     with Solver(problem, comm) as solver:
-        console.warn(*warnings_of(solver))
-        notes = notes_of(solver)
+        console.warn(*solver.warnings)
+        notes = solver.notes
         if problem.analysis.kind == "modes":
             notes += notes_on_modes(problem)
         console.say(row("problem", options.problem), *(row("note", note) for note in notes))
@@ -72,7 +72,7 @@ def analyse(solver: Solver, problem: Problem, show: Show | None = None) -> Solut
     """Run the problem's analysis. The bar follows its steps, or the iteration if it has but one."""
     modal = problem.analysis.kind == "modes"
     if show and (modal or problem.mesh.accuracy or len(case_names(problem)) > 1):
-        watch(solver, show)
+        solver.progress = show
     elif show:
         follow(solver.ksp, show)
     return solver.modes() if modal else solver.solve()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from ..api import Solver, warnings_of
+from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
 from ..base.threads import cores_of
 from ..geometry.lattice import Lattice
@@ -125,7 +125,7 @@ def _timed(comm: MPI.Intracomm, name: str, tables: Tables, console: Console, pre
     comm.Barrier()
     problem = read_on_every_rank(comm, name, tables)
     with Solver(problem, comm, prefix) as solver:
-        console.warn(*warnings_of(solver))
+        console.warn(*solver.warnings)
         solution = analyse(solver, problem)
     spent, report = profile.seconds(), solution.report()
     means = total(comm, list(spent.values())) / comm.size

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -66,9 +65,8 @@ class Supported(Constraints):
         motion, rest = self._fit((vectors * nodal[node]).sum(axis=1))
         return Prescribed(rest, motion, supports, (*directions.warnings, *values.warnings), values)
 
-    @cached_property
     def at_rest(self) -> Prescribed:
-        """The problem's supports, with all their values set to zero."""
+        """Return the problem's supports, with all their values set to zero."""
         own = self.prescribed()
         return replace(own, values=0 * own.values, null_motion=0 * own.null_motion)
 

@@ -10,9 +10,7 @@ import numpy as np
 from ..base.arrays import Indices
 from ..geometry.stacks import numbered
 from ..physics.law import Law
-from ..problem.cases import case_names
-from ..problem.model import Problem, mode_count, source_of
-from ..problem.resolved import conduction_laws, laws_of
+from ..problem.model import Problem
 from ..problem.settings import Settings
 from .choice import Choice, choose
 from .coarse import coarse_bases
@@ -41,15 +39,13 @@ class Physics:
 
 def physics_of(problem: Problem, settings: Settings) -> list[Physics]:
     """Return the field of the problem's analysis, and then any temperature that strains it."""
-    laws, kind = laws_of(problem), problem.analysis.kind
-    if kind == "modes":
-        # AF-IETI offers no preconditioner for the glued dofs, but only whole solves.
-        primal = "a preconditioned eigensolver" * (settings.method == "auto")
-        return [Physics(laws, _SOLVES_PER_MODE * mode_count(problem, None), primal)]
-    first = Physics(laws, max(len(case_names(problem)), 1))
-    return (
-        [first, Physics(conduction_laws(problem))] if problem.heat and kind != "heat" else [first]
-    )
+    first, *others = problem.resolved.fields
+    solves, primal = max(len(problem.resolved.case_names), 1), ""
+    if problem.analysis.count:
+        solves = _SOLVES_PER_MODE * problem.analysis.count
+        if settings.method == "auto":  # AF-IETI offers whole solves, but no preconditioner
+            primal = "a preconditioned eigensolver"
+    return [Physics(first.laws, solves, primal), *(Physics(field.laws) for field in others)]
 
 
 class Dealer(Protocol):
@@ -214,5 +210,5 @@ def discretise(
     `laws`, one per patch, replace those of its materials.
     """
     plan = make_plan(problem, laws)
-    mesh = local_mesh(plan, source_of(problem), rank, ranks, settings.coarse)
+    mesh = local_mesh(plan, problem.resolved.source, rank, ranks, settings.coarse)
     return mesh, choose(plan, settings).on(mesh)

@@ -17,8 +17,7 @@ from ..geometry.stacks import Maps, numbered, stacked
 from ..geometry.topology import Blocks, Topology
 from ..physics.law import Law
 from ..problem.conditions import Place
-from ..problem.model import Problem, source_of
-from ..problem.resolved import grades_of, heat_of, laws_of, supports_of
+from ..problem.model import Problem
 from ..splines.basis import Basis
 from . import estimates
 from .anchors import Anchors
@@ -151,14 +150,17 @@ def make_plan(
 
     An InputError is raised for a mesh that is too large, or that misses a part of a support.
     """
-    body, laws = find_topology(geometry or problem.geometry), laws or laws_of(problem)
+    body, laws = (
+        find_topology(geometry or problem.geometry),
+        laws or problem.resolved.fields[0].laws,
+    )
     blocks = Blocks.of(body)
     families = find_families(blocks.topology)
     topology = _with_snapped_knots(blocks.topology, families)
     blocks, body = replace(blocks, topology=topology), body if body.blocks else topology
-    places, grades = anchored_places(problem), grades_of(problem)
+    places, grades = anchored_places(problem), problem.resolved.grades
     slack = _slack(body, extents(topology.patches)) if places or grades else 0.0
-    with labelled(source_of(problem)), labelled("mesh"):
+    with labelled(problem.resolved.source), labelled("mesh"):
         degree = degree_of(problem.mesh, topology)
         smoothness = degree - 1 if problem.mesh.continuity is None else problem.mesh.continuity
         asked = requested_bases(problem.mesh, blocks, families, degree, smoothness)
@@ -168,7 +170,7 @@ def make_plan(
     layered = graded(blocks, families, anchored, grades, smoothness, slack) if grades else anchored
     if problem.mesh.accuracy:
         layered = following_the_map(topology, families, layered, smoothness)
-    with labelled(source_of(problem)), labelled("mesh"):
+    with labelled(problem.resolved.source), labelled("mesh"):
         whole, masters = nested_in_patches(blocks, layered)
         check_sizes(shapes_of(whole), degree, blocks.patch)
         edges = _cuts(topology, whole, families, problem.mesh.split)
@@ -187,7 +189,7 @@ def make_plan(
     if geometry is None and (sliding := sliding_places(problem)):
         plan = replace(plan, rounded=rounded_sides(body, pieces, sliding, plan.slack))
     if len(pieces.topology.contacts):
-        with labelled(source_of(problem)), labelled("mesh"):
+        with labelled(problem.resolved.source), labelled("mesh"):
             plan = _tied(plan, pieces)
 
     def with_cuts(patch: int) -> Sequence[Basis]:
@@ -203,7 +205,7 @@ def make_plan(
 
 def anchored_places(problem: Problem) -> list[Place]:
     """Return the supports' places that are narrowed by a `where`, and so may need knots."""
-    held = [*supports_of(problem), *(heat_of(problem).essential if problem.heat else ())]
+    held = [support for field in problem.resolved.fields for support in field.essential]
     return [place for s in held for place in (s.place, *s.place.leftovers) if place.where]
 
 

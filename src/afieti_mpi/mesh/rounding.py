@@ -18,7 +18,6 @@ from ..geometry.topology import Blocks, Face, Topology
 from ..physics.solid import rigid_motions
 from ..problem.conditions import Place, Roller
 from ..problem.model import Problem
-from ..problem.supports import springs_of, supports_of
 from .anchors import named_sides
 from .facets import Facets, components, facet_edges, facets_of
 from .kinks import on_rough_planes, smooth_ridges
@@ -37,8 +36,9 @@ _INSET = 0.02
 
 def sliding_places(problem: Problem) -> list[Place]:
     """Return the places of the supports that act along the normal alone."""
-    rollers = [support.place for support in supports_of(problem) if isinstance(support, Roller)]
-    return rollers + [spring.place for spring in springs_of(problem) if spring.normal]
+    field = problem.resolved.fields[0]
+    rollers = [support.place for support in field.essential if isinstance(support, Roller)]
+    return rollers + [spring.place for spring in field.robin if spring.normal]
 
 
 def rounded_sides(

@@ -17,7 +17,6 @@ from ..problem.conditions import (
     SurfaceLoad,
 )
 from ..problem.model import Problem
-from ..problem.resolved import all_loads_of, all_supports_of, heat_of, warnings_of
 from ..problem.settings import settings_of
 from .alike import Alike
 from .distribution import local_mesh
@@ -61,7 +60,7 @@ def survey(problem: Problem) -> Survey:
     """Mesh a problem on one rank, and refuse it if a support or a load picks nothing."""
     plan = make_plan(problem)
     mesh = local_mesh(plan)
-    warnings = [*plan.body.warnings, *warnings_of(problem)]
+    warnings = [*plan.body.warnings, *problem.resolved.warnings]
 
     def pick(name: str, condition: EssentialCondition | Robin | AnyLoad) -> Picked:
         if isinstance(condition, Dirichlet | Roller):
@@ -73,9 +72,10 @@ def survey(problem: Problem) -> Survey:
         warnings.extend(found)
         return picked
 
-    supports = [pick(support.name, support) for support in all_supports_of(problem)]
-    loads = [pick(f"load {k}", load) for k, load in enumerate(all_loads_of(problem), start=1)]
-    heat = [pick(*named) for named in heat_of(problem).named] if problem.heat else []
+    solid, conduction = problem.resolved.solid, problem.resolved.heat
+    supports = [pick(*named) for named in solid.named] if solid else []
+    loads = [pick(f"load {k + 1}", load) for k, load in enumerate(solid.natural if solid else ())]
+    heat = [pick(*named) for named in conduction.named] if conduction else []
     memory = plan.memory(settings_of(problem.solver).local == "exact").sum() / 1e6
     return Survey(plan.body, plan.dofs, float(memory), supports, loads, warnings, heat, plan, mesh)
 

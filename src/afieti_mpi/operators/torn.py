@@ -54,11 +54,6 @@ class TornOperator(Operator):
         self.remove_rigid: InPlaceMap = in_turn(self._projections, parts=slices)
         self.remove_null: InPlaceMap = in_turn(self.projections(bool(self.mass)), parts=slices)
 
-    @staticmethod
-    def of_sum(operator: Operator) -> "TornOperator":
-        """Return the operator itself if it is a torn one already."""
-        return operator if isinstance(operator, TornOperator) else TornOperator(operator)
-
     def joined(self, maps: Sequence[Map]) -> Map:
         """Return the block-diagonal map that has the given map on each piece, plus S."""
         volume, surface = in_turn(maps, parts=self.blocks.slices), self.surface

@@ -5,6 +5,7 @@ Plane strain holds ε across the plane at zero, and plane stress holds σ there 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -138,6 +139,10 @@ class Solid(ABC):
         if temperature is None or self.expansion is None:
             return 0.0
         return self.expansion.strain(points, jacobians, temperature)
+
+
+# The values of a material's `law`. Each makes its law from Hooke's of the material's constants.
+SOLID_LAWS: dict[str, Callable[[Solid], Solid]] = {"hooke": lambda hooke: hooke}
 
 
 def _strain(gradient: Array) -> Array:

@@ -4,12 +4,13 @@ A field maps (n, d) points to (n, c) values. It may return NaN or infinity witho
 caller checks that, and names the label.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 from ..base.arrays import Array
 from ..geometry.topology import Face
+from ..physics.law import Law
 from .fields import Condition, Field, Formula
 
 # For each material, its patches or None for all, and its density.
@@ -189,3 +190,26 @@ EssentialCondition: TypeAlias = Dirichlet | Roller
 NaturalCondition: TypeAlias = SurfaceLoad | VolumeLoad
 AnyLoad: TypeAlias = NaturalCondition | Resultant | MassLoad | GivenTemperature
 HeatCondition: TypeAlias = Dirichlet | Robin | NaturalCondition
+
+
+@dataclass(frozen=True, eq=False)
+class FieldProblem:
+    """The laws and the conditions of one field: a displacement, or a temperature.
+
+    The mappings have the name of each load case, and then None for what belongs to every case.
+    """
+
+    laws: Sequence[Law]  # one per patch
+    # What the report lists, in the order of the tables. The lists below share these objects.
+    named: Sequence[tuple[str, EssentialCondition | HeatCondition]]
+    essential: Sequence[EssentialCondition]
+    robin: Sequence[Robin]
+    natural: Sequence[AnyLoad]  # of all cases, with those of `robin` and of an exact solution
+    loads: Mapping[str | None, Sequence[AnyLoad]]
+    values: Mapping[str | None, Sequence[EssentialCondition]]  # `essential`, with a case's values
+    exact: Exact | None
+
+    @property
+    def is_conduction(self) -> bool:
+        """Whether the field is a temperature."""
+        return self.laws[0].components == 1

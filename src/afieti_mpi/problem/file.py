@@ -105,7 +105,7 @@ def load_problem(
         arguments = _arguments(tables)
         geometry = geometry or _geometry(tables.get("geometry", {}), file.parent)
     problem = Problem(geometry, **arguments, _source=source)
-    checks.store(problem, _reading_seconds=perf_counter() - start)
+    checks.store(problem, reading_seconds=perf_counter() - start)
     return as_modes(problem, modes.get("count")) if modes else problem
 
 

@@ -1,50 +1,40 @@
 """From the [[heat]] tables of a problem to the conditions of its conduction."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 from itertools import compress
 
 from ..base.checks import shown
 from ..base.errors import InputError
+from ..physics.law import Law
 from .cases import acts_in
 from .conditions import (
     Dirichlet,
-    Exact,
+    FieldProblem,
     HeatCondition,
-    NaturalCondition,
     Robin,
     SurfaceLoad,
     VolumeLoad,
 )
 from .exact import exact_temperature
 from .fields import is_smooth
-from .materials import conduction_laws
 from .stated import Tables, field_of, label_of, place_of, resolve_each, robin_of, volume_of
 from .tables import Heat
 
 
-@dataclass(frozen=True, eq=False)
-class HeatConditions:
-    """The conditions of conduction, on a field with one component."""
-
-    named: list[tuple[str, HeatCondition]]  # one per table, in order; the lists below share them
-    essential: list[Dirichlet]
-    robin: list[Robin]
-    natural: list[NaturalCondition]  # with the loads of `robin`, and those of an exact solution
-    exact: Exact | None
-
-
-def heat_of(problem: Tables) -> HeatConditions:
+def heat_of(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
     """Resolve all the problem's [[heat]] tables, of which one must fix the temperature."""
-    return _conditions(problem, [True] * len(problem.heat), "")
+    return _conduction(problem, laws, [True] * len(problem.heat), "")
 
 
-def heat_in(problem: Tables, case: str | None) -> HeatConditions:
+def heat_in(problem: Tables, laws: Sequence[Law], case: str | None) -> FieldProblem:
     """Resolve the [[heat]] tables that act in a case, of which one must fix the temperature."""
     scope = f" in the case {shown(case)}" if case else " under the [[heat]] without a case"
-    return _conditions(problem, [acts_in(table, case) for table in problem.heat], scope)
+    return _conduction(problem, laws, [acts_in(table, case) for table in problem.heat], scope)
 
 
-def _conditions(problem: Tables, chosen: list[bool], scope: str) -> HeatConditions:
+def _conduction(
+    problem: Tables, laws: Sequence[Law], chosen: list[bool], scope: str
+) -> FieldProblem:
     every = resolve_each(problem, "heat", problem.heat, lambda *a: (a[2], _condition(*a)))
     named = list(compress(every, chosen))
     essential = [condition for _, condition in named if isinstance(condition, Dirichlet)]
@@ -58,9 +48,12 @@ def _conditions(problem: Tables, chosen: list[bool], scope: str) -> HeatConditio
     natural = [c for _, c in named if isinstance(c, SurfaceLoad | VolumeLoad)]
     natural += [condition.load for condition in robin if condition.load]
     if solution := exact_temperature(problem):
-        natural += solution.loads(label_of(problem, "[exact]"), conduction_laws(problem)[0])
+        natural += solution.loads(label_of(problem, "[exact]"), laws[0])
         natural += [solution.balance(condition) for condition in robin]
-    return HeatConditions(named, essential, robin, natural, solution.exact() if solution else None)
+    exact = solution.exact() if solution else None
+    return FieldProblem(
+        laws, named, essential, robin, natural, {None: natural}, {None: essential}, exact
+    )
 
 
 def _condition(problem: Tables, label: str, name: str, heat: Heat) -> HeatCondition:

@@ -6,17 +6,25 @@ import numpy as np
 
 from ..base import checks
 from ..base.arrays import Array
-from ..base.checks import listing, shown
+from ..base.checks import shown
 from ..base.errors import InputError
-from .cases import acts_in, case_names, named_cases
-from .conditions import AnyLoad, GivenTemperature, MassLoad, Resultant, SurfaceLoad, VolumeLoad
+from ..physics.law import Law
+from .cases import acts_in, case_names
+from .conditions import (
+    AnyLoad,
+    GivenTemperature,
+    MassLoad,
+    Resultant,
+    Robin,
+    SurfaceLoad,
+    VolumeLoad,
+)
 from .exact import exact_displacement, exact_temperature
 from .fields import Field, is_smooth
-from .materials import densities_of, elastic_laws, require_property
+from .materials import densities_of, require_property
 from .stated import (
     Tables,
     field_of,
-    instances,
     label_of,
     place_of,
     point_of,
@@ -24,30 +32,28 @@ from .stated import (
     vector_field_of,
     volume_of,
 )
-from .supports import springs_of
 from .tables import BodyForce, Force, Gravity, Load, Moment, Pressure, Spin, Temperature
 from .tables.keys import point
 
 
-def all_loads_of(problem: Tables) -> list[AnyLoad]:
+def all_loads_of(problem: Tables, laws: Sequence[Law], springs: Sequence[Robin]) -> list[AnyLoad]:
     """Resolve each of the problem's loads, of any case, in their order, or those of [exact]."""
-    loads = resolve_each(problem, "load", problem.loads, _load)
+    loads = resolve_each(problem, "load", problem.loads, resolve_load)
     heat = exact_temperature(problem)
     if not (solution := exact_displacement(problem)):
         return loads
-    label, law = label_of(problem, "[exact]"), elastic_laws(problem)[0]
+    label = label_of(problem, "[exact]")
     if heat and not problem.heat and not loads:
         loads.append(GivenTemperature(label, None, heat.values(), not heat.rough))
-    springs = [solution.balance(spring) for spring in springs_of(problem)]
-    return [*solution.loads(label, law, heat), *springs, *loads]
+    return [*solution.loads(label, laws[0], heat), *map(solution.balance, springs), *loads]
 
 
-def cases_of(problem: Tables) -> dict[str | None, list[AnyLoad]]:
+def by_case(problem: Tables, loads: list[AnyLoad]) -> dict[str | None, list[AnyLoad]]:
     """Return the loads of each case by its name, and under None those that belong to every case.
 
     Such a load is the same object in each.
     """
-    loads, names = all_loads_of(problem), case_names(problem)
+    names = case_names(problem)
     if not names:
         return {None: loads}
     pairs = list(zip(problem.loads, loads, strict=True))
@@ -56,20 +62,8 @@ def cases_of(problem: Tables) -> dict[str | None, list[AnyLoad]]:
     }
 
 
-def loads_of(problem: Tables, loads: Sequence[Load] | None = None) -> list[AnyLoad]:
-    """Resolve the loads of the problem's first or only case, or others in their place."""
-    if loads is None:
-        return next(iter(cases_of(problem).values()))
-    tables = instances("load", loads, Load)
-    if len(cases := named_cases(tables)) > 1:
-        raise InputError(
-            f"the loads belong to the cases {listing([*map(shown, cases)], 8)}, but one solve "
-            "takes one case; use solve_cases"
-        )
-    return resolve_each(problem, "load", tables, _load, own=loads is problem.loads)
-
-
-def _load(problem: Tables, label: str, _: str, load: Load) -> AnyLoad:
+def resolve_load(problem: Tables, label: str, _: str, load: Load) -> AnyLoad:
+    """Return the load that one table states."""
     d = problem.geometry.dimension
     if isinstance(load, Temperature):
         return _temperature(problem, label, load)
@@ -79,7 +73,8 @@ def _load(problem: Tables, label: str, _: str, load: Load) -> AnyLoad:
         moment = _axial(load, d)
         if d == 2 and (moment[:2].any() or np.shape(load.value) == (2,)):
             raise InputError(f"moment = {shown(load.value)} must be one number in 2D, about z")
-        return Resultant(place_of(problem, label, load), np.zeros(d), moment[2 * (d == 2) :], None)
+        about_axes = moment if d == 3 else moment[2:]
+        return Resultant(place_of(problem, label, load), np.zeros(d), about_axes, None)
     if isinstance(load, Pressure):
         pressure = field_of(problem, label, [(load._key, load.value)])
         traction = np.errstate(all="ignore")(lambda x, n: -pressure(x) * n)

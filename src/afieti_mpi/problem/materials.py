@@ -17,7 +17,7 @@ from ..physics.conduction import Conduction
 from ..physics.elasticity import GradedIsotropic, Isotropic
 from ..physics.law import Law
 from ..physics.properties import Density, Property, require
-from ..physics.solid import Expansion, Solid
+from ..physics.solid import SOLID_LAWS, Expansion, Solid
 from .conditions import Densities
 from .expressions.program import neighbours
 from .fields import Field, call, identity, is_smooth
@@ -188,6 +188,10 @@ def _laws(problem: Tables, make: Callable[[Tables, str, Material], L]) -> Laws[L
 
 
 def _solid(problem: Tables, label: str, material: Material) -> Solid:
+    return SOLID_LAWS[material.law](_hooke(problem, label, material))
+
+
+def _hooke(problem: Tables, label: str, material: Material) -> Solid:
     if not material._elastic_keys:
         hint = ', or for conduction alone add kind = "heat" to [analysis]' * bool(problem.heat)
         raise InputError(f"young is missing; give young and poisson{hint}")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations  # help() then shows the aliases by their names.
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,14 +13,14 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.checks import labelled, listing, shown
 from ..base.errors import InputError
-from ..geometry.lattice import bounding_box
 from ..geometry.model import Geometry, opened_for
-from . import resolved
 from .cases import check_cases
+from .effects import check_effects, tables_without_effect
 from .exact import checked_exact
 from .places import acts_on_nodes, check_patches
+from .resolved import Model, resolve
 from .settings import given_settings
-from .stated import instances
+from .stated import Tables, instances
 from .tables import (
     Analysis,
     BodyForce,
@@ -65,14 +65,9 @@ __all__ = [
     "Traction",
 ]
 
-# Comparisons in expressions allow for the round-off in a computed point. That is a fraction of the
-# part's size, and for a part far from the origin some units in the last place of its coordinates.
-_SIZE_TOLERANCE = 1e-10
-_ROUND_OFF = 1e-14
-
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Tables):
     """A problem states a part, its mesh, its materials, and the supports and loads on it.
 
     It is immutable, and `dataclasses.replace` gives a changed copy. In a parallel program, every
@@ -106,23 +101,6 @@ class Problem:
             material, or the analysis lacks a property or would ignore an argument.
     """
 
-    geometry: Geometry
-    mesh: Mesh
-    materials: Sequence[Material]
-    supports: Sequence[Support] = ()
-    loads: Sequence[Load] = ()
-    probes: Sequence[Any] = ()
-    exact: Sequence[float | str] | Mapping[str, Any] | None = None
-    solver: Mapping[str, Any] | None = None
-    combinations: Sequence[Combination] = ()
-    heat: Sequence[Heat] = ()
-    sections: Sequence[Section] = ()
-    paths: Sequence[Path] = ()
-    analysis: Analysis = Analysis()  # noqa: RUF009
-    _source: str = field(default="", kw_only=True)  # Messages start with this file name.
-    _reading_seconds: float = field(default=0.0, init=False)
-    _set_aside: Sequence[str] = field(default=(), init=False)  # by `as_modes`
-
     def __post_init__(self) -> None:
         with labelled(self._source):
             if not isinstance(self.geometry, Geometry):
@@ -150,7 +128,7 @@ class Problem:
             with labelled("[analysis]"):
                 analysis = {} if self.analysis is None else self.analysis
                 checks.store(self, analysis=instance_of(Analysis, analysis))
-            resolved.check_effects(self)
+            check_effects(self)
             checks.store(self, geometry=_opened(self))
             check_cases(self)
             with labelled("[solver]"):
@@ -159,7 +137,7 @@ class Problem:
             if self.exact is not None:
                 with labelled("[exact]"):
                     checks.store(self, exact=checked_exact(self))
-        resolved.check_tables(self)
+        checks.store(self, resolved=resolve(self))
 
     def __repr__(self) -> str:
         names = ("materials", "supports", "loads", "probes")
@@ -167,12 +145,14 @@ class Problem:
         geometry = f"{self.geometry.dimension}D: patches {len(self.geometry.patches)}"
         return f"<Problem in {geometry}, {counts}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the model, whose functions cannot be pickled. A copy resolves its own."""
+        return {key: value for key, value in vars(self).items() if key != "resolved"}
+
     @cached_property
-    def _slack(self) -> float:
-        """Return the distance within which a comparison in an expression sees equality."""
-        box = bounding_box(self.geometry.patches)
-        size, distance = np.ptp(box, axis=0).max(), np.abs(box).max()
-        return float(_SIZE_TOLERANCE * size + _ROUND_OFF * distance)
+    def resolved(self) -> Model:
+        """The tables in the form that the solver works with. It is not part of the interface."""
+        return resolve(self)
 
 
 def mode_count(problem: Problem, count: int | None) -> int:
@@ -194,7 +174,7 @@ def as_modes(problem: Problem, count: int | None) -> Problem:
         sections=(),
         paths=(),
     )
-    checks.store(modal, _reading_seconds=problem._reading_seconds, _set_aside=_aside(problem))
+    checks.store(modal, reading_seconds=problem.reading_seconds, _set_aside=_aside(problem))
     return modal
 
 
@@ -206,18 +186,8 @@ def notes_on_modes(problem: Problem) -> list[str]:
 
 def _aside(problem: Problem) -> list[str]:
     kinds = listing([*dict.fromkeys(load._key for load in problem.loads)])
-    names = resolved.tables_without_effect(problem, "modes")
+    names = tables_without_effect(problem, "modes")
     return [*problem._set_aside, *(f"{n} ({kinds})" if n == "[[load]]" else n for n in names)]
-
-
-def source_of(problem: Problem) -> str:
-    """Return the name of the file that the problem was read from, or an empty string."""
-    return problem._source
-
-
-def reading_seconds(problem: Problem) -> float:
-    """Return how long the problem's files took to read."""
-    return problem._reading_seconds
 
 
 def refinement_factors(mesh: Mesh, patches: int) -> Array:

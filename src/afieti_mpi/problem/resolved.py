@@ -1,17 +1,26 @@
 """A problem in the form that the solver works with: laws, conditions and requests for results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
-from ..base.checks import labelled, shown
-from ..base.errors import InputError
+from ..base.checks import labelled
 from ..physics.law import Law
-from .cases import acts_in, case_names, common_factor, named_cases
-from .conditions import Exact
+from .cases import acts_in, case_names, common_factor, has_common_part, named_cases
+from .conditions import (
+    Cut,
+    Densities,
+    Dirichlet,
+    FieldProblem,
+    Grading,
+    Line,
+    Probe,
+    Robin,
+    Roller,
+)
 from .exact import exact_displacement, exact_temperature
 from .heat import heat_in, heat_of
-from .loads import all_loads_of, cases_of, loads_of
+from .loads import all_loads_of, by_case
 from .materials import (
-    Laws,
     check_materials,
     conduction_laws,
     densities_of,
@@ -22,46 +31,110 @@ from .materials import (
 )
 from .requests import grades_of, paths_of, probes_of, sections_of
 from .stated import Tables, label_of
-from .supports import all_supports_of, springs_of, supports_of
-
-__all__ = [
-    "all_loads_of",
-    "all_supports_of",
-    "cases_of",
-    "check_effects",
-    "check_tables",
-    "conduction_laws",
-    "densities_of",
-    "elastic_laws",
-    "exact_of",
-    "grades_of",
-    "heat_in",
-    "heat_of",
-    "laws_of",
-    "loads_of",
-    "paths_of",
-    "probes_of",
-    "require_mass",
-    "sections_of",
-    "springs_of",
-    "supports_of",
-    "warnings_of",
-]
+from .supports import all_supports_of, in_case
 
 
-def laws_of(problem: Tables) -> Laws[Law]:
-    """Return the law of each patch: that of conduction if this is solved alone, or else elastic."""
-    return conduction_laws(problem) if problem.analysis.kind == "heat" else elastic_laws(problem)
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All the tables of a problem, resolved. Each rank has its own."""
+
+    source: str  # the name of the problem's file, or empty
+    solid: FieldProblem | None  # the displacement, unless conduction is solved alone
+    heat: FieldProblem | None  # the temperature, under the [[heat]] tables of all cases
+    # The conduction that heats the solid in each case that has one. Cases with the same tables have
+    # the very same object.
+    conductions: Mapping[str | None, FieldProblem]
+    case_names: Sequence[str]
+    has_common_part: bool  # whether a load, heat or a support's value belongs to every case
+    densities: Densities
+    probes: Sequence[Probe]
+    sections: Sequence[Cut]
+    paths: Sequence[Line]
+    grades: Sequence[Grading]
+    warnings: Sequence[str]  # those that follow from the tables alone
+
+    @property
+    def fields(self) -> list[FieldProblem]:
+        """The field that the analysis is about, followed by any temperature that strains it."""
+        return [field for field in (self.solid, self.heat) if field]
 
 
-def exact_of(problem: Tables) -> Exact | None:
-    """Return the problem's manufactured displacement, if it has one."""
-    solution = exact_displacement(problem)
-    return solution.exact() if solution else None
+def resolve(problem: Tables) -> Model:
+    """Resolve every table, and refuse what is invalid or missing."""
+    check_materials(problem)
+    laws = None if problem.analysis.kind == "heat" else elastic_laws(problem)
+    heat, conductions = None, {}
+    if problem.heat or laws is None:
+        conductors = conduction_laws(problem)
+        heat = heat_of(problem, conductors)
+        conductions = _conductions(problem, conductors) if laws is not None else {}
+    _require_properties(problem)
+    return Model(
+        source=problem._source,
+        solid=None if laws is None else _solid(problem, laws),
+        heat=heat,
+        conductions=conductions,
+        case_names=case_names(problem),
+        has_common_part=has_common_part(problem),
+        densities=densities_of(problem),
+        probes=probes_of(problem),
+        sections=sections_of(problem),
+        paths=paths_of(problem),
+        grades=grades_of(problem),
+        warnings=_warnings(problem),
+    )
 
 
-def warnings_of(problem: Tables) -> list[str]:
-    """Return the warnings that follow from the tables alone."""
+def _solid(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
+    supports = all_supports_of(problem)
+    springs = [support for support in supports if isinstance(support, Robin)]
+    loads = all_loads_of(problem, laws, springs)
+    essential = [s for s in supports if isinstance(s, Dirichlet | Roller)]
+    # Cases in which no support has a value of its own share one list.
+    common, own = in_case(problem.supports, essential, None), named_cases(problem.supports)
+    loads_by_case, solution = by_case(problem, loads), exact_displacement(problem)
+    return FieldProblem(
+        laws=laws,
+        named=[(support.name, support) for support in supports],
+        essential=essential,
+        robin=springs,
+        natural=loads,
+        loads=loads_by_case,
+        values={
+            name: in_case(problem.supports, essential, name) if name in own else common
+            for name in loads_by_case
+        },
+        exact=solution.exact() if solution else None,
+    )
+
+
+def _conductions(problem: Tables, laws: Sequence[Law]) -> dict[str | None, FieldProblem]:
+    own = named_cases(problem.heat)
+    found: dict[str | None, FieldProblem] = {name: heat_in(problem, laws, name) for name in own}
+    others: list[str | None] = [name for name in case_names(problem) if name not in own]
+    if others or not own or any(map(common_factor, problem.combinations)):
+        others.append(None)
+    if others and any(acts_in(table, None) for table in problem.heat):
+        found |= dict.fromkeys(others, heat_in(problem, laws, others[0]))
+    return found
+
+
+def _require_properties(problem: Tables) -> None:
+    """Refuse materials that lack what the analysis needs."""
+    analysis = problem.analysis
+    with labelled(problem._source):
+        if analysis.kind == "modes":
+            require_mass(problem, "a vibration mode")
+        if analysis.free:
+            require_mass(problem, "[analysis]: free = true")
+        if problem.heat and analysis.kind != "heat":
+            remedy = '; give it, even as 0, or add kind = "heat" to [analysis] for conduction alone'
+            require_property(problem, "expansion", "the thermal stress of [[heat]]", remedy=remedy)
+        if exact_displacement(problem) and exact_temperature(problem) and not problem.loads:
+            require_property(problem, "expansion", "[exact]: temperature")
+
+
+def _warnings(problem: Tables) -> list[str]:
     warnings = material_warnings(problem)
     fields = {
         "displacement": exact_displacement(problem),
@@ -74,74 +147,3 @@ def warnings_of(problem: Tables) -> list[str]:
         if solution and solution.rough
     ]
     return [label_of(problem, warning) for warning in warnings]
-
-
-def check_tables(problem: Tables) -> None:
-    """Resolve every table once, and refuse what is invalid, missing or without effect."""
-    check_materials(problem)
-    laws_of(problem)
-    kind = problem.analysis.kind
-    if problem.heat or kind == "heat":
-        conduction_laws(problem)
-        heat_of(problem)
-        for case in _solved_cases(problem):
-            if any(acts_in(heat, case) for heat in problem.heat):
-                heat_in(problem, case)
-    with labelled(problem._source):
-        if kind == "modes":
-            require_mass(problem, "a vibration mode")
-        if problem.analysis.free:
-            require_mass(problem, "[analysis]: free = true")
-        if problem.heat and kind == "static":
-            remedy = '; give it, even as 0, or add kind = "heat" to [analysis] for conduction alone'
-            require_property(problem, "expansion", "the thermal stress of [[heat]]", remedy=remedy)
-        if exact_displacement(problem) and exact_temperature(problem) and not problem.loads:
-            require_property(problem, "expansion", "[exact]: temperature")
-    for resolve in (all_supports_of, all_loads_of, sections_of, paths_of, grades_of):
-        resolve(problem)
-
-
-def tables_without_effect(problem: Tables, kind: str) -> list[str]:
-    """Name what a problem states, and an analysis of this kind would ignore."""
-    static: dict[str, Sequence[object]] = {
-        "load": problem.loads,
-        "combination": problem.combinations,
-        "section": problem.sections,
-    }
-    modes = {**static, "heat": problem.heat, "path": problem.paths}
-    idle = {"heat": {"support": problem.supports, **static}, "modes": modes}.get(kind, {})
-    ignored = [f"[[{name}]]" for name, tables in idle.items() if tables]
-    if kind == "modes":
-        ignored += ["[exact]"] * (problem.exact is not None)
-        ignored += ["accuracy"] * (problem.mesh.accuracy is not None)
-        moving = [i for i, support in enumerate(problem.supports) if support._moves]
-        ignored += [f"support {i + 1}: a value other than 0" for i in moving]
-    return ignored
-
-
-def check_effects(problem: Tables) -> None:
-    """Refuse the tables that the problem's kind of analysis would ignore."""
-    kind = problem.analysis.kind
-    if not any(support._moves for support in problem.supports if support.case is None):
-        for number, support in enumerate(problem.supports, start=1):
-            if support.case is not None and not support._moves:
-                raise InputError(
-                    f"support {number}: case has no effect on a value of 0, since a support holds "
-                    "its place in every case; leave it out"
-                )
-    if ignored := tables_without_effect(problem, kind):
-        other = (
-            "leave kind out, and ask for modes by --modes" if kind == "modes" else "leave kind out"
-        )
-        raise InputError(
-            f"{ignored[0]} has no effect with kind = {shown(kind)}; remove it, or {other}"
-        )
-
-
-def _solved_cases(problem: Tables) -> list[str | None]:
-    """Return a case for each set of [[heat]] tables that is solved, unless none names a case."""
-    own = named_cases(problem.heat)
-    cases: list[str | None] = [name for name in case_names(problem) if name not in own]
-    if any(map(common_factor, problem.combinations)):
-        cases.append(None)
-    return [*own, *cases[:1]] if own else []

@@ -1,9 +1,11 @@
 """A problem as its user has stated it, and the steps that the resolution of each table shares."""
 
+from __future__ import annotations  # help() then shows the aliases by their names.
+
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
-from typing import Any, Protocol, TypeVar
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +14,7 @@ from ..base import checks
 from ..base.arrays import Array
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
+from ..geometry.lattice import bounding_box
 from ..geometry.model import (
     Geometry,
     faceted_of,
@@ -47,37 +50,39 @@ R = TypeVar("R")
 _ON_NODE = 2e4  # times the slack of a value, this covers coordinates with six digits
 
 
-class Tables(Protocol):
-    """The checked tables of a `Problem`, which resolves them once as it is made."""
+# Comparisons in expressions allow for the round-off in a computed point. That is a fraction of the
+# part's size, and for a part far from the origin some units in the last place of its coordinates.
+_SIZE_TOLERANCE = 1e-10
+_ROUND_OFF = 1e-14
 
-    @property
-    def geometry(self) -> Geometry: ...
-    @property
-    def mesh(self) -> Mesh: ...
-    @property
-    def materials(self) -> Sequence[Material]: ...
-    @property
-    def supports(self) -> Sequence[Support]: ...
-    @property
-    def loads(self) -> Sequence[Load]: ...
-    @property
-    def probes(self) -> Sequence[Any]: ...
-    @property
-    def exact(self) -> Sequence[float | str] | Mapping[str, Any] | None: ...
-    @property
-    def combinations(self) -> Sequence[Combination]: ...
-    @property
-    def heat(self) -> Sequence[Heat]: ...
-    @property
-    def sections(self) -> Sequence[Section]: ...
-    @property
-    def paths(self) -> Sequence[Path]: ...
-    @property
-    def analysis(self) -> Analysis: ...
-    @property
-    def _source(self) -> str: ...
-    @property
-    def _slack(self) -> float: ...
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tables:
+    """The tables of a problem. `Problem` describes them, checks them and resolves them."""
+
+    geometry: Geometry
+    mesh: Mesh
+    materials: Sequence[Material]
+    supports: Sequence[Support] = ()
+    loads: Sequence[Load] = ()
+    probes: Sequence[Any] = ()
+    exact: Sequence[float | str] | Mapping[str, Any] | None = None
+    solver: Mapping[str, Any] | None = None
+    combinations: Sequence[Combination] = ()
+    heat: Sequence[Heat] = ()
+    sections: Sequence[Section] = ()
+    paths: Sequence[Path] = ()
+    analysis: Analysis = Analysis()  # noqa: RUF009
+    _source: str = field(default="", kw_only=True)  # Messages start with this file name.
+    reading_seconds: float = field(default=0.0, init=False)  # how long its files took to read
+    _set_aside: Sequence[str] = field(default=(), init=False)  # by `as_modes`
+
+    @cached_property
+    def _slack(self) -> float:
+        """Return the distance within which a comparison in an expression sees equality."""
+        box = bounding_box(self.geometry.patches)
+        size, distance = np.ptp(box, axis=0).max(), np.abs(box).max()
+        return float(_SIZE_TOLERANCE * size + _ROUND_OFF * distance)
 
 
 def instances(name: str, given: Any, kind: Any) -> tuple[Any, ...]:

@@ -11,28 +11,13 @@ from .cases import acts_in
 from .conditions import Dirichlet, EssentialCondition, Robin, Roller
 from .exact import exact_displacement
 from .expressions.parser import AXES
-from .stated import Tables, field_of, instances, place_of, resolve_each, robin_of, vector_field_of
+from .stated import Tables, field_of, place_of, resolve_each, robin_of, vector_field_of
 from .tables import Support
 
 
 def all_supports_of(problem: Tables) -> list[EssentialCondition | Robin]:
     """Resolve each of the problem's supports, springs too, in their order."""
-    return resolve_each(problem, "support", problem.supports, _support)
-
-
-def supports_of(
-    problem: Tables, supports: Sequence[Support] | None = None
-) -> list[EssentialCondition]:
-    """Resolve the problem's supports but its springs, or others in their place."""
-    own = supports is None
-    tables = problem.supports if own else instances("support", supports, Support)
-    if [s for s in tables if s._springy] != [s for s in problem.supports if s._springy]:
-        raise InputError(
-            "the supports must keep the problem's springs, which are part of the stiffness; "
-            "other springs need a new Solver"
-        )
-    resolved = resolve_each(problem, "support", tables, _support, own)
-    return [support for support in resolved if not isinstance(support, Robin)]
+    return resolve_each(problem, "support", problem.supports, resolve_support)
 
 
 def in_case(
@@ -67,14 +52,10 @@ def _components(support: EssentialCondition) -> tuple[int, ...]:
     return support.components if isinstance(support, Dirichlet) else (0,)
 
 
-def springs_of(problem: Tables) -> list[Robin]:
-    """Resolve the problem's supports that are springs."""
-    return [support for support in all_supports_of(problem) if isinstance(support, Robin)]
-
-
-def _support(
+def resolve_support(
     problem: Tables, label: str, name: str, support: Support
 ) -> EssentialCondition | Robin:
+    """Return the condition that one table states."""
     d = problem.geometry.dimension
     place, every = place_of(problem, label, support), tuple(range(d))
     if support.normal_spring is not None:

@@ -1,59 +1,129 @@
-"""The entries of a report that are computed from solutions. Every function is collective."""
+"""What a report says of a solve, as typed data. The fields have the names of the report's keys.
 
-import math
-import time
-from collections.abc import Callable
-from typing import Any
+None stands for a key that does not apply.
+"""
 
-import numpy as np
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
-from ..parallel.hosting import one_thread
-from .maxima import maxima
-from .norms import strain_energy
-from .report import FORMAT, peak_memory_mb, plain, versions
-from .solved import Located, Solved
-
-# These facts of a solve differ between its load cases.
-_OF_A_CASE = ("strain_energy", "reactions", "acceleration", "estimated_error", "heat")
+from ..base.arrays import Array
 
 
-def case_entries(solved: Solved, sites: Located) -> dict[str, Any]:
-    """Return the results that each load case has of its own."""
-    found = {key: solved.facts.get(key) for key in _OF_A_CASE}
-    if found["strain_energy"] is None and not solved.conduction:
-        found["strain_energy"] = strain_energy(solved)
-    peaks = {name: {"value": m.value, "at": m.at} for name, m in maxima(solved, sites).items()}
-    return found | sites.report(solved) | {"maximum": peaks or None}
+@dataclass(frozen=True, kw_only=True)
+class SetUp:
+    """What has been solved, and by which method."""
+
+    method: str
+    local: str | None
+    dual: str | None
+    coarse: str | None
+    degree: int
+    ranks: int
+    kernel: str
+    subdivisions: int | Sequence[int] | None
+    element_size: float | None
+    continuity: int | None
+    split: int | str | None
+    dimension: int
+    patches: int
+    dofs: int
+    glued_dofs: int
+    multipliers: int | None
+    coarse_dofs: int
+    imbalance: float
+    mass: float | None
+    centre_of_mass: Array | None
 
 
-def whole_report(
-    solved: Solved,
-    facts: dict[str, Any],
-    compute: Callable[[], dict[str, Any]],
-    estimating: float = 0.0,
-) -> dict[str, Any]:
-    """Return the facts and what `compute` adds, with the costs of both, in JSON's own types.
+@dataclass(frozen=True)
+class Convergence:
+    """How well the equations have been solved. The errors are relative."""
 
-    `estimating` is the time that the estimate of the error has taken.
-    """
-    start = time.perf_counter() - estimating
-    with one_thread():
-        found = compute()
-    costs = np.array(
-        solved.comm.allgather((time.perf_counter() - start, peak_memory_mb(), estimating))
-    )
-    report = {"format": FORMAT, **facts, **found, "versions": versions()}
-    seconds = report["seconds"] = dict(report.get("seconds", {}))
-    seconds["post"] = seconds.get("post", 0.0) + costs[:, 0].max()
-    seconds["estimate"] = costs[:, 2].max() if "estimated_error" in facts else None
-    report["memory_mb"] = {"max": costs[:, 1].max(), "sum": costs[:, 1].sum()}
-    report["notes"] = [
-        *(solved.sites.notes if solved.sites else ()),
-        *facts.get("notes", ()),
-    ] or None
-    warnings = report["warnings"] = list(report.get("warnings", ()))
-    errors = found.get("error", {}).values()
-    if not all(map(math.isfinite, errors)) and math.isfinite(found["l2_norm"]):
-        warnings.append("[exact] is not finite everywhere in the part, so errors are left out")
-    shared: dict[str, Any] = solved.comm.bcast(plain(report))
-    return shared
+    converged: bool
+    iterations: int
+    rtol: float | None = None
+    residual: float | None = None
+    residual_history: Sequence[float] | None = None
+    constraint_violation: float | None = None
+    equilibrium_error: float | None = None
+    stress_error: float | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """One mesh of a refinement to an accuracy."""
+
+    dofs: int
+    estimated_error: float
+
+
+@dataclass(frozen=True)
+class Adaptation:
+    """How a mesh has been refined to an accuracy."""
+
+    accuracy_met: bool | None
+    refinements: Sequence[Step]
+    singular_points: Sequence[Sequence[float]] | None
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a field has been found."""
+
+    analysis: str
+    set_up: SetUp | None
+    convergence: Convergence
+    seconds: Mapping[str, float]  # of each phase, on its slowest rank
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    adaptation: Adaptation | None = None
+
+    def warned(self, *warnings: str) -> "Run":
+        """Return the run with further warnings, each of which is listed once."""
+        return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
+
+
+@dataclass(frozen=True, eq=False)
+class Reaction:
+    """What a support or a spring exerts on the body. The moment is about the origin."""
+
+    name: str
+    area: float
+    held_area: float
+    force: Array
+    moment: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Acceleration:
+    """That of a free body, at its centre of mass."""
+
+    linear: Array
+    angular: Array
+
+
+@dataclass(frozen=True)
+class Flow:
+    """The power that one condition of conduction puts into the body."""
+
+    name: str
+    power: float
+
+
+@dataclass(frozen=True)
+class HeatBalance:
+    """A conduction, alone or behind a thermal stress."""
+
+    iterations: int
+    method: str
+    flows: Sequence[Flow]
+    estimated_error: float | None = None  # only behind a thermal stress
+
+
+@dataclass(frozen=True, eq=False)
+class Vibration:
+    """A vibration mode."""
+
+    frequency: float
+    effective_mass: Array  # along each axis
+    residual: float

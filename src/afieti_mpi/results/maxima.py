@@ -9,9 +9,10 @@ from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..parallel.comm import together, total
+from .frame import Blend, Frame
 from .peaks import TIE, Boxes, Cells, Peaked, Search, size_of
 from .sample import Sample, quantities
-from .solved import Blend, Located, Solved
+from .sites import Sites
 from .tiles import grids, sample_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
@@ -29,25 +30,23 @@ class Maximum(NamedTuple):
     on_surface: bool  # whether that point is known to lie on the body's surface
 
 
-def maxima(
-    solved: Solved, sites: Located | None, names: Collection[str] = NAMES
-) -> dict[str, Maximum]:
+def maxima(frame: Frame, sites: Sites | None, names: Collection[str] = NAMES) -> dict[str, Maximum]:
     """Return the maxima of those of some quantities that a solution has. The call is collective.
 
     Of equal values, the first gives the place. No value at a probe or on a path of the `sites` is
     larger. If a field is not finite, the result is empty.
     """
-    comm, boxes = solved.comm, Boxes(solved)
-    searches = {name: Search(boxes, name) for name in names if name in quantities(solved)}
+    comm, boxes = frame.comm, Boxes(frame)
+    searches = {name: Search(boxes, name) for name in names if name in quantities(frame)}
     finite = True
     with together(comm), np.errstate(all="ignore"):
-        for basis in grids(solved.pieces, partial(sample_tiles, least=2)):
-            sample = Sample(solved, basis)
+        for basis in grids(frame.pieces, partial(sample_tiles, least=2)):
+            sample = Sample(frame, basis)
             for name, search in searches.items():
                 values = size_of(sample, name)
                 finite = finite and bool(np.isfinite(values).all())
                 search.add_tile(sample.members, basis.grid, values)
-        for cells in _around_features(solved):
+        for cells in _around_features(frame):
             for name in searches.keys() & {"von_mises", "temperature"}:
                 searches[name].add_cells(cells)
     if total(comm, [not finite])[0]:
@@ -63,18 +62,18 @@ def maxima(
             for search in searches.values():
                 search.deepen()
 
-    found = {name: _summit(solved, search) for name, search in searches.items()}
-    for name, value, point in _at_sites(solved, sites) if sites else ():
+    found = {name: _summit(frame, search) for name, search in searches.items()}
+    for name, value, point in _at_sites(frame, sites) if sites else ():
         if name in found and value > (peak := found[name]).value:
             tied = value <= peak.value + TIE * abs(value)
             found[name] = peak._replace(value=value) if tied else Maximum(value, point, False)
     return found
 
 
-def _summit(solved: Solved, search: Search) -> Maximum:
+def _summit(frame: Frame, search: Search) -> Maximum:
     """Let the rank with the first of the best points climb from it. Collective."""
-    comm, leader = solved.comm, search.leader()
-    piece = leader and solved.pieces[leader.member]
+    comm, leader = frame.comm, search.leader()
+    piece = leader and frame.pieces[leader.member]
     orders = comm.allgather(piece and (piece.patch, piece.number))
     owner = orders.index(min(order for order in orders if order))
     found = None
@@ -88,13 +87,13 @@ def _summit(solved: Solved, search: Search) -> Maximum:
     return shared
 
 
-def _around_features(solved: Solved) -> Iterator[Cells]:
+def _around_features(frame: Frame) -> Iterator[Cells]:
     """Yield nested boxes around the peaks of given temperatures, which a grid may step over."""
-    for member, temperature in enumerate(solved.temperatures or ()):
+    for member, temperature in enumerate(frame.temperatures or ()):
         peaked = [given for given in Blend.of(temperature).given if isinstance(given, Peaked)]
         for parameters in (peak for given in peaked for peak in given.peaks):
             ends = []
-            for basis, t in zip(solved.pieces[member].bases, parameters, strict=True):
+            for basis, t in zip(frame.pieces[member].bases, parameters, strict=True):
                 element = np.searchsorted(basis.edges[1:-1], t, side="right")
                 ends.append(basis.edges[element : element + 2])
             low, high = np.transpose(ends)
@@ -105,12 +104,12 @@ def _around_features(solved: Solved) -> Iterator[Cells]:
             yield Cells(np.full(len(reach), member), lows, highs, unknown, unknown)
 
 
-def _at_sites(solved: Solved, sites: Located) -> Iterator[tuple[str, float, list[float]]]:
+def _at_sites(frame: Frame, sites: Sites) -> Iterator[tuple[str, float, list[float]]]:
     """Yield each quantity's largest value on each path, and at the probes. Collective."""
     tables: list[tuple[Array, dict[str, Array]]] = [
-        (curves.points, curves.values) for curves in sites.tables(solved)
+        (curves.points, curves.values) for curves in sites.tables(frame)
     ]
-    if probes := sites.at_probes(solved):
+    if probes := sites.at_probes(frame):
         columns = {key: np.array([p[key] for p in probes]) for key in NAMES if key in probes[0]}
         tables.append((np.array([probe["at"] for probe in probes]), columns))
     for points, values in tables:

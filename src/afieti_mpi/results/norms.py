@@ -17,36 +17,36 @@ from ..splines.banded import Matrix
 from ..splines.basis import Basis
 from ..splines.gauss import MIDDLE, gauss
 from ..splines.kronecker import kron_apply
+from .frame import Frame
 from .sample import Sample
-from .solved import Solved
 from .tiles import gauss_tiles, grids
 
 
-def norms(solved: Solved) -> dict[str, Any]:
+def norms(frame: Frame) -> dict[str, Any]:
     """Return the report's `volume`, `l2_norm` and `error`. The call is collective."""
 
     def is_plain(piece: Piece) -> bool:
         """Tell whether mass matrices give the norm, so that one point will do for the volume."""
-        return solved.exact is None and piece.geometry.jacobian is not None
+        return frame.exact is None and piece.geometry.jacobian is not None
 
     def tiles_of(piece: Piece) -> list[Tile]:
         return [(MIDDLE,) * len(piece.bases)] if is_plain(piece) else gauss_tiles(piece)
 
     sums = np.zeros(6)  # the volume; then the squares of u, e, ∇e, the exact u and its gradient
-    with together(solved.comm), np.errstate(all="ignore"):
-        for basis in grids(solved.pieces, tiles_of):
-            u = joined([solved.dofs[k] for k in basis.batch.indices.tolist()])
+    with together(frame.comm), np.errstate(all="ignore"):
+        for basis in grids(frame.pieces, tiles_of):
+            u = joined([frame.dofs[k] for k in basis.batch.indices.tolist()])
             sums[0] += basis.dx.sum()
-            if solved.exact is not None:
-                sums[1:] += _errors(basis, u, solved.exact)
+            if frame.exact is not None:
+                sums[1:] += _errors(basis, u, frame.exact)
             elif is_plain(basis.batch.pieces[0]):
                 sums[1] += _mean_squares(basis.batch.bases, u) @ basis.dx[:, 0]
             else:
                 sums[1] += _square(basis, basis.values(u))
-    volume, *squares = total(solved.comm, sums)
+    volume, *squares = total(frame.comm, sums)
     norm, l2, h1, exact_l2, exact_h1 = np.sqrt(squares).tolist()
     found: dict[str, Any] = {"volume": volume, "l2_norm": norm}
-    if solved.exact is not None:
+    if frame.exact is not None:
         found["error"] = {"l2": l2, "h1": h1}
         for name, size in (("l2", exact_l2), ("h1", exact_h1)):
             if size > 0:
@@ -54,16 +54,16 @@ def norms(solved: Solved) -> dict[str, Any]:
     return found
 
 
-def strain_energy(solved: Solved) -> float:
+def strain_energy(frame: Frame) -> float:
     """Return ½∫ (ε − ε_th) : C : (ε − ε_th) dx, or in conduction ½∫ ∇T·k·∇T dx. Collective.
 
     ε_th is the thermal strain.
     """
     energy = 0.0
-    with together(solved.comm), np.errstate(all="ignore"):
-        for basis in grids(solved.pieces, gauss_tiles):
-            energy += float(np.vdot(Sample(solved, basis)["energy"], basis.dx))
-    return float(total(solved.comm, [energy])[0])
+    with together(frame.comm), np.errstate(all="ignore"):
+        for basis in grids(frame.pieces, gauss_tiles):
+            energy += float(np.vdot(Sample(frame, basis)["energy"], basis.dx))
+    return float(total(frame.comm, [energy])[0])
 
 
 def _square(basis: GridBasis, field: Array) -> float:

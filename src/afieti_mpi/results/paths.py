@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from ..physics.tensors import COLUMNS, ROWS, as_matrices, tresca, von_mises
 from ..problem.conditions import Line
 from ..splines.gauss import Rule, gauss
 from .finder import ANY_PATCH, Finder, Spots
+from .frame import Frame
 from .points import ON_KNOT, as_users_see, at_spots
 from .probes import onto_part
 from .sample import quantities
-from .solved import Curves, Solved
 
 # The integrals take this many equal panels of the material, and one more for each element.
 _PANELS, _ORDER = 128, 4
@@ -27,6 +27,15 @@ _MOST_SOUGHT = 1024
 # A line that meets the surface at a smaller angle, in radians, runs along it.
 _GRAZING = 0.01
 _SHOWN = ("displacement", "stress", "von_mises", "temperature", "heat_flux")
+
+
+class Curves(NamedTuple):
+    """A solution at the n points of a path."""
+
+    name: str
+    distance: Array  # (n,)
+    points: Array  # (n, d)
+    values: dict[str, Array]  # each (n, components), with NaN in a hole
 
 
 class Path:
@@ -53,15 +62,15 @@ class Path:
         self._rule = self._rule_over(breaks)
         self._nodes = self._located(self._rule.points)
 
-    def table(self, solved: Solved) -> Curves:
+    def table(self, frame: Frame) -> Curves:
         """Return the solution at the path's points. The call is collective."""
-        values = at_spots(solved, self._spots, [n for n in _SHOWN if n in quantities(solved)])
+        values = at_spots(frame, self._spots, [n for n in _SHOWN if n in quantities(frame)])
         return Curves(self.name, self._length * self._shares, self._points(self._shares), values)
 
-    def report(self, solved: Solved) -> dict[str, Any]:
+    def report(self, frame: Frame) -> dict[str, Any]:
         """Return the path's entry in the report. A point in a hole has None. It is collective."""
         inside = self._spots.found.tolist()
-        _, distance, points, found = self.table(solved)
+        _, distance, points, found = self.table(frame)
         entry: dict[str, Any] = {
             "name": self.name,
             "distance": distance,
@@ -71,9 +80,9 @@ class Path:
         for name, values in found.items():
             rows = zip(as_users_see(name, values), inside, strict=True)
             entry[name] = [row if there else None for row, there in rows]
-        return entry if solved.conduction else entry | self._linearised(solved)
+        return entry if frame.conduction else entry | self._linearised(frame)
 
-    def _linearised(self, solved: Solved) -> dict[str, Any]:
+    def _linearised(self, frame: Frame) -> dict[str, Any]:
         """Return the mean of the stress, and what its best linear fit adds where the wall starts.
 
         Both are taken over the material alone. On a solid wall of thickness t they are ∫σ ds / t
@@ -81,7 +90,7 @@ class Path:
         bending in the plane across the path, as the codes for pressure vessels do.
         """
         inside = self._nodes.found
-        stress = at_spots(solved, self._nodes, ["stress"])["stress"][inside]
+        stress = at_spots(frame, self._nodes, ["stress"])["stress"][inside]
         shares, weights = (column[inside] for column in self._rule)
         middle = weights @ shares / weights.sum()
         arms = shares - middle

@@ -22,8 +22,8 @@ from ..geometry.stacks import equal_keys
 from ..mesh.piece import kind
 from ..problem.fields import Field
 from ..splines.search import lengths
+from .frame import Frame
 from .sample import Sample
-from .solved import Solved
 
 # Values this close are equal but for the solver's tolerance, which varies with the ranks.
 TIE = 1e-6
@@ -53,7 +53,7 @@ class Peaked:
 class Cells(NamedTuple):
     """Boxes of parameters, each within one element."""
 
-    members: Indices  # (n,): positions in `solved.pieces`
+    members: Indices  # (n,): positions in `frame.pieces`
     lows: Array  # (n, d)
     highs: Array  # (n, d)
     bounds: Array  # (n,): what the field may reach in each
@@ -82,18 +82,18 @@ def size_of(sample: Sample, name: str) -> Array:
 class Boxes:
     """Samples a solution on small grids, which like pieces and aligned boxes share."""
 
-    def __init__(self, solved: Solved) -> None:
-        self.solved = solved
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
         self._alone: dict[int, PieceBatch] = {}  # a large piece is dear to set up, and is met again
-        elements = sum(prod(len(b.edges) - 1 for b in piece.bases) for piece in solved.pieces)
+        elements = sum(prod(len(b.edges) - 1 for b in piece.bases) for piece in frame.pieces)
         self.budget = _LEAST_CELLS + elements // _ELEMENTS_PER_CELL
 
     def values(self, name: str, members: Sequence[int], lines: Sequence[Array]) -> Array:
         """Return a quantity's size on one tensor grid in like pieces, of shape (m, q₁, …, q_d)."""
-        solved = self.solved
+        frame = self.frame
         batch = self._alone.get(members[0]) if len(members) == 1 else None
         if batch is None:
-            batch = PieceBatch.of(solved.pieces, members)
+            batch = PieceBatch.of(frame.pieces, members)
             if len(members) == 1:
                 self._alone[members[0]] = batch
         grid = []
@@ -102,14 +102,14 @@ class Boxes:
             elements = np.unique(np.searchsorted(basis.edges[1:-1], points, side="right"))
             middles = (basis.edges[elements] + basis.edges[elements + 1]) / 2
             grid.append(points if batch.is_affine else np.r_[points, middles])
-        found = size_of(Sample(solved, GridBasis.at(batch, grid)), name)
+        found = size_of(Sample(frame, GridBasis.at(batch, grid)), name)
         found = found.reshape(len(members), *map(len, grid))
         found = found[:, *(slice(len(points)) for points in lines)]
         return np.where(np.isfinite(found), found, np.nan)
 
     def in_cells(self, name: str, cells: Cells) -> Iterator[tuple[Cells, Array]]:
         """Yield the cells in groups, each with the values (n, 5, …, 5) on their grids."""
-        keys = (kind(self.solved.pieces[member]) for member in cells.members.tolist())
+        keys = (kind(self.frame.pieces[member]) for member in cells.members.tolist())
         waiting = [cells.take(np.array(rows)) for rows in equal_keys(keys)]
         while waiting:
             some = waiting.pop()
@@ -190,7 +190,7 @@ class Search:
         tied = np.flatnonzero(values >= self.best - TIE * abs(self.best))
         if not len(tied):
             return None
-        pieces = [self._boxes.solved.pieces[member] for member in members[tied].tolist()]
+        pieces = [self._boxes.frame.pieces[member] for member in members[tied].tolist()]
         order = np.array([(piece.number, piece.patch) for piece in pieces]).T
         k = tied[np.lexsort([*parameters[tied].T[::-1], *order])[0]]
         return Point(values[k], int(members[k]), parameters[k], spacings[k])
@@ -199,7 +199,7 @@ class Search:
         """Climb from a point to the local maximum. The place moves only for more than a tie."""
         value, member, centre, spacing = start
         limits = []  # a stress jumps at a kink
-        for basis, t in zip(self._boxes.solved.pieces[member].bases, centre, strict=True):
+        for basis, t in zip(self._boxes.frame.pieces[member].bases, centre, strict=True):
             kinks = [knot for knot, smoothness in basis.pairs if smoothness < 1]
             above = [np.nextafter(knot, 0) for knot in kinks if knot > t]
             limits.append((max([0.0, *(k for k in kinks if k <= t)]), min([1.0, *above])))

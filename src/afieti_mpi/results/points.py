@@ -9,29 +9,29 @@ from ..base.arrays import Array
 from ..mesh.piece import Piece
 from ..physics.tensors import as_matrices
 from .finder import Spots
+from .frame import Frame
 from .sample import CONTINUOUS, TENSORS, Sample, quantities
-from .solved import Solved
 
 # A point whose parameter is this close to a knot lies on it, but for the error of locating it.
 ON_KNOT = 1e-8
 
 
-def at_parameters(solved: Solved, names: Sequence[str], member: int, parameters: Array) -> Array:
+def at_parameters(frame: Frame, names: Sequence[str], member: int, parameters: Array) -> Array:
     """Return the components of some quantities side by side, (n, width), in one of our pieces."""
     if not set(names) <= set(CONTINUOUS):
-        parameters = _below_kinks(solved.pieces[member], parameters)
-    sample = Sample.at(solved, member, parameters)
+        parameters = _below_kinks(frame.pieces[member], parameters)
+    sample = Sample.at(frame, member, parameters)
     return np.concatenate([sample[name][:, 0] for name in names]).T
 
 
-def at_spots(solved: Solved, spots: Spots, names: Sequence[str]) -> dict[str, Array]:
+def at_spots(frame: Frame, spots: Spots, names: Sequence[str]) -> dict[str, Array]:
     """Return quantities, each (n, components), with NaN outside the part. It is collective."""
-    widths = quantities(solved)
+    widths = quantities(frame)
     found: dict[str, Array] = {}
     for continuous in (True, False):
         if some := [name for name in names if (name in CONTINUOUS) == continuous]:
             ends = np.cumsum([widths[name] for name in some])
-            evaluate = partial(at_parameters, solved, some)
+            evaluate = partial(at_parameters, frame, some)
             values = spots.values(evaluate, int(ends[-1]), continuous=continuous)
             found |= zip(some, np.hsplit(values, ends[:-1]), strict=True)
     return {name: found[name] for name in names}

@@ -9,9 +9,9 @@ import numpy as np
 from ..base.arrays import Array, Indices
 from ..problem.conditions import Probe
 from .finder import ANY_PATCH, Finder, Spots
+from .frame import Frame
 from .points import as_users_see, at_spots
 from .sample import quantities
-from .solved import Solved
 
 # Rounding to three digits moves a point by at most this share of the part's size, unless the part
 # lies far from the origin, where three digits do not place a point on it.
@@ -34,9 +34,9 @@ class Probes:
             lost = int(self._spots.found.argmin())
             finder.refuse(f"{labels[lost]}: {finder.outside(self._given[lost], patches[lost])}")
 
-    def report(self, solved: Solved) -> list[dict[str, Any]]:
+    def report(self, frame: Frame) -> list[dict[str, Any]]:
         """Return the entries of the report's `probes`. The call is collective."""
-        found = at_spots(solved, self._spots, list(quantities(solved)))
+        found = at_spots(frame, self._spots, list(quantities(frame)))
         columns = {name: as_users_see(name, values) for name, values in found.items()}
         moved = (self._points != self._given).any(axis=1)
         return [

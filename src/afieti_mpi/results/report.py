@@ -1,20 +1,112 @@
-"""The parts of a report that do not depend on the solution: versions, memory, plain values."""
+"""The report of some frames: their own entries, what is computed from their fields, and the costs.
+
+A function that takes frames is collective.
+"""
 
 import math
 import platform
 import re
 import resource
 import sys
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import is_dataclass, replace
 from pathlib import Path
-from typing import Any
+from time import perf_counter
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .. import __version__
+from ..parallel.hosting import one_thread
+from .entries import Run
+from .frame import Frame, refuse_changed
+from .maxima import maxima
+from .norms import norms, strain_energy
+from .sites import Sites
 
 FORMAT = 1
+
+Report: TypeAlias = dict[str, Any]  # of JSON's own types, and equal on all ranks
+
+
+def report_of(
+    frame: Frame, sites: Sites, cases: Mapping[str, Frame] | None = None, estimating: float = 0.0
+) -> Report:
+    """Return the report of a frame, which may be the first of some named `cases`.
+
+    `estimating` is the time that the estimate of their errors has taken.
+    """
+    start, cases = perf_counter() - estimating, cases or {}
+    refuse_changed([frame, *cases.values()])
+    with one_thread():
+        own = _case_entries(frame, sites)
+        named = [
+            {"name": name, **(own if case is frame else _case_entries(case, sites))}
+            for name, case in cases.items()
+        ]
+        found = norms(frame) | own | {"cases": named or None}
+    if frame.mode:
+        found |= vars(frame.mode)
+    run = frame.run.warned(*(warning for case in cases.values() for warning in case.run.warnings))
+    errors = found.get("error", {}).values()
+    if not all(map(math.isfinite, errors)) and math.isfinite(found["l2_norm"]):
+        run = run.warned("[exact] is not finite everywhere in the part, so errors are left out")
+    if frame.estimated_error is not None:
+        slowest = max(frame.comm.allgather(estimating))
+        run = replace(run, seconds={**run.seconds, "estimate": slowest})
+    return _with_costs(frame, sites, run, found, start)
+
+
+def report_of_shapes(key: str, shapes: Sequence[Frame], sites: Sites) -> Report:
+    """Return the report of some modes, which it lists under a key, each with its probes."""
+    start, first = perf_counter(), shapes[0]
+    refuse_changed([first])
+    with one_thread():
+        entries = [
+            vars(shape.mode) | {"probes": sites.at_probes(shape) or None} for shape in shapes
+        ]
+        found = {"volume": norms(first)["volume"], key: entries}
+    return _with_costs(first, sites, first.run, found, start)
+
+
+def entries_of(run: Run) -> Report:
+    """Return the entries that say how a field has been found. It does not communicate."""
+    entries = {"format": FORMAT, "analysis": run.analysis}
+    for part in (run.set_up, run.convergence, run.adaptation):
+        entries |= vars(part) if part else {}
+    rest = {"seconds": run.seconds, "warnings": run.warnings, "notes": run.notes or None}
+    report: Report = plain(entries | rest)
+    return report
+
+
+def _case_entries(frame: Frame, sites: Sites) -> dict[str, Any]:
+    """Return the results that each load case has of its own."""
+    energy = frame.strain_energy
+    if energy is None and not frame.conduction:
+        energy = strain_energy(frame)
+    peaks = {name: {"value": m.value, "at": m.at} for name, m in maxima(frame, sites).items()}
+    return {
+        "strain_energy": energy,
+        "reactions": frame.reactions,
+        "acceleration": frame.acceleration,
+        "estimated_error": frame.estimated_error,
+        "heat": frame.heat,
+        **sites.report(frame),
+        "maximum": peaks or None,
+    }
+
+
+def _with_costs(
+    frame: Frame, sites: Sites, run: Run, found: dict[str, Any], start: float
+) -> Report:
+    """Join a run's entries and those that have been `found` since the time `start`."""
+    spent, memory = np.transpose(frame.comm.allgather((perf_counter() - start, peak_memory_mb())))
+    seconds = {**run.seconds, "post": run.seconds.get("post", 0.0) + spent.max()}
+    report = entries_of(replace(run, seconds=seconds, notes=(*sites.notes, *run.notes))) | found
+    report |= {"versions": versions(), "memory_mb": {"max": memory.max(), "sum": memory.sum()}}
+    shared: Report = frame.comm.bcast(plain(report))
+    return shared
 
 
 def versions() -> dict[str, str]:
@@ -57,6 +149,8 @@ def plain(value: Any) -> Any:
     """
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if is_dataclass(value):
+        value = vars(value)
     if isinstance(value, Mapping):
         items = ((str(key), plain(item)) for key, item in value.items())
         return {key: item for key, item in items if item is not None}

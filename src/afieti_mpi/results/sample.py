@@ -15,18 +15,18 @@ from ..physics.conduction import Conduction
 from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
+from .frame import Blend, Frame
 from .gradients import steadied
-from .solved import Blend, Solved
 
 TENSORS = ("stress", "strain")  # these have six components, in the order of `TENSOR_PARTS`
 TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yz", "xz")
 CONTINUOUS = ("displacement", "temperature")  # the others may jump between elements
 
 
-def quantities(solved: Solved) -> dict[str, int]:
+def quantities(frame: Frame) -> dict[str, int]:
     """Return what a solution has at each point, with the number of components."""
-    conducted = solved.conduction or solved.conductors is not None
-    return quantities_of(solved.dimension, not solved.conduction, solved.heated, conducted)
+    conducted = frame.conduction or frame.conductors is not None
+    return quantities_of(frame.dimension, not frame.conduction, frame.heated, conducted)
 
 
 def quantities_of(dimension: int, solid: bool, heated: bool, conducted: bool) -> dict[str, int]:
@@ -45,21 +45,21 @@ class Sample:
     is per volume; or "estimated_error", which is that of the element above each point.
 
     Args:
-        solved: The solution.
-        basis: On a grid in `PieceBatch.of(solved.pieces, …)`, or scattered in one such piece.
+        frame: The solution.
+        basis: On a grid in `PieceBatch.of(frame.pieces, …)`, or scattered in one such piece.
         dofs: Another field than the solution's, by member.
     """
 
-    def __init__(self, solved: Solved, basis: CellBasis, dofs: Sequence[Array] = ()) -> None:
-        self.solved, self.basis, self.pieces = solved, basis, basis.batch.pieces
-        self.members: list[int] = basis.batch.indices.tolist()  # positions in `solved.pieces`
-        self._u = joined(dofs or [solved.dofs[k] for k in self.members])
+    def __init__(self, frame: Frame, basis: CellBasis, dofs: Sequence[Array] = ()) -> None:
+        self.frame, self.basis, self.pieces = frame, basis, basis.batch.pieces
+        self.members: list[int] = basis.batch.indices.tolist()  # positions in `frame.pieces`
+        self._u = joined(dofs or [frame.dofs[k] for k in self.members])
 
     @staticmethod
-    def at(solved: Solved, member: int, parameters: Array) -> "Sample":
-        """Sample the piece at a position in `solved.pieces`, at scattered parameters (q, d)."""
-        batch = PieceBatch.of(solved.pieces, [member])
-        return Sample(solved, ScatteredBasis(batch, np.zeros(len(parameters), int), parameters))
+    def at(frame: Frame, member: int, parameters: Array) -> "Sample":
+        """Sample the piece at a position in `frame.pieces`, at scattered parameters (q, d)."""
+        batch = PieceBatch.of(frame.pieces, [member])
+        return Sample(frame, ScatteredBasis(batch, np.zeros(len(parameters), int), parameters))
 
     @cached_property
     def values(self) -> Array:
@@ -78,11 +78,11 @@ class Sample:
             return von_mises(self._stress)[None]
         if name == "principal":
             return principal(self._stress)
-        if name == "energy" and self.solved.conduction:
+        if name == "energy" and self.frame.conduction:
             return np.asarray(-(self._heat_flux * self.slopes[0][0]).sum(axis=0, keepdims=True) / 2)
         if name in ("strain", "energy"):
             return self._of_solid(name)
-        if name == "displacement" or (name == "temperature" and self.solved.conduction):
+        if name == "displacement" or (name == "temperature" and self.frame.conduction):
             return self.values
         found: Array = getattr(self, f"_{name}")
         return found
@@ -103,7 +103,7 @@ class Sample:
 
     @property
     def _estimated_error(self) -> Array:
-        errors = self.solved.errors or ()
+        errors = self.frame.errors or ()
         return np.sqrt([[errors[k].sum(axis=0)[self.elements] for k in self.members]])
 
     @cached_property
@@ -123,7 +123,7 @@ class Sample:
 
     @cached_property
     def _blends(self) -> list[Blend]:
-        return [Blend.of((self.solved.temperatures or ())[k]) for k in self.members]
+        return [Blend.of((self.frame.temperatures or ())[k]) for k in self.members]
 
     @cached_property
     def _conducted(self) -> "Sample | None":
@@ -132,15 +132,15 @@ class Sample:
             return None
         shape = (1, *self.pieces[0].shape)
         splines = [np.broadcast_to(blend.spline, shape) for blend in self._blends]
-        return Sample(self.solved, self.basis, splines)
+        return Sample(self.frame, self.basis, splines)
 
     @property
     def _heat_flux(self) -> Array:
-        solved = self.solved
-        sample = self if solved.conduction else self._conducted
+        frame = self.frame
+        sample = self if frame.conduction else self._conducted
         if sample is None:  # a load case without heat
             return np.zeros(self.basis.x.shape)
-        laws = [solved.conductors[k] for k in self.members] if solved.conductors else None
+        laws = [frame.conductors[k] for k in self.members] if frame.conductors else None
         flux = np.empty(self.basis.x.shape)
         for law, some, arguments in sample._by_law(laws or [p.law for p in self.pieces]):
             assert isinstance(law, Conduction)
@@ -150,7 +150,7 @@ class Sample:
     def _of_solid(self, name: str) -> Array:
         """Call the method of this name of each member's elastic law."""
         shape = (1 if name == "energy" else 6, *self.basis.shape)
-        temperature = self._temperature[0] if self.solved.heated else None
+        temperature = self._temperature[0] if self.frame.heated else None
         result = np.empty(shape)
         for law, some, arguments in self._by_law([piece.law for piece in self.pieces]):
             assert isinstance(law, Solid)

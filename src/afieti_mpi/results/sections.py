@@ -15,9 +15,9 @@ from ..physics.solid import rigid_motions
 from ..physics.tensors import POSITIONS
 from ..problem.conditions import Cut
 from .finder import Finder
+from .frame import Frame
 from .plane import plane_rule
 from .sample import Sample
-from .solved import Solved
 
 # A face lies in the plane if it is this close, as a share of the part's size: six digits.
 _FLUSH = 2e-6
@@ -69,21 +69,21 @@ class Section:
         rule = Points.joined(rules)
         self._rule = rule._replace(weights=rule.weights / len(rules))
 
-    def report(self, solved: Solved, statics: Array | None) -> dict[str, Any]:
+    def report(self, frame: Frame, statics: Array | None) -> dict[str, Any]:
         """Return the section's entry in the report. The call is collective.
 
-        `statics` is what equilibrium gives, as `Solved.statics` describes. The rest of the
+        `statics` is what equilibrium gives, as `Frame.statics` describes. The rest of the
         resultants is the integral of the stress over the cut.
         """
-        d, rule = solved.dimension, self._rule
+        d, rule = frame.dimension, self._rule
         resultants = np.zeros(3 * (d - 1))
-        with together(solved.comm):
+        with together(frame.comm):
             for (chart,), rows in groups(rule.chart):
-                sample = Sample.at(solved, self.members[chart], rule.parameters[rows])
+                sample = Sample.at(frame, self.members[chart], rule.parameters[rows])
                 traction = np.tensordot(self.cut.normal, sample["stress"][POSITIONS[:d, :d], 0], 1)
                 motions = rigid_motions(rule.positions[rows])
                 resultants += np.einsum("n,in,nim->m", rule.weights[rows], traction, motions)
-        resultants = total(solved.comm, resultants)
+        resultants = total(frame.comm, resultants)
         if statics is not None:
             resultants = statics[0] + statics[1:] @ resultants
         force, moment = np.split(resultants, [d])

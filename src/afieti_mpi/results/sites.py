@@ -1,7 +1,6 @@
 """The probes, sections and paths of a problem, located once for all solutions on a mesh."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
@@ -9,9 +8,9 @@ from mpi4py import MPI
 from ..mesh.piece import Piece
 from ..problem.conditions import Cut, Line, Probe
 from .finder import Finder
-from .paths import Path
+from .frame import Frame
+from .paths import Curves, Path
 from .probes import Probes
-from .solved import Curves, Solved
 
 if TYPE_CHECKING:
     from .sections import Section
@@ -36,34 +35,35 @@ class Sites:
         paths: Sequence[Line] = (),
     ) -> None:
         self._mesh = comm, pieces, dimension
-        self._probes = Probes(self.finder, probes) if probes else None
-        self._paths = [Path(self.finder, pieces, line) for line in paths]
+        self._finder: Finder | None = None
+        self._probes = Probes(self.set_up_finder(), probes) if probes else None
+        self._paths = [Path(self.set_up_finder(), pieces, line) for line in paths]
         self.sections: list[Section] = []
         if sections:
             from . import sections as module  # scipy.optimize is slow to load
 
-            self.sections = [module.Section(self.finder, pieces, cut) for cut in sections]
+            self.sections = [module.Section(self.set_up_finder(), pieces, cut) for cut in sections]
         self.notes = [note for site in (self._probes, *self._paths) if site for note in site.notes]
 
-    @cached_property
-    def finder(self) -> Finder:
-        """Return the search for points. Its first use is collective."""
-        return Finder(*self._mesh)
+    def set_up_finder(self) -> Finder:
+        """Return the search for points. Collective."""
+        self._finder = self._finder or Finder(*self._mesh)
+        return self._finder
 
-    def at_probes(self, solved: Solved) -> list[dict[str, Any]]:
+    def at_probes(self, frame: Frame) -> list[dict[str, Any]]:
         """Return the solution at each probe. The call is collective."""
-        return self._probes.report(solved) if self._probes else []
+        return self._probes.report(frame) if self._probes else []
 
-    def tables(self, solved: Solved) -> list[Curves]:
+    def tables(self, frame: Frame) -> list[Curves]:
         """Return the solution along each path. The call is collective."""
-        return [path.table(solved) for path in self._paths]
+        return [path.table(frame) for path in self._paths]
 
-    def report(self, solved: Solved) -> dict[str, Any]:
+    def report(self, frame: Frame) -> dict[str, Any]:
         """Return the report's `probes`, `sections` and `paths`, or None. The call is collective."""
-        statics = [None] * len(self.sections) if solved.statics is None else list(solved.statics)
+        statics = [None] * len(self.sections) if frame.statics is None else list(frame.statics)
         sections = zip(self.sections, statics, strict=True)
         return {
-            "probes": self.at_probes(solved) or None,
-            "sections": [section.report(solved, known) for section, known in sections] or None,
-            "paths": [path.report(solved) for path in self._paths] or None,
+            "probes": self.at_probes(frame) or None,
+            "sections": [section.report(frame, known) for section, known in sections] or None,
+            "paths": [path.report(frame) for path in self._paths] or None,
         }

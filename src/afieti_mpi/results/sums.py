@@ -1,6 +1,6 @@
-"""Linear combinations of solutions on one mesh. A sum keeps none of the solutions that it adds."""
+"""Linear combinations of frames on one mesh. A sum keeps none of the frames that it adds."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -8,12 +8,15 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..problem.cases import common_factor
 from ..problem.fields import Field
 from ..problem.records import Record
-from .solved import Blend, Derived, Solved
+from ..problem.tables import Combination
+from .entries import Acceleration, Convergence, Flow, HeatBalance, Reaction, Run
+from .frame import Blend, Frame, Origin
 
-T = TypeVar("T")
-Terms = Sequence[tuple[float, Solved]]
+_Named = TypeVar("_Named", Reaction, Flow)
+Terms = Sequence[tuple[float, Frame]]
 
 # The estimate of the error integrates each of a sum's sets of loads again. A running sum forgets
 # them once they are more than this many, so that neither its size nor that work grows for ever.
@@ -21,90 +24,96 @@ MOST_ORIGINS = 64
 # A function that has more records than this, no two alike, has changed since one of the first.
 _MOST_RECORDS = 16
 
-# These keys of a report describe one solve, and do not follow from those of a sum's terms.
-_OF_ONE_SOLVE = frozenset(
-    [
-        "residual",
-        "residual_history",
-        "constraint_violation",
-        "equilibrium_error",
-        "stress_error",
-        "strain_energy",
-        "estimated_error",
-        "accuracy_met",
-        "reactions",
-        "acceleration",
-        "heat",
-        "frequency",
-        "effective_mass",
-    ]
-)
 
-
-def combined(terms: Terms) -> Solved:
-    """Return Σ factor·solution, without communication. Thermal strains add up like loads.
+def combined(terms: Terms) -> Frame:
+    """Return Σ factor·frame, without communication. Thermal strains add up like loads.
 
     Raises:
-        InputError: If the solutions do not come from one solver.
+        InputError: If the frames do not come from one solver.
     """
-    factors, each = [factor for factor, _ in terms], [solved for _, solved in terms]
-    first = next((solved for solved in each if solved.estimator), each[0])  # not a mode, if any
-    if any(solved.pieces is not first.pieces or solved.sites is not first.sites for solved in each):
+    factors, frames = [factor for factor, _ in terms], [frame for _, frame in terms]
+    first = next((frame for frame in frames if not frame.mode), frames[0])
+    if any(frame.pieces is not first.pieces for frame in frames):
         raise InputError(
             "only solutions of one Solver can be added, since they share its mesh; "
             "solve both with one Solver, or add their values at points"
         )
-    known = [solved.statics for solved in each if solved.statics is not None]
-    statics = None
-    if len(known) == len(each):
-        statics = known[0].copy()
-        statics[:, 0] = _sum(factors, [one[:, 0] for one in known])
-    origins = _origins(terms)
-    return replace(
-        first,
-        dofs=_sums(factors, [solved.dofs for solved in each]),
-        exact=None,
-        facts=_facts(terms, first.facts, origins),
-        coefficients=_derived(factors, [solved.coefficients for solved in each]),
-        vector=_derived(factors, [solved.vector for solved in each]),
+    origins, energy = _origins(terms), None
+    if len(terms) == 1 and first.strain_energy is not None:
+        energy = factors[0] ** 2 * first.strain_energy
+    return Frame(
+        comm=first.comm,
+        dimension=first.dimension,
+        pieces=first.pieces,
+        conduction=first.conduction,
+        run=_run(first.run, [frame.run for frame in frames], origins),
+        dofs=_sums(factors, [frame.dofs for frame in frames]),
+        glued=_sum(factors, [frame.glued for frame in frames]),
+        patches=replace(first.patches, arrays=_sums(factors, [f.patches.arrays for f in frames])),
         temperatures=_temperatures(terms),
-        conductors=next((s.conductors for s in each if s.conductors is not None), None),
-        features={given: peaks for solved in each for given, peaks in solved.features.items()},
-        statics=statics,
+        heats=tuple(dict.fromkeys(heat for frame in frames for heat in frame.heats)),
+        conductors=next((f.conductors for f in frames if f.conductors is not None), None),
+        records=_distinct(record for frame in frames for record in frame.records),
+        reactions=_reactions(terms),
+        acceleration=_acceleration(terms),
+        heat=_heat(terms),
+        statics=_statics(terms),
+        equations=first.equations,
         origins=origins,
-        work=None,
-        errors=None,
-        heats=tuple(dict.fromkeys(heat for solved in each for heat in solved.heats)),
-        records=_distinct(record for solved in each for record in solved.records),
+        strain_energy=energy,
     )
 
 
-def _sum(factors: Sequence[float], values: Sequence[Any]) -> Array:
-    return np.asarray(sum(f * np.asarray(v) for f, v in zip(factors, values, strict=True)))
+def combination_of(
+    combination: Combination, cases: Mapping[str, Frame], common: Frame | None
+) -> Frame:
+    """Return a combination of load cases.
+
+    `common` is the frame of what belongs to every case, if that is needed. Each case holds it, so
+    the combination is common + Σ factor·(case − common).
+    """
+    terms = [(factor, cases[case]) for case, factor in combination.factors.items()]
+    if common and (factor := common_factor(combination)):
+        terms.append((factor, common))
+    return combined(terms)
+
+
+def _sum(factors: Sequence[float], values: Sequence[Array]) -> Array:
+    return np.asarray(sum(f * value for f, value in zip(factors, values, strict=True)))
 
 
 def _sums(factors: Sequence[float], lists: Sequence[Sequence[Array]]) -> list[Array]:
     return [_sum(factors, arrays) for arrays in zip(*lists, strict=True)]
 
 
-def _derived(factors: Sequence[float], each: Sequence[Derived[T]]) -> Derived[T]:
-    return Derived(each[0].make, _sums(factors, [one.arrays for one in each]))
+def _run(first: Run, runs: Sequence[Run], origins: Mapping[Origin, float] | None) -> Run:
+    """Return the first run, without what holds for one solve alone."""
+    if origins:
+        iterations = sum(origin.iterations for origin in origins)
+    else:  # the terms may be sums of the same solves
+        iterations = max(run.convergence.iterations for run in runs)
+    converged = all(run.convergence.converged for run in runs)
+    return replace(
+        first,
+        convergence=Convergence(converged, iterations, first.convergence.rtol),
+        adaptation=first.adaptation and replace(first.adaptation, accuracy_met=None),
+    ).warned(*(warning for run in runs for warning in run.warnings))
 
 
-def _origins(terms: Terms) -> dict[Any, float] | None:
+def _origins(terms: Terms) -> dict[Origin, float] | None:
     """Return the factor of each distinct set of loads, if all are known and not too many."""
-    origins: dict[Any, float] = {}
-    for factor, solved in terms:
-        if solved.origins is None:
+    origins: dict[Origin, float] = {}
+    for factor, frame in terms:
+        if frame.origins is None:
             return None
-        for origin, own in solved.origins.items():
+        for origin, own in frame.origins.items():
             origins[origin] = origins.get(origin, 0.0) + factor * own
     return origins if len(origins) <= max(MOST_ORIGINS, len(terms)) else None
 
 
 def _temperatures(terms: Terms) -> list[Blend] | None:
     """Return the temperature of each piece, whose rise above the reference is the terms' sum."""
-    heated = [(f, solved.temperatures) for f, solved in terms if solved.temperatures is not None]
+    heated = [(f, frame.temperatures) for f, frame in terms if frame.temperatures is not None]
     if not heated:
         return None
     factors, pieces = [f for f, _ in heated], zip(*(each for _, each in heated), strict=True)
@@ -131,39 +140,46 @@ def _distinct(records: Iterable[Record]) -> tuple[Record, ...]:
     return tuple(record for kept in by_function.values() for record in kept)
 
 
-def _facts(terms: Terms, setup: dict[str, Any], origins: dict[Any, float] | None) -> dict[str, Any]:
-    """Return the facts of the set-up, and those results that are linear in the loads."""
-    factors, reports = [factor for factor, _ in terms], [term.facts for _, term in terms]
-    facts = {key: value for key, value in setup.items() if key not in _OF_ONE_SOLVE}
-    facts["converged"] = all(report.get("converged", True) for report in reports)
-    if origins:
-        facts["iterations"] = sum(origin.iterations for origin in origins)
-    else:  # the terms may be sums of the same solves
-        facts["iterations"] = max(report.get("iterations", 0) for report in reports)
-    facts["warnings"] = list(dict.fromkeys(w for r in reports for w in r.get("warnings", ())))
-    if len(terms) == 1 and "strain_energy" in setup:
-        facts["strain_energy"] = factors[0] ** 2 * setup["strain_energy"]
-    if all("reactions" in report for report in reports):
-        facts["reactions"] = _by_name(factors, [r["reactions"] for r in reports], "force", "moment")
-    if all("acceleration" in report for report in reports):
-        rates = [report["acceleration"] for report in reports]
-        facts["acceleration"] = {key: _sum(factors, [r[key] for r in rates]) for key in rates[0]}
-    if heat := next((report["heat"] for report in reports if "heat" in report), None):
-        flows = [report.get("heat", {}).get("flows", ()) for report in reports]
-        facts["heat"] = heat | {"flows": _by_name(factors, flows, "power")}
-    return facts
+def _statics(terms: Terms) -> Array | None:
+    known = [frame.statics for _, frame in terms if frame.statics is not None]
+    if len(known) < len(terms):
+        return None
+    statics = known[0].copy()
+    statics[:, 0] = _sum([factor for factor, _ in terms], [one[:, 0] for one in known])
+    return statics
 
 
-def _by_name(
-    factors: Sequence[float], lists: Sequence[Sequence[dict[str, Any]]], *keys: str
-) -> list[dict[str, Any]]:
+def _reactions(terms: Terms) -> list[Reaction] | None:
+    known = [(factor, frame.reactions) for factor, frame in terms if frame.reactions is not None]
+    return _by_name(known, "force", "moment") if len(known) == len(terms) else None
+
+
+def _acceleration(terms: Terms) -> Acceleration | None:
+    known = [frame.acceleration for _, frame in terms if frame.acceleration]
+    if len(known) < len(terms):
+        return None
+    parts = [[each.linear, each.angular] for each in known]
+    return Acceleration(*_sums([factor for factor, _ in terms], parts))
+
+
+def _heat(terms: Terms) -> HeatBalance | None:
+    known = [(factor, frame.heat) for factor, frame in terms if frame.heat]
+    if not known:
+        return None
+    flows = _by_name([(factor, heat.flows) for factor, heat in known], "power")
+    return replace(known[0][1], flows=flows)
+
+
+def _by_name(terms: Sequence[tuple[float, Sequence[_Named]]], *keys: str) -> list[_Named]:
     """Add some values of the entries that have one name. Namesakes are matched in their order."""
-    sums: dict[tuple[str, int], dict[str, Any]] = {}
-    for factor, entries in zip(factors, lists, strict=True):
+    sums: dict[tuple[str, int], _Named] = {}
+    for factor, entries in terms:
         seen: dict[str, int] = {}
         for entry in entries:
-            seen[entry["name"]] = count = seen.get(entry["name"], 0) + 1
-            found = sums.setdefault((entry["name"], count), entry | dict.fromkeys(keys, 0.0))
-            for key in keys:
-                found[key] = found[key] + factor * np.asarray(entry[key])
+            seen[entry.name] = count = seen.get(entry.name, 0) + 1
+            earlier = sums.get((entry.name, count))
+            values: dict[str, Any] = {
+                key: getattr(earlier, key, 0.0) + factor * getattr(entry, key) for key in keys
+            }
+            sums[entry.name, count] = replace(earlier or entry, **values)
     return list(sums.values())

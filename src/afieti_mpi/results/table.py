@@ -7,8 +7,8 @@ from math import isfinite
 
 from ..base.errors import InputError
 from .files import PathLike, replacing
+from .paths import Curves
 from .sample import TENSOR_PARTS
-from .solved import Curves
 
 
 def write_table(path: PathLike, cases: Mapping[str, Sequence[Curves]]) -> None:

@@ -21,8 +21,8 @@ from ..base.errors import InputError
 from ..fem.grid import GridBasis
 from ..parallel.comm import together
 from .files import PathLike, prepare_output, replacing, settle, writing
+from .frame import Frame
 from .sample import Sample, quantities
-from .solved import Solved
 from .tiles import cells, grids, sample_tiles
 
 _FILE_NUMBERS = 2**22  # a file is closed once its points have this many, which bounds the memory
@@ -39,19 +39,19 @@ Arrays = dict[str, Array]
 class Column(NamedTuple):
     """An array of the file: one quantity of one solution."""
 
-    solved: Solved
+    frame: Frame
     quantity: str
 
     @property
     def width(self) -> int:
-        return 3 if self.quantity in _VECTORS else quantities(self.solved).get(self.quantity, 1)
+        return 3 if self.quantity in _VECTORS else quantities(self.frame).get(self.quantity, 1)
 
 
-def columns_of(solved: Solved, name: str | None = None) -> dict[str, Column]:
+def columns_of(frame: Frame, name: str | None = None) -> dict[str, Column]:
     """Return all quantities of a solution. Those of a named one are called "stress:name"."""
-    found = [*quantities(solved), *[_ERROR] * (solved.errors is not None)]
+    found = [*quantities(frame), *[_ERROR] * (frame.errors is not None)]
     ending = "" if name is None else f":{_printable(name)}"
-    return {quantity + ending: Column(solved, quantity) for quantity in found}
+    return {quantity + ending: Column(frame, quantity) for quantity in found}
 
 
 class _Layout:
@@ -74,8 +74,8 @@ class _Layout:
 
 def write_vtk(columns: Mapping[str, Column], path: PathLike) -> None:
     """Write solutions on one mesh to the path that rank 0 gives. The call is collective."""
-    solved, layout = next(iter(columns.values())).solved, _Layout(columns)
-    comm, chosen = solved.comm, None
+    frame, layout = next(iter(columns.values())).frame, _Layout(columns)
+    comm, chosen = frame.comm, None
     with together(comm):
         if comm.rank == 0:
             chosen = path, _folder(path), secrets.token_hex(4)
@@ -86,7 +86,7 @@ def write_vtk(columns: Mapping[str, Column], path: PathLike) -> None:
         # A failing rank tidies up before it tells the others: after a signal they may not answer.
         with together(comm), writing(path), ExitStack() as undo:
             undo.callback(_unlink, mine)
-            for count, grid in enumerate(_grids(solved, columns)):
+            for count, grid in enumerate(_grids(frame, columns)):
                 mine.append(folder / f"{run}-{comm.rank}-{count}.vtu")
                 _write_piece(mine[-1], grid, layout)
             undo.pop_all()
@@ -137,23 +137,23 @@ def _remove(files: list[Path], folder: Path) -> None:
         folder.rmdir()  # only if it is empty
 
 
-def _grids(solved: Solved, columns: Mapping[str, Column]) -> Iterator[Arrays]:
+def _grids(frame: Frame, columns: Mapping[str, Column]) -> Iterator[Arrays]:
     """Yield this rank's share of the solutions as unstructured grids, one per file."""
     parts: list[Arrays] = []
     count, width = 0, sum(column.width for column in columns.values())
-    solutions = dict.fromkeys(column.solved for column in columns.values())
-    for basis in grids(solved.pieces, sample_tiles):
+    solutions = dict.fromkeys(column.frame for column in columns.values())
+    for basis in grids(frame.pieces, sample_tiles):
         parts.append(_geometry(basis, count))
         for each in solutions:
             sample = Sample(each, basis)
-            own = {name: column for name, column in columns.items() if column.solved is each}
+            own = {name: column for name, column in columns.items() if column.frame is each}
             parts[-1] |= {name: _values(sample, basis, column) for name, column in own.items()}
         count += len(parts[-1]["points"])
         if count * width >= _FILE_NUMBERS:
-            yield _joined(parts, solved)
+            yield _joined(parts, frame)
             parts, count = [], 0
     if parts:
-        yield _joined(parts, solved)
+        yield _joined(parts, frame)
 
 
 def _values(sample: Sample, basis: GridBasis, column: Column) -> Array:
@@ -184,14 +184,14 @@ def _geometry(basis: GridBasis, start: int) -> Arrays:
     }
 
 
-def _joined(parts: list[Arrays], solved: Solved) -> Arrays:
+def _joined(parts: list[Arrays], frame: Frame) -> Arrays:
     """Join the parts of one file, emptying them as it goes to bound the memory."""
     grid = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
     count = len(grid["patch"])
     return grid | {
-        "rank": np.full(count, solved.comm.rank),
-        "offsets": 2**solved.dimension * np.arange(1, count + 1),
-        "types": np.full(count, _CELL_TYPES[solved.dimension]),
+        "rank": np.full(count, frame.comm.rank),
+        "offsets": 2**frame.dimension * np.arange(1, count + 1),
+        "types": np.full(count, _CELL_TYPES[frame.dimension]),
     }
 
 

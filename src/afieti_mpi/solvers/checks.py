@@ -8,7 +8,6 @@ from mpi4py import MPI
 from ..base.arrays import Array, Mask
 from ..constraints.space import Space
 from ..operators.algebra import Operator
-from ..operators.torn import TornOperator
 from ..parallel.comm import total
 from ..parallel.petsc import multiply
 from .method import Case, Context, Method, State
@@ -44,7 +43,7 @@ def check(method: Method, case: Case, state: State, error_energies: Array) -> Ch
 
     # Dividing by the largest displacement keeps the squares finite, in any units.
     displacement, stiffness = state.displacement / largest, space.scatter(weights[:, None])
-    energies = piece_energies(context, method.approximation, displacement, method.operator)
+    energies = piece_energies(method, displacement)
     loaded = (case.forces / largest) ** 2 / stiffness
     equilibrium_error = _equilibrium_error(method, case, state)
     if (springs := _stiff_springs(method)) is not None:
@@ -70,17 +69,13 @@ def piece_sums(context: Context, values: Array) -> Array:
     return np.add.reduceat(values, space.components * space.bounds[:-1])
 
 
-def piece_energies(
-    context: Context, torn: TornOperator, displacement: Array, operator: Operator | None = None
-) -> Array:
-    """Return u·K·u on each of this rank's pieces, without the energy of springs or of a mass.
-
-    K is that of the torn operator, unless another `operator` on the same pieces is given.
-    """
+def piece_energies(method: Method, displacement: Array) -> Array:
+    """Return u·K·u on each of this rank's pieces, without the energy of springs or of a mass."""
+    context, operator = method.context, method.operator
     strained, forces = displacement.copy(), np.empty_like(displacement)
     # A piece may move far more than it strains.
-    context.guard(torn.remove_rigid, strained)
-    context.guard(_floating_part(operator or torn).apply, strained, forces)
+    context.guard(method.approximation.remove_rigid, strained)
+    context.guard(_floating_part(operator).apply, strained, forces)
     return np.abs(piece_sums(context, strained * forces))
 
 

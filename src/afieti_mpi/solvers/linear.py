@@ -21,7 +21,7 @@ from ..parallel.clock import Clock
 from ..parallel.comm import Guard, together
 from ..parallel.memory import shortage
 from ..parallel.options import given_options
-from ..parallel.petsc import Keeper
+from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import krylov_solver
 from ..problem.settings import Settings
 from .afieti import afieti_method
@@ -100,6 +100,7 @@ class LinearSolver:
         self._glued_on, self._coarse_on = cache(GluedSpace), cache(CoarseSpace)
         self._of_operators: Keeper | None = None
         self._balancing: Primal | None = None
+        self._averaging: PETSc.Mat | None = None
         self._is_factored = False
 
     def set_operators(self, operator: Operator, approximation: Operator | None = None) -> None:
@@ -109,7 +110,7 @@ class LinearSolver:
         """
         keep, earlier = self.context.keep, self._of_operators
         with self.context.clock.phase("local"), together(keep.comm):
-            self._approximation = TornOperator.of_sum(approximation or operator)
+            self._approximation = TornOperator(approximation or operator)
         self.operator, self._is_exact = operator, approximation is None
         self._of_operators = keep.enter_context(Keeper(keep.comm))
         self._balancing, self._is_factored = None, False
@@ -164,6 +165,19 @@ class LinearSolver:
         reactions = unit * self.constraints.dirichlet.converted(pinned, state.reactions)
         return Answer(field, reactions, unit * outcome.checks.energy, self.method.name, outcome)
 
+    def inner_forces(self, field: Array) -> Array:
+        """Return K·u on the torn dofs, as accurately as a solve has it. It does not communicate."""
+        strained, stiffness = field.copy(), next(iter(self.operator.terms))
+        self._approximation.remove_rigid(strained)
+        return Operator.of(stiffness).times(strained)
+
+    def shared(self, forces: Array) -> Array:
+        """Share forces on the glued dofs among the copies, in proportion to their stiffness."""
+        if self._averaging is None:
+            rows = self.constraints.copies.averaging(self._approximation.weights)
+            self._averaging = self.context.keep.matrix(rows)
+        return multiply(self._averaging, forces)
+
     def set_up_glued(self) -> GluedSpace:
         """Return the glued dofs under the supports alone, without any pins."""
         return self._glued_on(self.context)
@@ -216,9 +230,7 @@ class LinearSolver:
     def _primal(self, make: InverseFactory) -> Primal:
         assert self._of_operators is not None
         glued = self._glued_on(self._pinned)
-        primal = Primal(glued, self._approximation, make, self._of_operators)
-        primal.operator = self.operator
-        return primal
+        return Primal(self._of_operators, glued, self.operator, self._approximation, make)
 
     def _krylov_type(self, method: Method) -> str:
         """Return the method's own type, unless it rests on a factor of another operator."""

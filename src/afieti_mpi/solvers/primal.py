@@ -48,18 +48,18 @@ def supported_inverse(glued: GluedSpace, inverse: Inverse, unit: float = 1.0) ->
 
 
 class Primal:
-    """The `Method` whose unknowns are the glued dofs."""
+    """The `Method` whose unknowns are the glued dofs. `keep` owns its PETSc objects."""
 
     def __init__(
         self,
+        keep: Keeper,
         glued: GluedSpace,
+        operator: Operator,
         approximation: TornOperator,
         make_inverse: InverseFactory,
-        keep: Keeper | None = None,
     ) -> None:
-        self.context, self.glued, keep = glued.context, glued, keep or glued.context.keep
-        self.operator: Operator = approximation
-        self.approximation = approximation
+        self.context, self.glued = glued.context, glued
+        self.operator, self.approximation = operator, approximation
         self.inverse = inverse = make_inverse(keep, glued, approximation)
         self.name, self.krylov = inverse.name, inverse.krylov
         self.coarse, self.coarse_dofs = inverse.coarse, inverse.coarse_dofs
@@ -90,7 +90,7 @@ class Primal:
 
     def error_energies(self, residual: Array, correction: Array) -> Array:
         error = multiply(self.glued.prolongation, correction)
-        return piece_energies(self.context, self.approximation, error)
+        return piece_energies(self, error)
 
     def shortcuts(self) -> AbstractContextManager[None]:
         return nullcontext()

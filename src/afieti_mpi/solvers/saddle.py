@@ -142,7 +142,7 @@ class SaddlePoint(ABC):
         gaps = multiply(self._scaled_jump, jumps, transposed=True)
         forces = np.empty_like(gaps)
         self.context.guard(self._local.schur, gaps, forces)
-        local = piece_energies(self.context, self.approximation, correction[: self._size])
+        local = piece_energies(self, correction[: self._size])
         return np.asarray(local + np.abs(piece_sums(self.context, gaps * forces)))
 
     def _constraint_values(self, case: Case) -> Array:

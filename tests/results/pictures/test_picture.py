@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from known_fields import block, ring, solution_of
+from known_fields import block, frame_of, ring, solution_of
 from matplotlib.image import imread
 from mpi4py import MPI
 
@@ -17,7 +17,7 @@ from afieti_mpi.results.sample import Sample
 
 
 def surface_of(patches, quads=500, **mesh):
-    solved = solution_of(patches, **mesh)._solved
+    solved = frame_of(solution_of(patches, **mesh))
     share = quads / wanted_quads(solved.pieces)
     parts = sample_surface(solved.pieces, share, lambda basis: Sample(solved, basis).values)
     return Surface.joined(parts)

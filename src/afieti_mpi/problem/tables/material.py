@@ -14,6 +14,7 @@ from ...base.errors import InputError
 from ...physics.anisotropy import stiffness_along_axes
 from ...physics.axes import Axes
 from ...physics.properties import Property
+from ...physics.solid import SOLID_LAWS
 from ..fields import Function, Scalar, Vector
 from .keys import (
     OnPatches,
@@ -54,6 +55,7 @@ class Material(OnPatches):
         expansion: The thermal strain per degree, as one value or three along the axes.
         conductivity: The thermal conductivity, as one value or three along the axes.
         reference_temperature: The temperature at which it is free of stress. The default is 0.
+        law: The law between strain and stress: "hooke".
         patches: The numbers of the patches that it fills. By default it fills all patches.
         subdomain: Ids or names of the geometry's subdomains, in place of `patches`.
 
@@ -74,6 +76,7 @@ class Material(OnPatches):
     expansion: Scalars | None = None
     conductivity: Scalars | None = None
     reference_temperature: Scalar | None = None
+    law: str = "hooke"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -93,6 +96,7 @@ class Material(OnPatches):
             conductivity=partial(_one_or_three, check=_positive),
             reference_temperature=folded,
         )
+        checks.store(self, law=checks.choice("law", self.law, tuple(SOLID_LAWS)))
         if self._anisotropic:
             self._check_anisotropic()
         elif self.lame is not None:

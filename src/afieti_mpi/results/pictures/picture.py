@@ -11,9 +11,11 @@ from ...base.errors import InputError
 from ...fem.grid import GridBasis
 from ...parallel.comm import together, total
 from ..files import PathLike
+from ..frame import Frame
 from ..maxima import NAMES, Maximum, maxima
+from ..paths import Curves
 from ..sample import CONTINUOUS, Sample, quantities
-from ..solved import Curves, Solved
+from ..sites import Sites
 from . import canvas, plots
 from .fields import Shown, field_named
 from .raster import Raster, best_view, view_from
@@ -25,38 +27,43 @@ _SAME = 1e-3  # a value on the surface this close to the maximum is the maximum
 
 
 def write_picture(
-    solved: Solved, path: PathLike, field: str | None, view: Sequence[float] | None, caption: str
+    frame: Frame,
+    sites: Sites,
+    path: PathLike,
+    field: str | None,
+    view: Sequence[float] | None,
+    caption: str,
 ) -> None:
     """Sample the surface on every rank, and draw it on rank 0. The call is collective."""
-    comm, d = solved.comm, solved.dimension
-    share = QUADS / total(comm, [wanted_quads(solved.pieces)])[0]
+    comm, d = frame.comm, frame.dimension
+    share = QUADS / total(comm, [wanted_quads(frame.pieces)])[0]
     with together(comm):
-        known = [*quantities(solved), *["estimated_error"] * (solved.errors is not None)]
-        shown, frame = field_named(field, known, d), checked_view(view, d)
+        known = [*quantities(frame)]
+        if frame.errors is not None:
+            known.append("estimated_error")
+        shown, camera = field_named(field, known, d), checked_view(view, d)
         if comm.rank == 0:
             canvas.check_picture(path)
 
         def values_of(basis: GridBasis) -> Array:
             """Return the field, a number for the element, and the displacement."""
-            sample = Sample(solved, basis)
+            sample = Sample(frame, basis)
             sizes = [len(along.edges) for along in basis.batch.bases]
             numbers = np.array([[piece.number] for piece in sample.pieces])
             # Where the samples skip elements, those are too small to draw.
             seen = all(not 1 < len(t) < n for t, n in zip(basis.grid, sizes, strict=True))
             element = seen * np.ravel_multi_index(sample.elements, sizes) + 2.0**24 * numbers
-            moved = 0 * basis.x if solved.conduction else sample.values
+            moved = 0 * basis.x if frame.conduction else sample.values
             return np.array([shown.of(sample), element, *moved])
 
-        parts = sample_surface(solved.pieces, share, values_of)
-    curves = solved.sites.tables(solved)[: plots.MOST_PATHS] if solved.sites else []
-    peaks = maxima(
-        solved, solved.sites, [n for n in NAMES if n in (shown.quantity, "displacement")]
-    )
+        parts = sample_surface(frame.pieces, share, values_of)
+    curves = sites.tables(frame)[: plots.MOST_PATHS]
+    peaks = maxima(frame, sites, [n for n in NAMES if n in (shown.quantity, "displacement")])
     gathered = comm.gather(parts)
     with together(comm):
         if gathered:
             surface = Surface.joined([part for rank in gathered for part in rank])
-            _draw(surface, shown, frame, caption, curves, path, peaks)
+            _draw(surface, shown, camera, caption, curves, path, peaks)
 
 
 def checked_view(view: Any, dimension: int) -> Array | None:

@@ -17,19 +17,18 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import listing
 from ..base.errors import InputError
+from ..constraints.space import Space
 from ..parallel.comm import together
 from ..parallel.hosting import one_thread
-from .entries import case_entries, whole_report
-from .files import PathLike
-from .finder import ANY_PATCH
-from .norms import norms
-from .points import as_users_see, at_parameters
-from .report import plain
-from .sample import CONTINUOUS, quantities
-from .sites import Sites
-from .solved import Located, Solved, estimated, refuse_changed
-from .sums import combined
-from .table import write_table
+from ..results.files import PathLike
+from ..results.finder import ANY_PATCH
+from ..results.frame import Frame, refuse_changed
+from ..results.points import as_users_see, at_parameters
+from ..results.report import Report, entries_of, plain, report_of
+from ..results.sample import CONTINUOUS, quantities
+from ..results.sites import Sites
+from ..results.sums import combined
+from ..results.table import write_table
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -58,22 +57,28 @@ class Solution:
 
     __array_ufunc__ = None  # so that a numpy number times a solution is left to `__rmul__`
 
-    def __init__(self, solved: Solved, cases: Mapping[str, Solved] | None = None) -> None:
-        self._solved, self._cases = solved, cases or {}
+    def __init__(
+        self, frame: Frame, sites: Sites, cases: Mapping[str, Frame] | None = None
+    ) -> None:
+        self._frame, self._sites, self._cases = frame, sites, cases or {}
+        self._estimating: float | None = None  # the seconds that the estimate has taken
+        self._report: Report | None = None
 
     def __repr__(self) -> str:
-        facts = vars(self).get("_report") or self._solved.facts
+        frame = self._frame
+        known = {"strain_energy": frame.strain_energy, "estimated_error": frame.estimated_error}
+        report = self._report or entries_of(frame.run) | known
         keys = ("converged", "method", "iterations", "dofs", "patches", "degree", "ranks")
-        shown = {key: repr(value) for key, value in plain({k: facts.get(k) for k in keys}).items()}
-        results = {key: facts.get(key) for key in ("strain_energy", "estimated_error")}
-        results |= {f"max_{key}": peak["value"] for key, peak in facts.get("maximum", {}).items()}
+        shown = {key: repr(report[key]) for key in keys if key in report}
+        results = {key: report.get(key) for key in known}
+        results |= {f"max_{key}": peak["value"] for key, peak in report.get("maximum", {}).items()}
         shown |= {key: f"{value:.6g}" for key, value in results.items() if value is not None}
         shown |= {"cases": repr(list(self._cases))} if self._cases else {}
         return f"Solution({', '.join(f'{key}={value}' for key, value in shown.items())})"
 
     def _repr_png_(self) -> bytes | None:
         """Return a picture for a notebook, unless other ranks would have to take part in it."""
-        if self._solved.comm.size > 1 or find_spec("matplotlib") is None:
+        if self._frame.comm.size > 1 or find_spec("matplotlib") is None:
             return None
         with TemporaryDirectory() as folder:
             self.write_picture(path := Path(folder, "solution.png"))
@@ -82,7 +87,7 @@ class Solution:
     def __add__(self, other: Solution) -> Solution:
         if not isinstance(other, Solution):
             return NotImplemented
-        return Solution(combined([(1.0, self._solved), (1.0, other._solved)]))
+        return Solution(combined([(1.0, self._frame), (1.0, other._frame)]), self._sites)
 
     def __radd__(self, other: int) -> Solution:
         if not isinstance(other, int) or other:  # `sum` starts from 0
@@ -92,14 +97,14 @@ class Solution:
     def __sub__(self, other: Solution) -> Solution:
         if not isinstance(other, Solution):
             return NotImplemented
-        return Solution(combined([(1.0, self._solved), (-1.0, other._solved)]))
+        return Solution(combined([(1.0, self._frame), (-1.0, other._frame)]), self._sites)
 
     def __mul__(self, factor: float) -> Solution:
         if not isinstance(factor, Real):
             return NotImplemented
         if not math.isfinite(factor):
             raise InputError(f"a solution cannot be scaled by {factor}; the factor must be finite")
-        return Solution(combined([(float(factor), self._solved)]))
+        return Solution(combined([(float(factor), self._frame)]), self._sites)
 
     __rmul__ = __mul__
 
@@ -122,7 +127,10 @@ class Solution:
         Raises:
             InputError: On every rank, if the problem's exact solution cannot be evaluated.
         """
-        copy: dict[str, Any] = plain(self._report)
+        if self._report is None:
+            self._estimate()
+            self._report = report_of(self._frame, self._sites, self._cases, self._estimating or 0.0)
+        copy: Report = plain(self._report)
         return copy
 
     def displacement(self, points: ArrayLike) -> Array:
@@ -190,7 +198,7 @@ class Solution:
             The power per area, of shape (n, d).
 
         Raises:
-            InputError: As `stress` does, or if no conduction was solved.
+            InputError: As `stress` does, or if no conduction was frame.
         """
         return self._at("heat_flux", points, patch)
 
@@ -204,12 +212,15 @@ class Solution:
         Raises:
             InputError: If a split patch is too large to be held on one rank; use `vector` then.
         """
-        return self._solved.coefficients()
+        return self._frame.patches.joined()
 
     @cached_property
     def vector(self) -> PETSc.Vec:
         """The displacement as a distributed PETSc Vec over the glued dofs, with block size d."""
-        return self._solved.vector()
+        from ..parallel.petsc import new_vector
+
+        glued = self._frame.glued
+        return new_vector(self._frame.comm, glued, glued.shape[1])
 
     def write_vtk(self, path: PathLike) -> None:
         """Write every field for ParaView. Those of load cases have names such as "stress:wind".
@@ -223,12 +234,11 @@ class Solution:
         Raises:
             InputError: On every rank, if the name has another suffix or a file cannot be written.
         """
-        from .vtk import columns_of, write_vtk
+        from ..results.vtk import columns_of, write_vtk
 
-        self._refuse_changed()
-        solved, cases = self._estimated
-        columns = columns_of(solved)
-        for name, case in cases.items():
+        self._estimate()
+        columns = columns_of(self._frame)
+        for name, case in self._cases.items():
             columns |= columns_of(case, name)
         with one_thread():
             write_vtk(columns, path)
@@ -255,9 +265,9 @@ class Solution:
                 case, the name has another suffix, or the file cannot be written.
         """
         self._refuse_changed()
-        needed = self._solved.comm.bcast(field == "estimated_error")
-        solved, cases = self._estimated if needed else (self._solved, self._cases)
-        picture_of(cases or {"": solved}, path, field, view, case, {})
+        if self._frame.comm.bcast(field == "estimated_error"):
+            self._estimate()
+        picture_of(self._cases or {"": self._frame}, self._sites, path, field, view, case, {})
 
     def write_csv(self, path: PathLike) -> None:
         """Write the values along the problem's paths, with a row for each point of each case.
@@ -268,7 +278,7 @@ class Solution:
         Raises:
             InputError: On every rank, if there is no path, or the file cannot be written.
         """
-        comm, cases = self._solved.comm, self._cases or {"": self._solved}
+        comm, cases = self._frame.comm, self._cases or {"": self._frame}
         self._refuse_changed()
         with one_thread():
             found = {name: self._sites.tables(case) for name, case in cases.items()}
@@ -277,56 +287,36 @@ class Solution:
                 write_table(path, found)
 
     def _refuse_changed(self) -> None:
-        refuse_changed([self._solved, *self._cases.values()])
+        refuse_changed([self._frame, *self._cases.values()])
 
-    @cached_property
-    def _sites(self) -> Located:
-        solved = self._solved
-        return solved.sites or Sites(solved.comm, solved.dimension, solved.pieces, solved.probes)
+    def _estimate(self) -> None:
+        """Give the frames their estimated errors, unless that has been done. Collective."""
+        from ..analysis.estimate import estimated
 
-    @cached_property
-    def _estimated(self) -> tuple[Solved, Mapping[str, Solved]]:
-        """The solution and its cases with their errors, which are estimated on first use."""
-        start = time.perf_counter()
-        with one_thread():
-            found = estimated([*self._cases.values()] or [self._solved])
-        self._estimate_seconds = time.perf_counter() - start
-        return found[0], dict(zip(self._cases, found, strict=False))
-
-    @cached_property
-    def _report(self) -> dict[str, Any]:
         self._refuse_changed()
-        solved, named = self._estimated
-
-        def compute() -> dict[str, Any]:
-            own = case_entries(solved, self._sites)
-            cases = [
-                {"name": name, **(own if case is solved else case_entries(case, self._sites))}
-                for name, case in named.items()
-            ]
-            return norms(solved) | own | {"cases": cases or None}
-
-        every = [solved, *named.values()]
-        warnings = dict.fromkeys(w for case in every for w in case.facts.get("warnings", ()))
-        facts = solved.facts | {"warnings": list(warnings)}
-        return whole_report(solved, facts, compute, self._estimate_seconds)
+        if self._estimating is None:
+            start = time.perf_counter()
+            with one_thread():
+                frames = estimated([*self._cases.values()] or [self._frame])
+            self._frame, self._cases = frames[0], dict(zip(self._cases, frames, strict=False))
+            self._estimating = time.perf_counter() - start
 
     def _at(self, name: str, points: ArrayLike, patch: int | None) -> Array:
         """Check the user's points and patch on all ranks together, and evaluate a quantity."""
-        solved, finder = self._solved, self._sites.finder
-        count, widths = finder.patch_count, quantities(solved)
-        with together(solved.comm):
+        frame, finder = self._frame, self._sites.set_up_finder()
+        count, widths = finder.patch_count, quantities(frame)
+        with together(frame.comm):
             if name not in widths:
                 reason = _LACKS.get(name, "its analysis is conduction alone")
                 raise InputError(f"this solution has no {name.replace('_', ' ')}, since {reason}")
-            checked = _checked(points, solved.dimension)
+            checked = _checked(points, frame.dimension)
             whole = isinstance(patch, int | np.integer) and not isinstance(patch, bool)
             if patch is not None and not (whole and 0 <= patch < count):
                 raise InputError(f"patch = {patch!r} does not exist; patches run 0 to {count - 1}")
-        if name != ("temperature" if solved.conduction else "displacement"):
-            refuse_changed([solved])
+        if name != ("temperature" if frame.conduction else "displacement"):
+            refuse_changed([frame])
         patches = np.full(len(checked), ANY_PATCH if patch is None else patch)
-        evaluate = partial(at_parameters, solved, [name])
+        evaluate = partial(at_parameters, frame, [name])
         values = finder.values(checked, patches, evaluate, _label, continuous=name in CONTINUOUS)
         return as_users_see(name, values.reshape(len(checked), widths[name]))
 
@@ -339,7 +329,8 @@ def check_case(case: str | None, names: Sequence[str]) -> None:
 
 
 def picture_of(
-    cases: Mapping[str, Solved],
+    cases: Mapping[str, Frame],
+    sites: Sites,
     path: PathLike,
     field: str | None,
     view: Sequence[float] | None,
@@ -347,15 +338,15 @@ def picture_of(
     captions: Mapping[str, str],
 ) -> None:
     """Draw one of some named solutions, by default the first. The call is collective."""
-    from .pictures.picture import write_picture
+    from ..results.pictures.picture import write_picture
 
-    first, solved = next(iter(cases.items()))
-    field, view, case = solved.comm.bcast((field, view, case))
-    with together(solved.comm):
+    first, frame = next(iter(cases.items()))
+    field, view, case = frame.comm.bcast((field, view, case))
+    with together(frame.comm):
         check_case(case, list(cases))
     name = case or first
     with one_thread():
-        write_picture(cases[name], path, field, view, captions.get(name, name))
+        write_picture(cases[name], sites, path, field, view, captions.get(name, name))
 
 
 def _checked(points: ArrayLike, dimension: int) -> Array:
@@ -377,9 +368,19 @@ def _checked(points: ArrayLike, dimension: int) -> Array:
     return array.astype(float)
 
 
-def solved_of(solution: Solution) -> Solved:
-    """Return the data behind a solution."""
-    return solution._solved
+def torn_guess(guess: object, space: Space) -> Array:
+    """Return the torn dofs of a solution on the same mesh, or refuse any other. Collective."""
+    with together(space.comm):
+        if not isinstance(guess, Solution):
+            raise InputError("guess must be a Solution, such as an earlier one of this Solver")
+        frame = guess._frame
+        theirs, ours = ([(p.number, p.bases) for p in s.pieces] for s in (frame, space.mesh))
+        size = sum(dofs.size for dofs in frame.dofs)
+        if theirs != ours or size != space.size or frame.comm.size != space.comm.size:
+            raise InputError(
+                "guess must be a solution for the same field, on the same mesh and ranks"
+            )
+    return np.concatenate([np.empty(0), *frame.dofs], axis=None)
 
 
 def _label(index: int) -> str:

@@ -1,7 +1,7 @@
 """The lowest vibration modes of a supported, a partly free or a free body."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice, pairwise
 
@@ -10,15 +10,23 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..base.arrays import Array
-from ..base.errors import InputError
+from ..base.errors import ConvergenceError, InputError
 from ..constraints.nullspace import PartModes
+from ..parallel.clock import Clock
 from ..parallel.comm import together, total
 from ..parallel.memory import shortage
 from ..parallel.petsc import Keeper
+from ..parallel.shells import Action
+from ..problem.model import notes_on_modes
+from ..results.entries import Convergence, Vibration
+from ..results.frame import Frame
+from ..results.report import entries_of, plain
 from ..solvers.eigen import Eigenpairs, Eigensolver, workspace
 from ..solvers.pencil import Pencil
 from ..solvers.primal import Primal
-from .static import LoadCase, Static
+from .part import Part, new_frame, new_run
+from .static import Watch
+from .system import System
 
 # The error of an eigenvalue is about the square of its vector's, which may so be this times √rtol.
 _TOLERANCE = 0.1
@@ -30,35 +38,26 @@ _REPEATED = 1e-8
 _NO_PART = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Spectrum:
-    """The modes by rising eigenvalue ω², in the user's units, with the rigid ones first."""
+def vibration_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
+    """Return the `count` lowest modes, rigid ones first, each with unit mass. Collective.
 
-    eigenvalues: Array
-    shapes: list[Array]  # on the torn dofs, with unit mass
-    effective_masses: Array  # (modes, d)
-    residuals: Array
-    iterations: int  # the applications of the preconditioner or of the inverse
-    method: str
-    converged: bool
-    warnings: tuple[str, ...]
-
-
-def lowest_modes(static: Static, count: int, watch: Callable[[float], None]) -> Spectrum:
-    """Find `count` modes, and tell `watch` the share that is done. Collective."""
-    comm, settings = static.space.comm, static.solver.settings
-    _check_count(static, count)
-    with Keeper(comm) as keep:
-        linear, mass = static.solver, static.set_up_mass()
-        if settings.method == "afieti":
-            name, inverse = "afieti", partial(_by_solves, static)
+    Raises:
+        ConvergenceError: If a mode is missing, or misses its tolerance.
+    """
+    system, linear, clock = part.system, part.solver, Clock()
+    with clock.stage("solve"), Keeper(part.comm) as keep:
+        _check_count(system, count)
+        mass = system.set_up_mass()
+        if linear.settings.method == "afieti":
+            method, inverse = linear.method, _by_solves(part)
         else:
-            primal = linear.set_up_primal()
-            name, inverse = primal.name, partial(_by_preconditioner, primal)
+            method = primal = linear.set_up_primal()
+            inverse = partial(_by_preconditioner, primal)
         pencil = Pencil(keep, linear.set_up_glued(), linear.method, mass, inverse)
-        rigid = _rigid_modes(static, pencil, count)
-        tolerance, wanted = _TOLERANCE * np.sqrt(settings.rtol), count - rigid.shape[1]
-        solver = Eigensolver(pencil, name != "balancing", tolerance, settings.max_iterations, watch)
+        rigid = _rigid_modes(system, pencil, count)
+        tolerance, wanted = _TOLERANCE * np.sqrt(linear.settings.rtol), count - rigid.shape[1]
+        exact, limit = method.name != "balancing", linear.settings.max_iterations
+        solver = Eigensolver(pencil, exact, tolerance, limit, partial(watch, "modes"))
         pairs = Eigenpairs(np.empty(0), rigid[:, :0], np.empty(0))
         if wanted:
             pairs = solver.lowest(wanted, rigid)
@@ -66,36 +65,48 @@ def lowest_modes(static: Static, count: int, watch: Callable[[float], None]) -> 
         if complete and pairs.residuals.max(initial=0) > tolerance and linear.use_factored_form():
             again = solver.refined(wanted, rigid, pairs.vectors)
             pairs = again if len(again.values) == wanted else pairs
-        vectors = np.hstack([rigid, _aligned(static, pencil, pairs)])
-        shapes = [pencil.to_torn(vector) for vector in vectors.T]
-    zeros, worst = np.zeros(rigid.shape[1]), pairs.residuals.max(initial=0)
-    shapes = [shape * np.sqrt(pencil.unit / static.operator.unit) for shape in shapes]
-    axes = np.eye(static.space.dimension)
-    momenta = [mass.times(static.space.scatter(axis)) for axis in axes]
-    limited = (
-        f"round-off limits the mode shapes to a relative accuracy of about {worst:.0e}, as it "
-        "does on very thin parts and at high contrasts of stiffness"
-    )
-    converged = complete and bool(worst <= max(tolerance, _ROUND_OFF_LIMIT))
-    return Spectrum(
-        eigenvalues=np.r_[zeros, pairs.values * pencil.unit],
-        shapes=shapes,
-        effective_masses=total(comm, [[shape @ m for m in momenta] for shape in shapes]) ** 2,
-        residuals=np.r_[zeros, pairs.residuals],
-        iterations=pencil.applications,
-        method=name,
-        converged=converged,
-        warnings=(limited,) * bool(converged and worst > tolerance),
-    )
+        vectors = np.hstack([rigid, _aligned(system, pencil, pairs)])
+        scale = np.sqrt(pencil.unit / system.operator.unit)
+        shapes = [scale * pencil.to_torn(vector) for vector in vectors.T]
+        momenta = [mass.times(system.space.scatter(axis)) for axis in np.eye(system.mesh.dimension)]
+        masses = total(part.comm, [[shape @ m for m in momenta] for shape in shapes]) ** 2
+
+    zeros, worst = np.zeros(rigid.shape[1]), float(pairs.residuals.max(initial=0))
+    eigenvalues, residuals = np.r_[zeros, pairs.values * pencil.unit], np.r_[zeros, pairs.residuals]
+    frequencies = np.sqrt(np.abs(eigenvalues)) / (2 * np.pi)
+    modes = list(map(Vibration, frequencies, masses, residuals))
+    converged = complete and worst <= max(tolerance, _ROUND_OFF_LIMIT)
+    convergence = Convergence(converged, pencil.applications, linear.settings.rtol, worst)
+    run = new_run(part, "modes", method, convergence, clock)
+    run = replace(run, notes=tuple(notes_on_modes(part.problem)))
+    if not converged:
+        with together(part.comm):
+            raise ConvergenceError(
+                f"the modes have not converged after {pencil.applications} iterations: "
+                f"{len(shapes)} were found, with residuals up to {worst:.1e}; try another method, "
+                "a higher max_iterations, or a larger rtol",
+                entries_of(run) | {"modes": plain(modes)},
+            )
+    if worst > tolerance:
+        run = run.warned(
+            f"round-off limits the mode shapes to a relative accuracy of about {worst:.0e}, as it "
+            "does on very thin parts and at high contrasts of stiffness"
+        )
+    # The strain energy of a mode of unit mass is ω²/2, unless springs hold a part of it.
+    energies = [None if system.surface else value / 2 for value in eigenvalues]
+    return [
+        replace(new_frame(part, shape, run), mode=mode, strain_energy=energy)
+        for shape, mode, energy in zip(shapes, modes, energies, strict=True)
+    ]
 
 
-def _check_count(static: Static, count: int) -> None:
-    comm, constraints = static.space.comm, static.constraints
+def _check_count(system: System, count: int) -> None:
+    comm, constraints = system.space.comm, system.constraints
     own = constraints.copies.size - len(constraints.dirichlet.rows[0])
     dofs = int(total(comm, [own])[0])
-    short = shortage(comm, 8.0 * static.space.size * workspace(count))
+    short = shortage(comm, 8.0 * system.space.size * workspace(count))
     with together(comm):
-        source = static.mesh.summary.source
+        source = system.mesh.summary.source
         if count > dofs:
             raise InputError(
                 f"{source}count = {count} is more modes than the mesh has, which is {dofs}; "
@@ -112,20 +123,25 @@ def _by_preconditioner(primal: Primal, x: PETSc.Vec, y: PETSc.Vec) -> None:
     primal.glued.zero_constrained(y.array_w)
 
 
-def _by_solves(static: Static, x: PETSc.Vec, y: PETSc.Vec) -> None:
-    """Write the static answer to the forces x. The residuals of the modes show if it was poor."""
-    loading = static.nodal_loading(x.array_r * static.operator.unit)
-    outcome = static.solve(LoadCase(loading, static.constraints.at_rest))
-    y.array_w[:] = static.solver.set_up_glued().at_masters(outcome.state.displacement)
+def _by_solves(part: Part) -> Action:
+    """Return the inverse by whole static solves. The modes' residuals show if one was poor."""
+    system, linear = part.system, part.solver
+    glued, at_rest = linear.set_up_glued(), system.constraints.at_rest()
+
+    def solve(x: PETSc.Vec, y: PETSc.Vec) -> None:
+        forces = linear.shared(x.array_r * system.operator.unit)
+        y.array_w[:] = glued.at_masters(linear.solve(system.balanced(forces, at_rest)).field)
+
+    return solve
 
 
-def _rigid_modes(static: Static, pencil: Pencil, count: int) -> Array:
+def _rigid_modes(system: System, pencil: Pencil, count: int) -> Array:
     """Return up to `count` free motions, M-orthonormal, with each part's translations first."""
-    space, masters = static.space, static.constraints.copies.masters
+    space, masters = system.space, system.constraints.copies.masters
     parts, part_modes = space.mesh.parts[space.piece_of(masters)], PartModes(space)
 
     def motions() -> Iterator[Array]:
-        for free in static.free_modes:
+        for free in system.free_modes:
             modes = part_modes.at(free.part, space.points[masters])
             modes[parts != free.part] = 0
             for amplitudes in (free.amplitudes @ _echelon(free.amplitudes.T)).T:
@@ -138,18 +154,18 @@ def _rigid_modes(static: Static, pencil: Pencil, count: int) -> Array:
     return np.asarray(vectors @ np.linalg.inv(factor))
 
 
-def _aligned(static: Static, pencil: Pencil, pairs: Eigenpairs) -> Array:
+def _aligned(system: System, pencil: Pencil, pairs: Eigenpairs) -> Array:
     """Fix each mode's sign, and the basis of each eigenspace, alike on any number of ranks.
 
     The first mode of an eigenspace takes all its effective mass along x, the next all that along y,
     and so on. Smooth fields without any symmetry decide the rest.
     """
-    space, values = static.space, pairs.values
+    space, values = system.space, pairs.values
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > _REPEATED * values).tolist()
     groups = [slice(*ends) for ends in pairwise([*starts, len(values)])]
     if not groups:
         return pairs.vectors
-    masters, d = static.constraints.copies.masters, space.dimension
+    masters, d = system.constraints.copies.masters, space.dimension
     boxes = space.mesh.summary.part_boxes
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
     points, random = (space.points[masters] - low) / (high - low), np.random.default_rng(0)

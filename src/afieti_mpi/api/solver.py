@@ -8,18 +8,26 @@ from typing import TYPE_CHECKING, Any, Self
 
 from mpi4py import MPI
 
-from .base.errors import InputError
-from .parallel.comm import is_on_every_rank
-from .parallel.hosting import collect_garbage, communicator, lend, one_thread
-from .problem.model import Problem, as_modes, mode_count
-from .problem.tables import Load, Support
-from .results.modes import Modes
-from .results.solution import Solution
+from ..base import checks
+from ..base.errors import InputError
+from ..parallel.comm import is_on_every_rank, together
+from ..parallel.hosting import collect_garbage, communicator, lend, one_thread
+from ..problem.materials import require_mass
+from ..problem.model import Problem, as_modes, mode_count
+from ..problem.settings import settings_of
+from ..problem.tables import Load, Support
+from ..problem.tables.keys import entries
+from .modes import Modes
+from .solution import Solution, torn_guess
 
 if TYPE_CHECKING:
     from petsc4py import PETSc
 
-    from .analysis.session import Session
+    from ..analysis.hosted import HostObjects
+    from ..analysis.part import Part
+    from ..analysis.static import Supports
+    from ..base.arrays import Array
+    from ..results.frame import Frame
 
 
 def solve(problem: Problem, comm: MPI.Comm | PETSc.Comm | None = None, **options: Any) -> Solution:
@@ -105,14 +113,27 @@ class Solver:
     ) -> None:
         private = communicator(comm)
         # These import PETSc, which must not start before the communicator is known.
-        from .analysis.session import open_session
-        from .parallel.petsc import Keeper
+        from ..analysis.part import set_up
+        from ..parallel.petsc import Keeper
 
-        self._session: Session | None = None
+        # The command line's bar: it is told what a long analysis is doing, and the share done.
+        self.progress: Callable[[str, float], None] = lambda *_: None
         self._keep: Keeper | None = Keeper(private)
+        self._part: Part | None = None
+        self._host: HostObjects | None = None
+        self._refined: dict[str, Frame] | None = None  # the answers, once an accuracy has been met
         try:
+            with together(private):
+                if not isinstance(problem, Problem):
+                    raise InputError("the problem must be a Problem; read a file with read_problem")
+                if (
+                    not isinstance(prefix := prefix or "", str)
+                    or not (prefix or "_").isidentifier()
+                ):
+                    raise InputError(f"prefix = {prefix!r} must be a word, such as 'solid_'")
+                checked = settings_of(problem.solver, **settings)
             with one_thread():
-                self._session = open_session(self._keep, problem, prefix or "", settings)
+                self._part = set_up(self._keep, problem, checked, prefix)
         except BaseException as error:
             self._leave(error)
             raise
@@ -124,18 +145,30 @@ class Solver:
         self._leave(error)
 
     def __repr__(self) -> str:
-        if self._session is None:
+        if self._part is None:
             return "<Solver, closed>"
-        static = self._session.static
-        summary = static.mesh.summary
+        part, mesh = self._part, self._part.system.mesh
         return (
-            f"<Solver: {static.solver.method.name}, {summary.pieces} patches of degree "
-            f"{static.mesh.degree}, {summary.dofs:,} dofs, {static.space.comm.size} ranks>"
+            f"<Solver: {part.solver.method.name}, {mesh.summary.pieces} patches of degree "
+            f"{mesh.degree}, {mesh.summary.dofs:,} dofs, {part.comm.size} ranks>"
         )
+
+    @property
+    def notes(self) -> list[str]:
+        """What the set-up has decided, such as the method and why. Its use is not collective."""
+        part = self._open()
+        return [part.solver.choice.note, *part.system.mesh.summary.notes, *part.sites.notes]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings that are known before a solve. Its use is not collective."""
+        part = self._open()
+        return [*part.warnings, *part.cases.warnings]
 
     def close(self) -> None:
         """Free the set-up and its PETSc objects. Solutions stay usable."""
-        keep, self._keep, self._session = self._keep, None, None
+        keep = self._keep
+        self._keep = self._part = self._host = self._refined = None
         if keep is not None:
             keep.close()
             collect_garbage(keep.comm)
@@ -165,8 +198,16 @@ class Solver:
             InputError: An argument is at fault, or the solver is closed.
             ConvergenceError: The answer misses its tolerance.
         """
-        with self._working() as session:
-            return session.solve(loads, supports, guess)
+        from ..analysis.static import solve_case
+
+        with self._working() as part:
+            loads, supports = _listed(loads), _listed(supports)
+            start = None if guess is None else torn_guess(guess, part.system.space)
+            if loads is not None:
+                return Solution(solve_case(part, loads, supports, start), part.sites)
+            cases = self._own_cases(part, supports, start)
+            first = next(iter(cases.values()))
+            return Solution(first, part.sites, cases if part.problem.resolved.case_names else None)
 
     def solve_cases(self) -> dict[str, Solution]:
         """Solve each of the problem's load cases, on the one set-up.
@@ -178,8 +219,12 @@ class Solver:
             InputError: No load has a case, a load is at fault, or the solver is closed.
             ConvergenceError: An answer misses its tolerance.
         """
-        with self._working() as session:
-            return session.solve_cases()
+        with self._working() as part:
+            with together(part.comm):
+                if not part.problem.resolved.case_names:
+                    raise InputError('no load has a case; add case = "...", or call solve')
+            cases = self._own_cases(part)
+            return {name: Solution(frame, part.sites) for name, frame in cases.items()}
 
     def modes(self, count: int | None = None) -> Modes:
         """Find the lowest vibration modes under the problem's supports, reusing the set-up.
@@ -196,13 +241,20 @@ class Solver:
                 installed, or the solver is closed.
             ConvergenceError: A mode misses its tolerance.
         """
-        with self._working() as session:
-            return session.modes(count)
+        from ..analysis.modes import vibration_modes
+        from ..solvers.eigen import slepc
+
+        with self._working() as part:
+            with together(part.comm):
+                count = mode_count(part.problem, count)
+                slepc()
+            _require_mass(part, "a vibration mode")
+            return Modes(vibration_modes(part, count, self.progress), part.sites)
 
     @property
     def ksp(self) -> PETSc.KSP:
         """The Krylov solver, with its shell Mat and Python PC, as a reference of your own."""
-        return lend(self._open().static.solver.ksp)
+        return lend(self._final().solver.ksp)
 
     def right_hand_side(
         self,
@@ -221,8 +273,8 @@ class Solver:
         Raises:
             InputError: An argument is at fault, or the solver is closed.
         """
-        with self._working() as session:
-            return session.right_hand_side(loads, supports)
+        with self._working():
+            return self._hosted().right_hand_side(_listed(loads), _listed(supports))
 
     def recover(self, x: PETSc.Vec) -> Solution:
         """Check your answer to the latest `right_hand_side`, and turn it into a solution.
@@ -239,13 +291,13 @@ class Solver:
             InputError: x has another layout or is not finite, or the solver is closed.
             ConvergenceError: The answer misses its tolerance.
         """
-        with self._working() as session:
-            return session.recover(x)
+        with self._working() as part:
+            return Solution(self._hosted().recover(x), part.sites)
 
     @property
     def control_points(self) -> PETSc.Vec:
         """The control point of each glued node, as a Vec with block size d."""
-        return lend(self._open().host.control_points)
+        return lend(self._hosted().control_points)
 
     @property
     def stiffness(self) -> PETSc.Mat:
@@ -253,7 +305,7 @@ class Solver:
 
         It is the identity on the directions that the supports constrain.
         """
-        return lend(self._open().host.stiffness)
+        return lend(self._hosted().stiffness)
 
     @property
     def preconditioner(self) -> PETSc.PC:
@@ -261,7 +313,7 @@ class Solver:
 
         It is the factor if the method is direct, and otherwise the balancing preconditioner.
         """
-        return lend(self._open().host.preconditioner)
+        return lend(self._hosted().preconditioner)
 
     @property
     def mass(self) -> PETSc.Mat:
@@ -269,9 +321,9 @@ class Solver:
 
         It is zero on the directions that the supports constrain. Every material needs a density.
         """
-        with self._working() as session:
-            session.require_mass("solver.mass")
-            return lend(session.host.mass)
+        with self._working() as part:
+            _require_mass(part, "solver.mass")
+            return lend(self._hosted().mass)
 
     def shifted(self, sigma: float) -> tuple[PETSc.Mat, PETSc.PC]:
         """Return K + σM and a preconditioner for it, as implicit time stepping needs them.
@@ -287,8 +339,12 @@ class Solver:
         Raises:
             InputError: σ is negative, a material has no density, or the solver is closed.
         """
-        with self._working() as session:
-            return session.shifted(sigma)
+        with self._working() as part:
+            _require_mass(part, "solver.shifted")
+            with together(part.comm):
+                if (sigma := checks.number("sigma", sigma)) < 0:
+                    raise InputError(f"sigma = {sigma:g} must not be negative")
+            return self._hosted().shifted(sigma)
 
     def assembled(self) -> PETSc.Mat:
         """Assemble `stiffness`, at the first call.
@@ -299,21 +355,44 @@ class Solver:
         Raises:
             InputError: The solver is closed.
         """
-        with self._working() as session:
-            return lend(session.host.assembled)
+        with self._working():
+            return lend(self._hosted().assembled)
 
-    def _open(self, final: bool = True) -> Session:
-        """Return the session, by default that of the `final` mesh, which may first be found."""
-        session = self._session
-        if session is None:
+    def _open(self) -> Part:
+        if self._part is None:
             raise InputError("this Solver has been closed")
-        if final and session.problem.mesh.accuracy and session.answers is None:
-            from .analysis.adaptive import refined
+        return self._part
 
-            self._session = None  # it stays closed if the refinement fails
+    def _final(self) -> Part:
+        """Return the part on its final mesh, which under an `accuracy` is first found."""
+        if self._open().problem.mesh.accuracy and self._refined is None and self._keep is not None:
+            from ..analysis.adaptive import refined
+
             with one_thread():
-                session = self._session = refined(session)
-        return session
+                self._part, self._refined = refined(self._keep, self._handed_over(), self.progress)
+        return self._open()
+
+    def _handed_over(self) -> Part:
+        """Give the part up, so that it can be freed. The solver is closed until it gets another."""
+        part, self._part = self._open(), None
+        return part
+
+    def _hosted(self) -> HostObjects:
+        from ..analysis.hosted import HostObjects
+
+        part = self._final()
+        self._host = self._host or HostObjects(part)
+        return self._host
+
+    def _own_cases(
+        self, part: Part, supports: Supports = None, guess: Array | None = None
+    ) -> dict[str, Frame]:
+        """Return the answers to the problem's own loads."""
+        from ..analysis.static import solve_cases
+
+        if self._refined and supports is None:
+            return self._refined
+        return solve_cases(part, self.progress, supports, guess)
 
     def _leave(self, error: BaseException | None) -> None:
         """Close, unless this rank may be alone with its error and would wait for the others."""
@@ -321,31 +400,23 @@ class Solver:
             self.close()
 
     @contextmanager
-    def _working(self) -> Iterator[Session]:
+    def _working(self) -> Iterator[Part]:
         """Start a call. An error that our operators met in a host's KSP is raised here."""
-        session = self._open()
-        context = session.static.solver.context
-        context.guard.raise_together(context.comm)
-        collect_garbage(context.comm)
+        part = self._final()
+        part.solver.context.guard.raise_together(part.comm)
+        collect_garbage(part.comm)
         with one_thread():
-            yield session
+            yield part
 
 
-def notes_of(solver: Solver) -> list[str]:
-    """Return what the set-up has decided for the user, such as the method and why."""
-    session = solver._open(final=False)
-    return [
-        session.static.solver.choice.note,
-        *session.static.mesh.summary.notes,
-        *session.sites.notes,
-    ]
+def _listed(tables: Any) -> Any:
+    """Return a caller's tables as a tuple, since an iterator can be read only once."""
+    return entries(tables) if hasattr(tables, "__next__") else tables
 
 
-def watch(solver: Solver, callback: Callable[[str, float], None]) -> None:
-    """Have a long analysis tell what it is doing, and the share of it that is done."""
-    solver._open(final=False).watch = callback
-
-
-def warnings_of(solver: Solver) -> list[str]:
-    """Return the warnings that are known before the solve."""
-    return solver._open(final=False).warnings
+def _require_mass(part: Part, purpose: str) -> None:
+    """Refuse something that needs a mass, unless the problem is a solid that has one."""
+    with together(part.comm):
+        if part.field.is_conduction:
+            raise InputError(f'{purpose} needs a solid, and the analysis has kind = "heat"')
+        require_mass(part.problem, purpose)

@@ -1,19 +1,17 @@
 """The vibration modes that a solve has found, as users see them."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, overload
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..parallel.hosting import one_thread
-from .entries import whole_report
-from .files import PathLike
-from .norms import norms
-from .report import plain
+from ..results.files import PathLike
+from ..results.frame import Frame, refuse_changed
+from ..results.report import Report, plain, report_of_shapes
+from ..results.sites import Sites
 from .solution import Solution, picture_of
-from .solved import Solved, refuse_changed
 
 
 class Modes:
@@ -23,10 +21,11 @@ class Modes:
     and pictures call it "mode-1" for k = 0. The methods are collective.
     """
 
-    def __init__(self, shapes: Sequence[Solved], facts: dict[str, Any]) -> None:
+    def __init__(self, shapes: Sequence[Frame], sites: Sites) -> None:
         self._named = {f"mode-{number}": shape for number, shape in enumerate(shapes, start=1)}
-        self._first, self._facts = shapes[0], facts
-        self._shapes = [Solution(shape) for shape in shapes]
+        self._first, self._sites = shapes[0], sites
+        self._report: Report | None = None
+        self._shapes = [Solution(shape, sites) for shape in shapes]
 
     def __len__(self) -> int:
         return len(self._shapes)
@@ -47,7 +46,7 @@ class Modes:
     @property
     def frequencies(self) -> Array:
         """The frequencies, in cycles per unit time. Its use is not collective."""
-        return np.array([mode["frequency"] for mode in self._facts["modes"]])
+        return np.array([shape.mode.frequency for shape in self._named.values() if shape.mode])
 
     def report(self) -> dict[str, Any]:
         """Return the report of the solve, which is computed at the first call.
@@ -56,7 +55,9 @@ class Modes:
             A fresh dictionary of JSON's own types, which is equal on all ranks. Each entry of its
             `modes` also has that shape's values at the problem's probes.
         """
-        copy: dict[str, Any] = plain(self._report)
+        if self._report is None:
+            self._report = report_of_shapes("modes", [*self._named.values()], self._sites)
+        copy: Report = plain(self._report)
         return copy
 
     def write_vtk(self, path: PathLike) -> None:
@@ -68,7 +69,7 @@ class Modes:
         Raises:
             InputError: On every rank, if the name has another suffix or a file cannot be written.
         """
-        from .vtk import Column, columns_of, write_vtk
+        from ..results.vtk import Column, columns_of, write_vtk
 
         refuse_changed([self._first])
         shapes = {name: Column(shape, "displacement") for name, shape in self._named.items()}
@@ -96,16 +97,4 @@ class Modes:
         refuse_changed([self._first])
         pairs = zip(self._named, self.frequencies, strict=True)
         captions = {name: f"{name}, at frequency {frequency:.6g}" for name, frequency in pairs}
-        picture_of(self._named, path, field or "displacement", view, case, captions)
-
-    @cached_property
-    def _report(self) -> dict[str, Any]:
-        def compute() -> dict[str, Any]:
-            pairs = zip(self._facts["modes"], self._named.values(), strict=True)
-            modes = [
-                mode | (shape.sites.report(shape) if shape.sites else {}) for mode, shape in pairs
-            ]
-            return {"volume": norms(self._first)["volume"], "modes": modes}
-
-        refuse_changed([self._first])
-        return whole_report(self._first, self._facts, compute)
+        picture_of(self._named, self._sites, path, field or "displacement", view, case, captions)

@@ -1,0 +1,131 @@
+"""A frame: one field that an analysis has found, such as a load case or a mode, as plain data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+from mpi4py import MPI
+
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..mesh.choice import Choice
+from ..mesh.local import LocalMesh
+from ..mesh.piece import Piece
+from ..parallel.comm import together
+from ..physics.law import Law
+from ..problem.conditions import AnyLoad, EssentialCondition, Exact, Robin
+from ..problem.fields import Field
+from ..problem.records import Record
+from ..splines.nurbs import Nurbs
+from .coefficients import PatchCoefficients
+from .entries import Acceleration, HeatBalance, Reaction, Run, Vibration
+
+# A solved spline on a piece's own bases, a given field of the points, or a sum of such.
+Temperature: TypeAlias = "Nurbs | Field | Blend"
+
+
+class Blend(NamedTuple):
+    """A temperature on one piece: spline + Σ factor·field + (1 − share)·reference temperature."""
+
+    spline: Array | float  # coefficients in the piece's bases, or 0
+    given: Mapping[Field, float]  # the factor of each field
+    share: float
+
+    @staticmethod
+    def of(temperature: "Temperature | None") -> "Blend":
+        """Return any temperature in this form. None is the reference temperature."""
+        if temperature is None:
+            return Blend(0.0, {}, 0.0)
+        if isinstance(temperature, Blend):
+            return temperature
+        if isinstance(temperature, Nurbs):
+            return Blend(temperature.coefficients, {}, 1.0)
+        return Blend(0.0, {temperature: 1.0}, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """The left side of a static problem, which the estimate sets up again in a richer space."""
+
+    mesh: LocalMesh
+    choice: Choice
+    supports: Sequence[EssentialCondition]
+    robin: Sequence[Robin]
+    records: Sequence[Record]  # of the Python functions that the set-up has called
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The right side of one static solve. Solves of the very same loads have equal origins."""
+
+    loads: tuple[AnyLoad, ...] | None  # None for a host's nodal forces
+    supports: tuple[EssentialCondition, ...]
+    records: tuple[Record, ...]  # of the Python functions among them
+    temperatures: tuple[Any, ...] | None  # a spline for each piece, if they are solved
+    iterations: int = field(compare=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Frame:
+    """One rank's share of a displacement or a temperature, in the user's units.
+
+    An entry that may be None is None on all ranks or on none. The lists follow `pieces`.
+    """
+
+    comm: MPI.Intracomm  # our private duplicate of the user's
+    dimension: int
+    pieces: Sequence[Piece]  # this rank's, maybe none; frames on one mesh share the object
+    conduction: bool = False  # whether the field is a temperature, and not a displacement
+    run: Run
+
+    # The field, in three layouts.
+    dofs: Sequence[Array]  # of each piece, (components, n₁, …, n_d)
+    glued: Array  # (this rank's glued nodes, components)
+    patches: PatchCoefficients
+
+    # What a stress or a flux needs beside the field.
+    temperatures: Sequence["Temperature | None"] | None = None  # what strains each piece
+    heats: tuple["Frame", ...] = ()  # the conductions behind `temperatures`
+    conductors: Sequence[Law] | None = None  # their laws
+    records: tuple[Record, ...] = ()  # of the Python functions that a stress or a flux calls
+
+    # Results that are linear in the loads.
+    reactions: Sequence[Reaction] | None = None
+    acceleration: Acceleration | None = None
+    heat: HeatBalance | None = None
+    # For each section, a row s and then a matrix Q: the resultants are s + Q·(those of the stress).
+    # Q keeps the part that equilibrium leaves open, and is the same for all frames on a mesh.
+    statics: Array | None = None
+    equations: Equations | None = None
+    origins: Mapping[Origin, float] | None = None  # the factor of each solve that it sums
+
+    # Results that do not add up.
+    mode: Vibration | None = None
+    exact: Exact | None = None
+    strain_energy: float | None = None  # if it is known without integrating
+    work: float | None = None  # likewise ∫ ∇u : C : ∇u dx, which counts the thermal strain too
+    estimated_error: float | None = None
+    errors: Sequence[Array] | None = None  # squared and relative, by direction: (d, e₁, …, e_d)
+
+    @property
+    def heated(self) -> bool:
+        """Whether a temperature strains the body."""
+        return self.temperatures is not None
+
+    @property
+    def splines(self) -> tuple[Nurbs, ...]:
+        """The field on each piece."""
+        return tuple(map(Piece.field, self.pieces, self.dofs))
+
+
+def refuse_changed(frames: Sequence[Frame]) -> None:
+    """Refuse to go on if a function behind the stresses has changed since its use. Collective."""
+    records = dict.fromkeys(record for frame in frames for record in frame.records)
+    with together(frames[0].comm):
+        for record in records:
+            if record.has_changed():
+                raise InputError(
+                    f"{record.name}: the function no longer returns what it did for this solution, "
+                    "whose stresses and fluxes need it; read them before its values change, or "
+                    "give each step a function of its own"
+                )
