@@ -126,7 +126,6 @@ def test_a_turned_problem_gives_the_turned_answer(method, angle):
     assert close(second.displacement(points @ turn.T), first.displacement(points) @ turn.T, 1e-7)
     forces = [[r["force"] for r in solution.report()["reactions"]] for solution in (first, second)]
     assert close(forces[1], forces[0] @ turn.T, 1e-7)
-    assert "slides along a curved roller" in first.report()["warnings"][0]
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import coo_array, csr_array, vstack
 
 from ..base.arrays import Array, Indices
 from ..constraints.interfaces import Copies
@@ -92,8 +92,7 @@ class CoarseSpace:
         """Return the matrix, on our torn dofs, of a spring along each constrained direction."""
         constraints = self.context.constraints
         if constraints.slip:  # they then reach other ranks' nodes, and are `_coupled_springs`
-            size = int(self.layout.size)
-            return csr_array((size, size))
+            return csr_array(coo_array((self.layout.size, self.layout.size)))
         (place, directions), roots = constraints.dirichlet.rows, self._roots(operator)[:, None]
         with together(self.context.comm):
             held = self.transfer.rows(constraints.constrained_nodes[place], directions * roots)
