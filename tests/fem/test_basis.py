@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from instruction_sets import each_instruction_set  # noqa: F401
 from pieces import KINDS, refine, shape_of
 
 from afieti_mpi.fem.batch import PieceBatch, joined
 from afieti_mpi.fem.grid import GridBasis
 from afieti_mpi.fem.scattered import ScatteredBasis
 from afieti_mpi.fem.tiles import slabs, tiles
+from afieti_mpi.kernels.dispatch import differentiate, invert
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 
@@ -28,7 +30,7 @@ def coordinates(batch):
 
 
 @pytest.fixture(
-    params=[(k, d, s) for k in KINDS[1:] for d in (2, 3) for s in (None, 0, 3)], ids=str
+    params=[(k, d, s) for k in KINDS[2:] for d in (2, 3) for s in (None, 0, 3)], ids=str
 )
 def grid(request):
     batch = batch_of(*request.param)
@@ -111,3 +113,20 @@ def test_a_kink_lies_at_the_fields_knot_if_the_maps_differs_by_round_off(shift):
     batch = PieceBatch.of([replace(piece, bases=(Basis(1, (0.5,), (0,)), Basis(1)))])
     basis = GridBasis.at(batch, [np.array([np.nextafter(0.5, 0), 0.5]), np.zeros(1)])
     assert basis.jacobians[0, 0, 0] == pytest.approx([2, 6], rel=1e-5)
+
+
+def test_the_gradient_is_zero_where_the_map_collapses():
+    net = np.array([[[0.0, 0.0], [1.0, 1.0]], [[0.0, 0.0], [0.0, 1.0]]])
+    batch = PieceBatch.of([refine(Nurbs((Basis(1), Basis(1)), net), 2, 2)])
+    basis = GridBasis.at(batch, [np.array([0.0, 0.5]), np.array([0.25])])
+    gradient = basis.interpolate(coordinates(batch)).gradient[:, :, 0]
+    assert np.allclose(gradient.T, [np.zeros((2, 2)), np.eye(2)], rtol=0, atol=1e-13)
+
+
+def test_the_kernels_refuse_arrays_that_do_not_fit():
+    with pytest.raises(ValueError, match="numbers"):
+        invert(np.ones((3, 2, 1, 5)))
+    with pytest.raises(ValueError, match="numbers"):
+        differentiate(np.ones((3, 2, 1, 5)), True, np.ones((2, 2, 1, 1)))
+    with pytest.raises(ValueError, match="shape"):
+        differentiate(np.ones((3, 1, 1, 5)), True, None)

@@ -13,10 +13,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
+from ..kernels.dispatch import differentiate, invert
 from ..mesh.cells.atlas import Points
 from ..mesh.regions import rows
 from ..splines.basis import KNOT_TOLERANCE, Basis
-from ..splines.nurbs import Jet, Nurbs, cofactors
+from ..splines.nurbs import Nurbs, cofactors
 from .batch import PieceBatch
 
 
@@ -62,12 +63,12 @@ class CellBasis(ABC):
         """J = ∂xᵢ/∂ξⱼ, (d, d, m, q)."""
         if self.batch.is_affine:
             return self.batch.jacobians[:, :, self.members]
-        return self._map.derivatives
+        return self._map[1]
 
     @property
     def determinants(self) -> Array:
         """det J, (m, q)."""
-        return self._cofactors[0]
+        return self._inverse[0]
 
     @cached_property
     def normals(self) -> Array:
@@ -89,7 +90,7 @@ class CellBasis(ABC):
     @cached_property
     def denominator(self) -> Array | float:
         """W, (m, q)."""
-        return 1.0 if self.batch.weights is None else self._weight(False).values[0]
+        return 1.0 if self.batch.weights is None else self._weight(False)[0, 0]
 
     def leave_out(self, points: Mask) -> None:
         """Take some points out of the rule."""
@@ -97,12 +98,22 @@ class CellBasis(ABC):
 
     def values(self, u: Array) -> Array:
         """Return the values (c, m, q) of a field (c, nodes)."""
-        return self._field(u, False).values
+        return _quotient(self._field(u, False)[0], len(u))
 
     def interpolate(self, u: Array) -> Interpolated:
         """Return the values and the gradient of a field (c, nodes)."""
-        values, derivatives, _ = self._field(u, True)
-        return Interpolated(values, _times(self._inverses, derivatives))
+        sums, inverses = self._field(u, True), self._inverse[1]
+        if self.batch.is_affine:
+            return Interpolated(sums[0], _times(inverses, sums[1:].swapaxes(0, 1)))
+        return Interpolated(*differentiate(sums, self.batch.is_rational, inverses))
+
+    def evaluate(self, functions: Nurbs) -> Array:
+        """Return the values (c, m, q) of one function for each member, in any bases."""
+        count = len(functions.coefficients)
+        values = _quotient(self._sums(functions, False)[0], count)
+        if functions.centred:
+            values += functions.origin.reshape(count, -1)[:, self.members]
+        return values
 
     def integrate(self, out: Array, source: Array | None = None, flux: Array | None = None) -> None:
         """Add ∫ (Rᵢ·source + ∇Rᵢ·flux) to the field `out`.
@@ -113,9 +124,9 @@ class CellBasis(ABC):
             assert source is not None
             self._add_sums(out, source * (self.dx / self.denominator), None)
             return
-        fluxes, scale = _times(self._inverses.swapaxes(0, 1), flux), self.dx
-        if self.batch.weights is not None:  # ∂Rᵢ = wᵢ·(∂Nᵢ − Nᵢ·∂W/W)/W
-            (weight,), (slopes,), _ = self._weight(True)
+        fluxes, scale = _times(self._inverse[1].swapaxes(0, 1), flux), self.dx
+        if self.batch.is_rational:  # ∂Rᵢ = wᵢ·(∂Nᵢ − Nᵢ·∂W/W)/W
+            (weight,), slopes = np.split(self._weight(True)[:, 0], [1])
             drift = np.einsum("ck...,k...->c...", fluxes, slopes) / weight
             source, scale = -drift if source is None else source - drift, scale / weight
         self._add_sums(out, None if source is None else source * scale, fluxes * scale)
@@ -161,16 +172,19 @@ class CellBasis(ABC):
         """Return the same rule on some of the members, which may have other bases."""
 
     @abstractmethod
-    def evaluate(self, functions: Nurbs, derivatives: bool) -> Jet:
-        """Evaluate one function for each member, in any bases, with its derivatives by ξ."""
+    def _sums(self, functions: Nurbs, derivatives: bool) -> Array:
+        """Sum the `homogeneous` form of one function for each member, in any bases.
+
+        The result (1 or 1 + d, components, m, q) has the values, and then the derivatives by ξ.
+        """
 
     @abstractmethod
-    def _field(self, u: Array, derivatives: bool) -> Jet:
-        """Evaluate Σ uᵢ·Rᵢ, with its derivatives by ξ."""
+    def _field(self, u: Array, derivatives: bool) -> Array:
+        """Return the `_sums` of Σ uᵢ·Rᵢ."""
 
     @abstractmethod
-    def _weight(self, derivatives: bool) -> Jet:
-        """Evaluate W, with its derivatives by ξ."""
+    def _weight(self, derivatives: bool) -> Array:
+        """Return the `_sums` of W."""
 
     @abstractmethod
     def _offsets(self) -> Array:
@@ -189,18 +203,14 @@ class CellBasis(ABC):
         """Yield wᵢ·wⱼ·Σ Nᵢ·Nⱼ·factor, summed over the points, for each factor."""
 
     @cached_property
-    def _map(self) -> Jet:
-        return self.evaluate(self.batch.offsets, True)
+    def _map(self) -> tuple[Array, Array]:
+        """The `_offsets` and the `jacobians` of a curved map."""
+        return differentiate(self._sums(self.batch.offsets, True), self.batch.is_rational, None)
 
     @cached_property
-    def _cofactors(self) -> tuple[Array, Array]:
-        return cofactors(self.jacobians)
-
-    @cached_property
-    def _inverses(self) -> Array:
-        """J⁻ᵀ, or zero where det J is."""
-        determinants, columns = self._cofactors
-        return np.asarray(columns / np.where(determinants == 0, np.inf, determinants))
+    def _inverse(self) -> tuple[Array, Array]:
+        """det J and J⁻ᵀ, which is zero where det J is."""
+        return invert(self.jacobians)
 
     @cached_property
     def _surface(self) -> tuple[Array, Array]:
@@ -232,6 +242,11 @@ def _shifted_knots(other: Basis, own: Basis) -> list[tuple[float, float]]:
     near = own.edges[np.searchsorted(own.edges, np.array(other.breaks) - KNOT_TOLERANCE)].tolist()
     pairs = zip(other.breaks, near, strict=True)
     return [(theirs, ours) for theirs, ours in pairs if 0 < abs(theirs - ours) <= KNOT_TOLERANCE]
+
+
+def _quotient(sums: Array, count: int) -> Array:
+    """Return `count` components, divided by the denominator if one follows them."""
+    return sums if len(sums) == count else sums[:count] / sums[count]
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

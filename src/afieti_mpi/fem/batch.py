@@ -86,6 +86,10 @@ class PieceBatch:
         return self.pieces[0].geometry.jacobian is not None
 
     @property
+    def is_rational(self) -> bool:
+        return self.pieces[0].geometry.weights is not None
+
+    @property
     def gauss(self) -> list[Rule]:
         """The Gauss rule of the elements along each axis."""
         return [gauss(basis.edges, basis.degree + EXTRA_POINTS) for basis in self.bases]
@@ -114,7 +118,7 @@ class PieceBatch:
     @cached_property
     def weights(self) -> Array | None:
         """The NURBS weights (m, n₁, …, n_d) of a field's functions. None if they are B-splines."""
-        if self.geometry.weights is None:
+        if not self.is_rational:
             return None
         maps = list(map(prolongation, self.geometry.bases, self.bases))
         return np.ascontiguousarray(kron_apply(maps, self.geometry.weights))
@@ -123,7 +127,7 @@ class PieceBatch:
     def homogeneous(self) -> Array:
         """The maps for the kernels, (m, d + 1, …): centred points times weights, then weights."""
         net = self.geometry.homogeneous()
-        if self.geometry.weights is None:
+        if not self.is_rational:
             net = np.concatenate([net, np.ones_like(net[:1])])
         return np.ascontiguousarray(net.swapaxes(0, 1))
 

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from ..base.arrays import Array, Indices
 from ..splines.gauss import Rule
 from ..splines.kronecker import along, kron_apply, outer
-from ..splines.nurbs import Jet, Nurbs, Table, tabulate
+from ..splines.nurbs import Nurbs, Table, tabulate
 from .basis import CellBasis, Entries
 from .batch import PieceBatch
 
@@ -78,21 +78,21 @@ class GridBasis(CellBasis):
         other.x, other.normals, other.dx = self.x[:, some], self.normals[:, some], self.dx[some]
         return other
 
-    def evaluate(self, functions: Nurbs, derivatives: bool) -> Jet:
+    def _sums(self, functions: Nurbs, derivatives: bool) -> Array:
         tables = functions.tables(self._on_our_side(functions.bases, self.grid))
-        return self._flat(functions.on_grid(tables, derivatives))
+        return self._flat(functions.sums_on_grid(tables, derivatives))
 
-    def _field(self, u: Array, derivatives: bool) -> Jet:
+    def _field(self, u: Array, derivatives: bool) -> Array:
         tables = self._tables(derivatives)
         return self._sum(tables, u.take(self.nodes(tables), 1), self.weights(tables), derivatives)
 
-    def _weight(self, derivatives: bool) -> Jet:
+    def _weight(self, derivatives: bool) -> Array:
         tables = self._tables(derivatives)
         return self._sum(tables, np.asarray(self.weights(tables))[None], None, derivatives)
 
     def _offsets(self) -> Array:
         if not self.batch.is_affine:
-            return self._map.values
+            return self._map[0]
         d = len(self.grid)
         offsets = self.batch.jacobians.swapaxes(1, 2).reshape(-1, d) @ self.parameters
         return offsets.reshape(d, *self.shape)
@@ -133,16 +133,14 @@ class GridBasis(CellBasis):
 
     def _sum(
         self, tables: Sequence[Table], net: Array, weights: Array | None, derivatives: bool
-    ) -> Jet:
-        """Evaluate a NURBS function whose net holds only the functions in the tables."""
+    ) -> Array:
+        """Return the `_sums` of a function whose net holds only the functions in the tables."""
         whole = [table._replace(functions=slice(None)) for table in tables]
         function = Nurbs(self.batch.bases, net, weights, centred=False)
-        return self._flat(function.on_grid(whole, derivatives))
+        return self._flat(function.sums_on_grid(whole, derivatives))
 
-    def _flat(self, jet: Jet) -> Jet:
-        values, derivatives, _ = jet
-        derivatives = derivatives.reshape(*derivatives.shape[:2], *self.shape)
-        return Jet(values.reshape(-1, *self.shape), derivatives, None)
+    def _flat(self, sums: Array) -> Array:
+        return sums.reshape(len(sums), -1, *self.shape)
 
 
 def _pair_products(table: Table) -> tuple[csr_array, Indices, Indices]:

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array, csr_array
 
 from ..base.arrays import Array, Indices
 from ..mesh.cells.atlas import Points
-from ..splines.nurbs import Jet, Nurbs
+from ..splines.nurbs import Nurbs
 from .basis import CellBasis, Entries
 from .batch import PieceBatch
 
@@ -47,23 +47,22 @@ class ScatteredBasis(CellBasis):
     def of(self, batch: PieceBatch) -> Self:
         return self.of_rule(batch, self.points())
 
-    def evaluate(self, functions: Nurbs, derivatives: bool) -> Jet:
+    def _sums(self, functions: Nurbs, derivatives: bool) -> Array:
         at = np.transpose(self._on_our_side(functions.bases, self.parameters))
-        values, slopes, _ = functions.at_points(at, self._members, derivatives)
-        return Jet(values[:, None], slopes[:, :, None], None)
+        return functions.sums_at(at, self._members, derivatives)[:, :, None]
 
-    def _field(self, u: Array, derivatives: bool) -> Jet:
+    def _field(self, u: Array, derivatives: bool) -> Array:
         batch, shape = self.batch, self.batch.pieces[0].shape
         nets = np.stack([u[:, first : first + prod(shape)] for first in batch.firsts.tolist()], 1)
         nets = nets.reshape(len(u), -1, *shape)
-        return self.evaluate(Nurbs(batch.bases, nets, batch.weights, centred=False), derivatives)
+        return self._sums(Nurbs(batch.bases, nets, batch.weights, centred=False), derivatives)
 
-    def _weight(self, derivatives: bool) -> Jet:
+    def _weight(self, derivatives: bool) -> Array:
         weights = np.asarray(self.batch.weights)[None]
-        return self.evaluate(Nurbs(self.batch.bases, weights, centred=False), derivatives)
+        return self._sums(Nurbs(self.batch.bases, weights, centred=False), derivatives)
 
     def _offsets(self) -> Array:
-        return self.evaluate(self.batch.offsets, False).values
+        return self.evaluate(self.batch.offsets)
 
     def _sizes(self) -> Array:
         sizes = self.stretch if self._given is None else self._given

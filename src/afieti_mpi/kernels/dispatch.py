@@ -1,4 +1,4 @@
-"""The compiled linear maps other than the stiffness, which native/module.cpp describes."""
+"""The compiled functions other than the stiffness, which native/module.cpp describes."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
@@ -7,8 +7,10 @@ from ..base.arrays import Array
 from . import _compiled
 from ._compiled import MOST_SMALL_FUNCTIONS as MOST_SMALL_FUNCTIONS
 from ._compiled import diagonalization as diagonalization
+from ._compiled import differentiate as differentiate
 from ._compiled import identity as identity
 from ._compiled import instruction_set as instruction_set
+from ._compiled import invert as invert
 from ._compiled import kron_map as kron_map
 from ._compiled import projections as projections
 from ._compiled import small_diagonalizations as small_diagonalizations

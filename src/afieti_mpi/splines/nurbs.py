@@ -123,7 +123,11 @@ class Nurbs:
 
     def on_grid(self, tables: Sequence[Table], derivatives: bool = True) -> Jet:
         """Evaluate the function on the tensor grid of one table per axis, by sum factorisation."""
-        return self._projected(_sum_on_grid(self._net, tables, derivatives))
+        return self._projected(self.sums_on_grid(tables, derivatives))
+
+    def sums_on_grid(self, tables: Sequence[Table], derivatives: bool) -> Array:
+        """Return the `homogeneous` function on a grid, followed by its d `derivatives`."""
+        return _sum_on_grid(self._net, tables, derivatives)
 
     def at_points(
         self, parameters: Array, members: Indices | None = None, derivatives: bool = True
@@ -132,14 +136,18 @@ class Nurbs:
 
         For a batch, `members` says which of its functions to take at each point.
         """
+        members = np.zeros(len(parameters), int) if members is None else members
+        return self._projected(self.sums_at(parameters, members, derivatives), members)
+
+    def sums_at(self, parameters: Array, members: Indices, derivatives: bool) -> Array:
+        """Return the `homogeneous` function at some points, followed by its d `derivatives`."""
         count, net = len(parameters), self._flat_net
-        members = np.zeros(count, int) if members is None else members
         jet = np.empty((1 + derivatives * len(self.bases), len(net), count))
         step = max(16, _GATHERED // (len(net) * prod(b.degree + 1 for b in self.bases)))
         for start in range(0, count, step):
             run = slice(start, start + step)
             jet[..., run] = _sum_at(net, self.bases, parameters[run], members[run], derivatives)
-        return self._projected(jet, members)
+        return jet
 
     def tables(self, grid: Sequence[Array]) -> list[Table]:
         """Tabulate the bases on a tensor grid, which is given as one array per axis."""

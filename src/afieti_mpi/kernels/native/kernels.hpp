@@ -140,11 +140,23 @@ using Routines = std::vector<Routine>;
 using BlockSink =
     std::function<void(Index piece, int c, int e, const double* block, Index stride)>;
 
+// A NURBS function's numerators at some points, followed by its denominator if it is rational.
+struct PointSums {
+    int dimension;
+    Index components, points;
+    bool rational;
+    const double* sums;  // [the value, then the derivative by each parameter][component][point]
+};
+
 // The kernels that take a batch return one routine per piece.
 struct Kernels {
     const char* name;
     Routine (*kron)(const std::vector<Dense>& matrices, Index components);
     Routine (*projection)(int components, Dense coordinates, const double* projector);
+    void (*invert)(int dimension, Index points, const double* jacobians, double* determinants,
+                   double* inverses);
+    void (*differentiate)(const PointSums& function, const double* inverses, double* values,
+                          double* slopes);
     Routines (*affine)(const AffineBatch& batch, double* diagonal);
     Routines (*curved)(const Batch& batch, double* diagonal, Profile profile);
     Routines (*curved_mass)(const Batch& batch, int components, double* diagonal);

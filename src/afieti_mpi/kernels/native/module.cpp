@@ -105,6 +105,32 @@ Routines projections(Index components, const Array& coordinates, const Array& pr
     return routines;
 }
 
+// Returns det J (m, q) and J⁻ᵀ (d, d, m, q), which is zero where det J is.
+auto invert(const Array& jacobians) {
+    require(jacobians.ndim() == 4, "the array has the wrong number of axes");
+    const Index d = dimension_of(jacobians.shape(0));
+    const Index m = jacobians.shape(2), q = jacobians.shape(3);
+    const double* given = numbers(jacobians, d * d * m * q);
+    Array determinants({m, q}), inverses({d, d, m, q});
+    kernels->invert(d, m * q, given, determinants.mutable_data(), inverses.mutable_data());
+    return std::tuple(determinants, inverses);
+}
+
+// Returns a NURBS function's values (c, m, q) and derivatives (c, d, m, q), by the quotient rule.
+//   sums (1 + d, c, m, q): its numerators and their derivatives by the parameters. If it is
+//     `rational`, the denominator is one more component.
+//   inverses (d, d, m, q): J⁻ᵀ, for derivatives by x; or None, for those by the parameters.
+auto differentiate(const Array& sums, bool rational, const std::optional<Array>& inverses) {
+    require(sums.ndim() == 4 && sums.shape(1) > rational, "the sums have the wrong shape");
+    const Index d = dimension_of(sums.shape(0) - 1), c = sums.shape(1) - rational;
+    const Index m = sums.shape(2), q = sums.shape(3);
+    const PointSums function{int(d), c, m * q, rational, numbers(sums, sums.size())};
+    const double* matrices = inverses ? numbers(*inverses, d * d * m * q) : nullptr;
+    Array values({c, m, q}), slopes({c, d, m, q});
+    kernels->differentiate(function, matrices, values.mutable_data(), slopes.mutable_data());
+    return std::tuple(values, slopes);
+}
+
 // Makes an array of shape (pieces, c, n₁, …, n_d).
 Array nodal_array(Index pieces, Index c, int d, const Tables& space) {
     std::vector<Index> shape{pieces, c};
@@ -284,6 +310,8 @@ PYBIND11_MODULE(_compiled, m) {
     m.def("identity", identity);
     m.def("kron_map", kron_map);
     m.def("projections", projections);
+    m.def("invert", invert);
+    m.def("differentiate", differentiate);
     m.def("affine_products", affine_products);
     m.def("curved_stiffness", curved_stiffness);
     m.def("curved_mass", curved_mass);

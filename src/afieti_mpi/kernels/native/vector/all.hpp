@@ -13,6 +13,7 @@ namespace {
 #include "lanes.hpp"
 #include "kron.hpp"
 #include "projection.hpp"
+#include "points.hpp"
 #include "affine.hpp"
 #include "sweep.hpp"
 #include "laws.hpp"
@@ -29,6 +30,8 @@ constexpr Kernels kernels_named(const char* name) {
     return {name,
             make_kron,
             make_projection,
+            invert,
+            differentiate,
             make_affine,
             make_curved,
             make_curved_mass,
