@@ -173,15 +173,14 @@ class Statics:
         # Between pieces of the section, the nodal forces cancel as they are glued.
         glued = bearings.glued(np.dstack([forces, whole, part]) * section.inside[:, None, None])
         reactions, pulls, whole, part = np.moveaxis(glued[section.nodes], 2, 0)
-        return np.where(
-            section.is_cut[:, None],
-            times(section.borne, reactions - whole) + part,
-            times(section.borne, reactions) + section.sprung[:, None] * pulls,
-        )
+        divided = times(section.borne, reactions - whole) + part
+        undivided = times(section.borne, reactions) + section.sprung[:, None] * pulls
+        return np.asarray(np.where(section.is_cut[:, None], divided, undivided))
 
     def _loads(self, section: _Behind, loads: Sequence[AnyLoad]) -> tuple[Array, list[Traction]]:
         """Return our share of the loads' resultants behind a section, and the tractions there."""
-        work, tractions = np.zeros(3 * (self._space.dimension - 1)), []
+        work = np.zeros(3 * (self._space.dimension - 1))
+        tractions: list[Traction] = []
         for load in loads:
             if (own := section.known.get(load)) is None:
                 loading = self._system.loads.integrate([load], within=section.space)
@@ -222,7 +221,7 @@ class Statics:
             nodes = np.arange(space.bounds[k], space.bounds[k + 1]).reshape(space.shapes[k])
             for axis in range(space.dimension) if marked[nodes].any() else ():
                 first, second = (np.delete(nodes, end, axis) for end in (0, -1))
-                count += np.sum(
+                count += np.count_nonzero(
                     marked[first] & marked[second] & (is_behind[first] ^ is_behind[second])
                 )
         return bool(total(space.comm, [count])[0])
