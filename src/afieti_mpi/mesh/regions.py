@@ -9,6 +9,7 @@ from math import prod
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..base.arrays import Array, Mask
 from ..base.errors import InputError
@@ -107,8 +108,8 @@ def _shares(basis: Basis) -> tuple[Array, Matrix]:
     """
     points = gauss(basis.edges, basis.degree + 2).points
     weights = gauss(np.arange(len(basis.edges), dtype=float), basis.degree + 2).weights
-    table = basis.collocation(points)[0].T * weights
-    return points, table * (1 / table.sum(axis=1))[:, None]
+    table = csr_array(csr_array(basis.collocation(points)[0]).T * weights)
+    return points, csr_array(table / table.sum(axis=1)[:, None])
 
 
 def candidate_sides(mesh: LocalMesh, place: Place) -> list[tuple[int, int]]:

@@ -114,7 +114,7 @@ def find_rims(parts: Parts) -> Rims:
     inner = lines.start - THIN * step
     full, half = (lines.last_picked(inner, beyond, share) for share in (1.0, 0.5))
     at = np.where(np.abs(half - full) < _BESIDE * np.abs(step), 2 * half - full, full)
-    follows = np.ones(len(at), bool)
+    follows: Mask = np.ones(len(at), bool)
     if parts.atlas.m == 2:
         sideways = lines.slack(1 - axis)[:, None]
         shifts = np.minimum(LONG * sideways, 0.5) * [-1, -0.5, 0.5, 1]
@@ -122,7 +122,7 @@ def find_rims(parts: Parts) -> Rims:
         ends = lines.picks(before, shifts) & ~lines.picks(after, shifts)
         deep = np.outer(at - THIN * step, np.ones(2))
         is_line = ~lines.picks(deep, THIN * sideways * [-1, 1]).any(axis=1)
-        follows = ends[:, :2].all(axis=1) | ends[:, 2:].all(axis=1) | is_line
+        follows = np.asarray(ends[:, :2].all(axis=1) | ends[:, 2:].all(axis=1) | is_line)
     parameter = low[axis, lines.cell] + at * (high - low)[axis, lines.cell]
     return _without_allowances(parts, Rims(witness, axis, outward, parameter, follows))
 
