@@ -211,3 +211,14 @@ def test_renumbering_the_nodes_and_elements_changes_nothing(tmp_path, kind):
         forces = [reaction["force"] for reaction in solution.report()["reactions"]]
         found.append([*forces, *solution.displacement([[0.2, 1.7, 0.3][:d]])])
     assert close(found[1:], [found[0]] * 2, 1e-6)
+
+
+def test_a_roller_on_an_edge_takes_the_normals_of_both_faces_in_any_numbering(tmp_path):
+    for seed in range(3):
+        mesh = meshes.voxels("hexahedron", np.ones((2, 2, 2), int), seed=seed)
+        geometry = write(tmp_path / "a.inp", mesh, edge=lambda x, y, z: (x == 2) & (z == 2))
+        supports = [af.Support(boundary="left side", x=0, y=0, z=0)]
+        supports.append(af.Support(boundary="edge", normal=0))
+        solution = af.solve(stated(geometry, supports, [af.BodyForce([1, 1, 1])]), method="direct")
+        x, y, z = solution.displacement([[2, 1, 2]])[0]
+        assert max(abs(x), abs(z)) < 1e-7 * y

@@ -19,7 +19,7 @@ _RAISED = {1: np.array([[1, 0], [0.5, 0.5], [0, 1]]), 2: np.eye(3)}  # to degree
 
 
 @dataclass(frozen=True, eq=False)
-class Facets:
+class ElementFaces:
     """Faces of elements, each of which maps the unit square."""
 
     nets: Array  # (n, 3, 3, d + 1): the control points times their weights, and the weights
@@ -28,8 +28,8 @@ class Facets:
     def __len__(self) -> int:
         return len(self.nets)
 
-    def __getitem__(self, which: Mask | Indices) -> "Facets":
-        return Facets(self.nets[which], self.quadratic[which])
+    def __getitem__(self, which: Mask | Indices) -> "ElementFaces":
+        return ElementFaces(self.nets[which], self.quadratic[which])
 
     @cached_property
     def boxes(self) -> Array:
@@ -97,7 +97,7 @@ class Facets:
         return rows[order], face[order], np.where(on_rim, 2 * (t > 0.5), 1)
 
 
-def outer_facets(patches: Sequence[Patch], joined: Collection[Face]) -> Facets:
+def outer_facets(patches: Sequence[Patch], joined: Collection[Face]) -> ElementFaces:
     """Return the faces of the elements on those sides of a mesh's patches that are not joined."""
     d = len(patches[0].knots)
     nets, quadratic = [np.empty((0, 3, 3, d + 1))], [np.empty((0, 2), bool)]
@@ -118,4 +118,4 @@ def outer_facets(patches: Sequence[Patch], joined: Collection[Face]) -> Facets:
             raised = _RAISED[p] @ windows[::p, ::q] @ _RAISED[q].T
             nets.append(np.moveaxis(raised, 2, -1).reshape(-1, 3, 3, d + 1))
             quadratic.append(np.tile([p == 2, q == 2], (len(nets[-1]), 1)))
-    return Facets(np.concatenate(nets), np.concatenate(quadratic))
+    return ElementFaces(np.concatenate(nets), np.concatenate(quadratic))

@@ -18,7 +18,7 @@ from ..base.arrays import Array
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
 from . import sweeps
-from .facets import Facets, outer_facets
+from .facets import ElementFaces, outer_facets
 from .formats import writers
 from .formats.contents import Contents, contents_of
 from .formats.contents import NamedId as NamedId
@@ -324,7 +324,7 @@ def records_of(geometry: Geometry) -> Records:
     return geometry._records
 
 
-def facets_of(geometry: Geometry) -> Facets:
+def facets_of(geometry: Geometry) -> ElementFaces:
     """Return the outer faces of the elements of a geometry that was read from a mesh."""
     records, known = geometry._records, geometry._records.connectivity
     joined = {face for pair in records.joined for face in pair}

@@ -26,6 +26,7 @@ class NodeSet:
             lie inside a patch.
         curves: The start, middle and end (m, 3, d) of each edge. They coincide for a lone node.
         sizes: The least length (m,) of a cell beside each.
+        outer: All outer faces that hold one of the curves, whose normals a roller takes.
         section: For a swept mesh, the function that takes points back to the section.
 
     The nodes that a boundary's set has beyond its faces are a set too, which has more attributes.
@@ -44,6 +45,7 @@ class NodeSet:
     faces: tuple[Face, ...]
     curves: Array
     sizes: Array
+    outer: tuple[Face, ...]
     section: Callable[[Array], Array] | None = None
     whole: tuple[Face, ...] = ()
     points: Array = field(default_factory=lambda: np.empty((0, 3)))
@@ -96,5 +98,6 @@ def united(sets: Sequence[NodeSet]) -> NodeSet:
         tuple(sorted({face for nodes in sets for face in nodes.faces})),
         np.concatenate([nodes.curves for nodes in sets]),
         np.concatenate([nodes.sizes for nodes in sets]),
+        tuple(sorted({face for nodes in sets for face in nodes.outer})),
         sets[0].section,
     )

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..base.arrays import Array, Mask
-from ..geometry.facets import Facets
+from ..geometry.facets import ElementFaces
 from .expressions.graph import Graph, Term
 from .expressions.intervals import Interval
 from .expressions.program import Program
@@ -36,7 +36,7 @@ _STEP = 1e-2  # of an edge, over which the change of a gap is measured
 class Signs:
     """The sign of a comparison, or the truth of a function, on the faces whose nodes decide it."""
 
-    facets: Facets
+    facets: ElementFaces
     table: Array  # (faces, 3, 3): at the corners, along the edges and inside; NaN where undecided
 
     def corrected(self, signs: Array, points: Array, slack: float) -> Array:
@@ -72,7 +72,7 @@ class Signs:
 class Skin:
     """The outer faces of a mesh, with samples along their edges."""
 
-    def __init__(self, facets: Facets) -> None:
+    def __init__(self, facets: ElementFaces) -> None:
         self._facets = facets
         self._corners = facets.jet(_CORNERS[None])[0]
         self._tangents = facets.jet(_CORNERS[None].clip(1e-6, 1 - 1e-6))[1]  # a pole has none

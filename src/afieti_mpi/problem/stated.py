@@ -128,7 +128,7 @@ def place_of(problem: Tables, label: str, table: OnFaces) -> Place:
                 f"where cannot narrow the node set {shown(nodes.name)}, which covers no face; "
                 "give one of them"
             )
-        return _on_nodes(problem, label, nodes, None)
+        return _on_nodes(problem, label, table, nodes, None)
     geometry, where, condition = problem.geometry, table.where, None
     if where is not None:
         condition = Condition(label, where, geometry.dimension)
@@ -149,14 +149,21 @@ def _skin(geometry: Geometry) -> Skin:
     return _skins[geometry]
 
 
-def _on_nodes(problem: Tables, label: str, nodes: NodeSet, where: Condition | None) -> Place:
+def _on_nodes(
+    problem: Tables, label: str, table: OnFaces, nodes: NodeSet, where: Condition | None
+) -> Place:
     """Return the edges and lone nodes of a set, or those of their points that a `where` picks."""
     dimension, given = problem.geometry.dimension, nodes.where
     if where is not None:
         slack = _ON_NODE * problem._slack
         given = lambda points: nodes.holds(points) & where(points, slack)  # noqa: E731
     condition = Condition(label, given, dimension)
-    return Place(label, nodes.faces, condition, shown(nodes.name).strip('"'))
+    faces = tuple(sorted({*nodes.faces, *nodes.outer})) if _rolls(table) else nodes.faces
+    return Place(label, faces, condition, shown(nodes.name).strip('"'))
+
+
+def _rolls(table: OnFaces) -> bool:
+    return isinstance(table, Support) and table.normal is not None
 
 
 def _with_leftovers(problem: Tables, place: Place, table: OnFaces, sets: list[NodeSet]) -> Place:
@@ -168,11 +175,11 @@ def _with_leftovers(problem: Tables, place: Place, table: OnFaces, sets: list[No
                 f"the node set {shown(first.name)} has nodes beyond its faces, which share the "
                 "load by their number; give it a load of its own, with no where"
             )
-        nodes = _on_nodes(problem, label, first.as_points(), None)
+        nodes = _on_nodes(problem, label, table, first.as_points(), None)
         return replace(place, leftovers=(nodes,), ratio=first.ratio)
     leftovers = []
     for rest in sets:
-        if rest.is_inner and getattr(table, "normal", None) is not None:
+        if rest.is_inner and _rolls(table):
             raise InputError(
                 f"the node set {shown(rest.name)} has nodes inside the body, where a roller has no "
                 "normal; hold x, y or z"
@@ -180,7 +187,7 @@ def _with_leftovers(problem: Tables, place: Place, table: OnFaces, sets: list[No
         if rest.whole:
             leftovers.append(replace(place, faces=rest.whole))
         if len(rest.curves):
-            leftovers.append(_on_nodes(problem, label, rest, place.where))
+            leftovers.append(_on_nodes(problem, label, table, rest, place.where))
     return replace(place, leftovers=tuple(leftovers))
 
 

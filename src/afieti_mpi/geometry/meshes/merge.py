@@ -59,7 +59,8 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
         np.minimum.at(sizes, loose.rows, cells.lengths[loose.sides // (2 * d)].min(axis=1))
         count = len(np.unique(loose.lines))
         carriers = tuple(faces(sides)) if walls.ravel()[sides].all() else ()
-        return NodeSet(group.id, group.label, count, carriers, curves, sizes)
+        outer = tuple(faces(loose.sides[cells.across.ravel()[loose.sides] < 0]))
+        return NodeSet(group.id, group.label, count, carriers, curves, sizes, outer)
 
     def leftover(rest: Leftover) -> NodeSet:
         nodes = replace(node_set(rest.loose), count=len(rest.nodes))

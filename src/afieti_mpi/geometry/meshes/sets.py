@@ -24,11 +24,10 @@ class Loose(NamedTuple):
     sides: Indices  # (k,): those sides, 2d·cell + side
 
     def carriers(self, cells: Cells, walls: Mask) -> Indices:
-        """Return the outer sides that hold lines, and for each other line a wall if there is."""
+        """Choose a side for each line: an outer one if there is any, or else a wall if there is."""
         inner = cells.across.ravel()[self.sides] >= 0
         order = np.lexsort((inner, ~walls.ravel()[self.sides], self.rows))
-        best = order[np.unique(self.rows[order], return_index=True)[1]]
-        return np.union1d(self.sides[best], self.sides[~inner])
+        return np.asarray(self.sides[order[np.unique(self.rows[order], return_index=True)[1]]])
 
 
 class Leftover(NamedTuple):

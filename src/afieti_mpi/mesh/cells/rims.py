@@ -46,7 +46,7 @@ class Stretch(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Lines:
+class _Rays:
     """Lines through points of some cells, each along one axis, in the cells' unit cubes."""
 
     parts: Parts
@@ -54,8 +54,8 @@ class _Lines:
     axis: Indices
     nodes: Array  # (n, m)
 
-    def take(self, which: Mask) -> "_Lines":
-        return _Lines(self.parts, self.cell[which], self.axis[which], self.nodes[which])
+    def take(self, which: Mask) -> "_Rays":
+        return _Rays(self.parts, self.cell[which], self.axis[which], self.nodes[which])
 
     @property
     def start(self) -> Array:
@@ -94,7 +94,7 @@ def find_rims(parts: Parts) -> Rims:
     low, high = parts.corners
     units = (parts.witnesses.parameters - low.T[parts.holders]) / (high - low).T[parts.holders]
     witness, axis, end = np.indices((len(units), parts.atlas.m, 2)).reshape(3, -1)
-    lines, outward = _Lines(parts, parts.holders[witness], axis, units[witness]), 2 * end - 1
+    lines, outward = _Rays(parts, parts.holders[witness], axis, units[witness]), 2 * end - 1
 
     # A rim may lie on the end of a cell, but one on a C0 knot or the face's end needs no knot.
     step = outward * lines.slack(axis)
