@@ -141,7 +141,7 @@ class Reactions:
         conditions, nodes = directions.conditions, directions.nodes[directions.conditions.node]
         rows = conditions.is_roller & (conditions.support == number) & np.isin(nodes, shared.nodes)
         index = np.searchsorted(shared.nodes, nodes[rows])
-        own = ranges(sums_by(index, conditions.reaction_projector[rows], len(shared.nodes)))
+        own = ranges(sums_by(index, conditions.projector[rows], len(shared.nodes)))
         return np.where(own.any(axis=(1, 2), keepdims=True), own, shared.held)
 
     def _shared_nodes(self) -> Indices:

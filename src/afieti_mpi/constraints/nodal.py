@@ -25,7 +25,6 @@ class Conditions:
     support: Indices  # descending at each node, so that the one that prevails comes first
     is_roller: Mask
     projector: Array  # (conditions, c, c): P
-    reaction_projector: Array  # likewise, onto the directions in which the support pushes
     normal: Array  # (conditions, c): the direction of a roller's P
     gain: Array  # (conditions, c): its share, by area, of `Subspaces.gains`
     area: Array  # ∫Rᵢ dS over the support's faces
@@ -121,7 +120,6 @@ def merge_candidates(
             support=rows.support[leaders],
             is_roller=rolls,
             projector=projector,
-            reaction_projector=projector,
             normal=direction,
             gain=gain,
             area=area,

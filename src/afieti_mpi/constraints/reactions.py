@@ -42,7 +42,7 @@ def _divided(values: DirichletValues, forces: Array) -> Array:
         conditions.covered_area[rows] / areas * (values.disagreements > 0)[conditions.support[rows]]
     )
     lost = np.where(values.is_overridden[rows], 1.0, lost)[:, None, None]
-    own, left = conditions.reaction_projector[rows], directions.precedence.enforced[rows]
+    own, left = conditions.projector[rows], directions.precedence.enforced[rows]
     left = np.where(
         conditions.is_roller[rows, None, None], own * trace_of(left)[:, None, None], left
     )
