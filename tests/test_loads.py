@@ -11,11 +11,11 @@ from shapes import bent_box, block, sector
 import afieti_mpi as af
 from afieti_mpi.analysis.inertia import inertia_of
 from afieti_mpi.analysis.loads import LoadIntegrator
+from afieti_mpi.analysis.survey import survey
 from afieti_mpi.constraints.space import Space
 from afieti_mpi.geometry.shapes import ball, box
 from afieti_mpi.mesh.distribution import local_mesh
 from afieti_mpi.mesh.plan import make_plan
-from afieti_mpi.mesh.survey import survey
 from afieti_mpi.operators.algebra import Operator
 from afieti_mpi.operators.blocks import Blocks
 from afieti_mpi.operators.volume import StiffnessTerm

@@ -8,9 +8,9 @@ from cases import UNIT, both_methods, close, report, warnings_of
 from shapes import rotated, rotation, sector
 
 import afieti_mpi as af
+from afieti_mpi.analysis.survey import survey
 from afieti_mpi.geometry.shapes import ball, box
 from afieti_mpi.mesh.cells.integrand import Integrand
-from afieti_mpi.mesh.survey import survey
 
 alone_and_on_two = pytest.mark.parametrize(
     "ranks", ["alone", pytest.param("shared", marks=pytest.mark.mpi(ranks=[2]))]

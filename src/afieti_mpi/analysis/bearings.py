@@ -20,9 +20,9 @@ from ..base.arrays import Array, Indices, Mask
 from ..constraints.dirichlet import DirichletDirections
 from ..constraints.rollers import TANGENT_SINE
 from ..constraints.runs import dyads, times, trace_of
+from ..fem.quadrature import Quadrature, least_area, place_quadrature
+from ..fem.surface_points import SurfacePoints, surface_points
 from ..geometry.stacks import groups
-from ..mesh.quadrature import Quadrature, least_area, place_quadrature
-from ..mesh.surface_points import SurfacePoints, surface_points
 from ..parallel.comm import together
 from ..parallel.petsc import multiply
 from ..parallel.steps import in_step

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
 from ..constraints.runs import times, trace_of
-from ..mesh.quadrature import Quadrature
+from ..fem.quadrature import Quadrature
 from ..operators.algebra import Operator
 from ..operators.loads import add_load
 from ..parallel.comm import together, total

@@ -1,17 +1,23 @@
 """The mass of a body, its centre, and its inertia tensor."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array
+from ..fem.basis import CellBasis
+from ..fem.batch import batches_of
+from ..fem.quadrature import volume_quadrature
+from ..fem.tiles import tiles
 from ..mesh.local import LocalMesh
-from ..mesh.quadrature import volume_quadrature
-from ..parallel.steps import in_step
+from ..mesh.regions import rows
+from ..parallel.steps import Steps, in_step
 from ..physics.properties import require
 from ..problem.conditions import Densities
 from ..problem.fields import finite
+from ..splines.gauss import gauss
 
 # Gauss points per axis of a knot span. Three are exact for a multilinear map of uniform density,
 # and eight integrate a third of a circle to about 1e-9.
@@ -48,20 +54,10 @@ def inertia_of(comm: MPI.Intracomm, mesh: LocalMesh, densities: Densities) -> In
     d, boxes = mesh.dimension, mesh.summary.part_boxes
     origin = boxes.mean(axis=(0, 1))  # so that a body far from the origin loses no digits
     moments = np.zeros((d + 1, d + 1))  # of 1, x, y and z
-    scales = uniform_densities(mesh, densities)
     with in_step(comm) as steps:
-        graded = [(patches, density) for patches, density in densities if not density.constant]
-        for patches, density in [(None, None)] * (len(graded) < len(densities)) + graded:
-            rule = volume_quadrature(mesh, patches, steps).resolving("density", density, steps)
-            is_plain = density is None and rule.cells.atlas.is_multilinear
-            for points in rule.of_cells(_MULTILINEAR_ORDER if is_plain else _CURVED_ORDER, 4):
-                if density is None:  # the charts are all the pieces, in order
-                    values = scales[points.chart]
-                else:
-                    values = finite(density(points.positions), points.positions, "density")[:, 0]
-                    require(values >= 0, points.positions, "", "the density is negative")
-                powers = np.c_[np.ones(len(values)), points.positions - origin]
-                moments += powers.T @ (powers * (values * points.weights)[:, None])
+        for basis, density in _sampled_densities(mesh, densities, steps):
+            powers = np.vstack([np.ones(basis.dx.size), (rows(basis.x) - origin).T])
+            moments += (powers * (density * basis.dx).ravel()) @ powers.T
         moments = steps(moments)
     mass, first = float(moments[0, 0]), moments[0, 1:]
     if not mass:
@@ -69,3 +65,26 @@ def inertia_of(comm: MPI.Intracomm, mesh: LocalMesh, densities: Densities) -> In
     second = moments[1:, 1:] - np.outer(first, first) / mass
     tensor = np.trace(second) * np.eye(3) - second if d == 3 else np.array([[np.trace(second)]])
     return Inertia(mass, origin + first / mass, tensor)
+
+
+def _sampled_densities(
+    mesh: LocalMesh, densities: Densities, steps: Steps
+) -> Iterator[tuple[CellBasis, Array]]:
+    """Yield bases that cover the body's mass, each with the density at its points. Collective."""
+    uniform = uniform_densities(mesh, densities)
+    for batch in batches_of(mesh, [(k, None) for k in np.flatnonzero(uniform).tolist()]):
+        maps = batch.geometry
+        is_multilinear = maps.weights is None and all(b.degree == 1 for b in maps.bases)
+        order = _MULTILINEAR_ORDER if is_multilinear else _CURVED_ORDER
+        for tile in tiles(batch, [gauss(b.edges, order) for b in maps.bases]):
+            yield tile, uniform[tile.batch.indices, None]
+    for patches, density in densities:
+        if density.constant:
+            continue
+        rule = volume_quadrature(mesh, patches, steps).resolving("density", density, steps)
+        for points in rule.of_cells(_CURVED_ORDER, 4):
+            for basis in rule.bases_at(points):
+                x = rows(basis.x)
+                values = finite(density(x), x, "density")[:, 0]
+                require(values >= 0, x, "", "the density is negative")
+                yield basis, values

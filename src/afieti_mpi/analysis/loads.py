@@ -7,10 +7,10 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..constraints.space import Space
+from ..fem.quadrature import Quadrature
+from ..fem.spread import Spread, linear_traction
 from ..mesh.cells.atlas import Points
-from ..mesh.quadrature import Quadrature
-from ..mesh.spread import Spread, linear_traction
-from ..operators.loads import Intensity, add_load, add_scattered
+from ..operators.loads import Intensity, add_load, add_source
 from ..operators.surface import SurfaceTerms
 from ..operators.thermal import add_thermal_load
 from ..parallel.steps import Steps, in_step
@@ -230,7 +230,7 @@ class _Integration:
         self.warnings.append(spread.warning(load.label))
         points = spread.thin_within(self.within, self.steps.join) if self.within else spread.thin
         self.tractions.append(Traction(load, intensity, spread.rule, points))
-        return add_scattered(self.forces, spread.rule.by_group(points), intensity)
+        return add_source(self.forces, spread.rule.bases_at(points), intensity)
 
     def _resolved(self, rule: Quadrature, label: str, formula: Formula | None) -> Quadrature:
         rule = self.rules.resolving(rule, label, formula, self.steps)

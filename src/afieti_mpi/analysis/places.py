@@ -7,15 +7,16 @@ import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array, Indices, Mask
+from ..fem.footprint import Footprint, footprint, footprint_warnings
+from ..fem.grid import GridBasis
+from ..fem.quadrature import Quadrature
+from ..fem.scattered import ScatteredBasis
 from ..mesh.cells.atlas import Points
-from ..mesh.footprint import Footprint, footprint, footprint_warnings
 from ..mesh.local import LocalMesh
-from ..mesh.quadrature import Quadrature
 from ..mesh.regions import NO_NODE, coordinate_range, nothing_picked, rows, without_round_off
 from ..parallel.comm import together, total
 from ..parallel.steps import in_step
 from ..problem.conditions import Dirichlet, EssentialCondition, Place, Roller
-from ..splines.gauss import Rule
 
 # An answer may miss a support by this share of the range of its displacements.
 _TOLERANCE = 0.02
@@ -140,17 +141,16 @@ def _misses(
 def _samples(found: Footprint) -> Iterator[_Samples]:
     """Yield the points of a place that lie on the knots, between them, or at Greville points."""
     for sides in found.sides:
-        group = sides.alike
+        group = sides.batch
         grid = [
             np.union1d(b.edges, [*b.greville, *(b.edges[1:] + b.edges[:-1]) / 2])
             for b in group.bases
         ]
-        block = group.block([Rule(along, np.ones(len(along))) for along in grid])
-        inside = found.rule.cells.integrand.inside(rows(block.points)).reshape(block.measures.shape)
-        largest = block.measures.max(axis=tuple(range(1, inside.ndim)), keepdims=True)
-        points = block.scattered(inside & (block.measures > _COLLAPSED * largest))
+        basis = GridBasis.at(group, grid)
+        inside = found.rule.cells.integrand.inside(rows(basis.x)).reshape(basis.shape)
+        points = basis.points(inside & (basis.dx > _COLLAPSED * basis.dx.max(1, keepdims=True)))
         if len(points.chart):
-            nodes, (values,) = group.functions_at(points)
+            nodes, values = ScatteredBasis.of_rule(group, points).functions()
             yield _Samples(points, nodes, values, np.isin(nodes, sides.nodes[~sides.chosen]))
 
 

@@ -7,11 +7,11 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from ..base.arrays import Array
+from ..fem.quadrature import Quadrature, place_quadrature, volume_quadrature
+from ..fem.spread import Spread, on_area, without_area
 from ..mesh.cells.atlas import Points
 from ..mesh.local import LocalMesh
-from ..mesh.quadrature import Quadrature, place_quadrature, volume_quadrature
 from ..mesh.regions import NO_AREA
-from ..mesh.spread import Spread, on_area, without_area
 from ..operators.loads import Intensity
 from ..operators.volumes import nodal_volumes
 from ..parallel.steps import Steps

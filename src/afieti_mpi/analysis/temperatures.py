@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..base.arrays import Array
+from ..fem.quadrature import Quadrature
 from ..mesh.piece import Piece
-from ..mesh.quadrature import Quadrature
 from ..problem.conditions import GivenTemperature
 from ..problem.fields import Field
 from ..results.peaks import Peaked

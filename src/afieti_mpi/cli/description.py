@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.survey import Picked, Survey
 from ..base.arrays import Array
 from ..geometry.measures import face_measure, volume
 from ..geometry.model import Geometry, boundaries_of, records_of, subdomains_of
 from ..geometry.stacks import Stack, stacked
 from ..geometry.topology import Blocks, Face, Topology, face_name
-from ..mesh.survey import Picked, Survey
 from ..results.report import FORMAT
 
 Report = dict[str, Any]

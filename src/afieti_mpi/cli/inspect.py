@@ -9,13 +9,13 @@ from mpi4py import MPI
 
 from ..analysis.capacity import affordable
 from ..analysis.inertia import inertia_of
+from ..analysis.survey import Survey, survey
 from ..base.errors import InputError
 from ..geometry.gluing import find_topology
 from ..geometry.model import Geometry, boundaries_of
 from ..geometry.topology import Topology
 from ..mesh.choice import choose
 from ..mesh.distribution import physics_of
-from ..mesh.survey import Survey, survey
 from ..parallel.comm import together
 from ..problem.file import load_problem
 from ..problem.model import Problem

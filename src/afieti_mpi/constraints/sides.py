@@ -5,12 +5,14 @@ components, if there are any, and then the m pieces of the batch.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
+from ..fem.batch import PieceBatch
+from ..fem.grid import GridBasis
 from ..mesh.piece import Piece
 from ..mesh.regions import rows
 from ..mesh.rounded import square_to, unit
@@ -18,8 +20,7 @@ from ..physics.solid import rigid_motions
 from ..splines.banded import BandedInverse, Matrix
 from ..splines.basis import KNOT_TOLERANCE, Basis
 from ..splines.gauss import Rule, gauss
-from ..splines.kronecker import kron_apply, outer
-from ..splines.nurbs import Nurbs, cofactors
+from ..splines.kronecker import kron_apply
 
 # Where the area element is below this fraction of its mean, as at a pole, coordinates with six
 # digits leave fewer than three in the normal. It is then extrapolated from points that lie this
@@ -110,19 +111,20 @@ class Sides:
 
     def __init__(self, pieces: Sequence[Piece], bases: tuple[Basis, ...], side: int) -> None:
         self.pieces, self.bases, self.side = pieces, bases, side
-        self._axis, self._end = divmod(side, 2)
-        self._geometry = Nurbs.batch([piece.geometry for piece in pieces])
+        self._axis, end = divmod(side, 2)
+        # The functions are split at kinks, and may be a master's. So the batch gives only the maps.
+        maps = [replace(piece, bases=piece.geometry.bases) for piece in pieces]
+        self._batch = PieceBatch.of(maps, side=side)
         self.axes = [
-            _end_function(fine.size, self._end) if k == self._axis else split_basis(coarse, fine)
-            for k, (coarse, fine) in enumerate(zip(self._geometry.bases, bases, strict=True))
+            _end_function(fine.size, end) if k == self._axis else split_basis(coarse, fine)
+            for k, (coarse, fine) in enumerate(zip(self._batch.bases, bases, strict=True))
         ]
         self.grid = [axis.greville for axis in self.axes]
-        self.points = self._geometry.values(self.grid)  # the Greville points, (d, m, n₁, …, n_d)
-        self._is_affine = pieces[0].geometry.jacobian is not None
-        is_rational = self._geometry.weights is not None
+        self._gauss = GridBasis(self._batch, [axis.rule for axis in self.axes])
+        self.points = self._batch.geometry.values(self.grid)  # Greville's, (d, m, n₁, …, n_d)
         # Rᵢ = wᵢ·Nᵢ / W, where the weights wᵢ are the coefficients of W in the B-splines Nᵢ.
-        self._denominator = self._geometry.weight(self.grid)
-        self.weights = self._coefficients(self._denominator) if is_rational else 1.0
+        self._denominator = self._batch.geometry.weight(self.grid)
+        self.weights = self._coefficients(self._denominator) if self._batch.is_rational else 1.0
 
     def interpolate(self, values: Array) -> Array:
         """Return the coefficients of the field that has these values at the Greville points."""
@@ -132,23 +134,20 @@ class Sides:
 
     def areas(self) -> Array:
         """Return ∫Rᵢ dS for each function."""
-        vectors = self._area_vectors([axis.rule.points for axis in self.axes])
-        return self._integrate(np.linalg.norm(vectors, axis=0))
+        return self._integrate(1.0)
 
     def area_weights(self) -> Array:
         """Return the weights of the Gauss points for ∫ dS / W, of shape (m, q₁, …, q_d)."""
-        points, weights = zip(*(axis.rule for axis in self.axes), strict=True)
-        areas = np.linalg.norm(self._area_vectors(points), axis=0)
-        return np.asarray(areas * outer(weights) / self._geometry.weight(points))
+        return self._gauss.by_axis(self._gauss.dx / self._gauss.denominator)
 
     def normal_integrals(self) -> tuple[Array, Array, Array]:
         """Return ∫Rᵢ dS, ∫Rᵢ·n dS and ∫Rᵢ·n·nᵀ dS, where n is the outward unit normal."""
-        vectors = self._area_vectors([axis.rule.points for axis in self.axes])
-        return (
-            self._integrate(np.linalg.norm(vectors, axis=0)),
-            self._integrate(vectors),
-            self._integrate(vectors[:, None] * unit(vectors, axis=0)),
-        )
+        areas = self.areas()
+        if self._batch.is_affine:  # the normal is constant
+            normals = self._gauss.normals[:, :, 0, *[None] * len(self.axes)]
+            return areas, areas * normals, areas * (normals[:, None] * normals)
+        normals = self._gauss.by_axis(self._gauss.normals)
+        return areas, self._integrate(normals), self._integrate(normals[:, None] * normals)
 
     @cached_property
     def normals(self) -> Array:
@@ -160,16 +159,15 @@ class Sides:
 
         At a pole they are the limits from inside, taken by the steps `inward` from the points.
         """
-        vectors = self._area_vectors(grid)
-        normals, lengths = unit(vectors, axis=0), np.linalg.norm(vectors, axis=0)
-        mean = lengths.mean(axis=tuple(range(1, lengths.ndim)), keepdims=True)
-        if (degenerate := lengths <= _DEGENERATE * mean).any():
+        basis = GridBasis.at(self._batch, grid)
+        normals, lengths = basis.normals, basis.stretch
+        if (degenerate := lengths <= _DEGENERATE * lengths.mean(axis=1, keepdims=True)).any():
             grids = ([t + k * step for t, step in zip(grid, inward, strict=True)] for k in (1, 2))
-            near, far = (unit(self._area_vectors(moved), axis=0) for moved in grids)
+            near, far = (GridBasis.at(self._batch, moved).normals for moved in grids)
             normals = np.where(degenerate, unit(2 * near - far, axis=0), normals)
-        normals = np.broadcast_to(normals, (*normals.shape[:2], *map(len, grid)))
+        normals = basis.by_axis(normals)
         if members := [k for k, piece in enumerate(self.pieces) if self.side in piece.rounded]:
-            normals, points = normals.copy(), self._geometry.values(grid)
+            normals, points = normals.copy(), basis.x
             along = np.delete(np.meshgrid(*grid, indexing="ij"), self._axis, axis=0)
             for k in members:
                 rounded = self.pieces[k].rounded[self.side]
@@ -197,7 +195,7 @@ class Sides:
         points, normals, controls, guesses = (
             np.moveaxis(vectors.reshape(d, count, -1), 0, 2)
             for vectors in (
-                self._geometry.values(grid),
+                self._gauss.x,
                 self.normals_at(grid, [0 * t for t in grid]),
                 self.interpolate(self.points),
                 self.normals,
@@ -222,26 +220,10 @@ class Sides:
         totals = areas.reshape(len(areas), -1).sum(axis=1)
         return np.asarray(totals <= _COLLAPSED * diameters ** (len(self.axes) - 1))
 
-    def _area_vectors(self, grid: Sequence[Array]) -> Array:
-        """Return n·dS per parametric area on a grid. An affine map's is given at one point only."""
-        ones = (1,) * len(grid)
-        if self._is_affine:
-            jacobians = np.array([piece.geometry.jacobian for piece in self.pieces])
-            jacobians = jacobians.transpose(1, 2, 0).reshape(len(grid), len(grid), -1, *ones)
-        else:
-            jacobians = self._geometry.jet(grid)[1]
-        signs = np.reshape([piece.handedness for piece in self.pieces], (-1, *ones))
-        return np.asarray(cofactors(jacobians)[1][:, self._axis] * signs * (2 * self._end - 1))
-
-    def _integrate(self, values: Array) -> Array:
-        """Integrate values at the Gauss points against each function, over the parameters."""
-        if self._is_affine:  # the values are constant
-            return kron_apply(
-                [(axis.table @ axis.rule.weights)[:, None] for axis in self.axes], values
-            )
-        points, weights = zip(*(axis.rule for axis in self.axes), strict=True)
-        values = values * (outer(weights) / self._geometry.weight(points))
-        return np.asarray(self.weights * kron_apply([axis.table for axis in self.axes], values))
+    def _integrate(self, values: Array | float) -> Array:
+        """Integrate values at the Gauss points against each function."""
+        tables = [axis.table for axis in self.axes]
+        return np.asarray(self.weights * kron_apply(tables, values * self.area_weights()))
 
     def _coefficients(self, values: Array | float) -> Array:
         return kron_apply([axis.interpolator for axis in self.axes], np.asarray(values))

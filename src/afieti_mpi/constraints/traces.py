@@ -19,8 +19,8 @@ from ..base.errors import InputError
 from ..geometry.topology import FREE, entity_codes, entity_index
 from ..mesh.piece import Piece, space_kind
 from ..mesh.regions import candidate_sides, held_functions, on_side, picked, rows
-from ..operators.loads import finite
 from ..problem.conditions import EssentialCondition, Place, Roller
+from ..problem.fields import finite
 from ..splines.basis import Basis, prolongation
 from ..splines.kronecker import kron_apply
 from .interfaces import Copies, entities_at, interior

@@ -90,7 +90,7 @@ class CellBasis(ABC):
     @cached_property
     def denominator(self) -> Array | float:
         """W, (m, q)."""
-        return 1.0 if self.batch.weights is None else self._weight(False)[0, 0]
+        return self._weight(False)[0, 0] if self.batch.is_rational else 1.0
 
     def leave_out(self, points: Mask) -> None:
         """Take some points out of the rule."""

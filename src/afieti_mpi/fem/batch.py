@@ -132,6 +132,14 @@ class PieceBatch:
         return np.ascontiguousarray(net.swapaxes(0, 1))
 
 
+def batches_of(mesh: LocalMesh, owners: Sequence[tuple[int, int | None]]) -> list[PieceBatch]:
+    """Sort charts, each given by its index in `mesh.pieces` and its side, into like ones."""
+    indices, sides = np.array([k for k, _ in owners], int), [side for _, side in owners]
+    runs = np.searchsorted([run.stop for run in mesh.batches], indices, side="right")
+    like = equal_keys(zip(runs.tolist(), sides, strict=True))
+    return [PieceBatch.on(mesh, indices[some], sides[some[0]], np.array(some)) for some in like]
+
+
 def joined(fields: Sequence[Array]) -> Array:
     """Return the field (c, nodes) of like pieces, from each one's coefficients (c, n₁, …, n_d)."""
     field = fields[0] if len(fields) == 1 else np.concatenate(fields, axis=1)

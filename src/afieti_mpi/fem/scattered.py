@@ -24,7 +24,8 @@ class ScatteredBasis(CellBasis):
         self.batch, self.shape = batch, (1, len(parameters))
         self._members, self._parameters = members, parameters
         self.members = members[None] if len(batch) > 1 else np.zeros((1, 1), int)
-        self._given: Array | None = None
+        self._given: Array | None = None  # the weights of a rule
+        self._known: dict[bool, tuple[Indices, Array]] = {}  # the results of `_splines`
 
     @classmethod
     def of_rule(cls, batch: PieceBatch, rule: Points) -> Self:
@@ -44,6 +45,11 @@ class ScatteredBasis(CellBasis):
     def parameters(self) -> Array:
         return self._parameters.T
 
+    def functions(self) -> tuple[Indices, Array]:
+        """Return the nodes (n, k) whose functions reach each point, and those functions' values."""
+        nodes, (values,) = self._splines(False)
+        return nodes, values / values.sum(axis=1, keepdims=True)
+
     def of(self, batch: PieceBatch) -> Self:
         return self.of_rule(batch, self.points())
 
@@ -58,8 +64,7 @@ class ScatteredBasis(CellBasis):
         return self._sums(Nurbs(batch.bases, nets, batch.weights, centred=False), derivatives)
 
     def _weight(self, derivatives: bool) -> Array:
-        weights = np.asarray(self.batch.weights)[None]
-        return self._sums(Nurbs(self.batch.bases, weights, centred=False), derivatives)
+        return np.asarray(self._splines(derivatives)[1].sum(axis=2))[:, None, None]
 
     def _offsets(self) -> Array:
         return self.evaluate(self.batch.offsets)
@@ -69,7 +74,7 @@ class ScatteredBasis(CellBasis):
         return np.broadcast_to(sizes, self.shape).copy()
 
     def _add_sums(self, out: Array, source: Array | None, fluxes: Array | None) -> None:
-        nodes, functions = self._functions(fluxes is not None)
+        nodes, functions = self._splines(fluxes is not None)
         for component, target in enumerate(out):
             shares: Array | float = 0.0 if source is None else functions[0] * source[component].T
             if fluxes is not None:
@@ -77,7 +82,7 @@ class ScatteredBasis(CellBasis):
             np.add.at(target, nodes.ravel(), np.ravel(shares))
 
     def _products(self, factors: Iterable[Array]) -> Iterator[Entries]:
-        nodes, (values,) = self._functions(False)
+        nodes, (values,) = self._splines(False)
         used, columns = np.unique(nodes, return_inverse=True)
         starts = nodes.shape[1] * np.arange(len(nodes) + 1)
         functions = csr_array((values.ravel(), columns.ravel(), starts), (len(nodes), len(used)))
@@ -85,11 +90,13 @@ class ScatteredBasis(CellBasis):
             matrix = coo_array(functions.T @ (functions * factor.T))
             yield Entries(used[matrix.row], used[matrix.col], matrix.data)
 
-    def _functions(self, derivatives: bool) -> tuple[Indices, Array]:
+    def _splines(self, derivatives: bool) -> tuple[Indices, Array]:
         """Return the nodes (n, k) whose functions reach each point, and wᵢ·Nᵢ there, (1, n, k).
 
         With `derivatives`, those by each parameter follow the values.
         """
+        if derivatives in self._known:
+            return self._known[derivatives]
         batch, count = self.batch, self.shape[1]
         jet, columns = np.ones((1, count, 1)), np.zeros((count, 1), np.int64)
         for axis, (basis, points) in enumerate(zip(batch.bases, self.parameters, strict=True)):
@@ -107,4 +114,6 @@ class ScatteredBasis(CellBasis):
             jet = products.reshape(len(products), *shape)
         if batch.weights is not None:
             jet *= batch.weights.reshape(len(batch), -1)[self._members[:, None], columns]
-        return columns + batch.firsts[self._members, None], jet
+        return self._known.setdefault(
+            derivatives, (columns + batch.firsts[self._members, None], jet)
+        )

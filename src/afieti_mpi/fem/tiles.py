@@ -58,10 +58,12 @@ def slabs(batch: PieceBatch, rules: Sequence[Sequence[Rule]]) -> Iterator[GridBa
 
 
 def scattered_runs(batch: PieceBatch, rule: Points) -> Iterator[ScatteredBasis]:
-    """Yield the bases that make up a scattered rule."""
+    """Yield the bases that make up the part of a scattered rule that lies in a batch."""
     step = max(1, _FUNCTION_VALUES // prod(batch.bases[k].degree + 1 for k in batch.axes))
     for start in range(0, len(rule.weights), step):
-        yield ScatteredBasis.of_rule(batch, rule.take(slice(start, start + step)))
+        basis = ScatteredBasis.of_rule(batch, rule.take(slice(start, start + step)))
+        if basis.shape[1]:
+            yield basis
 
 
 def element_cuts(

@@ -160,6 +160,11 @@ class LocalMesh(Share, Spaces):
         return shapes_of(self.bases).reshape(-1, self.dimension)
 
     @cached_property
+    def nodes(self) -> int:
+        """The number of our pieces' nodes."""
+        return int(self.shapes[: len(self.pieces)].prod(axis=1).sum())
+
+    @cached_property
     def batches(self) -> list[slice]:
         """The runs of `pieces` that have the same bases and the same kind of map."""
         counts = [len(list(run)) for _, run in groupby(self.pieces, kind)]

@@ -1,25 +1,22 @@
 """The matrix ∫ v·k·u dA of springs or of convection, on the torn dofs of this rank's pieces."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 
-from ..base.arrays import Array, Indices
-from ..mesh.alike import Alike
-from ..mesh.cells.atlas import Points
+from ..base.arrays import Array
+from ..fem.basis import CellBasis, Entries
+from ..fem.batch import PieceBatch
+from ..fem.quadrature import Quadrature
 from ..mesh.local import LocalMesh
-from ..mesh.quadrature import Quadrature
 from ..mesh.regions import rows
 from ..problem.conditions import Robin
-from ..splines.kronecker import kron_apply
-from ..splines.nurbs import Table
-from .loads import in_runs
 
 # The entries that couple component i of some local nodes with component j of others.
-_Entries: TypeAlias = tuple[int, int, Indices, Indices, Array]
+_Block: TypeAlias = tuple[int, int, Entries]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +34,7 @@ class SurfaceTerms:
         The mesh has the pieces of the rules' own, in the same bases or in coarser ones.
         """
         terms = zip(self.conditions, self.rules, strict=True)
-        return _assembled(mesh, [entries for term in terms for entries in _entries(mesh, *term)])
+        return _assembled(mesh, [block for term in terms for block in _blocks(mesh, *term)])
 
     def fluxes(self, field: Sequence[Array]) -> Array:
         """Return this rank's part of what each condition exerts on a field, given by piece.
@@ -48,31 +45,18 @@ class SurfaceTerms:
         if not self.rules:
             return np.zeros((0, 0))
         mesh = self.rules[0].mesh
-        nodal = np.concatenate([np.empty((0, mesh.components)), *map(rows, field)])
+        u = np.concatenate([np.empty((0, mesh.components)), *map(rows, field)]).T.copy()
         sums = np.zeros((len(self.rules), mesh.null_modes(np.zeros((1, mesh.dimension))).shape[2]))
         for row, robin, rule in zip(sums, self.conditions, self.rules, strict=True):
-            for group, points, values in _sampled(rule, nodal):
-                moduli = _moduli(robin, group, points)
-                flux = np.einsum("nij,nj,n->ni", moduli, values, points.weights)
-                row -= np.einsum("ni,nim->m", flux, mesh.null_modes(points.positions))
+            for basis in rule.surface_bases():
+                flux = np.einsum("ij...,j...->i...", _moduli(robin, basis), basis.values(u))
+                row -= np.einsum("ni,nim->m", rows(flux * basis.dx), mesh.null_modes(rows(basis.x)))
         return sums
 
 
-def _sampled(rule: Quadrature, nodal: Array) -> Iterator[tuple[Alike, Points, Array]]:
-    """Yield the points of a rule on sides, with the values (n, c) of a field (nodes, c) there."""
-    for block in rule.surfaces:
-        group, inside = block.alike, block.measures > 0
-        tables = group.tables(block.grid)
-        coefficients = nodal.T[:, group.nodes(tables)] * group.weights_of(tables)
-        values = kron_apply([table.values.T for table in tables], coefficients) / block.denominator
-        yield group, block.scattered(inside), values[:, inside].T
-    for group, points in in_runs(rule.scattered):
-        nodes, (functions,) = group.functions_at(points)
-        yield group, points, np.einsum("nk,nkc->nc", functions, nodal[nodes])
-
-
-def _moduli(robin: Robin, group: Alike, points: Points) -> Array:
-    """Return k at points of like sides. On facets, the normals are those of the smooth surface."""
+def _moduli(robin: Robin, basis: CellBasis) -> Array:
+    """Return k, (c, c, m, q). On facets, it takes the normals of the smooth surface."""
+    group, points = basis.batch, basis.points()
     normals = points.normals
     if robin.normal and any(piece.rounded for piece in group.pieces):
         normals, order = normals.copy(), np.argsort(points.chart, kind="stable")
@@ -81,67 +65,35 @@ def _moduli(robin: Robin, group: Alike, points: Points) -> Array:
             if group.side is not None and group.side in piece.rounded:
                 at = points.parameters[some], points.positions[some], normals[some]
                 normals[some] = piece.rounded[group.side].normals(*at)
-    return robin.coefficient(points.positions, normals)
+    found = robin.coefficient(points.positions, normals)
+    moduli = np.zeros((*found.shape[1:], *basis.shape))
+    moduli[:, :, basis.dx > 0] = found.transpose(1, 2, 0)
+    return moduli
 
 
-def _entries(mesh: LocalMesh, robin: Robin, rule: Quadrature) -> Iterator[_Entries]:
-    for block in rule.surfaces:
-        inside = block.measures > 0
-        found = _moduli(robin, block.alike, block.scattered(inside))
-        scale = block.measures / block.denominator**2
-        for members, group in _on(mesh, block.alike):
-            tables = group.tables(block.grid)
-            products, firsts, seconds = zip(*map(_products, tables), strict=True)
-            nodes = group.nodes(tables)
-            weights = np.broadcast_to(group.weights_of(tables), nodes.shape).reshape(len(group), -1)
-            left, right = (
-                np.ravel_multi_index(np.ix_(*index), nodes.shape[1:]) for index in (firsts, seconds)
-            )
-            nodes = nodes.reshape(len(group), -1)
-            for i, j in np.argwhere(found.any(axis=0)).tolist():
-                values = np.zeros(inside.shape)
-                values[inside] = found[:, i, j] * scale[inside]
-                entries = (
-                    kron_apply(products, values[members]) * weights[:, left] * weights[:, right]
-                )
-                yield i, j, nodes[:, left].ravel(), nodes[:, right].ravel(), entries.ravel()
-    for fine, points in in_runs(rule.scattered):
-        for _, group in _on(mesh, fine):
-            yield from _scattered_entries(
-                robin, group, points.take(np.isin(points.chart, group.charts))
-            )
+def _blocks(mesh: LocalMesh, robin: Robin, rule: Quadrature) -> Iterator[_Block]:
+    for basis in rule.surface_bases() if mesh is rule.mesh else _moved(rule, mesh):
+        moduli = _moduli(robin, basis)
+        pairs = np.argwhere(moduli.any(axis=(2, 3))).tolist()
+        matrices = basis.matrices(moduli[i, j] for i, j in pairs)
+        yield from ((i, j, entries) for (i, j), entries in zip(pairs, matrices, strict=False))
 
 
-def _scattered_entries(robin: Robin, group: Alike, points: Points) -> Iterator[_Entries]:
-    nodes, (values,) = group.functions_at(points)
-    used, columns = np.unique(nodes, return_inverse=True)
-    starts = nodes.shape[1] * np.arange(len(nodes) + 1)
-    functions = csr_array((values.ravel(), columns.ravel(), starts), (len(nodes), len(used)))
-    found = _moduli(robin, group, points)
-    for i, j in np.argwhere(found.any(axis=0)).tolist():
-        part = coo_array(functions.T @ (functions * (found[:, i, j] * points.weights)[:, None]))
-        yield i, j, used[part.row], used[part.col], part.data
+def _moved(rule: Quadrature, mesh: LocalMesh) -> Iterator[CellBasis]:
+    """Yield the bases of another mesh of the same pieces, at the points of a rule."""
+    for basis in rule.surface_bases():
+        own = basis.batch
+        other = PieceBatch.on(mesh, own.indices, own.side, own.charts)
+        for _, like in other.split(piece.bases for piece in other.pieces):
+            yield basis.of(like)
 
 
-def _on(mesh: LocalMesh, group: Alike) -> Iterator[tuple[list[int], Alike]]:
-    """Yield the members that are still alike in the bases of another mesh."""
-    moved = replace(group, mesh=mesh)
-    return moved.split([piece.bases for piece in moved.pieces])
-
-
-def _products(table: Table) -> tuple[csr_array, Indices, Indices]:
-    """Return Nᵢ·Nⱼ, of shape (pairs, points), for the pairs i and j that overlap."""
-    values = csr_array(table.values)
-    first, second = (values @ values.T).nonzero()
-    return csr_array(values[first] * values[second]), first, second
-
-
-def _assembled(mesh: LocalMesh, entries: Sequence[_Entries]) -> csr_array:
+def _assembled(mesh: LocalMesh, blocks: Sequence[_Block]) -> csr_array:
     """Sum entries on the torn dofs, which run piece by piece and then component by component."""
     counts, c = mesh.shapes[: len(mesh.pieces)].prod(axis=1), mesh.components
     starts, size = np.cumsum(counts) - counts, c * int(counts.sum())
     parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    for i, j, first, second, values in entries:
+    for i, j, (first, second, values) in blocks:
         kept = values != 0
         piece = np.searchsorted(starts, first[kept], side="right") - 1
         shift, step = (c - 1) * starts[piece], counts[piece]

@@ -1,19 +1,18 @@
 """The load of a thermal strain: ∫ ∇v : C : α·(T − T₀) dx, with T at the quadrature points."""
 
-from collections.abc import Sequence
-
-import numpy as np
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
 from ..base.arrays import Array
-from ..mesh.alike import Alike, Block
-from ..mesh.cells.atlas import Points
-from ..mesh.quadrature import Quadrature
+from ..fem.basis import CellBasis
+from ..fem.batch import PieceBatch
+from ..fem.quadrature import Quadrature
+from ..fem.tiles import scattered_runs
 from ..mesh.regions import rows
 from ..physics.solid import Solid
 from ..problem.fields import Field
-from ..splines.kronecker import kron_apply
-from ..splines.nurbs import Nurbs, cofactors
-from .loads import in_runs, load_blocks
+from ..splines.nurbs import Nurbs
+from .loads import volume_grids
 from .rules import AGREEMENT
 
 
@@ -25,66 +24,31 @@ def add_thermal_load(
     The temperature is a field of the position, or one spline for each of `mesh.pieces`. Where it is
     `smooth` the rule is that of the stiffness, so that a free expansion leaves no stress.
     """
-    for group in rule.regular:
-        for law, some in _by_law(group):
-            for block in load_blocks(rule, [some], smooth, AGREEMENT, extra=1):
-                if callable(temperature):
-                    values = temperature(rows(block.points))
-                else:
-                    splines = [temperature[k] for k in block.alike.indices.tolist()]
-                    values = Nurbs.batch(splines).values(block.grid)
-                _add_on_grid(forces, block, law, values.ravel())
-    for group, points in in_runs(rule.scattered):
-        assert callable(temperature)  # a spline is smooth in each element
-        for law, some in _by_law(group):
-            own = points.take(np.isin(points.chart, some.charts))
-            _add_scattered(forces, some, own, law, temperature(own.positions).ravel())
+    for batch, bases in groupby(_bases(rule, smooth), lambda basis: basis.batch):
+        law = batch.pieces[0].law
+        assert isinstance(law, Solid)
+        given = temperature if callable(temperature) else _splines(temperature, batch)
+        for basis in bases:
+            values = basis.evaluate(given) if isinstance(given, Nurbs) else given(rows(basis.x))
+            points, jacobians = (rows(basis.x), None) if law.uniform else basis.frames()
+            stress = law.thermal_stress(points, jacobians, values.ravel()).transpose(1, 2, 0)
+            basis.integrate(forces, flux=stress.reshape(*stress.shape[:2], *basis.shape))
 
 
-def _by_law(group: Alike) -> list[tuple[Solid, Alike]]:
-    parts = [(some.pieces[0].law, some) for _, some in group.split(p.law for p in group.pieces)]
-    return [(law, some) for law, some in parts if isinstance(law, Solid) and law.expansion]
+def _bases(rule: Quadrature, smooth: bool) -> Iterator[CellBasis]:
+    yield from volume_grids(rule, _expanding(rule.regular), smooth, AGREEMENT, extra=1)
+    for group, points in rule.scattered:
+        for batch in _expanding([group]):
+            yield from scattered_runs(batch, points)
 
 
-def _pulled_back(law: Solid, points: Array, jacobians: Array, temperature: Array) -> Array:
-    """Return the stress on the parametric planes, S·J⁻ᵀ, shaped like the points with d axes more.
-
-    The points have the shape (d, …), and the jacobians one that broadcasts to (d, d, …).
-    """
-    d = len(points)
-    everywhere = np.broadcast_to(jacobians, (d, *points.shape))
-    frames = None if law.uniform else everywhere.reshape(d, d, -1).transpose(2, 0, 1)
-    stress = law.thermal_stress(rows(points), frames, temperature).transpose(1, 2, 0)
-    determinants, columns = cofactors(jacobians)
-    inverse = columns / np.where(determinants == 0, np.inf, determinants)
-    return np.asarray(np.einsum("ij...,jk...->ki...", stress.reshape(everywhere.shape), inverse))
+def _expanding(groups: Iterable[PieceBatch]) -> Iterator[PieceBatch]:
+    """Yield the members that expand, in batches that have one law each."""
+    for group in groups:
+        for _, batch in group.split(piece.law for piece in group.pieces):
+            if isinstance(law := batch.pieces[0].law, Solid) and law.expansion:
+                yield batch
 
 
-def _add_on_grid(forces: Array, block: Block, law: Solid, temperature: Array) -> None:
-    """Add a block's load. With Rᵢ = wᵢ·Nᵢ/W, the derivative is ∂Rᵢ = wᵢ·(∂Nᵢ − Nᵢ·∂W/W)/W."""
-    group, tables = block.alike, block.alike.tables(block.grid)
-    fluxes = _pulled_back(law, block.points, block.jacobians, temperature) * block.measures
-    found: Array | float = 0.0
-    if group.geometry.weights is not None:
-        weight, slopes = Nurbs(group.geometry.bases, group.geometry.weights[None]).jet(block.grid)
-        fluxes /= weight
-        drift = (fluxes * slopes.swapaxes(0, 1)).sum(axis=0) / weight
-        found = -kron_apply([table.values for table in tables], drift)
-    for axis, flux in enumerate(fluxes):
-        found += kron_apply(
-            [t.derivatives if k == axis else t.values for k, t in enumerate(tables)], flux
-        )
-    forces[:, group.nodes(tables)] += found * group.weights_of(tables)
-
-
-def _add_scattered(
-    forces: Array, group: Alike, points: Points, law: Solid, temperature: Array
-) -> None:
-    if not len(points.chart):
-        return
-    members = np.searchsorted(group.charts, points.chart)
-    jacobians = group.geometry.at_points(points.parameters, members).derivatives
-    fluxes = _pulled_back(law, points.positions.T, jacobians, temperature) * points.weights
-    nodes, jet = group.functions_at(points, slopes=True)
-    for target, found in zip(forces, np.einsum("kin,kna->ina", fluxes, jet[1:]), strict=True):
-        np.add.at(target, nodes.ravel(), found.ravel())
+def _splines(temperatures: Sequence[Nurbs], batch: PieceBatch) -> Nurbs:
+    return Nurbs.batch([temperatures[k] for k in batch.indices.tolist()])

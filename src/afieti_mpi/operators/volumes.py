@@ -13,13 +13,14 @@ from numpy.polynomial.legendre import leggauss, legvander
 from scipy.sparse import csr_array
 
 from ..base.arrays import Array, Mask
-from ..mesh.alike import Alike
-from ..mesh.quadrature import Quadrature
+from ..fem.batch import PieceBatch
+from ..fem.grid import GridBasis
+from ..fem.quadrature import Quadrature
 from ..splines.banded import dense, from_rows
 from ..splines.basis import Basis
 from ..splines.gauss import Rule, gauss
 from ..splines.kronecker import along, kron_apply
-from .loads import add_blocks, load_blocks
+from .loads import add_source, volume_grids
 
 _RATIONAL_ORDER = 20  # points per span, which follow a quarter of a circle to about 1e-9
 _TAIL = 1e-7  # the largest share of the factor in its last two Legendre coefficients
@@ -31,12 +32,11 @@ def nodal_volumes(rule: Quadrature, nodes: int) -> Array:
     """Return ∫Rᵢ on the pieces of a rule that has whole volumes, of shape (1, local nodes)."""
     volumes = np.zeros((1, nodes))
     rest = [left for group in rule.regular for left in _by_interpolation(volumes[0], group)]
-    blocks = load_blocks(rule, rest, smooth=True)
-    add_blocks(volumes, blocks, lambda points, _: np.ones((len(points), 1)))
+    add_source(volumes, volume_grids(rule, rest, smooth=True), lambda x, _: np.ones((len(x), 1)))
     return volumes
 
 
-def _by_interpolation(volumes: Array, group: Alike) -> Iterator[Alike]:
+def _by_interpolation(volumes: Array, group: PieceBatch) -> Iterator[PieceBatch]:
     """Write the volumes of the members on which it pays and is accurate, and yield the others."""
     geometry, elements = group.pieces[0].geometry, group.gauss
     is_rational = geometry.weights is not None
@@ -47,19 +47,17 @@ def _by_interpolation(volumes: Array, group: Alike) -> Iterator[Alike]:
     if count > min(_MOST_POINTS, prod(len(rule.points) for rule in elements) / _LEAST_GAIN):
         yield group
         return
-    tables = group.tables([rule.points for rule in elements])
+    tables = GridBasis(group, elements).tables
     moments = [
         dense(csr_array(table.values) @ _integrating(basis, order, rule))
         for table, basis, order, rule in zip(tables, geometry.bases, orders, elements, strict=True)
     ]
-    for first in range(0, len(group), _MOST_POINTS // count):
-        some = group[first : first + _MOST_POINTS // count]
-        block = some.block([Rule(rule.points, np.ones(len(rule.points))) for rule in spans])
-        shape = (len(some), *(len(rule.points) for rule in spans))
-        factor = np.broadcast_to(block.measures / block.denominator, shape)
+    for some in group.runs(_MOST_POINTS // count):
+        basis = GridBasis.at(some, [rule.points for rule in spans])
+        factor = basis.by_axis(basis.dx / basis.denominator)
         good = _is_resolved(factor) if is_rational else np.ones(len(some), bool)
-        found = kron_apply(moments, factor) * some.weights_of(tables)
-        volumes[some.nodes(tables)[good]] = found[good]
+        found, weights = kron_apply(moments, factor), basis.weights(tables)
+        volumes[basis.nodes(tables)[good]] = (found if weights is None else found * weights)[good]
         if not good.all():
             yield some[~good]
 

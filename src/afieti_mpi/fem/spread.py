@@ -7,15 +7,15 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..mesh.cells.adaptive import Sum
+from ..mesh.cells.atlas import Points
+from ..mesh.cells.integrand import Integrand
+from ..mesh.cells.lines import Join, find_thin, shared_rule
+from ..mesh.cells.parts import THIN, find_parts
 from ..physics.solid import rigid_motions
 from ..problem.conditions import Resultant
 from ..problem.fields import HalfSpace
-from .alike import EXTRA_POINTS
-from .cells.adaptive import Sum
-from .cells.atlas import Points
-from .cells.integrand import Integrand
-from .cells.lines import Join, find_thin, shared_rule
-from .cells.parts import THIN, find_parts
+from .batch import EXTRA_POINTS
 from .quadrature import Quadrature, least_area
 
 # A place may fail to carry this share of a moment, as round-off in the user's numbers.

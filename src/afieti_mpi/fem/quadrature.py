@@ -7,20 +7,24 @@ replaced by scattered points, from the cells that the adaptive subdivision has m
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, starmap
 
 import numpy as np
 
 from ..base.arrays import Array, Mask
+from ..mesh.cells.adaptive import Subdivision, Sum, common_atlas, subdivide
+from ..mesh.cells.atlas import Cells, Points
+from ..mesh.cells.integrand import Integrand
+from ..mesh.cells.parts import THIN
+from ..mesh.local import LocalMesh
+from ..mesh.regions import candidate_sides, chart_of, rows
 from ..problem.conditions import Place
 from ..problem.fields import Formula, HalfSpace
-from .alike import EXTRA_POINTS, Alike, Block, groups_of
-from .cells.adaptive import Subdivision, Sum, common_atlas, subdivide
-from .cells.atlas import Cells, Points
-from .cells.integrand import Integrand
-from .cells.parts import THIN
-from .local import LocalMesh
-from .regions import candidate_sides, chart_of, rows
+from .basis import CellBasis
+from .batch import EXTRA_POINTS, PieceBatch, batches_of
+from .grid import GridBasis
+from .scattered import ScatteredBasis
+from .tiles import scattered_runs
 
 # The points per axis of the rules that check a total, by the number of axes.
 _QUICK_ORDER, _CAREFUL_ORDER = {1: 5, 2: 3, 3: 2}, {1: 10, 2: 8, 3: 6}
@@ -31,7 +35,7 @@ class Quadrature:
     """A rule on some sides, or some volumes, of this rank's pieces. Each of them is a chart."""
 
     mesh: LocalMesh
-    groups: Sequence[Alike]
+    groups: Sequence[PieceBatch]
     cells: Subdivision
 
     @cached_property
@@ -41,12 +45,17 @@ class Quadrature:
         return max(degree // 2, 1) + EXTRA_POINTS if is_volume else degree + EXTRA_POINTS
 
     @cached_property
-    def scattered(self) -> list[tuple[Alike, Points]]:
+    def scattered(self) -> list[tuple[PieceBatch, Points]]:
         """The points inside the elements that are not resolved, by group."""
         parts = list(self.cells.fine_rule(self.fine_order))
-        return self.by_group(Points.joined(parts)) if parts else []
+        return self._by_group(Points.joined(parts)) if parts else []
 
-    def by_group(self, points: Points) -> list[tuple[Alike, Points]]:
+    def bases_at(self, points: Points) -> Iterator[ScatteredBasis]:
+        """Yield the bases at some other points of the charts."""
+        for group, own in self._by_group(points):
+            yield from scattered_runs(group, own)
+
+    def _by_group(self, points: Points) -> list[tuple[PieceBatch, Points]]:
         """Return each group that has some of the points, with those points."""
         number = np.empty(len(self.whole), int)
         for k, group in enumerate(self.groups):
@@ -78,31 +87,50 @@ class Quadrature:
         return masks
 
     @cached_property
-    def regular(self) -> list[Alike]:
+    def regular(self) -> list[PieceBatch]:
         """The groups, with only those charts on which some elements keep their Gauss rule."""
         return [some for g in self.groups if len(some := g[self._regular[g.charts] > 0])]
 
+    def restrict(self, basis: GridBasis) -> GridBasis:
+        """Leave out of a basis the elements that do not keep their Gauss rule, and return it."""
+        batch, kept = basis.batch, np.ones(basis.shape, bool)
+        partial = [
+            (k, self.masks[c]) for k, c in enumerate(batch.charts.tolist()) if c in self.masks
+        ]
+        if partial:
+            lines = [(batch.bases[k].breaks, basis.grid[k]) for k in batch.axes]
+            elements = np.ix_(*(np.searchsorted(*line, side="right") for line in lines))
+            for member, mask in partial:
+                kept[member] = mask[elements].ravel()
+            basis.leave_out(~kept)
+        return basis
+
     @cached_property
-    def surfaces(self) -> list[Block]:
+    def surfaces(self) -> list[GridBasis]:
         """The Gauss rules of the `regular` charts, if they are sides."""
-        blocks = [group.block(group.gauss) for group in self.regular]
-        for block in blocks:
-            block.keep(self.masks)
-            inside = self.cells.integrand.inside(rows(block.points))
-            block.measures[~inside.reshape(block.measures.shape)] = 0
-        return blocks
+        bases = [self.restrict(GridBasis(group, group.gauss)) for group in self.regular]
+        for basis in bases:
+            basis.leave_out(~self.cells.integrand.inside(rows(basis.x)).reshape(basis.shape))
+        return bases
+
+    def scattered_bases(self) -> Iterator[CellBasis]:
+        """Yield the bases at the `scattered` points."""
+        return chain.from_iterable(starmap(scattered_runs, self.scattered))
+
+    def surface_bases(self) -> Iterator[CellBasis]:
+        """Yield the bases that make up a rule on sides."""
+        return chain(self.surfaces, self.scattered_bases())
 
     def surface_points(self) -> Iterator[Points]:
         """Yield all points of a rule on sides."""
-        yield from (block.scattered(block.measures > 0) for block in self.surfaces)
-        yield from (points for _, points in self.scattered)
+        return (basis.points() for basis in self.surface_bases())
 
     @cached_property
     def areas(self) -> Array:
         """The area that the rule covers on each side."""
         areas = np.zeros(len(self.whole))
-        for block in self.surfaces:
-            areas[block.alike.charts] += block.measures.reshape(len(block.alike), -1).sum(axis=1)
+        for basis in self.surfaces:
+            areas[basis.batch.charts] += basis.dx.sum(axis=1)
         for _, points in self.scattered:
             np.add.at(areas, points.chart, points.weights)
         return areas
@@ -172,7 +200,7 @@ def _quadrature(
 ) -> Quadrature:
     charts = [chart_of(mesh.pieces[k], side) for k, side in owners]
     atlas = common_atlas(charts, mesh.dimension, axes, mesh.degree, add)
-    return Quadrature(mesh, groups_of(mesh, owners), subdivide(atlas, integrand, add, atlas.spans))
+    return Quadrature(mesh, batches_of(mesh, owners), subdivide(atlas, integrand, add, atlas.spans))
 
 
 def _diameter(mesh: LocalMesh) -> float:

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from ..base.arrays import Array, Indices, Mask
-from .alike import Alike
-from .cells.atlas import Points
-from .local import LocalMesh
+from ..mesh.cells.atlas import Points
+from ..mesh.local import LocalMesh
+from ..mesh.regions import rows
+from .grid import GridBasis
 from .quadrature import Quadrature
-
-_AT_ONCE = 20_000  # points, which bounds the work arrays
+from .scattered import ScatteredBasis
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,8 @@ class SurfacePoints:
         """Return the points of all parts, of which there may be none."""
         numbers, vectors = np.zeros(0, int), np.zeros((0, mesh.dimension))
         none = numbers, numbers, vectors, vectors, vectors, np.zeros(0)
-        rows = [(*none, csr_array((0, _nodes(mesh)))), *(vars(part).values() for part in parts)]
-        *columns, functions = zip(*rows, strict=True)
+        each = [(*none, csr_array((0, mesh.nodes))), *(vars(part).values() for part in parts)]
+        *columns, functions = zip(*each, strict=True)
         piece, side, parameters, positions, normals, weights = map(np.concatenate, columns)
         stacked = csr_array(vstack(functions, "csr"))
         return cls(piece, side, parameters, positions, normals, weights, stacked)
@@ -67,32 +67,25 @@ def surface_points(
     for group in rule.groups:
         wanted[group.charts] = sides[group.indices, group.side]
         if near is not None and wanted[group.charts].any():
-            nodes = group.nodes(group.tables(group.grid([basis.greville for basis in group.bases])))
+            nodes = GridBasis.at(group, [basis.greville for basis in group.bases]).nodes()
             wanted[group.charts] &= near[nodes].reshape(len(group), -1).any(axis=1)
     if not wanted.any():
         return
     for whole in rule.surface_points() if thin is None else [thin]:
-        for group, points in rule.by_group(whole.take(wanted[whole.chart])):
-            for start in range(0, len(points.chart), _AT_ONCE):
-                part = _with_functions(group, points.take(slice(start, start + _AT_ONCE)))
-                yield part if near is None else part[part.functions @ near > 0]
+        for basis in rule.bases_at(whole.take(wanted[whole.chart])):
+            part = _with_functions(rule.mesh, basis)
+            yield part if near is None else part[part.functions @ near > 0]
 
 
-def _with_functions(group: Alike, points: Points) -> SurfacePoints:
-    assert group.side is not None
-    nodes, (values,) = group.functions_at(points)
-    count, (axis, end) = len(nodes), divmod(group.side, 2)
-    starts = nodes.shape[1] * np.arange(count + 1)
+def _with_functions(mesh: LocalMesh, basis: ScatteredBasis) -> SurfacePoints:
+    nodes, values = basis.functions()
+    count, starts = len(nodes), nodes.shape[1] * np.arange(len(nodes) + 1)
     return SurfacePoints(
-        piece=group.indices[np.searchsorted(group.charts, points.chart)],
-        side=np.full(count, group.side),
-        parameters=np.insert(points.parameters, axis, end, axis=1),
-        positions=points.positions,
-        normals=points.normals,
-        weights=points.weights,
-        functions=csr_array((values.ravel(), nodes.ravel(), starts), (count, _nodes(group.mesh))),
+        piece=np.broadcast_to(basis.batch.indices[basis.members[0]], count),
+        side=np.full(count, basis.batch.side),
+        parameters=basis.parameters.T,
+        positions=rows(basis.x),
+        normals=rows(basis.normals),
+        weights=basis.dx[0],
+        functions=csr_array((values.ravel(), nodes.ravel(), starts), (count, mesh.nodes)),
     )
-
-
-def _nodes(mesh: LocalMesh) -> int:
-    return int(mesh.shapes[: len(mesh.pieces)].prod(axis=1).sum())

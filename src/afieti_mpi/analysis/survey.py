@@ -5,8 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array
+from ..fem.batch import PieceBatch
+from ..fem.footprint import footprint, footprint_warnings
+from ..fem.quadrature import least_area, place_quadrature
+from ..fem.spread import on_area, without_area
 from ..geometry.measures import volume
 from ..geometry.topology import Face, Topology
+from ..mesh.distribution import local_mesh
+from ..mesh.local import LocalMesh
+from ..mesh.plan import Plan, make_plan
+from ..mesh.regions import NO_AREA, NO_NODE, coordinate_range, nothing_picked
 from ..problem.conditions import (
     AnyLoad,
     Dirichlet,
@@ -18,14 +26,6 @@ from ..problem.conditions import (
 )
 from ..problem.model import Problem
 from ..problem.settings import settings_of
-from .alike import Alike
-from .distribution import local_mesh
-from .footprint import footprint, footprint_warnings
-from .local import LocalMesh
-from .plan import Plan, make_plan
-from .quadrature import least_area, place_quadrature
-from .regions import NO_AREA, NO_NODE, coordinate_range, nothing_picked
-from .spread import on_area, without_area
 
 _POINTS = 600  # kept of each place, to draw
 
@@ -98,8 +98,8 @@ def _support(mesh: LocalMesh, support: EssentialCondition) -> tuple[Picked, list
     for sides in found.sides:
         points.append(sides.points[:, sides.chosen].T)
         # The rim of a picked face lies on its neighbours too, which are not worth listing.
-        listed = sides.chosen.reshape(len(sides.alike), -1).any(axis=1)
-        faces |= _faces(sides.alike[listed & ((sides.asked > 0) | (not asked))])
+        listed = sides.chosen.reshape(len(sides.batch), -1).any(axis=1)
+        faces |= _faces(sides.batch[listed & ((sides.asked > 0) | (not asked))])
     picked = Picked(support.name, asked, tuple(sorted(faces)), _some(points), held)
     return picked, footprint_warnings(support.place, found.sums)
 
@@ -132,7 +132,7 @@ def _on_place(
     return Picked(name, spread.size, faces, points), []
 
 
-def _faces(group: Alike) -> set[Face]:
+def _faces(group: PieceBatch) -> set[Face]:
     return {(piece.patch, group.side or 0) for piece in group.pieces}
 
 

@@ -10,22 +10,22 @@ from functools import cached_property
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
+from ..mesh.cells.adaptive import Sum
+from ..mesh.cells.atlas import Points
+from ..mesh.local import LocalMesh
+from ..mesh.regions import HELD_SHARE, held_functions
 from ..problem.conditions import Place
 from ..splines.basis import Basis
-from ..splines.kronecker import kron_apply
-from .alike import Alike
-from .cells.adaptive import Sum
-from .cells.atlas import Points
-from .local import LocalMesh
+from .batch import PieceBatch
+from .grid import GridBasis
 from .quadrature import Quadrature, place_quadrature
-from .regions import HELD_SHARE, held_functions
 
 
 @dataclass(frozen=True, eq=False)
 class HeldSides:
     """Like sides, on each of which a support may pick an area, or some nodes, or both."""
 
-    alike: Alike
+    batch: PieceBatch
     nodes: Indices  # (m, n₁, …, n_d): the local numbers of the sides' functions
     points: Array  # (d, m, n₁, …, n_d): their Greville points
     chosen: Mask  # like `nodes`: the functions that are constrained
@@ -44,7 +44,7 @@ class Footprint:
     def sums(self) -> Array:
         """The areas asked for and held, and the numbers of chosen nodes and of blurred sides."""
         found = [
-            (s.asked.sum(), s.held.sum(), s.chosen.sum(), _blurred(s.alike, s.chosen[s.asked == 0]))
+            (s.asked.sum(), s.held.sum(), s.chosen.sum(), _blurred(s.batch, s.chosen[s.asked == 0]))
             for s in self.sides
         ]
         return np.asarray(np.reshape(found, (-1, 4)).sum(axis=0), float)
@@ -54,15 +54,17 @@ def footprint(mesh: LocalMesh, place: Place, add: Sum) -> Footprint:
     """Find what a support at this place holds. Collective, through `add`."""
     rule, sides, picked = place_quadrature(mesh, place, add), [], None
     for group in rule.groups:
-        grid = group.grid([basis.greville for basis in group.bases])
-        nodes, points = group.nodes(group.tables(grid)), group.geometry.values(grid)
+        greville = GridBasis.at(group, [basis.greville for basis in group.bases])
+        nodes, points = greville.nodes(), greville.by_axis(greville.x)
         lengths, side = mesh.extents[group.indices].min(axis=0), group.side or 0
         chosen = held_functions(group.geometry, group.bases, side, place, mesh.slack, lengths)
         whole = rule.whole[group.charts] & chosen.reshape(len(group), -1).all(axis=1)
         asked, held = rule.areas[group.charts], rule.areas[group.charts]
         if (partly := ~whole & (asked > 0)).any():
             picked = picked or Points.joined(list(rule.surface_points()))
-            has_area, held[partly] = _held_areas(group[partly], chosen[partly], picked)
+            has_area, held[partly] = _held_areas(
+                mesh, group[partly], nodes[partly][chosen[partly]], picked
+            )
             asked[partly] *= has_area
         sides.append(HeldSides(group, nodes, points, chosen, asked, held))
     return Footprint(rule, sides)
@@ -79,25 +81,27 @@ def footprint_warnings(place: Place, sums: Array) -> list[str]:
     ]
 
 
-def _held_areas(group: Alike, chosen: Mask, picked: Points) -> tuple[Mask, Array]:
+def _held_areas(
+    mesh: LocalMesh, group: PieceBatch, chosen: Indices, picked: Points
+) -> tuple[Mask, Array]:
     """Return for each side whether a place's points cover an area, and the area that is held.
 
-    A function on a C0 knot at the rim holds nothing beyond it, so that area leaves out the
-    panels between C0 knots in which the place has no area.
+    `chosen` has the constrained nodes. A function on a C0 knot at the rim holds nothing beyond it,
+    so that area leaves out the panels between C0 knots in which the place has no area.
     """
-    mesh, block, m = group.mesh, group.block(group.gauss), len(group)
+    basis, m = GridBasis(group, group.gauss), len(group)
     picked = picked.take(np.isin(picked.chart, group.charts))
-    panels = [_panels(group.bases[k], block.grid[k]) for k in group.axes]
+    panels = [_panels(group.bases[k], basis.grid[k]) for k in group.axes]
     asked = np.zeros((m, *(numbers[-1] + 1 for numbers in panels)))
     index = map(_panels, [group.bases[k] for k in group.axes], picked.parameters.T)
     np.add.at(asked, (np.searchsorted(group.charts, picked.chart), *index), picked.weights)
     # A rim that misses a knot by round-off leaves a sliver, which is thinner than the slack.
     lengths = mesh.extents[group.indices][:, group.axes].max(axis=1)
     counted = asked > (mesh.slack * lengths ** (len(panels) - 1)).reshape(m, *[1] * len(panels))
-    tables = group.tables(block.grid)
-    shares = kron_apply([table.values.T for table in tables], chosen * group.weights_of(tables))
-    areas = (shares / block.denominator > 1 - HELD_SHARE) * block.measures
-    held = areas.reshape(m, -1) * counted[:, *np.ix_(*panels)].reshape(m, -1)
+    indicator = np.zeros((1, mesh.nodes))
+    indicator[0, chosen] = 1
+    areas = (basis.values(indicator)[0] > 1 - HELD_SHARE) * basis.dx
+    held = areas * counted[:, *np.ix_(*panels)].reshape(m, -1)
     return np.asarray(counted.reshape(m, -1).any(axis=1)), held.sum(axis=1)
 
 
@@ -106,7 +110,7 @@ def _panels(basis: Basis, parameters: Array) -> Indices:
     return np.searchsorted([knot for knot, smooth in basis.pairs if not smooth], parameters)
 
 
-def _blurred(group: Alike, chosen: Mask) -> int:
+def _blurred(group: PieceBatch, chosen: Mask) -> int:
     """Count the sides on which only single rows of smooth functions are chosen.
 
     Such rows pin nothing down.
