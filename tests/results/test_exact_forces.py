@@ -256,3 +256,14 @@ def test_a_curved_roller_beside_a_clamp_keeps_the_balance(d):
     assert end[[0, 1, -1]] == pytest.approx([-3, -1, 4.5], abs=1e-4)
     assert reactions[1, -1] == pytest.approx(0, abs=1e-9)
     assert middle[-1] == pytest.approx(4.5, rel=1e-3)  # it cuts the roller, and so only converges
+
+
+@pytest.mark.parametrize("spring", [1e9, 1e20])
+def test_normal_springs_on_facets_keep_the_balance(spring):
+    angles = np.radians(np.linspace(0, 90, 9))
+    arc = np.c_[np.cos(angles), np.sin(angles)]
+    ring = af.Geometry([af.Patch([[0, 0, 1, 1], [0, *range(9), 8]], [arc, 2 * arc])])
+    supports = [af.Support(faces="0:v0", y=0), af.Support(faces="0:u0", normal_spring=spring)]
+    loads, mesh = [af.Force([-3, -1], faces="0:v1")], af.Mesh(degree=2, subdivisions=1)
+    report = af.solve(af.Problem(ring, mesh, [STEEL], supports, loads), method="direct").report()
+    assert -rows(report["reactions"]).sum(axis=0) == pytest.approx([-3, -1, 4.5], abs=1e-5)

@@ -216,12 +216,11 @@ class Statics:
 
     def _is_parted(self, members: Sequence[int], marked: Mask, is_behind: Mask) -> bool:
         """Tell whether, on any rank, the plane passes between two marked neighbours in a piece."""
-        space, count = self._space, 0
+        space, found = self._space, False
         for k in members:
             nodes = np.arange(space.bounds[k], space.bounds[k + 1]).reshape(space.shapes[k])
             for axis in range(space.dimension) if marked[nodes].any() else ():
                 first, second = (np.delete(nodes, end, axis) for end in (0, -1))
-                count += np.count_nonzero(
-                    marked[first] & marked[second] & (is_behind[first] ^ is_behind[second])
-                )
-        return bool(total(space.comm, [count])[0])
+                parted = is_behind[first] ^ is_behind[second]
+                found |= bool((marked[first] & marked[second] & parted).any())
+        return bool(total(space.comm, [found])[0])
