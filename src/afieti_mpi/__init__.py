@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from .base.signals import keeping_signal_handlers as _keeping_signal_handlers
 
 if _TYPE_CHECKING:
-    from .api.modes import Modes
+    from .api.modes import Buckling, Modes
     from .api.solution import Solution
-    from .api.solver import Solver, modes, solve
+    from .api.solver import Solver, buckling, modes, solve
     from .base.errors import ConvergenceError, InputError
     from .geometry.model import Geometry, Patch
     from .problem.file import read_problem
@@ -41,6 +41,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Analysis",
     "BodyForce",
+    "Buckling",
     "Combination",
     "ConvergenceError",
     "Force",
@@ -64,6 +65,7 @@ __all__ = [
     "Support",
     "Temperature",
     "Traction",
+    "buckling",
     "modes",
     "read_problem",
     "solve",

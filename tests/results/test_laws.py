@@ -210,7 +210,7 @@ def test_modes_are_counted_reported_and_written(tmp_path):
     base = replace(base, pieces=[replace(base.pieces[0], law=Isotropic(LAME, 2))])
     shapes = [base, with_field(base, lambda x: x)]
     shapes = [
-        replace(s, mode=Vibration(f, np.zeros(2), 0.0))
+        replace(s, run=replace(s.run, analysis="modes"), mode=Vibration(f, np.zeros(2), 0.0))
         for s, f in zip(shapes, [0, 12.5], strict=True)
     ]
     modes = Modes(shapes, sites_of(base))

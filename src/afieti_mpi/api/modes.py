@@ -1,5 +1,6 @@
-"""The vibration modes that a solve has found, as users see them."""
+"""The vibration or buckling modes that a solve has found, as users see them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any, overload
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..parallel.hosting import one_thread
+from ..results.entries import BucklingMode, Vibration
 from ..results.files import PathLike
 from ..results.frame import Frame, refuse_changed
 from ..results.report import Report, plain, report_of_shapes
@@ -14,11 +16,10 @@ from ..results.sites import Sites
 from .solution import Solution, picture_of
 
 
-class Modes:
-    """The lowest vibration modes of a part, by rising frequency.
+class Shapes(ABC):
+    """Some modes, of which `[k]` is the shape of mode k + 1, as a `Solution`.
 
-    `modes[k]` is the shape of mode k + 1, as a `Solution` that is normalised to unit mass. Files
-    and pictures call it "mode-1" for k = 0. The methods are collective.
+    Files and pictures call it "mode-1" for k = 0. The methods are collective.
     """
 
     def __init__(self, shapes: Sequence[Frame], sites: Sites) -> None:
@@ -40,23 +41,19 @@ class Modes:
     def __iter__(self) -> Iterator[Solution]:
         return iter(self._shapes)
 
-    def __repr__(self) -> str:
-        return f"Modes(frequencies=[{', '.join(f'{f:.6g}' for f in self.frequencies)}])"
-
-    @property
-    def frequencies(self) -> Array:
-        """The frequencies, in cycles per unit time. Its use is not collective."""
-        return np.array([shape.mode.frequency for shape in self._named.values() if shape.mode])
+    @abstractmethod
+    def _captions(self) -> list[str]:
+        """Return what a picture says of each mode."""
 
     def report(self) -> dict[str, Any]:
         """Return the report of the solve, which is computed at the first call.
 
         Returns:
             A fresh dictionary of JSON's own types, which is equal on all ranks. Each entry of its
-            `modes` also has that shape's values at the problem's probes.
+            `modes` or `buckling` also has that shape's values at the problem's probes.
         """
         if self._report is None:
-            self._report = report_of_shapes("modes", [*self._named.values()], self._sites)
+            self._report = report_of_shapes([*self._named.values()], self._sites)
         copy: Report = plain(self._report)
         return copy
 
@@ -95,6 +92,44 @@ class Modes:
             InputError: On every rank, if there is no such field or mode, or no file can be written.
         """
         refuse_changed([self._first])
-        pairs = zip(self._named, self.frequencies, strict=True)
-        captions = {name: f"{name}, at frequency {frequency:.6g}" for name, frequency in pairs}
+        pairs = zip(self._named, self._captions(), strict=True)
+        captions = {name: f"{name}, {caption}" for name, caption in pairs}
         picture_of(self._named, self._sites, path, field or "displacement", view, case, captions)
+
+
+class Modes(Shapes):
+    """The lowest vibration modes of a part, by rising frequency.
+
+    `modes[k]` is the shape of mode k + 1, as a `Solution` that is normalised to unit mass.
+    """
+
+    def __repr__(self) -> str:
+        return f"Modes(frequencies=[{', '.join(f'{f:.6g}' for f in self.frequencies)}])"
+
+    @property
+    def frequencies(self) -> Array:
+        """The frequencies, in cycles per unit time. Its use is not collective."""
+        modes = (shape.mode for shape in self._named.values())
+        return np.array([mode.frequency for mode in modes if isinstance(mode, Vibration)])
+
+    def _captions(self) -> list[str]:
+        return [f"at frequency {frequency:.6g}" for frequency in self.frequencies]
+
+
+class Buckling(Shapes):
+    """The buckling modes of a part, by the rising size of their factors.
+
+    `buckling[k]` is the shape of mode k + 1, as a `Solution` whose largest displacement is about 1.
+    """
+
+    def __repr__(self) -> str:
+        return f"Buckling(factors=[{', '.join(f'{f:.6g}' for f in self.factors)}])"
+
+    @property
+    def factors(self) -> Array:
+        """The factors of the loads; a negative one reverses them. Its use is not collective."""
+        modes = (shape.mode for shape in self._named.values())
+        return np.array([mode.factor for mode in modes if isinstance(mode, BucklingMode)])
+
+    def _captions(self) -> list[str]:
+        return [f"at load factor {factor:.6g}" for factor in self.factors]

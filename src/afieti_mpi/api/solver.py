@@ -12,12 +12,13 @@ from ..base import checks
 from ..base.errors import InputError
 from ..parallel.comm import is_on_every_rank, together
 from ..parallel.hosting import collect_garbage, communicator, lend, one_thread
+from ..problem.effects import check_buckling
 from ..problem.materials import require_mass
-from ..problem.model import Problem, as_modes, mode_count
+from ..problem.model import Problem, as_buckling, as_modes, mode_count
 from ..problem.settings import settings_of
 from ..problem.tables import Load, Support
 from ..problem.tables.keys import entries
-from .modes import Modes
+from .modes import Buckling, Modes
 from .solution import Solution, torn_guess
 
 if TYPE_CHECKING:
@@ -45,8 +46,8 @@ def solve(problem: Problem, comm: MPI.Comm | PETSc.Comm | None = None, **options
         InputError: The problem or an option is at fault.
         ConvergenceError: The answer misses its tolerance.
     """
-    if isinstance(problem, Problem) and problem.analysis.kind == "modes":
-        raise InputError('the problem has kind = "modes"; call modes(problem) for it')
+    if isinstance(problem, Problem) and (kind := problem.analysis.kind) in ("modes", "buckling"):
+        raise InputError(f'the problem has kind = "{kind}"; call {kind}(problem) for it')
     with Solver(problem, comm, **options) as solver:
         return solver.solve()
 
@@ -79,6 +80,33 @@ def modes(
     )
     with Solver(modal, comm, **options) as solver:
         return solver.modes()
+
+
+def buckling(
+    problem: Problem,
+    count: int | None = None,
+    comm: MPI.Comm | PETSc.Comm | None = None,
+    **options: Any,
+) -> Buckling:
+    """Find the factors of the loads at which a part buckles, and free the set-up. Collective.
+
+    Args:
+        problem: A supported part with one set of loads.
+        count: The number of factors; by default that of its `Analysis`, or 6.
+        comm: An mpi4py or PETSc communicator; by default MPI.COMM_WORLD.
+        **options: The other keywords of `Solver`.
+
+    Returns:
+        The factors that are smallest in size, and the shapes.
+
+    Raises:
+        InputError: The problem or an option is at fault, or slepc4py is not installed.
+        ConvergenceError: The static answer or a mode misses its tolerance.
+    """
+    if isinstance(problem, Problem):
+        problem = as_buckling(problem, mode_count(problem, count))
+    with Solver(problem, comm, **options) as solver:
+        return solver.buckling()
 
 
 class Solver:
@@ -250,6 +278,30 @@ class Solver:
                 slepc()
             _require_mass(part, "a vibration mode")
             return Modes(vibration_modes(part, count, self.progress), part.sites)
+
+    def buckling(self, count: int | None = None) -> Buckling:
+        """Find the factors of the problem's loads at which it buckles, reusing the set-up.
+
+        Args:
+            count: The number of factors; by default that of the problem's `Analysis`, or 6.
+
+        Returns:
+            The factors that are smallest in size, and the shapes.
+
+        Raises:
+            InputError: The problem has load cases, is free or has no stress, slepc4py is not
+                installed, or the solver is closed.
+            ConvergenceError: The static answer or a mode misses its tolerance.
+        """
+        from ..analysis.buckling import buckling_modes
+        from ..solvers.eigen import slepc
+
+        with self._working() as part:
+            with together(part.comm):
+                count = mode_count(part.problem, count)
+                check_buckling(part.problem)
+                slepc()
+            return Buckling(buckling_modes(part, count, self.progress), part.sites)
 
     @property
     def ksp(self) -> PETSc.KSP:

@@ -74,8 +74,8 @@ def overrides(options: argparse.Namespace) -> dict[str, dict[str, Any]]:
     }
     given = {key: value for key, value in vars(options).items() if value is not None}
     picked = {name: {k: given[k] for k in keys if k in given} for name, keys in tables.items()}
-    if "modes" in given:
-        picked["analysis"] = {"kind": "modes", "count": given["modes"]}
+    for kind in given.keys() & {"modes", "buckling"}:
+        picked["analysis"] = {"kind": kind, "count": given[kind]}
     return {name: table for name, table in picked.items() if table}
 
 
@@ -119,8 +119,12 @@ def _grammar() -> tuple[_Parser, set[str]]:
 
     run = _command(commands, "run", "solve a problem", _PETSC_NOTE)
     _add_problem(run)
-    run.add_argument(
+    instead = run.add_mutually_exclusive_group()
+    instead.add_argument(
         "--modes", type=_count, metavar="N", help="find the N lowest vibration modes instead"
+    )
+    instead.add_argument(
+        "--buckling", type=_count, metavar="N", help="find the N lowest buckling factors instead"
     )
     run.add_argument(
         "--accuracy",

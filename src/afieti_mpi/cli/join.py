@@ -100,6 +100,8 @@ def _answers(run: Report) -> dict[str, Any]:
     found = {key: run[key] for key in ("strain_energy", "l2_norm") if key in run}
     if modes := run.get("modes"):
         found["the highest frequency"] = modes[-1].get("frequency")
+    if modes := run.get("buckling"):
+        found["the last buckling factor"] = modes[-1].get("factor")
     return found
 
 
@@ -148,8 +150,7 @@ def _faulty_keys(report: Report) -> Iterator[str]:
     for run in report["runs"]:
         if not isinstance(run.get("converged"), bool):
             yield "converged"
-        if not _is_list(run.get("modes", []), dict):
-            yield "modes"
+        yield from (key for key in ("modes", "buckling") if not _is_list(run.get(key, []), dict))
         answers = _answers(run)
         tables = {key: run.get(key, {}) for key in ("seconds", "memory_mb", "solve_seconds")}
         yield from (key for key, table in tables.items() if type(table) is not dict)

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from mpi4py import MPI
 
-from ..api.modes import Modes
+from ..api.modes import Shapes
 from ..api.solution import Solution, check_case
 from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
@@ -14,7 +14,7 @@ from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
 from ..problem.cases import case_names
 from ..problem.file import load_problem
-from ..problem.model import Problem, notes_on_modes
+from ..problem.model import Problem, notes_on
 from ..problem.tables import Temperature
 from ..results.pictures.fields import field_named
 from ..results.pictures.picture import checked_view
@@ -34,9 +34,7 @@ def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     check_outputs(options, input_files(problem), comm)
     with Solver(problem, comm) as solver:
         console.warn(*solver.warnings)
-        notes = solver.notes
-        if problem.analysis.kind == "modes":
-            notes += notes_on_modes(problem)
+        notes = [*solver.notes, *notes_on(problem, problem.analysis.kind)]
         console.say(row("problem", options.problem), *(row("note", note) for note in notes))
         try:
             with progress(console, options.petsc) as show:
@@ -68,14 +66,14 @@ def read_on_every_rank(
     return problem
 
 
-def analyse(solver: Solver, problem: Problem, show: Show | None = None) -> Solution | Modes:
+def analyse(solver: Solver, problem: Problem, show: Show | None = None) -> Solution | Shapes:
     """Run the problem's analysis. The bar follows its steps, or the iteration if it has but one."""
-    modal = problem.analysis.kind == "modes"
+    modal = {"modes": solver.modes, "buckling": solver.buckling}.get(problem.analysis.kind)
     if show and (modal or problem.mesh.accuracy or len(case_names(problem)) > 1):
         solver.progress = show
     elif show:
         follow(solver.ksp, show)
-    return solver.modes() if modal else solver.solve()
+    return modal() if modal else solver.solve()
 
 
 def _check_wishes(problem: Problem, options: Namespace) -> None:
@@ -88,8 +86,8 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
     heated = any(isinstance(load, Temperature) for load in problem.loads)
     known = [*quantities_of(dimension, analysis.kind != "heat", heated, bool(problem.heat))]
     cases = [*case_names(problem), *(each.name for each in problem.combinations)]
-    if analysis.kind == "modes":
-        cases = [f"mode-{number + 1}" for number in range(analysis.count or 0)]
+    if analysis.count:
+        cases = [f"mode-{number + 1}" for number in range(analysis.count)]
     else:
         known.append("estimated_error")
     field_named(options.field, known, dimension)
@@ -98,7 +96,7 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
 
 
 def _write(
-    solution: Solution | Modes, options: Namespace, comm: MPI.Intracomm, console: Console
+    solution: Solution | Shapes, options: Namespace, comm: MPI.Intracomm, console: Console
 ) -> None:
     """Write every output that can be written, so that one failure does not waste the solve."""
     failures = []

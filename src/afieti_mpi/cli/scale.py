@@ -140,7 +140,7 @@ def _warm_up(comm: MPI.Intracomm, problem: Problem, ranks: int) -> None:
         "mesh": {"degree": 2, "subdivisions": 2},
         "solver": {**(problem.solver or {}), "max_iterations": 5},
     }
-    name = "thick-plate" if problem.analysis.kind == "modes" else "cube"
+    name = "thick-plate" if problem.analysis.count else "cube"
     _point(comm, ranks, str(gallery.files(name)[0]), tables, Console(speaks=False), "warmup_")
 
 

@@ -81,6 +81,11 @@ def _modes(report: Report) -> Rows:
         mass = vector(mode["effective_mass"], report.get("mass", 0.0))
         yield f"mode {number}", f"frequency {mode['frequency']:.6g}, effective mass {mass}"
     yield from _rest(modes, "mode")
+    factors = [mode["factor"] for mode in report.get("buckling", [])]
+    for number, factor in enumerate(factors[:_MOST_ROWS], start=1):
+        reversal = ", so under the reversed loads" if factor < 0 else ""
+        yield f"mode {number}", f"buckles at load factor {factor:.6g}{reversal}"
+    yield from _rest(factors, "mode")
 
 
 def _flows(report: Report) -> Rows:

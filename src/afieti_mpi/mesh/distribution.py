@@ -10,7 +10,7 @@ import numpy as np
 from ..base.arrays import Indices
 from ..geometry.stacks import numbered
 from ..physics.law import Law
-from ..problem.model import Problem
+from ..problem.model import Problem, mode_count
 from ..problem.settings import Settings
 from .choice import Choice, choose
 from .coarse import coarse_bases
@@ -26,6 +26,8 @@ _Face = TypeVar("_Face", Tie, Partner, Cover)
 
 # For the choice of a method, a mode costs about this many static solves.
 _SOLVES_PER_MODE = 2
+# Buckling takes whole solves: about this many, and the second number for each mode.
+_BUCKLING_SOLVES = 35, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +43,10 @@ def physics_of(problem: Problem, settings: Settings) -> list[Physics]:
     """Return the field of the problem's analysis, and then any temperature that strains it."""
     first, *others = problem.resolved.fields
     solves, primal = max(len(problem.resolved.case_names), 1), ""
-    if problem.analysis.count:
-        solves = _SOLVES_PER_MODE * problem.analysis.count
+    if problem.analysis.kind == "buckling":
+        solves = _BUCKLING_SOLVES[0] + _BUCKLING_SOLVES[1] * mode_count(problem, None)
+    elif problem.analysis.kind == "modes":
+        solves = _SOLVES_PER_MODE * mode_count(problem, None)
         if settings.method == "auto":  # AF-IETI offers whole solves, but no preconditioner
             primal = "a preconditioned eigensolver"
     return [Physics(first.laws, solves, primal), *(Physics(field.laws) for field in others)]

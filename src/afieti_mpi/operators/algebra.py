@@ -38,12 +38,13 @@ class Term(ABC):
     def diagonal(self) -> Array:
         """Return the diagonal, as a new array."""
 
-    @abstractmethod
     def assemble(self, mesh: LocalMesh) -> csr_array:
         """Return the form's matrix on a mesh of the same pieces, in any bases.
 
-        This evaluates the laws again, and so may raise an InputError.
+        Only the terms that a preconditioner takes need one. It evaluates the laws again, and so may
+        raise an InputError.
         """
+        raise TypeError(f"the {self.name} term has no matrix")
 
     def add(self, factor: float, x: Array, out: Array) -> None:
         """Add a multiple of the product with x to `out`."""

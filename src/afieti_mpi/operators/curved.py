@@ -34,11 +34,13 @@ class CurvedForms:
 
     def stiffness(self) -> Stiffness:
         tangents = tangents_of(self.pieces, self.rules, self.unit)
-        return curved_stiffness(_maps(self.pieces, self.rules), tangents)
+        return curved_stiffness(curved_pieces(self.pieces, self.rules), tangents)
 
     def mass(self) -> Products:
         densities = densities_of(self.pieces, self.rules, self.unit)
-        return curved_mass(_maps(self.pieces, self.rules), self.pieces[0].law.components, densities)
+        return curved_mass(
+            curved_pieces(self.pieces, self.rules), self.pieces[0].law.components, densities
+        )
 
     def shifted(self, stiffness: Stiffness, mass: Products, sigma: float) -> Sequence[Map]:
         return curved_shifted(stiffness, mass, sigma)
@@ -51,17 +53,20 @@ class CurvedForms:
         if sigma:
             densities = shift + sigma * densities_of(pieces, rules, self.unit)
         tangents = tangents_of(pieces, rules, self.unit)
-        return assemble_curved(_maps(pieces, rules), tangents, densities)
+        return assemble_curved(curved_pieces(pieces, rules), tangents, densities)
 
     def assemble_mass(self, selection: Sequence[int]) -> csr_array:
         pieces, rules = self._selected(selection)
         none = Tangents.zero(len(pieces), len(rules[0]))
-        return assemble_curved(_maps(pieces, rules), none, densities_of(pieces, rules, self.unit))
+        return assemble_curved(
+            curved_pieces(pieces, rules), none, densities_of(pieces, rules, self.unit)
+        )
 
     def _selected(self, selection: Sequence[int]) -> tuple[list[Piece], list[Rules]]:
         return [self.pieces[k] for k in selection], [self.rules[k] for k in selection]
 
 
-def _maps(pieces: Sequence[Piece], rules: Sequence[Rules]) -> CurvedPieces:
+def curved_pieces(pieces: Sequence[Piece], rules: Sequence[Rules]) -> CurvedPieces:
+    """Return the maps of like pieces, as the kernels take them."""
     batch = PieceBatch.of(pieces)
     return CurvedPieces(batch.bases, batch.geometry.bases, rules, batch.homogeneous, batch.weights)

@@ -17,7 +17,7 @@ from ..geometry.model import Geometry
 from ..geometry.shapes import ball, box
 from . import gallery
 from .document import read_document
-from .model import Problem, as_modes
+from .model import Problem, as_buckling, as_modes
 from .tables import (
     Analysis,
     BodyForce,
@@ -53,6 +53,7 @@ _LOADS: dict[str, type[Load]] = {
 }
 _GEOMETRY_SUFFIXES = (".txt", ".xml", ".mesh", ".g2", ".inp", ".msh", ".vtk", ".vtu")
 _SWEEPS = ("extrude", "revolve")
+_OTHER_ANALYSES = {"modes": as_modes, "buckling": as_buckling}  # that any problem may be asked for
 
 
 def read_problem(path: str | os.PathLike[str]) -> Problem:
@@ -97,16 +98,17 @@ def load_problem(
             name: {key: value for key, value in table.items() if value is not None}
             for name, table in (overrides or {}).items()
         }
-        modes = given.pop("analysis") if given.get("analysis", {}).get("kind") == "modes" else None
-        if modes and "accuracy" in given.get("mesh", {}):
-            raise InputError("accuracy has no effect on modes; ask for one of them")
+        kind = given.get("analysis", {}).get("kind")
+        other = given.pop("analysis") if kind in _OTHER_ANALYSES else None
+        if other and "accuracy" in given.get("mesh", {}):
+            raise InputError(f"accuracy has no effect on {kind}; ask for one of them")
         for name, table in given.items():
             tables[name] = _overridden(tables.get(name, {}), table)
         arguments = _arguments(tables)
         geometry = geometry or _geometry(tables.get("geometry", {}), file.parent)
     problem = Problem(geometry, **arguments, _source=source)
     checks.store(problem, reading_seconds=perf_counter() - start)
-    return as_modes(problem, modes.get("count")) if modes else problem
+    return _OTHER_ANALYSES[other["kind"]](problem, other.get("count")) if other else problem
 
 
 def _arguments(tables: dict[str, Any]) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ..base.checks import labelled, listing, shown
 from ..base.errors import InputError
 from ..geometry.model import Geometry, opened_for
 from .cases import check_cases
-from .effects import check_effects, tables_without_effect
+from .effects import check_buckling, check_effects, tables_without_effect
 from .exact import checked_exact
 from .places import acts_on_nodes, check_patches
 from .resolved import Model, resolve
@@ -174,20 +174,36 @@ def as_modes(problem: Problem, count: int | None) -> Problem:
         sections=(),
         paths=(),
     )
-    checks.store(modal, reading_seconds=problem.reading_seconds, _set_aside=_aside(problem))
-    return modal
+    return _with_history(problem, modal)
 
 
-def notes_on_modes(problem: Problem) -> list[str]:
-    """Return a note of all that the user has stated and the modes do not see, if there is any."""
-    names = _aside(problem)
-    return [f"set aside for the modes: {listing(names)}"] if names else []
+def as_buckling(problem: Problem, count: int | None) -> Problem:
+    """Return the problem of a part's buckling under its loads, without its other requests."""
+    with labelled(problem._source):
+        check_buckling(problem)
+    analysis, mesh = Analysis("buckling", count), replace(problem.mesh, accuracy=None)
+    return _with_history(
+        problem, replace(problem, analysis=analysis, mesh=mesh, sections=(), paths=())
+    )
 
 
-def _aside(problem: Problem) -> list[str]:
-    kinds = listing([*dict.fromkeys(load._key for load in problem.loads)])
-    names = tables_without_effect(problem, "modes")
-    return [*problem._set_aside, *(f"{n} ({kinds})" if n == "[[load]]" else n for n in names)]
+def _with_history(stated: Problem, changed: Problem) -> Problem:
+    """Give a problem of another analysis the stated one's time, and what it has set aside."""
+    aside = _aside(stated, changed.analysis.kind)
+    checks.store(changed, reading_seconds=stated.reading_seconds, _set_aside=aside)
+    return changed
+
+
+def notes_on(problem: Problem, kind: str) -> list[str]:
+    """Return a note of all that the user has stated and this kind of analysis does not see."""
+    names = _aside(problem, kind)
+    return [f"set aside for the {kind}: {listing(names)}"] if names else []
+
+
+def _aside(problem: Problem, kind: str) -> list[str]:
+    keys = listing([*dict.fromkeys(load._key for load in problem.loads)])
+    names = tables_without_effect(problem, kind)
+    return [*problem._set_aside, *(f"{n} ({keys})" if n == "[[load]]" else n for n in names)]
 
 
 def refinement_factors(mesh: Mesh, patches: int) -> Array:

@@ -75,7 +75,7 @@ class Tables:
     analysis: Analysis = Analysis()  # noqa: RUF009
     _source: str = field(default="", kw_only=True)  # Messages start with this file name.
     reading_seconds: float = field(default=0.0, init=False)  # how long its files took to read
-    _set_aside: Sequence[str] = field(default=(), init=False)  # by `as_modes`
+    _set_aside: Sequence[str] = field(default=(), init=False)  # for another kind of analysis
 
     @cached_property
     def _slack(self) -> float:

@@ -127,3 +127,11 @@ class Vibration:
     frequency: float
     effective_mass: Array  # along each axis
     residual: float
+
+
+@dataclass(frozen=True)
+class BucklingMode:
+    """A buckling mode, with the factor of the loads at which it occurs."""
+
+    factor: float
+    residual: float

@@ -18,7 +18,7 @@ from ..problem.fields import Field
 from ..problem.records import Record
 from ..splines.nurbs import Nurbs
 from .coefficients import PatchCoefficients
-from .entries import Acceleration, HeatBalance, Reaction, Run, Vibration
+from .entries import Acceleration, BucklingMode, HeatBalance, Reaction, Run, Vibration
 
 # A solved spline on a piece's own bases, a given field of the points, or a sum of such.
 Temperature: TypeAlias = "Nurbs | Field | Blend"
@@ -100,7 +100,7 @@ class Frame:
     origins: Mapping[Origin, float] | None = None  # the factor of each solve that it sums
 
     # Results that do not add up.
-    mode: Vibration | None = None
+    mode: Vibration | BucklingMode | None = None
     exact: Exact | None = None
     strain_energy: float | None = None  # if it is known without integrating
     work: float | None = None  # likewise ∫ ∇u : C : ∇u dx, which counts the thermal strain too

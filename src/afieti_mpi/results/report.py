@@ -58,15 +58,15 @@ def report_of(
     return _with_costs(frame, sites, run, found, start)
 
 
-def report_of_shapes(key: str, shapes: Sequence[Frame], sites: Sites) -> Report:
-    """Return the report of some modes, which it lists under a key, each with its probes."""
+def report_of_shapes(shapes: Sequence[Frame], sites: Sites) -> Report:
+    """Return the report of some modes, listed with their probes under their analysis's name."""
     start, first = perf_counter(), shapes[0]
     refuse_changed([first])
     with one_thread():
         entries = [
             vars(shape.mode) | {"probes": sites.at_probes(shape) or None} for shape in shapes
         ]
-        found = {"volume": norms(first)["volume"], key: entries}
+        found = {"volume": norms(first)["volume"], first.run.analysis: entries}
     return _with_costs(first, sites, first.run, found, start)
 
 

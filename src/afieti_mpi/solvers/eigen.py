@@ -2,6 +2,9 @@
 
 With an exact inverse of K this is Krylov–Schur with shift-and-invert. With a preconditioner it is
 generalised Davidson, which needs no factorisation.
+
+If W is indefinite, Krylov–Schur seeks the largest 1/λ in size, of W·x = K·x/λ. That needs an exact
+inverse: Davidson's method follows one end of the spectrum, and misses the other sign.
 """
 
 from collections.abc import Callable
@@ -34,7 +37,7 @@ _GROWTH = 10
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """Rising eigenvalues of the pencil, with M-orthonormal vectors and their residuals."""
+    """Eigenvalues of the pencil by rising size, with their vectors and their residuals."""
 
     values: Array
     vectors: Array
@@ -77,7 +80,7 @@ class Eigensolver:
         return np.random.default_rng(self.pencil.comm.rank)
 
     def lowest(self, count: int, known: Array) -> Eigenpairs:
-        """Return `count` eigenpairs, or fewer at the limit, M-orthogonal to `known`. Collective."""
+        """Return `count` eigenpairs, or fewer at the limit, orthogonal to `known`. Collective."""
         pencil, bounds = self.pencil, bounds_of(self.pencil.comm, self.pencil.size)
         first, dofs, skipped = bounds[pencil.comm.rank], bounds[-1], known.shape[1]
         if dofs <= max(_DENSE_DOFS, _DENSE_DOFS_PER_MODE * (count + skipped)):
@@ -86,10 +89,11 @@ class Eigensolver:
         pairs = self.refined(count, known, known[:, :0])
         for _ in range(count if len(pairs.values) == count else 0):
             # A Krylov space can lack all but one direction of a repeated eigenvalue. A Ritz value
-            # never lies below its eigenvalue, so a low one proves that a mode has been missed.
+            # is never smaller than its eigenvalue, so a low one proves that a mode has been missed.
             deflated = np.hstack([known, pairs.vectors])
             found = self._checked(self._run(1, deflated, _SEARCH_TOLERANCE, known[:, :0]), deflated)
-            if len(found.values) and found.values[0] > (1 - _EQUAL) * pairs.values[-1]:
+            last = pencil.sizes(pairs.values)[-1]
+            if len(found.values) and pencil.sizes(found.values)[0] > (1 - _EQUAL) * last:
                 break
             more = self.refined(1, deflated, found.vectors).vectors
             vectors = pencil.ritz(np.hstack([pairs.vectors, more]))[1]
@@ -112,7 +116,7 @@ class Eigensolver:
         pencil = self.pencil
         if not vectors.shape[1]:
             return Eigenpairs(np.empty(0), vectors, np.empty(0))
-        vectors = vectors - known @ pencil.inner(pencil.times(pencil.mass, known), vectors)
+        vectors = vectors - known @ pencil.inner(pencil.times(pencil.metric, known), vectors)
         values, vectors = pencil.ritz(vectors)
         return Eigenpairs(values, vectors, pencil.residuals(values, vectors))
 
@@ -149,12 +153,16 @@ class Eigensolver:
     def _solver(self, keep: Keeper, count: int, tolerance: float) -> Any:
         library, pencil = slepc(), self.pencil
         solver = keep(library.EPS().create(keep.comm))
-        solver.setOperators(pencil.stiffness, pencil.mass)
+        matrices = pencil.stiffness, pencil.weight
+        solver.setOperators(*(matrices if pencil.definite else matrices[::-1]))
         solver.setProblemType(library.EPS.ProblemType.GHEP)
         solver.setTolerances(tolerance, min(self.limit * count, LARGEST_INDEX))
         transform = keep(solver.getST())
         transform.setMatMode(library.ST.MatMode.SHELL)
-        if self.exact:
+        if not pencil.definite:
+            solver.setWhichEigenpairs(library.EPS.Which.LARGEST_MAGNITUDE)
+            solver.setDimensions(count)
+        elif self.exact:
             transform.setType("sinvert")
             solver.setTarget(0.0)
             solver.setWhichEigenpairs(library.EPS.Which.TARGET_MAGNITUDE)

@@ -203,6 +203,11 @@ class LinearSolver:
         self.method.operator, self._is_factored = self.operator, True
         return True
 
+    def prefer_factor(self, cause: str) -> None:
+        """Let the direct method take over, if the method is ours to choose and its factor fits."""
+        if self._may_change and self._patience():
+            self._change_method(cause)
+
     def _scaled(self, given: RightHandSide) -> Case:
         case = scaled_case(self.operator, self.constraints, given)
         pinned = self._pinned.constraints.dirichlet
@@ -261,7 +266,9 @@ class LinearSolver:
         at_limit = outcome.out_of_iterations and outcome.iterations < (patience or np.inf)
         if outcome.converged or at_limit or not may_change:
             return outcome
-        if not self._change_method(outcome, patience):
+        cause = f"{self.method.name} had not converged after {outcome.iterations} iterations"
+        self._may_change = False
+        if not ((patience or self.method.name == "direct") and self._change_method(cause)):
             return self._refined(refinement, outcome, limit)
         second = self._refined(self.refinement(given), None, limit)
         history = outcome.history + second.history[1:]
@@ -280,16 +287,13 @@ class LinearSolver:
             return choice.patience
         return None
 
-    def _change_method(self, outcome: Outcome, patience: int | None) -> bool:
-        """Go from an iteration to a factorisation, or back, if possible."""
-        self._may_change, slow = False, self.method.name
-        if slow != "direct" and not patience:
-            return False
+    def _change_method(self, cause: str) -> bool:
+        """Go from an iteration to a factorisation, or back. Tell whether that has been possible."""
+        is_direct = self.method.name == "direct"
         try:
-            self._install(self._set_up_balancing() if slow == "direct" else self._primal(Direct))
+            self._install(self._set_up_balancing() if is_direct else self._primal(Direct))
         except InputError:
             return False
-        cause = f"{slow} had not converged after {outcome.iterations} iterations"
         self._note_change(cause, self.method.name)
         return True
 

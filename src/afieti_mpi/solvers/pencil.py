@@ -1,7 +1,8 @@
-"""The eigenproblem K·x = λ·M·x on the directions that the supports leave free.
+"""The eigenproblem K·x = λ·W·x on the directions that the supports leave free.
 
-The dofs are scaled so that the diagonal of K is about 1, and M so that its mean diagonal is too.
-The Euclidean norm of a residual then means the same in all units and in all materials.
+The weight W is a mass, or an indefinite operator, beside which K must be regular. The dofs are
+scaled so that the diagonal of K is about 1, and W so that it is of that size too. The Euclidean
+norm of a residual then means the same in all units and in all materials.
 """
 
 from collections.abc import Callable
@@ -18,29 +19,44 @@ from ..parallel.comm import total
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Action, Shell, shell_matrix, shell_preconditioner
 from .glued import GluedSpace
-from .method import Method
+from .linear import LinearSolver
+
+# Eigenvalues whose sizes differ by less than this share count as equally large.
+_SAME_SIZE = 1e-5
 
 
 class Pencil:
-    """K, M and an inverse T of K, as PETSc shells. Every method is collective.
+    """K, W and an inverse T of K, as PETSc shells. Every method is collective.
 
     Arrays hold this rank's rows of some vectors, as their columns. `inverse` acts on the glued
     dofs; for a free body, it need only invert K on balanced forces, and up to a rigid motion.
 
     Attributes:
-        unit: The factor that turns an eigenvalue of the pencil into ω².
+        definite: Whether W is.
+        metric: W if it is definite, or else K. Eigenvectors are orthonormal in it.
+        scale: The factor of the given operator in W.
         applications: How often T has been applied.
     """
 
     def __init__(
-        self, keep: Keeper, glued: GluedSpace, method: Method, mass: Operator, inverse: Action
+        self,
+        keep: Keeper,
+        glued: GluedSpace,
+        solver: LinearSolver,
+        weight: Operator,
+        inverse: Action,
     ) -> None:
-        self.context, self._glued, self._inverse = glued.context, glued, inverse
+        self.context, self._glued, self.inverse = glued.context, glued, inverse
         self.comm, space = keep.comm, glued.context.constraints.space
-        torn = space.scatter(method.approximation.weights[:, None])
+        torn = space.scatter(solver.method.approximation.weights[:, None])
         weights = glued.context.constraints.lumped(torn)
-        traces = total(self.comm, [torn.sum(), mass.diagonal().sum()])
-        self.unit, self.applications = float(traces[0] / traces[1]), 0
+        self.definite, self.applications = weight.definite, 0
+        if self.definite:
+            sizes = total(self.comm, [torn.sum(), weight.diagonal().sum()])
+        else:  # its diagonal may vanish, as under pure shear
+            weight.apply(np.random.default_rng(0).normal(size=space.size), image := 0 * torn)
+            sizes = total(self.comm, [torn.sum(), np.abs(image).sum()])
+        self.scale = float(np.sign(weight.unit) * sizes[0] / sizes[1])
         free = glued.free_basis()
         self._basis = csr_array(diags_array(weights**-0.5) @ free)
         self._dual_basis = csr_array(diags_array(weights**0.5) @ free)
@@ -51,16 +67,19 @@ class Pencil:
             return Shell(partial(self._apply, action, basis, csr_array(factor * basis.T)), name)
 
         def product(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            glued.product(method.operator, x, y)
+            glued.product(solver.operator, x, y)
 
-        weigh = partial(glued.product, mass)
+        weigh = partial(glued.product, weight)
         actions: list[Action] = [product, weigh]
         if self.context.constraints.slip:  # the basis leaves out what follows on curved rollers
             actions = [glued.supported(action, held=0.0) for action in actions]
         self.stiffness = shell_matrix(
             keep, shell(actions[0], self._basis, 1, "stiffness"), self.size
         )
-        self.mass = shell_matrix(keep, shell(actions[1], self._basis, self.unit, "mass"), self.size)
+        self.weight = shell_matrix(
+            keep, shell(actions[1], self._basis, self.scale, weight.name), self.size
+        )
+        self.metric = self.weight if self.definite else self.stiffness
         self._preconditioner = shell(self._counted, self._dual_basis, 1, "inverse stiffness")
         self._inverse_matrix = shell_matrix(keep, self._preconditioner, self.size)
 
@@ -80,7 +99,7 @@ class Pencil:
         return multiply(self._glued.prolongation, displacement)
 
     def times(self, matrix: PETSc.Mat, vectors: Array) -> Array:
-        """Return the product of K or M with some vectors."""
+        """Return the product of K or W with some vectors."""
         products = np.empty(vectors.shape, order="F")
         for column, vector in enumerate(vectors.T):
             products[:, column] = multiply(matrix, vector)
@@ -92,16 +111,27 @@ class Pencil:
         return total(self.comm, left.T @ right)
 
     def ritz(self, vectors: Array) -> tuple[Array, Array]:
-        """Return the rising Ritz values in the vectors' span, and their M-orthonormal vectors."""
-        forms = [self.inner(vectors, self.times(m, vectors)) for m in (self.stiffness, self.mass)]
-        values, rotation = self.on_root(lambda: scipy.linalg.eigh(*forms))
-        return values, vectors @ rotation
+        """Return the Ritz values in the vectors' span by rising size, and their vectors."""
+        k, w = (self.inner(vectors, self.times(m, vectors)) for m in (self.stiffness, self.weight))
+        if self.definite:
+            values, rotation = self.on_root(lambda: scipy.linalg.eigh(k, w))
+            return values, vectors @ rotation
+        inverses, rotation = self.on_root(lambda: scipy.linalg.eigh(w, k))
+        with np.errstate(divide="ignore"):
+            order = np.argsort(self.sizes(1 / inverses))
+            return 1 / inverses[order], vectors @ rotation[:, order]
+
+    @staticmethod
+    def sizes(values: Array) -> Array:
+        """Return the key that orders eigenvalues. Of a pair ±λ, as under shear, λ comes first."""
+        return np.where(values < 0, -(1 + _SAME_SIZE) * values, values)
 
     def residuals(self, values: Array, vectors: Array) -> Array:
-        """Return √(rᵀTr/λ) for each eigenpair, the relative error of its vector in energy."""
-        residuals = self.times(self.stiffness, vectors) - values * self.times(self.mass, vectors)
+        """Return √(rᵀTr/xᵀKx) for each eigenpair, the relative error of its vector in energy."""
+        residuals = self.times(self.stiffness, vectors) - values * self.times(self.weight, vectors)
         squares = np.einsum("nk,nk->k", residuals, self.times(self._inverse_matrix, residuals))
-        return np.asarray(np.sqrt(np.abs(total(self.comm, squares) / values)))
+        energies = values if self.definite else 1.0
+        return np.asarray(np.sqrt(np.abs(total(self.comm, squares) / energies)))
 
     def on_root(self, compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
         """Return rank 0's result: among equal eigenvalues, round-off picks the vectors."""
@@ -110,7 +140,7 @@ class Pencil:
 
     def _counted(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.applications += 1
-        self._inverse(x, y)
+        self.inverse(x, y)
 
     def _apply(
         self, action: Action, right: csr_array, left: csr_array, x: PETSc.Vec, y: PETSc.Vec

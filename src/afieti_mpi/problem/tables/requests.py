@@ -15,7 +15,7 @@ from .keys import (
     point,
 )
 
-KINDS = ("static", "heat", "modes")
+KINDS = ("static", "heat", "modes", "buckling")
 _USUAL_MODES = 6
 _MOST_MODES = 10_000  # An eigensolver keeps a few dense matrices of this order on every rank.
 _MOST_POINTS = 100_000  # of a path: the report holds them all
@@ -26,10 +26,10 @@ class Analysis:
     """An analysis says what is solved for.
 
     Args:
-        kind: "static" for the displacement under the loads, "heat" for conduction alone, or "modes"
-            for the lowest vibration modes. With `Heat` conditions, a static analysis solves
-            conduction first, and then the thermal stress.
-        count: The number of modes. The default is 6.
+        kind: "static" for the displacement under the loads, "heat" for conduction alone, "modes"
+            for the lowest vibration modes, or "buckling" for the lowest factors of the loads. With
+            `Heat` conditions, conduction is solved first, and then the thermal stress.
+        count: The number of vibration or buckling modes. The default is 6.
         free: Whether inertia balances the motions that no support stops, in a static analysis.
 
     Raises:
@@ -48,7 +48,7 @@ class Analysis:
             why = "; a free body's modes need no key" if kind == "modes" else ""
             raise InputError(f"free has no effect with kind = {shown(kind)}{why}")
         checks.store(self, kind=kind, free=free)
-        if kind == "modes":
+        if kind in ("modes", "buckling"):
             count = _USUAL_MODES if self.count is None else self.count
             checks.store(self, count=checks.whole("count", count, 1, _MOST_MODES))
         elif self.count is not None:
