@@ -5,18 +5,17 @@ the graph of a function over two of the cell's axes. The integral is taken along
 and is split wherever the plane leaves the cell, so that its integrand is smooth in between.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from itertools import product
 
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import null_space
-from scipy.optimize.elementwise import find_root
 
 from ..base.arrays import Array, Indices, Mask
 from ..mesh.cells.adaptive import common_atlas
 from ..mesh.cells.atlas import Atlas, Cells, Chart, Points
+from ..mesh.cells.cutting import bracketed_roots, nested_rule
 from ..mesh.piece import Piece
 from ..parallel.comm import total
 from ..splines.gauss import gauss
@@ -103,44 +102,20 @@ def _rule(atlas: Atlas, cells: Cells, axes: Indices, order: int) -> tuple[Points
     def height(cell: Indices, nodes: Array) -> Array:
         return np.asarray(locate(cell, nodes)[:, 0])
 
-    cell, nodes, weights = np.arange(len(cells)), np.zeros((len(cells), d)), np.ones(len(cells))
-    for step in range(d - 1):
-        units = np.eye(d)[axes[step:, cell]]  # (axes that are left, n, d)
-        corners = np.array(list(product((0.0, 1.0), repeat=d - 1 - step)))
-        starts = (nodes + np.tensordot(corners, units[1:], 1)).reshape(-1, d)
-        lines = np.tile(np.arange(len(cell)), len(corners))
-        roots = np.nan_to_num(_roots(height, cell[lines], starts, units[0][lines]))
-        breaks = np.vstack(
-            [np.zeros(len(cell)), roots.reshape(len(corners), -1), np.ones(len(cell))]
-        )
-        breaks = np.sort(breaks.T, axis=1)
-        lengths = np.diff(breaks, axis=1)
-        row, part = np.nonzero(lengths)
-        places = breaks[row, part, None] + lengths[row, part, None] * line.points
-        weights = np.outer(weights[row] * lengths[row, part], line.weights).ravel()
-        row = np.repeat(row, order)
-        cell, nodes = cell[row], nodes[row] + places.reshape(-1, 1) * units[0][row]
-    across = np.eye(d)[axes[-1, cell]]
-    roots = _roots(height, cell, nodes, across)
+    def meeting(cell: Indices, axis: Indices, starts: Array) -> Array:
+        """Return where each line along an axis meets the plane, or else NaN."""
+        along = np.eye(d)[axis]
+
+        def on_lines(rows: Indices, t: Array) -> Array:
+            return height(cell[rows], starts[rows] + t[:, None] * along[rows])
+
+        return bracketed_roots(on_lines, height(cell, starts), height(cell, starts + along))
+
+    cell, nodes, weights = nested_rule(axes, d - 1, lambda *at: np.nan_to_num(meeting(*at)), line)
+    roots, across = meeting(cell, axes[-1, cell], nodes), np.eye(d)[axes[-1, cell]]
     on = np.isfinite(roots)
     cell, across, nodes = cell[on], across[on], (nodes + roots[:, None] * across)[on]
     rise = height(cell, nodes + _STEP * across) - height(cell, nodes - _STEP * across)
     # An area times the height that a step across gains is a volume.
     weights = weights[on] * 2 * _STEP / np.where(rise == 0, np.inf, np.abs(rise))
     return atlas.scattered_rule(cells, cell, nodes, weights), cell
-
-
-def _roots(
-    height: Callable[[Indices, Array], Array], cell: Indices, starts: Array, along: Array
-) -> Array:
-    """Return the t from 0 to 1 at which each line start + t·along meets the plane, or else NaN."""
-
-    def on_lines(t: Array, rows: Indices) -> Array:
-        return height(cell[rows], starts[rows] + t[:, None] * along[rows])
-
-    roots = np.full(len(cell), np.nan)
-    rows = np.flatnonzero((height(cell, starts) < 0) != (height(cell, starts + along) < 0))
-    if len(rows):
-        found = find_root(on_lines, (0.0, 1.0), args=(rows,), tolerances={"xatol": 1e-10})
-        roots[rows] = found.x
-    return roots

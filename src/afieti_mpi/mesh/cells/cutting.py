@@ -37,30 +37,49 @@ def cut_rule(
     """
     m, locate = atlas.m, atlas.locator(cells)
     order = axis_order(locate, switches, gaps)
-    cell, nodes, weights = np.arange(len(cells)), np.zeros((len(cells), m)), np.ones(len(cells))
-    for step in range(m):
-        rows, axis = np.arange(len(cell)), order[step, cell]
-        labels = switches[axis, cell]
-        cut = np.flatnonzero(labels >= 0)
-        corners = list(product((0.0, 1.0), repeat=m - 1 - step))
-        breaks = np.zeros((len(cell), len(corners) + 2))
-        breaks[:, -1] = 1
-        starts = np.repeat(nodes[None, cut], len(corners), axis=0)
-        for start, corner in zip(starts, corners, strict=True):
-            start[rows[: len(cut), None], order[step + 1 :, cell[cut]].T] = corner
-        lines = np.tile(cut, len(corners))
-        along = np.eye(m)[axis[lines]]
-        found = roots(locate, gaps, cell[lines], labels[lines], starts.reshape(-1, m), along, slack)
-        breaks[cut, 1:-1] = found.reshape(len(corners), -1).T
-        breaks.sort(axis=1)
+
+    def crossings(cell: Indices, axis: Indices, starts: Array) -> Array:
+        found, labels = np.zeros(len(cell)), switches[axis, cell]
+        cut, along = labels >= 0, np.eye(m)[axis]
+        found[cut] = roots(locate, gaps, cell[cut], labels[cut], starts[cut], along[cut], slack)
+        return found
+
+    cell, nodes, weights = nested_rule(order, m, crossings, rule)
+    return atlas.scattered_rule(cells, cell, nodes, weights), cell
+
+
+def nested_rule(
+    order: Indices,
+    steps: int,
+    crossings: Callable[[Indices, Indices, Array], Array],
+    rule: tuple[Array, Array],
+) -> tuple[Indices, Array, Array]:
+    """Return the cells, the nodes (n, m) in the unit cube and the weights of a rule in stretches.
+
+    Args:
+        order: Each cell's axes, (m, cells). The rule runs along the first `steps` of them.
+        steps: The nodes are 0 along the other axes.
+        crossings: Where the lines in some cells, along some axes and from some starts, are cut;
+            or 0 for those that are not.
+        rule: The nodes and weights of one stretch, on [0, 1].
+    """
+    m, count = order.shape
+    cell, nodes, weights = np.arange(count), np.zeros((count, m)), np.ones(count)
+    for step in range(steps):
+        axis, later = order[step, cell], np.eye(m)[order[step + 1 :, cell]]
+        corners = np.array(list(product((0.0, 1.0), repeat=m - 1 - step)))
+        starts = (nodes + np.tensordot(corners, later, 1)).reshape(-1, m)
+        found = crossings(np.tile(cell, len(corners)), np.tile(axis, len(corners)), starts)
+        ends = np.zeros(len(cell)), np.ones(len(cell))
+        breaks = np.sort(np.vstack([*ends, found.reshape(len(corners), -1)]).T, axis=1)
         lengths = np.diff(breaks, axis=1)
         row, part = np.nonzero(lengths > 10 * _ROOT_TOLERANCE)
         places = breaks[row, part, None] + lengths[row, part, None] * rule[0]
-        weights = ((weights[row] * lengths[row, part])[:, None] * rule[1]).ravel()
+        weights = np.outer(weights[row] * lengths[row, part], rule[1]).ravel()
         row = np.repeat(row, len(rule[0]))
         cell, nodes = cell[row], nodes[row]
         nodes[np.arange(len(row)), axis[row]] = places.ravel()
-    return atlas.scattered_rule(cells, cell, nodes, weights), cell
+    return cell, nodes, weights
 
 
 def clear_of_switches(
@@ -109,25 +128,39 @@ def roots(
     along: Array,
     slack: float,
 ) -> Array:
-    """Return the t in (0, 1) at which the gap vanishes on each line start + t·along, or else 0.
+    """Return the t at which the gap vanishes on each line start + t·along, or else 0.
 
-    The search is by false position, in its Illinois form.
+    A root within the slack of an end does not count.
     """
+
+    def gap(lines: Indices, t: Array) -> Array:
+        return gaps(labels[lines], locate(cell[lines], starts[lines] + t[:, None] * along[lines]))
+
     ends = locate(cell, starts), locate(cell, starts + along)
-    at_start, at_end = (gaps(labels, end) for end in ends)
-    found = np.zeros(len(cell))
-    active = np.flatnonzero(np.sign(at_start) * np.sign(at_end) < 0)
-    a, b, at_a, at_b = found[active], found[active] + 1, at_start[active], at_end[active]
+    found = np.nan_to_num(bracketed_roots(gap, *(gaps(labels, end) for end in ends)))
+    margin = np.minimum(found, 1 - found) * np.linalg.norm(ends[1] - ends[0], axis=1)
+    return np.where(margin > slack, found, 0.0)
+
+
+def bracketed_roots(f: Callable[[Indices, Array], Array], at_start: Array, at_end: Array) -> Array:
+    """Return a root in [0, 1] of each function that changes sign there, or else NaN.
+
+    f(rows, t) evaluates some of the functions, whose values at 0 and 1 are given. The search is by
+    false position, in its Illinois form.
+    """
+    found = np.full(len(at_start), np.nan)
+    active = np.flatnonzero(
+        (np.minimum(at_start, at_end) < 0) & (np.maximum(at_start, at_end) >= 0)
+    )
+    a, b, at_a, at_b = np.zeros(len(active)), np.ones(len(active)), at_start[active], at_end[active]
     for _ in range(_MOST_STEPS):
         if not len(active):
             break
         found[active] = t = b - at_b * (b - a) / (at_b - at_a)
-        points = locate(cell[active], starts[active] + t[:, None] * along[active])
-        at_t = gaps(labels[active], points)
+        at_t = f(active, t)
         crossed = np.sign(at_t) != np.sign(at_b)
         a, at_a = np.where(crossed, b, a), np.where(crossed, at_b, at_a / 2)
         going = np.abs(at_t) > _ROOT_TOLERANCE * np.abs(at_end - at_start)[active]
         going &= np.abs(t - b) > _ROOT_TOLERANCE
         active, a, b, at_a, at_b = (v[going] for v in (active, a, t, at_a, at_t))
-    margin = np.minimum(found, 1 - found) * np.linalg.norm(ends[1] - ends[0], axis=1)
-    return np.where(margin > slack, found, 0.0)
+    return found
