@@ -146,7 +146,8 @@ def _influence(middles: GridBasis, point: Array) -> Array:
     steps = np.abs(np.einsum("ia...,i...->a...", normals, point[:, None, None] - middles.x))
     widths = np.meshgrid(*(rule.weights for rule in middles.rules), indexing="ij")
     sizes = np.abs(determinants) * np.reshape(widths, (d, 1, -1))
-    return middles.by_axis((steps / sizes.clip(1e-300)).max(axis=0).clip(1) ** -(d + 1.0))[0]
+    distances = middles.by_axis((steps / sizes.clip(1e-300)).max(axis=0))[0]
+    return np.asarray(distances.clip(1) ** -(d + 1.0))
 
 
 def _worst_corner(frame: Frame, member: int, piece: Piece, index: Sequence[np.intp]) -> Array:

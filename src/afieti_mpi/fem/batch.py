@@ -102,7 +102,7 @@ class PieceBatch:
     @cached_property
     def corners(self) -> Array:
         """The images (d, m) of the parameters' origin."""
-        return self.geometry.coefficients[:, :, *[0] * len(self.bases)]
+        return self.geometry.coefficients.reshape(len(self.bases), len(self), -1)[:, :, 0]
 
     @cached_property
     def offsets(self) -> Nurbs:
@@ -118,7 +118,7 @@ class PieceBatch:
     @cached_property
     def weights(self) -> Array | None:
         """The NURBS weights (m, n₁, …, n_d) of a field's functions. None if they are B-splines."""
-        if not self.is_rational:
+        if self.geometry.weights is None:
             return None
         maps = list(map(prolongation, self.geometry.bases, self.bases))
         return np.ascontiguousarray(kron_apply(maps, self.geometry.weights))

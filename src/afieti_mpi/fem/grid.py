@@ -117,9 +117,12 @@ class GridBasis(CellBasis):
     def _products(self, factors: Iterable[Array]) -> Iterator[Entries]:
         products, firsts, seconds = zip(*map(_pair_products, self.tables), strict=True)
         nodes, weights = self.nodes(), self.weights()
-        left, right = ((slice(None), *np.ix_(*index)) for index in (firsts, seconds))
-        scale = 1.0 if weights is None else weights[left] * weights[right]
-        rows, columns = nodes[left].ravel(), nodes[right].ravel()
+        left, right = (np.ravel_multi_index(np.ix_(*k), nodes.shape[1:]) for k in (firsts, seconds))
+        rows, columns = (nodes.reshape(len(nodes), -1)[:, k].ravel() for k in (left, right))
+        scale: Array | float = 1.0
+        if weights is not None:
+            weights = weights.reshape(len(nodes), -1)
+            scale = weights[:, left] * weights[:, right]
         for factor in factors:
             yield Entries(
                 rows, columns, np.ravel(kron_apply(products, self.by_axis(factor)) * scale)

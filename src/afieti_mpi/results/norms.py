@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..base.arrays import Array
 from ..fem.batch import joined
@@ -93,4 +94,5 @@ def _mean_squares(bases: tuple[Basis, ...], u: Array) -> Array:
 def _mass(basis: Basis) -> Matrix:
     points, weights = gauss(basis.edges, basis.degree + 1)
     values = basis.collocation(points)[0]
-    return values.T @ (values * weights[:, None])
+    mass = values.T @ (values * weights[:, None])
+    return mass if isinstance(mass, np.ndarray) else csr_array(mass)

@@ -161,12 +161,6 @@ class Nurbs:
         """Return the values and the derivatives (components, d, q₁, …, q_d) on a tensor grid."""
         return self.on_grid(self.tables(grid))[:2]
 
-    def frame(self, grid: Sequence[Array]) -> tuple[Array, Array]:
-        """Return values and derivatives on a grid; an affine map's are given once, to broadcast."""
-        if self.jacobian is None:
-            return self.jet(grid)
-        return self.values(grid), self.jacobian.reshape(self.jacobian.shape + (1,) * len(grid))
-
     def weight(self, grid: Sequence[Array]) -> Array | float:
         """Return the weight function W on a tensor grid of parameters, or 1 if it is constant."""
         if self.weights is None:
