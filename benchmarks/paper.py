@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import jobs
 
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.problem.file import load_problem
 
 _QUICK_DOFS = 120_000

@@ -17,17 +17,17 @@ from petsc4py import PETSc
 from subdomains import unassembled
 
 import afieti_mpi as af
-from afieti_mpi.analysis.system import System
-from afieti_mpi.mesh.dissection import factor_size
-from afieti_mpi.mesh.distribution import discretise
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.discrete.system import System
+from afieti_mpi.mesh.distribution.shares import discretise
+from afieti_mpi.mesh.forecast.dissection import factor_size
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.parallel.petsc import Keeper, multiply, new_vector
 from afieti_mpi.problem.file import load_problem
 from afieti_mpi.problem.settings import Settings
 from afieti_mpi.results.report import peak_memory_mb, reset_peak_memory
 from afieti_mpi.solvers.assembly import assembled_stiffness
 from afieti_mpi.solvers.linear import LinearSolver
-from afieti_mpi.solvers.method import Case
+from afieti_mpi.solvers.method import ScaledCase
 from afieti_mpi.solvers.primal import Primal
 
 RTOL = 1e-8
@@ -64,7 +64,9 @@ def solve_peer(keep, problem, job, note):
     loads, system = next(iter(field.loads.values())), System(keep, mesh, field.essential)
     glued = LinearSolver(keep, system.constraints, (), choice, settings).set_up_glued()
     prescribed = system.constraints.prescribed()
-    case = Case(system.loads.integrate(loads).forces / system.operator.unit, prescribed.values)
+    case = ScaledCase(
+        system.loads.integrate(loads).forces / system.operator.unit, prescribed.values
+    )
     none = SimpleNamespace(
         name="", krylov="", coarse=None, coarse_dofs=0, description="", apply=None
     )

@@ -13,7 +13,7 @@ from afieti_mpi.constraints.dirichlet import DirichletDirections
 from afieti_mpi.constraints.interfaces import Copies
 from afieti_mpi.constraints.space import Space
 from afieti_mpi.constraints.supported import Supported
-from afieti_mpi.mesh.distribution import discretise
+from afieti_mpi.mesh.distribution.shares import discretise
 from afieti_mpi.parallel.petsc import Keeper
 from afieti_mpi.problem.settings import settings_of
 

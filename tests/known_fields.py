@@ -10,7 +10,7 @@ from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.results.coefficients import PatchCoefficients
 from afieti_mpi.results.entries import Convergence, Run
 from afieti_mpi.results.frame import Frame
-from afieti_mpi.results.sites import Sites
+from afieti_mpi.results.sites.located import Sites
 from afieti_mpi.splines.kronecker import kron_apply
 from afieti_mpi.splines.nurbs import Nurbs
 

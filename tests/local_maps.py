@@ -8,8 +8,8 @@ from scipy.sparse import block_diag as sparse_blocks
 from scipy.sparse import csr_array, diags_array, kron
 from scipy.sparse.linalg import splu
 
-from afieti_mpi.local.diagonalization import diagonalize
-from afieti_mpi.local.kronecker_sum import Direction, KroneckerSum
+from afieti_mpi.solvers.local.diagonalization import diagonalize
+from afieti_mpi.solvers.local.kronecker_sum import Direction, KroneckerSum
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.gauss import gauss
 

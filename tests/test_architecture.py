@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -13,8 +14,8 @@ import afieti_mpi
 ROOT = Path(afieti_mpi.__file__).parent
 LAYERS = [
     *("base", "splines", "geometry", "physics", "problem", "mesh", "parallel"),
-    *("kernels", "fem", "operators", "local", "constraints", "results", "solvers", "analysis"),
-    *("api", "cli", "__main__"),
+    *("kernels", "fem", "operators", "constraints", "results", "solvers", "discrete"),
+    *("analysis", "api", "cli", "__main__"),
 ]
 SERIAL = {
     "base",
@@ -124,6 +125,12 @@ def test_only_the_physics_the_tables_and_the_kernels_know_the_lame_constants():
 
 
 def test_the_layers_that_compute_see_only_a_ranks_local_mesh():
-    for layer in LAYERS[LAYERS.index("parallel") : LAYERS.index("analysis")]:
-        whole = {("mesh", "plan"), ("mesh", "distribution"), ("geometry", "model")}
-        assert not {tuple(name[1:3]) for name in imports_of(layer)} & whole, layer
+    for layer in LAYERS[LAYERS.index("parallel") : LAYERS.index("discrete")]:
+        whole = ("mesh.planning.plan.", "mesh.distribution.", "geometry.model.")
+        assert not [n for n in imports_of(layer) if ".".join(n[1:]).startswith(whole)], layer
+
+
+def test_no_class_name_has_two_meanings():
+    trees = [tree for _, _, tree in modules()]
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

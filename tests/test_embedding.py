@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import afieti_mpi as af
 from afieti_mpi.base.threads import VARIABLES
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.local.solver import LOCAL_SOLVERS
 from afieti_mpi.parallel import hosting
 from afieti_mpi.parallel.petsc import Keeper
-from afieti_mpi.solvers import coarse
+from afieti_mpi.solvers import coarse_solvers as coarse
+from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 
 WORLD = MPI.COMM_WORLD
 YOUNG, POISSON, PULL = 210e9, 0.3, 1e8

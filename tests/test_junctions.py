@@ -11,7 +11,7 @@ from topologies import joins, topology_of
 import afieti_mpi as af
 from afieti_mpi.cli.description import describe_geometry
 from afieti_mpi.geometry.model import Records
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.planning.plan import make_plan
 
 HUB_AND_WEB = [block([0, 0], [1, 1]), block([1, 0.3], [2, 0.55])]
 BY_HAND = [*(block([0, a], [1, b]) for a, b in pairwise([0, 0.3, 0.55, 1])), HUB_AND_WEB[1]]

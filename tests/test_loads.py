@@ -9,19 +9,19 @@ from mpi4py import MPI
 from shapes import bent_box, block, sector
 
 import afieti_mpi as af
-from afieti_mpi.analysis.inertia import inertia_of
-from afieti_mpi.analysis.loads import LoadIntegrator
-from afieti_mpi.analysis.survey import survey
 from afieti_mpi.constraints.space import Space
+from afieti_mpi.discrete.inertia import inertia_of
+from afieti_mpi.discrete.loads import LoadIntegrator
+from afieti_mpi.discrete.survey import survey
 from afieti_mpi.geometry.shapes import ball, box
-from afieti_mpi.mesh.distribution import local_mesh
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.distribution.shares import local_mesh
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.operators.algebra import Operator
-from afieti_mpi.operators.blocks import Blocks
+from afieti_mpi.operators.blocks import DiagonalBlocks
 from afieti_mpi.operators.volume import StiffnessTerm
 from afieti_mpi.parallel.comm import total
 from afieti_mpi.physics.solid import rigid_motions
-from afieti_mpi.problem import model
+from afieti_mpi.problem import problem as model
 from afieti_mpi.problem.fields import HalfSpace
 
 COMM = MPI.COMM_WORLD
@@ -242,7 +242,7 @@ def test_an_even_temperature_loads_a_body_as_its_free_expansion_does(geometry, s
     material = {"expansion": 2, "reference_temperature": 1, **stiffness}
     meshed = Meshed(geometry, [model.Temperature(4)], [material])
     strain, space = 6 * (1.3 if geometry.dimension == 2 else 1), meshed.space
-    forces = Operator.of(StiffnessTerm.of(Blocks(meshed.mesh))).times(
+    forces = Operator.of(StiffnessTerm.of(DiagonalBlocks(meshed.mesh))).times(
         space.scatter(strain * space.points)
     )
     splines = [piece.field(np.full(piece.shape, 4.0)) for piece in meshed.mesh.pieces]

@@ -6,8 +6,8 @@ import pytest
 from mpi4py import MPI
 
 import afieti_mpi as af
-from afieti_mpi.analysis import capacity
 from afieti_mpi.base.memory import Pool, memory_pools
+from afieti_mpi.discrete import capacity
 from afieti_mpi.parallel import memory
 
 UNLIMITED = 2**63 - 4096  # what version 1 writes for no limit

@@ -17,7 +17,7 @@ from shapes import LINE, block, extruded, sector, shuffled
 
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.mesh.ties import panels
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.kronecker import kron_apply

@@ -16,7 +16,7 @@ if _TYPE_CHECKING:
     from .base.errors import ConvergenceError, InputError
     from .geometry.model import Geometry, Patch
     from .problem.file import read_problem
-    from .problem.model import (
+    from .problem.problem import (
         Analysis,
         BodyForce,
         Combination,
@@ -73,7 +73,7 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line can set the number of threads before
 # numpy loads, and so that describing a problem needs no MPI. Importing `api` starts MPI.
-_HOMES = ("base.errors", "problem.model", "geometry.model", "problem.file", "api.solver")
+_HOMES = ("base.errors", "problem.problem", "geometry.model", "problem.file", "api.solver")
 
 
 @_cache

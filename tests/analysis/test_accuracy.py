@@ -9,9 +9,9 @@ from mpi4py import MPI
 from shapes import bent_box, block, extruded
 
 import afieti_mpi as af
-from afieti_mpi.analysis import meshing
+from afieti_mpi.discrete import meshing
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.planning.plan import make_plan
 
 WAVY = {
     2: ["sin(3*x + y) * cos(2*y)", "exp(x) * sin(4*y)"],

@@ -7,7 +7,7 @@ import pytest
 from cases import ALL_METHODS, UNIT, close, hanging, on_any_ranks, part_of
 
 import afieti_mpi as af
-from afieti_mpi.analysis import rules
+from afieti_mpi.discrete import place_rules as rules
 from afieti_mpi.geometry.shapes import box
 
 PULL, SHEAR = af.Force([2, 0], boundary="x1"), af.Traction([0, "y"], where="x == 2 and y > 0.37")

@@ -65,9 +65,15 @@ def test_a_log_that_petsc_cannot_write_at_its_end_hangs_nobody(launch):
 @pytest.mark.parametrize(
     ("words", "target", "failing", "error", "status"),
     [
-        ("run pull.toml", "afieti_mpi.api:Solver.__init__", (1, 2), "InputError", 2),
-        ("run pull.toml", "afieti_mpi.api:Solver.solve", (1,), "ZeroDivisionError", 1),
-        ("scale strong pull.toml --ranks 2", "afieti_mpi.api:Solver.solve", (0,), "KeyError", 1),
+        ("run pull.toml", "afieti_mpi.api.solver:Solver.__init__", (1, 2), "InputError", 2),
+        ("run pull.toml", "afieti_mpi.api.solver:Solver.solve", (1,), "ZeroDivisionError", 1),
+        (
+            "scale strong pull.toml --ranks 2",
+            "afieti_mpi.api.solver:Solver.solve",
+            (0,),
+            "KeyError",
+            1,
+        ),
     ],
 )
 def test_a_failure_on_some_ranks_ends_all_and_names_the_rank(
@@ -84,7 +90,7 @@ def test_a_failure_on_some_ranks_ends_all_and_names_the_rank(
 
 
 def test_a_defect_on_all_ranks_is_printed_once(launch):
-    before = sabotage("afieti_mpi.api:Solver.solve", (0, 1), "raise KeyError('everywhere')")
+    before = sabotage("afieti_mpi.api.solver:Solver.solve", (0, 1), "raise KeyError('everywhere')")
     done = launch("run", "pull.toml", ranks=2, before=before)
     assert (done.status, len(done.lines("error: ")), done.err.count("Traceback")) == (1, 1, 1)
     assert "Abort" not in done.err
@@ -109,8 +115,8 @@ Solver.solve = lambda self: (self.ksp.setMonitor(monitor), solve(self))[1]
 @pytest.mark.parametrize(
     ("number", "ranks", "target", "slow"),
     [
-        (signal.SIGINT, None, "afieti_mpi.api:Solver.solve", 0),
-        (signal.SIGTERM, 2, "afieti_mpi.api:Solver.solve", 1),
+        (signal.SIGINT, None, "afieti_mpi.api.solver:Solver.solve", 0),
+        (signal.SIGTERM, 2, "afieti_mpi.api.solver:Solver.solve", 1),
         (signal.SIGINT, 2, "os:fsync", 1),  # the other rank has written its piece, and waits
         (signal.SIGTERM, None, "os:fsync", 0),
     ],

@@ -8,7 +8,7 @@ from cases import UNIT, both_methods, close, report, warnings_of
 from shapes import rotated, rotation, sector
 
 import afieti_mpi as af
-from afieti_mpi.analysis.survey import survey
+from afieti_mpi.discrete.survey import survey
 from afieti_mpi.geometry.shapes import ball, box
 from afieti_mpi.mesh.cells.integrand import Integrand
 

@@ -11,7 +11,7 @@ from pieces import make_operator, matrix_of, mismatch, piece_of, textbook, with_
 from scipy.linalg import eigvalsh
 from scipy.sparse import csr_array, kron
 
-from afieti_mpi.local.solver import LOCAL_SOLVERS
+from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from local_maps import assert_inverts_a_kronecker_sum
 from pieces import image, mismatch
 
 from afieti_mpi.kernels.dispatch import in_turn
-from afieti_mpi.local import diagonalization
-from afieti_mpi.local.diagonalization import FastDiagonalization, diagonalize
-from afieti_mpi.local.kronecker_sum import Direction, KroneckerSum
+from afieti_mpi.solvers.local import diagonalization
+from afieti_mpi.solvers.local.diagonalization import FastDiagonalization, diagonalize
+from afieti_mpi.solvers.local.kronecker_sum import Direction, KroneckerSum
 from afieti_mpi.splines.basis import Basis
 
 

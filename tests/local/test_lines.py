@@ -7,9 +7,9 @@ from local_maps import assert_inverts_a_kronecker_sum, random_kronecker_sum
 from pieces import image
 
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.local.diagonalization import diagonalize
-from afieti_mpi.local.kronecker_sum import Direction, KroneckerSum
-from afieti_mpi.local.lines import LineSolver
+from afieti_mpi.solvers.local.diagonalization import diagonalize
+from afieti_mpi.solvers.local.kronecker_sum import Direction, KroneckerSum
+from afieti_mpi.solvers.local.lines import LineSolver
 from afieti_mpi.splines.basis import Basis
 
 

@@ -17,12 +17,12 @@ from pieces import (
 )
 from scipy.linalg import block_diag, eigvalsh
 
-from afieti_mpi.local import diagonalization
-from afieti_mpi.local.diagonalization import FastDiagonalization
-from afieti_mpi.local.lines import LineSolver
-from afieti_mpi.local.solver import LOCAL_SOLVERS, make_solvers
 from afieti_mpi.operators.batch import PieceOperator
 from afieti_mpi.parallel import cholesky
+from afieti_mpi.solvers.local import diagonalization
+from afieti_mpi.solvers.local.diagonalization import FastDiagonalization
+from afieti_mpi.solvers.local.lines import LineSolver
+from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS, make_solvers
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 

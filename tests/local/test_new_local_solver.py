@@ -7,7 +7,7 @@ import pytest
 from cases import METHODS, manufactured, report
 
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.local.solver import LOCAL_SOLVERS
+from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 
 
 class DenseSolver:

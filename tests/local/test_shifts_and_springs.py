@@ -11,16 +11,16 @@ from scipy.sparse import block_diag, csr_array, kron
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import ball, box
-from afieti_mpi.local.pencil import Pencil
-from afieti_mpi.local.solver import LOCAL_SOLVERS
-from afieti_mpi.local.torn import LocalSolvers
-from afieti_mpi.mesh.distribution import discretise
+from afieti_mpi.mesh.distribution.shares import discretise
 from afieti_mpi.operators.algebra import Operator
-from afieti_mpi.operators.blocks import Blocks
+from afieti_mpi.operators.blocks import DiagonalBlocks
 from afieti_mpi.operators.sparse import SurfaceTerm
 from afieti_mpi.operators.torn import TornOperator
 from afieti_mpi.operators.volume import MassTerm, StiffnessTerm
 from afieti_mpi.problem.settings import settings_of
+from afieti_mpi.solvers.local.pencil import AxisPencil
+from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
+from afieti_mpi.solvers.local.torn import LocalSolvers
 from afieti_mpi.splines.gauss import gauss
 
 HEAVY = [af.Material(young=1.0, poisson=0.3, density=1.0)]
@@ -63,7 +63,7 @@ def mesh_of(problem):
 
 
 def stiffness_and_mass(mesh):
-    blocks = Blocks(mesh)
+    blocks = DiagonalBlocks(mesh)
     return Operator.of(StiffnessTerm.of(blocks)), Operator.of(MassTerm(blocks))
 
 
@@ -133,6 +133,6 @@ def test_neither_a_mass_nor_springs_add_iterations_and_a_new_shift_needs_no_eige
         for stiffness, direction in [(1.0, None), (30.0, [0.6, 0, 0.8]), (1e8, None)]:
             sprung = plain + Operator.of(SurfaceTerm(plain.mesh, springs(stiffness, direction)))
             assert iterations(solver, sprung) <= 1.15 * count
-        monkeypatch.setattr(Pencil, "of", None)
+        monkeypatch.setattr(AxisPencil, "of", None)
         for sigma in (1e-6, 1e2, 1e8):
             assert iterations(solver, plain + sigma * mass) <= count

@@ -9,7 +9,7 @@ from resolving import laws_of
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.mesh.boxes import BoxDealer, is_even_box
+from afieti_mpi.mesh.distribution.boxes import BoxDistributor, is_even_box
 
 
 def problem_of(counts):
@@ -26,7 +26,7 @@ def listed(problem):
 @pytest.mark.parametrize("ranks", [1, 2, 7, 12, 50])
 def test_each_patch_goes_to_one_rank_and_all_agree_on_its_numbers(counts, ranks):
     problem = problem_of(counts)
-    dealer, starts = BoxDealer(problem, laws_of(problem), ranks), {}
+    dealer, starts = BoxDistributor(problem, laws_of(problem), ranks), {}
     spaces, bounds = dealer.spaces(dealer.plan.bases, range(ranks))
     shares, nodes = [dealer.share(rank) for rank in range(ranks)], 3 ** len(counts)
     for share, own, first in zip(shares, spaces, bounds, strict=False):
@@ -42,7 +42,7 @@ def test_each_patch_goes_to_one_rank_and_all_agree_on_its_numbers(counts, ranks)
 
 def test_a_million_patches_cost_a_rank_only_its_own():
     problem = problem_of([100, 100, 100])
-    dealer = BoxDealer(problem, laws_of(problem), 15_625)
+    dealer = BoxDistributor(problem, laws_of(problem), 15_625)
     share, ((spaces,), _) = dealer.share(7_777), dealer.spaces(dealer.plan.bases, [7_777])
     assert np.ptp(share.boxes, axis=(0, 1)).tolist() == [1, 1, 1]
     assert len(spaces.starts) == 5**3

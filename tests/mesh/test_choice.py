@@ -8,14 +8,14 @@ from mpi4py import MPI
 from shapes import sector
 
 import afieti_mpi as af
-from afieti_mpi.analysis.capacity import affordable, factor_fits
 from afieti_mpi.base.memory import Pool
+from afieti_mpi.discrete.capacity import affordable
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.mesh.choice import choose
-from afieti_mpi.mesh.dissection import factor_size
-from afieti_mpi.mesh.distortion import distortions
-from afieti_mpi.mesh.distribution import local_mesh
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.distribution.shares import local_mesh
+from afieti_mpi.mesh.forecast.choice import choose
+from afieti_mpi.mesh.forecast.dissection import factor_size
+from afieti_mpi.mesh.forecast.distortion import distortions
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.parallel import memory
 from afieti_mpi.problem.settings import Settings
 from afieti_mpi.solvers import direct
@@ -110,7 +110,6 @@ def test_a_factor_that_cannot_fit_is_not_chosen(monkeypatch):
     choice, comm = chosen(block(0.499)), MPI.COMM_SELF
     assert affordable(comm, choice).method == "direct"
     monkeypatch.setattr(memory, "memory_pools", lambda: [Pool("job", (), int(choice.memory / 2))])
-    assert not factor_fits(comm, choice)
     assert affordable(comm, choice).note == "balancing, because a factor would not fit"
     assert affordable(comm, chosen(block(0.499), method="direct")).method == "direct"
 

@@ -7,10 +7,10 @@ from knotted import blade, hexahedra
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.mesh.coarse import CoarseSize, coarse_space
-from afieti_mpi.mesh.coarse_knots import FamilyCoarsening, Level
-from afieti_mpi.mesh.directions import find_families
-from afieti_mpi.mesh.plan import make_plan
+from afieti_mpi.mesh.chains import find_families
+from afieti_mpi.mesh.planning.coarse import CoarseSize, coarse_space
+from afieti_mpi.mesh.planning.coarse_knots import FamilyCoarsening, Level
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.splines.banded import dense
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.coarsening import projection

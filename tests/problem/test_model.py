@@ -11,7 +11,7 @@ from resolving import laws_of, loads_of, supports_of
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.conditions import Roller
-from afieti_mpi.problem.model import refinement_factors
+from afieti_mpi.problem.problem import refinement_factors
 from afieti_mpi.problem.settings import Settings, settings_of
 
 BAR = dataclasses.replace(box([3, 1, 1], [3, 1, 1]), subdomains={"tip": [2], 7: [0, 1]})

@@ -11,10 +11,10 @@ from resolving import laws_of, loads_of, supports_of
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.problem import model
+from afieti_mpi.problem import problem as model
 from afieti_mpi.problem.file import load_problem
 from afieti_mpi.problem.materials import conduction_laws, elastic_laws
-from afieti_mpi.problem.model import Heat, Moment, Spin, Temperature
+from afieti_mpi.problem.problem import Heat, Moment, Spin, Temperature
 
 BAR, STRIP = box([3, 1, 1], [3, 1, 1]), box([3, 1], [3, 1])
 POINTS = np.random.default_rng(0).random((5, 3))

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from afieti_mpi.base.errors import InputError
-from afieti_mpi.results.files import prepare_output, replacing
+from afieti_mpi.results.output.files import prepare_output, replacing
 
 
 def test_a_missing_folder_is_created_and_left_empty(tmp_path):

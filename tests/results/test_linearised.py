@@ -7,7 +7,7 @@ from known_fields import block, frame_of, hooke, ring, solution_of
 from mpi4py import MPI
 
 from afieti_mpi.problem.conditions import Line
-from afieti_mpi.results.sites import Sites
+from afieti_mpi.results.sites.located import Sites
 
 
 def along(solution, start, end):

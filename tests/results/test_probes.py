@@ -8,7 +8,7 @@ from mpi4py import MPI
 from afieti_mpi.base.errors import InputError
 from afieti_mpi.parallel.comm import is_on_every_rank
 from afieti_mpi.problem.conditions import Probe
-from afieti_mpi.results.sites import Sites
+from afieti_mpi.results.sites.located import Sites
 
 ROW = [block([k, 0], [k + 1, 1]) for k in range(4)]
 STIFFER = [(1.0 + k, 2.0 + k) for k in range(4)]

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from vtk_files import read
 
 from afieti_mpi.base.errors import InputError
-from afieti_mpi.results import files, vtk
+from afieti_mpi.results.output import files, vtk
 
 everywhere = pytest.mark.parametrize(
     "comm", [MPI.COMM_SELF, pytest.param(MPI.COMM_WORLD, marks=pytest.mark.mpi)], ids=["1", "n"]

@@ -8,11 +8,11 @@ from shapes import sector
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.local.free_sides import FreeSides
-from afieti_mpi.local.kronecker_sum import Direction, KroneckerSum
-from afieti_mpi.operators.blocks import Blocks
+from afieti_mpi.operators.blocks import DiagonalBlocks
 from afieti_mpi.operators.torn import TornOperator
-from afieti_mpi.solvers.coarse_space import CoarseSpace
+from afieti_mpi.solvers.balancing.coarse_space import CoarseSpace
+from afieti_mpi.solvers.local.free_sides import FreeSides
+from afieti_mpi.solvers.local.kronecker_sum import Direction, KroneckerSum
 from afieti_mpi.splines.basis import Basis
 
 SHAPES = {
@@ -51,7 +51,7 @@ def test_a_second_shift_reuses_the_coarse_stiffness_and_mass(monkeypatch):
         whole = shifted.assemble(space.layout.mesh)
         expected = space._glued(whole, space._springs(shifted)).matrix
         space.matrix(TornOperator(system.operator + mass))
-        monkeypatch.delattr(Blocks, "on")
+        monkeypatch.delattr(DiagonalBlocks, "on")
         assert close(space.matrix(shifted).matrix.toarray(), expected.toarray(), 1e-12)
 
 

@@ -11,7 +11,7 @@ from shapes import sector
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.solvers.afieti import Afieti
+from afieti_mpi.solvers.afieti.projected import Afieti
 
 BALANCING, MULTIGRID = {"method": "balancing"}, {"method": "balancing", "coarse": "multigrid"}
 RUBBER = af.Material(young=1.0, poisson=0.49)

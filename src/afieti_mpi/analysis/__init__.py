@@ -1,1 +1,1 @@
-"""The analyses that users ask for, put together from a mesh, operators and a solver."""
+"""The analyses. Each is a function from a `Part` to frames."""

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..discrete.part import Part, new_frame
 from ..operators.algebra import Operator
 from ..operators.geometric import GeometricTerm
 from ..parallel.clock import Clock
@@ -21,7 +22,6 @@ from ..results.entries import BucklingMode
 from ..results.frame import Frame
 from ..results.norms import strain_energy
 from ..results.sample import Sample
-from .part import Part, new_frame
 from .spectrum import Spectrum, lowest_eigenpairs
 from .static import Watch, solve_case
 

@@ -7,6 +7,8 @@ from functools import cached_property, partial
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..discrete.part import Part
+from ..discrete.system import LoadCase
 from ..operators.algebra import Operator
 from ..parallel.clock import Clock
 from ..parallel.comm import total
@@ -15,12 +17,10 @@ from ..parallel.petsc import Keeper, new_vector
 from ..parallel.shells import ShellWithDiagonal, shell_matrix, shell_preconditioner
 from ..results.frame import Frame
 from ..solvers.assembly import assembled_stiffness
+from ..solvers.iteration import CheckedIteration
 from ..solvers.linear import RightHandSide
 from ..solvers.primal import supported_inverse
-from ..solvers.refinement import Refinement
-from .part import Part
 from .static import Loads, Supports, frame_of, single_case
-from .system import LoadCase
 
 # The preconditioner of a free body sees a mass of at least this share of the stiffness's diagonal,
 # which is far above round-off and, but for very thin parts, below the lowest elastic mode.
@@ -36,7 +36,7 @@ class _HostedSolve:
 
     case: LoadCase
     given: RightHandSide
-    refinement: Refinement
+    refinement: CheckedIteration
 
 
 class HostObjects:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..discrete.part import Part, new_frame
 from ..parallel.clock import Clock
 from ..parallel.comm import total
 from ..results.entries import Vibration
 from ..results.frame import Frame
-from .part import Part, new_frame
 from .spectrum import lowest_eigenpairs
 from .static import Watch
 

@@ -13,20 +13,20 @@ from petsc4py import PETSc
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError
 from ..constraints.nullspace import PartModes
+from ..discrete.part import Part, new_run
+from ..discrete.system import System
 from ..operators.algebra import Operator
 from ..parallel.clock import Clock
 from ..parallel.comm import together, total
 from ..parallel.memory import shortage
 from ..parallel.petsc import Keeper
 from ..parallel.shells import Action
-from ..problem.model import notes_on
+from ..problem.problem import notes_on
 from ..results.entries import Convergence, Run
 from ..results.report import entries_of, plain
 from ..solvers.eigen import Eigenpairs, Eigensolver, workspace
 from ..solvers.pencil import Pencil
-from .part import Part, new_run
 from .static import Watch
-from .system import System
 
 # The error of an eigenvalue is about the square of its vector's, which may so be this times √rtol.
 _TOLERANCE = 0.1

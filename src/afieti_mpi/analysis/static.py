@@ -13,6 +13,11 @@ from petsc4py import PETSc
 from ..base.arrays import Array
 from ..base.errors import ConvergenceError, InputError
 from ..constraints.nullspace import refuse_free_modes
+from ..discrete.cases import Warmth
+from ..discrete.forces.division import flows_of, reactions_of
+from ..discrete.loads import Loading
+from ..discrete.part import Part, new_frame, new_run, seconds_of, set_up_conduction
+from ..discrete.system import LoadCase
 from ..parallel.clock import Clock
 from ..parallel.comm import together
 from ..parallel.hosting import check_vector
@@ -24,13 +29,8 @@ from ..results.entries import Convergence, HeatBalance
 from ..results.frame import Frame, Origin
 from ..results.report import report_of
 from ..results.sums import combination_of
+from ..solvers.iteration import TestedIterate
 from ..solvers.linear import Answer
-from ..solvers.refinement import Outcome
-from .cases import Warmth
-from .forces import flows_of, reactions_of
-from .loads import Loading
-from .part import Part, new_frame, new_run, seconds_of, set_up_conduction
-from .system import LoadCase
 
 # A caller's loads and supports, in place of the problem's. A Vec has nodal forces.
 Loads: TypeAlias = Sequence[Load] | PETSc.Vec | None
@@ -203,7 +203,7 @@ def _with_forces(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fr
     )
 
 
-def _convergence(outcome: Outcome) -> Convergence:
+def _convergence(outcome: TestedIterate) -> Convergence:
     return Convergence(
         converged=outcome.converged,
         iterations=outcome.iterations,
@@ -216,7 +216,7 @@ def _convergence(outcome: Outcome) -> Convergence:
     )
 
 
-def _round_off_warnings(outcome: Outcome) -> list[str]:
+def _round_off_warnings(outcome: TestedIterate) -> list[str]:
     """Return the warning that an answer is as accurate as round-off allows, and no more."""
     if not outcome.at_round_off:
         return []
@@ -226,7 +226,7 @@ def _round_off_warnings(outcome: Outcome) -> list[str]:
     ]
 
 
-def _failure(method: str, outcome: Outcome) -> str:
+def _failure(method: str, outcome: TestedIterate) -> str:
     """Return why a solve has not converged, and what to try."""
     checks = outcome.checks
     if outcome.residual <= outcome.rtol:

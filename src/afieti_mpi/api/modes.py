@@ -9,10 +9,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..parallel.hosting import one_thread
 from ..results.entries import BucklingMode, Vibration
-from ..results.files import PathLike
 from ..results.frame import Frame, refuse_changed
+from ..results.output.files import PathLike
 from ..results.report import Report, plain, report_of_shapes
-from ..results.sites import Sites
+from ..results.sites.located import Sites
 from .solution import Solution, picture_of
 
 
@@ -66,7 +66,7 @@ class Shapes(ABC):
         Raises:
             InputError: On every rank, if the name has another suffix or a file cannot be written.
         """
-        from ..results.vtk import Column, columns_of, write_vtk
+        from ..results.output.vtk import Column, columns_of, write_vtk
 
         refuse_changed([self._first])
         shapes = {name: Column(shape, "displacement") for name, shape in self._named.items()}

@@ -20,15 +20,15 @@ from ..base.errors import InputError
 from ..constraints.space import Space
 from ..parallel.comm import together
 from ..parallel.hosting import one_thread
-from ..results.files import PathLike
-from ..results.finder import ANY_PATCH
 from ..results.frame import Frame, refuse_changed
-from ..results.points import as_users_see, at_parameters
+from ..results.output.files import PathLike
+from ..results.output.table import write_table
 from ..results.report import Report, entries_of, plain, report_of
 from ..results.sample import CONTINUOUS, quantities
-from ..results.sites import Sites
+from ..results.sites.finder import ANY_PATCH
+from ..results.sites.located import Sites
+from ..results.sites.points import as_users_see, at_parameters
 from ..results.sums import combined
-from ..results.table import write_table
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -234,7 +234,7 @@ class Solution:
         Raises:
             InputError: On every rank, if the name has another suffix or a file cannot be written.
         """
-        from ..results.vtk import columns_of, write_vtk
+        from ..results.output.vtk import columns_of, write_vtk
 
         self._estimate()
         columns = columns_of(self._frame)
@@ -291,7 +291,7 @@ class Solution:
 
     def _estimate(self) -> None:
         """Give the frames their estimated errors, unless that has been done. Collective."""
-        from ..analysis.estimate import estimated
+        from ..analysis.accuracy.estimate import estimated
 
         self._refuse_changed()
         if self._estimating is None:

@@ -14,7 +14,7 @@ from ..parallel.comm import is_on_every_rank, together
 from ..parallel.hosting import collect_garbage, communicator, lend, one_thread
 from ..problem.effects import check_buckling
 from ..problem.materials import require_mass
-from ..problem.model import Problem, as_buckling, as_modes, mode_count
+from ..problem.problem import Problem, as_buckling, as_modes, mode_count
 from ..problem.settings import settings_of
 from ..problem.tables import Load, Support
 from ..problem.tables.keys import entries
@@ -25,9 +25,9 @@ if TYPE_CHECKING:
     from petsc4py import PETSc
 
     from ..analysis.hosted import HostObjects
-    from ..analysis.part import Part
     from ..analysis.static import Supports
     from ..base.arrays import Array
+    from ..discrete.part import Part
     from ..results.frame import Frame
 
 
@@ -141,7 +141,7 @@ class Solver:
     ) -> None:
         private = communicator(comm)
         # These import PETSc, which must not start before the communicator is known.
-        from ..analysis.part import set_up
+        from ..discrete.part import set_up
         from ..parallel.petsc import Keeper
 
         # The command line's bar: it is told what a long analysis is doing, and the share done.
@@ -418,7 +418,7 @@ class Solver:
     def _final(self) -> Part:
         """Return the part on its final mesh, which under an `accuracy` is first found."""
         if self._open().problem.mesh.accuracy and self._refined is None and self._keep is not None:
-            from ..analysis.adaptive import refined
+            from ..analysis.accuracy.refinement import refined
 
             with one_thread():
                 self._part, self._refined = refined(self._keep, self._handed_over(), self.progress)

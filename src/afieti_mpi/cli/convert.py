@@ -9,7 +9,7 @@ from ..base.checks import listing
 from ..base.errors import InputError
 from ..geometry.gluing import file_warnings
 from ..geometry.model import Geometry, records_of
-from ..results.files import prepare_output
+from ..results.output.files import prepare_output
 from .console import Console, counted
 from .outputs import write_on_first_rank
 from .summary import row

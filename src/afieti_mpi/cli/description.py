@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.survey import Picked, Survey
 from ..base.arrays import Array
+from ..discrete.survey import Picked, Survey
 from ..geometry.measures import face_measure, volume
 from ..geometry.model import Geometry, boundaries_of, records_of, subdomains_of
-from ..geometry.stacks import Stack, stacked
+from ..geometry.stacks import MapStack, stacked
 from ..geometry.topology import Blocks, Face, Topology, face_name
 from ..results.report import FORMAT
 
@@ -125,7 +125,7 @@ def _face_boxes(topology: Topology) -> Array:
     return boxes.reshape(count, sides, 2, dimension)
 
 
-def _grid(faces: Stack, spans: int) -> list[Array]:
+def _grid(faces: MapStack, spans: int) -> list[Array]:
     even = np.linspace(0, 1, spans + 1)
     return [b.edges if b.degree == 1 else np.union1d(b.edges, even) for b in faces.bases]
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..base.errors import InputError
 from ..problem import gallery
-from ..results.files import replacing, writing
+from ..results.output.files import replacing, writing
 from .console import Console, table
 from .outputs import write_on_first_rank
 

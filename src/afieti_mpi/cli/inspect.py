@@ -7,18 +7,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..analysis.capacity import affordable
-from ..analysis.inertia import inertia_of
-from ..analysis.survey import Survey, survey
 from ..base.errors import InputError
+from ..discrete.capacity import affordable
+from ..discrete.inertia import inertia_of
+from ..discrete.survey import Survey, survey
 from ..geometry.gluing import find_topology
 from ..geometry.model import Geometry, boundaries_of
 from ..geometry.topology import Topology
-from ..mesh.choice import choose
-from ..mesh.distribution import physics_of
+from ..mesh.distribution.shares import physics_of
+from ..mesh.forecast.choice import choose
 from ..parallel.comm import together
 from ..problem.file import load_problem
-from ..problem.model import Problem
+from ..problem.problem import Problem
 from ..problem.settings import settings_of
 from ..results.report import plain
 from .arguments import overrides

@@ -16,8 +16,8 @@ from mpi4py import MPI
 from ..base.errors import InputError
 from ..geometry.model import records_of
 from ..parallel.comm import together
-from ..problem.model import Problem
-from ..results.files import prepare_output, replacing
+from ..problem.problem import Problem
+from ..results.output.files import prepare_output, replacing
 from ..results.pictures import canvas
 from .interrupts import ending_tidily
 

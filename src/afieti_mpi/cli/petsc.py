@@ -13,7 +13,7 @@ from mpi4py import MPI
 from ..base.errors import ConvergenceError, InputError
 from ..parallel.comm import together, total
 from ..parallel.hosting import started_petsc
-from ..results.files import prepare_output
+from ..results.output.files import prepare_output
 from ..results.report import versions
 from .console import Console
 

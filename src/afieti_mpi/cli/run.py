@@ -14,7 +14,7 @@ from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
 from ..problem.cases import case_names
 from ..problem.file import load_problem
-from ..problem.model import Problem, notes_on
+from ..problem.problem import Problem, notes_on
 from ..problem.tables import Temperature
 from ..results.pictures.fields import field_named
 from ..results.pictures.picture import checked_view

@@ -13,9 +13,9 @@ from ..base.errors import ConvergenceError, InputError
 from ..base.threads import cores_of
 from ..geometry.lattice import Lattice
 from ..parallel.comm import is_on_every_rank, raise_together, together, total
-from ..parallel.profile import Profile, start_logging
+from ..parallel.profile import EventTimes, start_logging
 from ..problem import gallery
-from ..problem.model import Problem
+from ..problem.problem import Problem
 from ..results.report import FORMAT, reset_peak_memory
 from . import study
 from .arguments import overrides
@@ -121,7 +121,7 @@ def _timed(comm: MPI.Intracomm, name: str, tables: Tables, console: Console, pre
     """Read and solve the problem on `comm`, and return the report with its memory and profile."""
     gc.collect()  # what earlier points have left must not count
     reset_peak_memory()
-    profile = Profile()
+    profile = EventTimes()
     comm.Barrier()
     problem = read_on_every_rank(comm, name, tables)
     with Solver(problem, comm, prefix) as solver:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..geometry.lattice import grids_of
-from ..results.files import replacing
+from ..results.output.files import replacing
 
 Report = dict[str, Any]
 

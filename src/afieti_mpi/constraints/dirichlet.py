@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from ..mesh.kinks import TANGENT_DEGREES
+from ..mesh.faceted.kinks import TANGENT_DEGREES
 from ..parallel.comm import together, total
 from ..problem.conditions import Dirichlet, EssentialCondition
 from .directions import Directions

@@ -44,7 +44,7 @@ _FLAT = 1e-5
 _SEEN = 0.02
 
 
-class Projection(NamedTuple):
+class MortarProjection(NamedTuple):
     """The coefficients of some nodes as combinations of others'."""
 
     nodes: Indices  # the inner nodes of the slave face, local
@@ -61,7 +61,7 @@ class Projection(NamedTuple):
         """How much the nodes lean on each target: the sum of its column's magnitudes."""
         return np.asarray(np.abs(self.matrix).sum(axis=0))
 
-    def yielding(self, own: Array, theirs: Array, shares: Array) -> "Projection":
+    def yielding(self, own: Array, theirs: Array, shares: Array) -> "MortarProjection":
         """Return how far each target moves per jump at each node, when both sides close the jump.
 
         They do so at the least energy, given the stiffness of the nodes and of the targets. One
@@ -191,7 +191,7 @@ class _Panel:
         return line[crossed], ends[:, crossed].mean(axis=0)
 
 
-def projections(mesh: LocalMesh, tie: Tie) -> Iterator[Projection]:
+def projections(mesh: LocalMesh, tie: Tie) -> Iterator[MortarProjection]:
     """Yield how the inner functions of each panel of one of our slave faces follow from others."""
     piece, first = mesh.pieces[tie.piece], int(mesh.starts[tie.piece])
     slave = _Face(piece, tie.side, first)
@@ -219,7 +219,7 @@ def projections(mesh: LocalMesh, tie: Tie) -> Iterator[Projection]:
         matrix = np.c_[matrix, bridge]
         matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
         targets, used = np.r_[nodes[leading], first + anchors], matrix.any(axis=0)
-        yield Projection(nodes[following] - mesh.starts[0], targets[used], matrix[:, used])
+        yield MortarProjection(nodes[following] - mesh.starts[0], targets[used], matrix[:, used])
 
 
 def _solved(integrals: _Integrals, following: Indices) -> tuple[Indices, Array]:

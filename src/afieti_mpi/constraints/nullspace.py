@@ -12,12 +12,12 @@ import numpy as np
 from ..base.arrays import Array, Indices
 from ..base.errors import InputError
 from ..geometry.wording import patch_list
-from ..operators.surface import SurfaceTerms
-from ..operators.surface_term import SurfaceTerm
+from ..operators.sparse import SurfaceTerm
+from ..operators.surface import RobinIntegrals
 from ..parallel.comm import together, total
 from ..problem.conditions import Robin
+from .constraints import Constraints
 from .dirichlet import DirichletDirections
-from .model import Constraints
 from .runs import dyads
 from .space import Space
 
@@ -127,7 +127,7 @@ def free_modes(directions: DirichletDirections, springs: Array | float = 0.0) ->
     ]
 
 
-def spring_resistance(space: Space, terms: SurfaceTerms) -> Array:
+def spring_resistance(space: Space, terms: RobinIntegrals) -> Array:
     """Return how surface terms resist each part's modes, as `free_modes` takes it. Collective.
 
     Any spring counts, however soft, so only the directions in which it acts are kept.
@@ -141,7 +141,7 @@ def spring_resistance(space: Space, terms: SurfaceTerms) -> Array:
 
     plain = [replace(robin, coefficient=partial(directions, robin)) for robin in terms.conditions]
     with together(space.comm):
-        term = SurfaceTerm(replace(terms, conditions=plain)(space.mesh))
+        term = SurfaceTerm(space.mesh, replace(terms, conditions=plain))
     (nodes, components), part_modes = space.locate(term.dofs), PartModes(space)
     parts = space.mesh.parts[space.piece_of(nodes)]
     modes = part_modes.at(parts, space.points[nodes])[np.arange(len(nodes)), components]

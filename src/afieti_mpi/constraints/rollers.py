@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array, Indices, Mask
-from ..mesh.kinks import TANGENT_DEGREES
-from ..mesh.rounded import unit
+from ..mesh.faceted.kinks import TANGENT_DEGREES
+from ..mesh.faceted.rounded import unit
 from .runs import dyads, lengths, sums_by, times, trace_of, turns
 from .traces import Candidates
 

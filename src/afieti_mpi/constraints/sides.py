@@ -13,9 +13,9 @@ import numpy as np
 from ..base.arrays import Array, Indices, Mask
 from ..fem.batch import PieceBatch
 from ..fem.grid import GridBasis
+from ..mesh.faceted.rounded import square_to, unit
 from ..mesh.piece import Piece
 from ..mesh.regions import rows
-from ..mesh.rounded import square_to, unit
 from ..physics.solid import rigid_motions
 from ..splines.banded import BandedInverse, Matrix
 from ..splines.basis import KNOT_TOLERANCE, Basis

@@ -10,9 +10,9 @@ from ..base.errors import InputError
 from ..parallel.comm import together
 from ..parallel.petsc import Keeper
 from ..problem.conditions import EssentialCondition
+from .constraints import Constraints
 from .dirichlet import DirichletDirections
 from .interfaces import Copies
-from .model import Constraints
 from .nullspace import NullModeFit
 from .reactions import support_reactions
 from .values import DirichletValues, evaluate_supports

@@ -23,14 +23,16 @@ _LOST_MOMENT = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Spread:
+class LoadedRegion:
     """This rank's rule on a place, with facts about the whole of it."""
 
     rule: Quadrature
     size: float  # the area, or else the length, or else the number of points; 0 if it is empty
     thin: Points | None = None  # the rule on its lines or points, if it has no area
     what: str = "an area"  # for a message
-    nodes: "Spread | None" = None  # beside the area; their weights count as area, also in `size`
+    nodes: "LoadedRegion | None" = (
+        None  # beside the area; their weights count as area, also in `size`
+    )
 
     def points(self) -> Iterator[Points]:
         """Yield the parts of the rule."""
@@ -38,7 +40,7 @@ class Spread:
         if self.nodes:
             yield from self.nodes.points()
 
-    def with_nodes(self, nodes: "Spread", ratio: float) -> "Spread":
+    def with_nodes(self, nodes: "LoadedRegion", ratio: float) -> "LoadedRegion":
         """Return this area with nodes that together count for `ratio` times as much."""
         assert nodes.thin is not None
         thin = nodes.thin._replace(weights=nodes.thin.weights * ratio * self.size / nodes.size)
@@ -62,20 +64,20 @@ class Spread:
         )
 
 
-def on_area(rule: Quadrature, add: Sum) -> Spread:
+def on_area(rule: Quadrature, add: Sum) -> LoadedRegion:
     """Return the area of a rule's place, which is 0 for a line or a point. Collective."""
     area = float(add(rule.areas.sum(keepdims=True))[0])
-    return Spread(rule, area * (area > least_area(rule.mesh)))
+    return LoadedRegion(rule, area * (area > least_area(rule.mesh)))
 
 
-def without_area(rule: Quadrature, join: Join) -> Spread:
+def without_area(rule: Quadrature, join: Join) -> LoadedRegion:
     """Find the lines or points of a place that has no area. Collective, through `join`.
 
     An InputError is raised for a place that has both, or that cannot be searched.
     """
     place = rule.cells.integrand
     if place.where is None:
-        return Spread(rule, 0.0)
+        return LoadedRegion(rule, 0.0)
     thin, length, count = _search(rule, place, join)
     if length and count:
         raise InputError(
@@ -83,7 +85,7 @@ def without_area(rule: Quadrature, join: Join) -> Spread:
             "be spread evenly; give them a load each"
         )
     what = "a line" if length else "a point" if count == 1 else f"{count} points"
-    return Spread(rule, length or count, thin, what)
+    return LoadedRegion(rule, length or count, thin, what)
 
 
 def _search(rule: Quadrature, place: Integrand, join: Join) -> tuple[Points, float, int]:
@@ -92,7 +94,9 @@ def _search(rule: Quadrature, place: Integrand, join: Join) -> tuple[Points, flo
     return shared_rule(find_thin(parts, rule.mesh.degree + EXTRA_POINTS), join)
 
 
-def linear_traction(load: Resultant, spread: Spread, add: Sum) -> Callable[[Array, Array], Array]:
+def linear_traction(
+    load: Resultant, spread: LoadedRegion, add: Sum
+) -> Callable[[Array, Array], Array]:
     """Return the traction a + b × (x − centroid) that has a given force and moment. Collective.
 
     An InputError is raised if the place cannot carry the moment, as a line cannot about itself.

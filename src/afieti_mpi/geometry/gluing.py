@@ -31,7 +31,7 @@ _MARGIN = 1.1
 Advise = Callable[[Pairs], str]
 
 
-class Part(Protocol):
+class Gluable(Protocol):
     """What gluing needs of a `Geometry`, whose methods call it in turn."""
 
     @property
@@ -66,7 +66,7 @@ class _Remedy(NamedTuple):
     obstacle: str  # otherwise, why not
 
 
-def find_topology(geometry: Part) -> Topology:
+def find_topology(geometry: Gluable) -> Topology:
     """Find how the patches meet. Raises InputError if the geometry cannot be solved as it is.
 
     A mesh has been checked cell by cell, and its nodes tell what is joined, so it needs no search.
@@ -102,14 +102,14 @@ def find_topology(geometry: Part) -> Topology:
     )
 
 
-def file_warnings(geometry: Part) -> tuple[str, ...]:
+def file_warnings(geometry: Gluable) -> tuple[str, ...]:
     """Return the warnings on the geometry's file. A mesh's cracks count if its nodes decide."""
     records, known = geometry._records, _connectivity(geometry)
     cracks = known.cracks if known else []
     return (*records.warnings, *(f"{records.source}: {crack}" for crack in cracks))
 
 
-def _connectivity(geometry: Part) -> Connectivity | None:
+def _connectivity(geometry: Gluable) -> Connectivity | None:
     """Return what the nodes of a mesh tell, if they decide what is joined."""
     known = geometry._records.connectivity
     return (
@@ -117,7 +117,7 @@ def _connectivity(geometry: Part) -> Connectivity | None:
     )
 
 
-def _glue(geometry: Part, body: Body, matches: Matches, glue: str, advise: Advise) -> _Glued:
+def _glue(geometry: Gluable, body: Body, matches: Matches, glue: str, advise: Advise) -> _Glued:
     """Join the faces that touch, and check the interfaces that the file declares."""
     records = geometry._records
     doubted = doubted_records(records, body, matches.coinciding)
@@ -198,7 +198,7 @@ def _check_records(body: Body, doubted: Indices, advise: Advise) -> None:
         raise InputError(cause + (advise(pairs) if has_small_gap else "")) from None
 
 
-def _remedy(geometry: Part, body: Body, pairs: Pairs) -> _Remedy:
+def _remedy(geometry: Gluable, body: Body, pairs: Pairs) -> _Remedy:
     """Find settings that glue these whole faces."""
     needed = float((pairs.gaps / body.faces.sizes(pairs.faces)).max())
     shift = WEIGHT_EFFECT * float(pairs.skews.max())
@@ -208,7 +208,7 @@ def _remedy(geometry: Part, body: Body, pairs: Pairs) -> _Remedy:
     return _trial(geometry, body.faces, pairs.faces, needed, whole=True)
 
 
-def _trial(geometry: Part, faces: Faces, pairs: Indices, needed: float, whole: bool) -> _Remedy:
+def _trial(geometry: Gluable, faces: Faces, pairs: Indices, needed: float, whole: bool) -> _Remedy:
     """Try a tolerance that should join these faces, since closing a gap can itself fail."""
     tolerance = float(f"{_MARGIN * needed:.2g}")
     settings, glue = f"tolerance = {tolerance:g}", geometry.glue
@@ -229,7 +229,7 @@ def _trial(geometry: Part, faces: Faces, pairs: Indices, needed: float, whole: b
     return _Remedy(settings, "") if whole or faces.among(pairs, joined).all() else hopeless
 
 
-def _alternative(geometry: Part, body: Body, pairs: Pairs) -> str:
+def _alternative(geometry: Gluable, body: Body, pairs: Pairs) -> str:
     """Word a remedy as the end of an error message."""
     settings, obstacle = _remedy(geometry, body, pairs)
     return f", or set {settings} to glue them as they are" if settings else f"; {obstacle}"
@@ -255,7 +255,7 @@ def _closed_warnings(glued: _Glued) -> Iterator[str]:
             yield f"{name} have a gap of {gap:.3g} where they meet; {_closure(False, 1)}"
 
 
-def _open_warnings(geometry: Part, body: Body, glued: _Glued) -> Iterator[str]:
+def _open_warnings(geometry: Gluable, body: Body, glued: _Glued) -> Iterator[str]:
     """Warn of faces that are left apart, though they may be meant to be glued."""
     faces, matches, spaced = glued.faces, glued.matches, glued.spaced
     for overlap, some in _by_misfit(faces, matches.missing):

@@ -14,7 +14,7 @@ from ..splines.nurbs import Nurbs
 from ..splines.search import (
     APPROACH,
     PROJECTION,
-    Cells,
+    BoundedCells,
     Closest,
     cut_cells,
     lengths,
@@ -29,7 +29,7 @@ _BATCH_POINTS = 30_000
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class MapStack:
     """A batch of patches or faces that have the same bases, with the number of each."""
 
     members: Indices  # (m,)
@@ -50,11 +50,11 @@ class Stack:
         """Return the weights, of shape (m, n₁, …), or None if the members are polynomial."""
         return self.nurbs.weights
 
-    def __getitem__(self, rows: slice | Indices | Mask) -> "Stack":
+    def __getitem__(self, rows: slice | Indices | Mask) -> "MapStack":
         weights = None if self.weights is None else self.weights[rows]
-        return Stack(self.members[rows], Nurbs(self.bases, self.points[:, rows], weights))
+        return MapStack(self.members[rows], Nurbs(self.bases, self.points[:, rows], weights))
 
-    def batches(self, grid: Sequence[Array]) -> Iterator["Stack"]:
+    def batches(self, grid: Sequence[Array]) -> Iterator["MapStack"]:
         """Split the stack into parts that are small enough to be evaluated on the grid."""
         parts = list(batches(len(self.members), prod(map(len, grid))))
         return iter([self]) if len(parts) == 1 else (self[rows] for rows in parts)
@@ -68,7 +68,7 @@ class Stack:
         """Return ∂xᵢ/∂ξⱼ on a tensor grid, of shape (d, axes, m, q₁, …)."""
         return self.nurbs.jet(grid)[1]
 
-    def side(self, side: int) -> "Stack":
+    def side(self, side: int) -> "MapStack":
         """Return one side of each patch, as the faces numbered 2d·patch + side."""
         axis, end = divmod(side, 2)
         faces = Nurbs(
@@ -76,13 +76,13 @@ class Stack:
             self.points.take(-end, axis + 2),
             None if self.weights is None else self.weights.take(-end, axis + 1),
         )
-        return Stack(2 * len(self.bases) * self.members + side, faces)
+        return MapStack(2 * len(self.bases) * self.members + side, faces)
 
 
 class Maps:
     """All patches, or all faces, numbered from 0 across their stacks."""
 
-    def __init__(self, stacks: Sequence[Stack]) -> None:
+    def __init__(self, stacks: Sequence[MapStack]) -> None:
         self.stacks = stacks
         self.dimension = len(stacks[0].points)
         self.count = sum(len(stack.members) for stack in stacks)
@@ -106,14 +106,14 @@ class Maps:
         """Return the distance up to which points of each map differ by round-off alone."""
         return np.asarray(1e-13 * self.diameters + 4e-15 * self.magnitudes)
 
-    def collect(self, measure: Callable[[Stack], Array]) -> Array:
+    def collect(self, measure: Callable[[MapStack], Array]) -> Array:
         """Measure each stack, and put the results in the maps' order along the first axis."""
         parts = np.concatenate([measure(stack) for stack in self.stacks])
         result = np.empty_like(parts)
         result[np.concatenate([stack.members for stack in self.stacks])] = parts
         return result
 
-    def pick(self, members: Indices) -> Stack:
+    def pick(self, members: Indices) -> MapStack:
         """Return the stack of these maps, which must have the same bases."""
         return self.stacks[int(self.stack_of[members[0]])][self.row_of[members]]
 
@@ -126,7 +126,7 @@ class Maps:
             positions[rows], jacobians[rows] = jet.values.T, jet.derivatives.transpose(2, 0, 1)
         return positions, jacobians
 
-    def cells(self, chosen: Mask, frame: Array) -> Cells:
+    def cells(self, chosen: Mask, frame: Array) -> BoundedCells:
         """Cut the chosen maps into nearly straight cells, with boxes along the frame's columns."""
         parts = []
         for whole in self.stacks:
@@ -134,7 +134,7 @@ class Maps:
                 stack = whole if rows.all() else whole[rows]
                 cells = cut_cells(stack.nurbs, straight_edges(stack.nurbs), frame)
                 parts.append(cells._replace(owners=stack.members[cells.owners]))
-        return Cells(*map(np.concatenate, zip(*parts, strict=True)))
+        return BoundedCells(*map(np.concatenate, zip(*parts, strict=True)))
 
     def project(
         self, members: Indices, points: Array, start: Array, ranges: Array, goals: Array
@@ -158,12 +158,12 @@ class Maps:
         return minimise(residual, start, ranges, goals, APPROACH)
 
 
-def stacked(patches: Sequence[Nurbs]) -> list[Stack]:
+def stacked(patches: Sequence[Nurbs]) -> list[MapStack]:
     """Group the patches that have the same bases, and are alike rational or polynomial."""
     polynomial = np.array([patch.weights is None for patch in patches])
     kinds = 2 * numbered([patch.bases for patch in patches])[1] + polynomial
     like = sorted((rows for _, rows in groups(kinds)), key=lambda rows: rows[0])
-    return [Stack(rows, Nurbs.batch([patches[i] for i in rows.tolist()])) for rows in like]
+    return [MapStack(rows, Nurbs.batch([patches[i] for i in rows.tolist()])) for rows in like]
 
 
 def numbered(items: Sequence[H]) -> tuple[list[H], Indices]:
@@ -206,7 +206,7 @@ def largest(values: Array) -> Array:
     return np.asarray(values.reshape(len(values), -1).max(axis=1))
 
 
-def _diameters(stack: Stack) -> Array:
+def _diameters(stack: MapStack) -> Array:
     grid = [basis.greville[:: 1 + basis.size // 64] for basis in stack.bases]
     grid = [t if len(t) == 2 else np.union1d(t, np.linspace(0, 1, 5)) for t in grid]
     result = []

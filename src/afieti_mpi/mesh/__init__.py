@@ -1,1 +1,1 @@
-"""The plan that every rank shares: knots, pieces, regions and the partition. Private."""
+"""From a problem to one rank's `LocalMesh`: its pieces, their bases and their neighbours."""

@@ -16,10 +16,10 @@ from ..geometry.wording import point_name
 from ..physics.law import Law
 from ..problem.conditions import Place
 from ..splines.nurbs import Nurbs
-from .directions import Bases, shapes_of
+from .chains import Bases, shapes_of
 from .entities import Masters
+from .faceted.rounded import Rounded
 from .piece import Piece, kind
-from .rounded import Rounded
 from .ties import Cover, Tie
 
 

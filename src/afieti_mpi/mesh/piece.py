@@ -11,7 +11,7 @@ from ..physics.law import Law, reference_modulus
 from ..splines.basis import Basis, prolongation
 from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
-from .rounded import Rounded
+from .faceted.rounded import Rounded
 
 
 @dataclass(frozen=True, eq=False)

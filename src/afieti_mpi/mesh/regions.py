@@ -21,7 +21,7 @@ from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
 from .cells.atlas import Atlas, Chart, highest_degree
 from .cells.culling import coordinate_extremes, possible_sides
-from .directions import nearest
+from .chains import nearest
 from .local import LocalMesh
 from .piece import Piece
 

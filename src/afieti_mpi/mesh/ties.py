@@ -17,7 +17,7 @@ from ..geometry.feet import Sheet, grid_points
 from ..geometry.topology import Topology, face_name
 from ..splines.basis import Basis
 from ..splines.nurbs import Nurbs
-from .directions import Bases, shapes_of
+from .chains import Bases, shapes_of
 
 # With fewer functions along it, a slave face would have too few multipliers to carry a moment.
 _FEWEST_FUNCTIONS = 4

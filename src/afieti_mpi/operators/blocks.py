@@ -18,7 +18,7 @@ from .nullspace import null_space_projections
 _T = TypeVar("_T")
 
 
-class Blocks:
+class DiagonalBlocks:
     """The diagonal blocks of a matrix on the torn dofs, one per piece.
 
     If they are `factored`, affine pieces take the product of curved ones.
@@ -42,9 +42,9 @@ class Blocks:
         self.forms: list[BatchForms] = [make(p, mesh.summary.stiffness) for p, _ in runs]
         self._indices = [indices for _, indices in runs]  # of each piece, in its run's forms
 
-    def on(self, mesh: LocalMesh) -> "Blocks":
+    def on(self, mesh: LocalMesh) -> "DiagonalBlocks":
         """Return the blocks of the same pieces in other bases."""
-        return self if mesh is self.mesh else Blocks(mesh)
+        return self if mesh is self.mesh else DiagonalBlocks(mesh)
 
     def null_space_projections(self) -> list[InPlaceMap]:
         """Return the projection of each piece off the null space of its law."""

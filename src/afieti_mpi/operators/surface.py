@@ -20,7 +20,7 @@ _Block: TypeAlias = tuple[int, int, Entries]
 
 
 @dataclass(frozen=True, eq=False)
-class SurfaceTerms:
+class RobinIntegrals:
     """Some Robin conditions, each with the quadrature of its place. Nothing here communicates."""
 
     conditions: Sequence[Robin]

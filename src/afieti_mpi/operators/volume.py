@@ -10,7 +10,7 @@ from ..kernels.dispatch import in_turn
 from ..mesh.local import LocalMesh
 from .algebra import Term
 from .batch import BatchOperator
-from .blocks import Blocks
+from .blocks import DiagonalBlocks
 from .curved import CurvedForms
 from .tangents import middle_densities
 
@@ -20,14 +20,16 @@ class StiffnessTerm(Term):
 
     name = "stiffness"
 
-    def __init__(self, blocks: Blocks, batches: list[BatchOperator], sigma: float = 0.0) -> None:
+    def __init__(
+        self, blocks: DiagonalBlocks, batches: list[BatchOperator], sigma: float = 0.0
+    ) -> None:
         self.mesh, self.blocks, self.batches, self.sigma = blocks.mesh, blocks, batches, sigma
         self.definite, self.floating = sigma >= 0, sigma == 0
         products = blocks.per_piece([batch.products() for batch in batches])
         self._product = in_turn(products, parts=blocks.slices)
 
     @staticmethod
-    def of(blocks: Blocks) -> "StiffnessTerm":
+    def of(blocks: DiagonalBlocks) -> "StiffnessTerm":
         """Set K up from the pieces' laws, or raise an InputError for one that is unsound."""
         return StiffnessTerm(blocks, [BatchOperator(f, f.stiffness()) for f in blocks.forms])
 
@@ -38,7 +40,7 @@ class StiffnessTerm(Term):
         motion a little force. In bending that error grows like (length/thickness)⁴. With the strain
         first it grows only like the square, at about four times the cost.
         """
-        blocks = Blocks(self.mesh, factored=True)
+        blocks = DiagonalBlocks(self.mesh, factored=True)
         batches = [
             own if isinstance(own.forms, CurvedForms) else BatchOperator(forms, forms.stiffness())
             for own, forms in zip(self.batches, blocks.forms, strict=True)
@@ -71,7 +73,7 @@ class MassTerm(Term):
 
     name, definite, floating = "mass", True, False
 
-    def __init__(self, blocks: Blocks) -> None:
+    def __init__(self, blocks: DiagonalBlocks) -> None:
         self.mesh, self.blocks = blocks.mesh, blocks
         self.batches = [forms.mass() for forms in blocks.forms]
         self.densities = blocks.vector([middle_densities(f.pieces, f.unit) for f in blocks.forms])

@@ -5,7 +5,7 @@ import resource
 from mpi4py import MPI
 
 from ..base.memory import memory_pools
-from ..mesh.estimates import megabytes
+from ..mesh.forecast.pieces import megabytes
 
 # For each holder of a memory limit, how a message names the limit, and what would raise it.
 _MORE_MACHINES = "more machines (with split, if patches are few)"

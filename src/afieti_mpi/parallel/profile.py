@@ -18,7 +18,7 @@ def start_logging() -> None:
     PETSc.Log.begin()
 
 
-class Profile:
+class EventTimes:
     """Counts this rank's solves from the time that it is made. It does not communicate.
 
     `start_logging` must have been called.

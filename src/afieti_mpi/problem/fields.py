@@ -13,13 +13,13 @@ from ..base import checks
 from ..base.arrays import Array, Mask
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
+from .calls import note_call
 from .expressions.bounds import Bounder
 from .expressions.derivative import is_rough
 from .expressions.graph import COORDINATES, Graph, Term
 from .expressions.parser import less, parse
 from .expressions.program import Program, neighbours
 from .faceted import Signs, Skin, curved_comparisons
-from .records import note_call
 
 Function: TypeAlias = Callable[[Array], Any]
 Scalar: TypeAlias = float | str | Function

@@ -17,7 +17,7 @@ from ..geometry.model import Geometry
 from ..geometry.shapes import ball, box
 from . import gallery
 from .document import read_document
-from .model import Problem, as_buckling, as_modes
+from .problem import Problem, as_buckling, as_modes
 from .tables import (
     Analysis,
     BodyForce,

@@ -8,20 +8,20 @@ from mpi4py import MPI
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..mesh.choice import Choice
+from ..mesh.forecast.choice import Choice
 from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece
 from ..parallel.comm import together
 from ..physics.law import Law
+from ..problem.calls import CallRecord
 from ..problem.conditions import AnyLoad, EssentialCondition, Exact, Robin
 from ..problem.fields import Field
-from ..problem.records import Record
 from ..splines.nurbs import Nurbs
 from .coefficients import PatchCoefficients
 from .entries import Acceleration, BucklingMode, HeatBalance, Reaction, Run, Vibration
 
 # A solved spline on a piece's own bases, a given field of the points, or a sum of such.
-Temperature: TypeAlias = "Nurbs | Field | Blend"
+PieceTemperature: TypeAlias = "Nurbs | Field | Blend"
 
 
 class Blend(NamedTuple):
@@ -32,7 +32,7 @@ class Blend(NamedTuple):
     share: float
 
     @staticmethod
-    def of(temperature: "Temperature | None") -> "Blend":
+    def of(temperature: "PieceTemperature | None") -> "Blend":
         """Return any temperature in this form. None is the reference temperature."""
         if temperature is None:
             return Blend(0.0, {}, 0.0)
@@ -51,7 +51,7 @@ class Equations:
     choice: Choice
     supports: Sequence[EssentialCondition]
     robin: Sequence[Robin]
-    records: Sequence[Record]  # of the Python functions that the set-up has called
+    records: Sequence[CallRecord]  # of the Python functions that the set-up has called
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Origin:
 
     loads: tuple[AnyLoad, ...] | None  # None for a host's nodal forces
     supports: tuple[EssentialCondition, ...]
-    records: tuple[Record, ...]  # of the Python functions among them
+    records: tuple[CallRecord, ...]  # of the Python functions among them
     temperatures: tuple[Any, ...] | None  # a spline for each piece, if they are solved
     iterations: int = field(compare=False)
 
@@ -84,10 +84,10 @@ class Frame:
     patches: PatchCoefficients
 
     # What a stress or a flux needs beside the field.
-    temperatures: Sequence["Temperature | None"] | None = None  # what strains each piece
+    temperatures: Sequence["PieceTemperature | None"] | None = None  # what strains each piece
     heats: tuple["Frame", ...] = ()  # the conductions behind `temperatures`
     conductors: Sequence[Law] | None = None  # their laws
-    records: tuple[Record, ...] = ()  # of the Python functions that a stress or a flux calls
+    records: tuple[CallRecord, ...] = ()  # of the Python functions that a stress or a flux calls
 
     # Results that are linear in the loads.
     reactions: Sequence[Reaction] | None = None

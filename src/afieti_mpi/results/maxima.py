@@ -10,9 +10,9 @@ from mpi4py import MPI
 from ..base.arrays import Array
 from ..parallel.comm import together, total
 from .frame import Blend, Frame
-from .peaks import TIE, Boxes, Cells, Peaked, Search, size_of
+from .peaks import TIE, Boxes, ParameterBoxes, Peaked, Search, size_of
 from .sample import Sample, quantities
-from .sites import Sites
+from .sites.located import Sites
 from .tiles import grids, sample_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
@@ -87,7 +87,7 @@ def _summit(frame: Frame, search: Search) -> Maximum:
     return shared
 
 
-def _around_features(frame: Frame) -> Iterator[Cells]:
+def _around_features(frame: Frame) -> Iterator[ParameterBoxes]:
     """Yield nested boxes around the peaks of given temperatures, which a grid may step over."""
     for member, temperature in enumerate(frame.temperatures or ()):
         peaked = [given for given in Blend.of(temperature).given if isinstance(given, Peaked)]
@@ -101,7 +101,7 @@ def _around_features(frame: Frame) -> Iterator[Cells]:
             lows = np.maximum(parameters - reach, low)
             highs = np.minimum(parameters + reach, np.nextafter(high, 0))
             unknown = np.full(len(reach), np.inf)
-            yield Cells(np.full(len(reach), member), lows, highs, unknown, unknown)
+            yield ParameterBoxes(np.full(len(reach), member), lows, highs, unknown, unknown)
 
 
 def _at_sites(frame: Frame, sites: Sites) -> Iterator[tuple[str, float, list[float]]]:

@@ -50,7 +50,7 @@ class Peaked:
         return self.temperature(points)
 
 
-class Cells(NamedTuple):
+class ParameterBoxes(NamedTuple):
     """Boxes of parameters, each within one element."""
 
     members: Indices  # (n,): positions in `frame.pieces`
@@ -59,9 +59,9 @@ class Cells(NamedTuple):
     bounds: Array  # (n,): what the field may reach in each
     means: Array  # (n,): of the values at its corners
 
-    def take(self, rows: Array) -> "Cells":
+    def take(self, rows: Array) -> "ParameterBoxes":
         """Return some of the cells."""
-        return Cells(*(column[rows] for column in self))
+        return ParameterBoxes(*(column[rows] for column in self))
 
 
 class Point(NamedTuple):
@@ -107,7 +107,7 @@ class Boxes:
         found = found[:, *(slice(len(points)) for points in lines)]
         return np.where(np.isfinite(found), found, np.nan)
 
-    def in_cells(self, name: str, cells: Cells) -> Iterator[tuple[Cells, Array]]:
+    def in_cells(self, name: str, cells: ParameterBoxes) -> Iterator[tuple[ParameterBoxes, Array]]:
         """Yield the cells in groups, each with the values (n, 5, …, 5) on their grids."""
         keys = (kind(self.frame.pieces[member]) for member in cells.members.tolist())
         waiting = [cells.take(np.array(rows)) for rows in equal_keys(keys)]
@@ -141,7 +141,7 @@ class Search:
     def __init__(self, boxes: Boxes, name: str) -> None:
         self._boxes, self._name = boxes, name
         self.best = -np.inf
-        self._cells: list[Cells] = []
+        self._cells: list[ParameterBoxes] = []
         self._leaders: list[tuple[Array, Indices, Array, Array]] = []  # columns of `Point`s
 
     @property
@@ -159,7 +159,7 @@ class Search:
         each = [np.broadcast_to(points, (len(members), len(points))) for points in lines]
         self._add(np.asarray(members), each, values, lines)
 
-    def add_cells(self, cells: Cells) -> None:
+    def add_cells(self, cells: ParameterBoxes) -> None:
         """Search some cells."""
         for some, values in self._boxes.in_cells(self._name, cells):
             lines = [_between(*ends) for ends in zip(some.lows.T, some.highs.T, strict=True)]
@@ -170,7 +170,7 @@ class Search:
         waiting, self._cells = self._cells, []
         if not waiting:
             return
-        cells = Cells(*map(np.concatenate, zip(*waiting, strict=True)))
+        cells = ParameterBoxes(*map(np.concatenate, zip(*waiting, strict=True)))
         cells = cells.take(cells.bounds > self._bar)
         if len(cells.members) > (budget := self._boxes.budget):
             # Of the copies of a cell that a part's symmetry makes, the first will do.
@@ -261,7 +261,9 @@ class Search:
                 for end in (0, 1)
             )
             means = sums[chosen] / 2 ** len(lines)
-            self._cells.append(Cells(members[rows[row]], lows, highs, bounds[chosen], means))
+            self._cells.append(
+                ParameterBoxes(members[rows[row]], lows, highs, bounds[chosen], means)
+            )
 
 
 def _between(lows: Array, highs: Array) -> Array:

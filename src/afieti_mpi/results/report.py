@@ -23,7 +23,7 @@ from .entries import Run
 from .frame import Frame, refuse_changed
 from .maxima import maxima
 from .norms import norms, strain_energy
-from .sites import Sites
+from .sites.located import Sites
 
 FORMAT = 1
 

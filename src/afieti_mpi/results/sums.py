@@ -8,9 +8,9 @@ import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..problem.calls import CallRecord
 from ..problem.cases import common_factor
 from ..problem.fields import Field
-from ..problem.records import Record
 from ..problem.tables import Combination
 from .entries import Acceleration, Convergence, Flow, HeatBalance, Reaction, Run
 from .frame import Blend, Frame, Origin
@@ -131,8 +131,8 @@ def _blended(factors: Sequence[float], blends: Sequence[Blend]) -> Blend:
     return Blend(spline, given, share)
 
 
-def _distinct(records: Iterable[Record]) -> tuple[Record, ...]:
-    by_function: dict[int, list[Record]] = {}
+def _distinct(records: Iterable[CallRecord]) -> tuple[CallRecord, ...]:
+    by_function: dict[int, list[CallRecord]] = {}
     for record in records:
         kept = by_function.setdefault(id(record.function), [])
         if len(kept) < _MOST_RECORDS and not any(r is record or r.repeats(record) for r in kept):

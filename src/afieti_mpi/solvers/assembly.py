@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy.sparse import bsr_array, csr_array
 
 from ..base.arrays import Array, Indices
-from ..constraints.model import Constraints
+from ..constraints.constraints import Constraints
 from ..operators.algebra import Operator
 from ..parallel.comm import exchange, together
 from ..parallel.petsc import Keeper, petsc_indices, set_near_null_space

@@ -10,7 +10,7 @@ from ..constraints.space import Space
 from ..operators.algebra import Operator
 from ..parallel.comm import total
 from ..parallel.petsc import multiply
-from .method import Case, Context, Method, State
+from .method import Context, Method, ScaledCase, TornState
 
 # Forces count as this share of the diagonal's product with the displacement, at least. The error
 # that equilibrium may then have is some hundred times the round-off of that product.
@@ -32,7 +32,7 @@ class Checks:
     energy: float  # ½·a(u, u), in the operator's units
 
 
-def check(method: Method, case: Case, state: State, error_energies: Array) -> Checks:
+def check(method: Method, case: ScaledCase, state: TornState, error_energies: Array) -> Checks:
     """Test a state, given the estimated energy of its error on each piece. Collective."""
     context, weights = method.context, method.approximation.weights
     space = context.constraints.space
@@ -79,7 +79,7 @@ def piece_energies(method: Method, displacement: Array) -> Array:
     return np.abs(piece_sums(context, strained * forces))
 
 
-def _equilibrium_error(method: Method, case: Case, state: State) -> float:
+def _equilibrium_error(method: Method, case: ScaledCase, state: TornState) -> float:
     """Return the largest work of loads and reactions on a null mode of size 1, over their size."""
     context, constraints = method.context, method.context.constraints
     space, (held, reactions) = constraints.space, constraints.forces(state.reactions)
@@ -110,7 +110,9 @@ def _stiff_springs(method: Method) -> tuple[Mask, Array] | None:
     return (is_stiff, own) if total(method.context.comm, [is_stiff.any()])[0] else None
 
 
-def _imbalance(method: Method, case: Case, state: State, is_stiff: Mask, diagonal: Array) -> float:
+def _imbalance(
+    method: Method, case: ScaledCase, state: TornState, is_stiff: Mask, diagonal: Array
+) -> float:
     """Return the error of equilibrium if stiff springs exert whatever the body needs of them.
 
     Their own k·u is so uncertain that it would hide any error.

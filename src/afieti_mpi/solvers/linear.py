@@ -9,12 +9,11 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from ..constraints.model import Constraints
+from ..constraints.constraints import Constraints
 from ..constraints.nullspace import FreeModes
 from ..constraints.pins import with_pins
 from ..constraints.supported import Prescribed, Supported
-from ..local.solver import LOCAL_SOLVERS
-from ..mesh.choice import Choice
+from ..mesh.forecast.choice import Choice
 from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
@@ -24,14 +23,15 @@ from ..parallel.options import given_options
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import krylov_solver
 from ..problem.settings import Settings
-from .afieti import afieti_method
-from .balancing import Balancing
-from .coarse_space import CoarseSpace
+from .afieti.projected import afieti_method
+from .balancing.coarse_space import CoarseSpace
+from .balancing.preconditioner import Balancing
 from .direct import Direct
 from .glued import GluedSpace
-from .method import Case, Context, Method
+from .iteration import CheckedIteration, TestedIterate
+from .local.solver import LOCAL_SOLVERS
+from .method import Context, Method, ScaledCase
 from .primal import Inverse, InverseFactory, Primal
-from .refinement import Outcome, Refinement
 
 # A back-substitution is bound by reading the factor, so this many cost about as much as four.
 _CASES_AT_ONCE = 16
@@ -55,7 +55,7 @@ class Answer:
     reactions: Array  # along each direction that the supports constrain
     energy: float  # ½·u·K·u
     method: str
-    outcome: Outcome  # how well it has converged
+    outcome: TestedIterate  # how well it has converged
 
 
 class LinearSolver:
@@ -146,18 +146,20 @@ class LinearSolver:
                     method.glued.zero_constrained(image)
             for k, given in enumerate(batch):
                 if method.name == "direct" and method is self.method:
-                    refinement = Refinement(method, self.ksp, cases[k], (forces[k], images[k]))
+                    refinement = CheckedIteration(
+                        method, self.ksp, cases[k], (forces[k], images[k])
+                    )
                     yield self.answer(given, self._finished(given, refinement))
                 else:
                     yield self.solve(given, None if first + k else guess)
 
-    def refinement(self, given: RightHandSide) -> Refinement:
+    def refinement(self, given: RightHandSide) -> CheckedIteration:
         """Return the checked iteration for a right-hand side, which a host may drive itself."""
         if self.ksp.getOperators()[0] != self.method.matrix:  # a host has reset the shared PC
             self.ksp.setOperators(self.method.matrix)
-        return Refinement(self.method, self.ksp, self._scaled(given))
+        return CheckedIteration(self.method, self.ksp, self._scaled(given))
 
-    def answer(self, given: RightHandSide, outcome: Outcome) -> Answer:
+    def answer(self, given: RightHandSide, outcome: TestedIterate) -> Answer:
         """Return an outcome in the user's units, with the motion that the supports impose."""
         state, unit = outcome.state, self.operator.unit
         field = state.displacement + self.constraints.null_motion(given.prescribed)
@@ -208,7 +210,7 @@ class LinearSolver:
         if self._may_change and self._patience():
             self._change_method(cause)
 
-    def _scaled(self, given: RightHandSide) -> Case:
+    def _scaled(self, given: RightHandSide) -> ScaledCase:
         case = scaled_case(self.operator, self.constraints, given)
         pinned = self._pinned.constraints.dirichlet
         return replace(case, values=pinned.converted(self.constraints.dirichlet, case.values))
@@ -256,8 +258,8 @@ class LinearSolver:
             self.ksp.setType(kind)
 
     def _finished(
-        self, given: RightHandSide, refinement: Refinement, start: Outcome | None = None
-    ) -> Outcome:
+        self, given: RightHandSide, refinement: CheckedIteration, start: TestedIterate | None = None
+    ) -> TestedIterate:
         """Iterate to the end, with another method if this one fails or is far too slow."""
         may_change = self._may_change and refinement.is_ours
         patience = self._patience() if may_change else None
@@ -274,7 +276,9 @@ class LinearSolver:
         history = outcome.history + second.history[1:]
         return replace(second, iterations=outcome.iterations + second.iterations, history=history)
 
-    def _refined(self, refinement: Refinement, start: Outcome | None, limit: int) -> Outcome:
+    def _refined(
+        self, refinement: CheckedIteration, start: TestedIterate | None, limit: int
+    ) -> TestedIterate:
         outcome = refinement.solve(start, limit)
         if outcome.excess <= 1 or outcome.out_of_iterations or not self.use_factored_form():
             return outcome
@@ -304,9 +308,9 @@ class LinearSolver:
         )
 
 
-def scaled_case(operator: Operator, constraints: Supported, given: RightHandSide) -> Case:
+def scaled_case(operator: Operator, constraints: Supported, given: RightHandSide) -> ScaledCase:
     """Return a right-hand side in the operator's units, less the motion that strains nothing."""
     forces = given.forces / operator.unit
     if not operator.floating:
         operator.subtract_resistance(constraints.null_motion(given.prescribed), forces)
-    return Case(forces, given.prescribed.values)
+    return ScaledCase(forces, given.prescribed.values)

@@ -8,13 +8,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..base.arrays import Array
-from ..constraints.model import Constraints
-from ..local.solver import LOCAL_SOLVERS, LocalSolverFactory
+from ..constraints.constraints import Constraints
 from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
 from ..parallel.comm import Guard
 from ..parallel.petsc import Keeper
+from .local.solver import LOCAL_SOLVERS, LocalSolverFactory
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class Context:
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class ScaledCase:
     """One right-hand side, in the operator's units."""
 
     forces: Array  # f, on the torn dofs
@@ -49,7 +49,7 @@ class Case:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class TornState:
     """This rank's share of an answer, in the operator's units."""
 
     displacement: Array  # u, on the torn dofs
@@ -87,16 +87,16 @@ class Method(Protocol):
     def coarse(self) -> str | None:
         """The value of `coarse` that names how it is solved, if there is one."""
 
-    def right_hand_side(self, case: Case) -> Array:
+    def right_hand_side(self, case: ScaledCase) -> Array:
         """Return this rank's part of the right-hand side."""
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Write y = M·x, whatever a host has made of the PC."""
 
-    def state(self, case: Case, x: Array) -> State:
+    def state(self, case: ScaledCase, x: Array) -> TornState:
         """Return the displacement and the reactions that x stands for."""
 
-    def unknowns(self, case: Case, displacement: Array) -> Array:
+    def unknowns(self, case: ScaledCase, displacement: Array) -> Array:
         """Return the x that suits a guess of the continuous displacement, on the torn dofs."""
 
     def error_energies(self, residual: Array, correction: Array) -> Array:

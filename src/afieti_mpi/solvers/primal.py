@@ -14,7 +14,7 @@ from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Shell, shell_matrix, shell_preconditioner
 from .checks import piece_energies
 from .glued import GluedSpace
-from .method import Case, State
+from .method import ScaledCase, TornState
 
 
 class Inverse(Protocol):
@@ -72,18 +72,18 @@ class Primal:
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.glued.supported_inverse(self.inverse.apply)(x, y)
 
-    def right_hand_side(self, case: Case) -> Array:
+    def right_hand_side(self, case: ScaledCase) -> Array:
         lifting = self._displacement(case, np.zeros(self.glued.size))
         forces = self._unbalanced_forces(case, lifting)
         self.glued.zero_reactions(forces)
         return forces
 
-    def state(self, case: Case, x: Array) -> State:
+    def state(self, case: ScaledCase, x: Array) -> TornState:
         displacement = self._displacement(case, x)
         forces = self._unbalanced_forces(case, displacement)
-        return State(displacement, -self.glued.constrained_part(forces), violation=0.0)
+        return TornState(displacement, -self.glued.constrained_part(forces), violation=0.0)
 
-    def unknowns(self, case: Case, displacement: Array) -> Array:
+    def unknowns(self, case: ScaledCase, displacement: Array) -> Array:
         x = self.glued.at_masters(displacement)
         self.glued.zero_constrained(x)
         return x
@@ -95,10 +95,10 @@ class Primal:
     def shortcuts(self) -> AbstractContextManager[None]:
         return nullcontext()
 
-    def _displacement(self, case: Case, x: Array) -> Array:
+    def _displacement(self, case: ScaledCase, x: Array) -> Array:
         return multiply(self.glued.prolongation, self.glued.with_values(x, case.values))
 
-    def _unbalanced_forces(self, case: Case, displacement: Array) -> Array:
+    def _unbalanced_forces(self, case: ScaledCase, displacement: Array) -> Array:
         """Return Zᵀ·(f − A·u)."""
         inner = np.zeros_like(displacement)
         if displacement.any():

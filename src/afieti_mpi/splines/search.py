@@ -42,7 +42,7 @@ _INVERSION = Effort(80, 1e-7, 1e-14)
 APPROACH = Effort(40, 1e-2, 1e-3)
 
 
-class Cells(NamedTuple):
+class BoundedCells(NamedTuple):
     """Boxes of parameters on several maps, each with a box that bounds its image."""
 
     owners: Indices  # (n,): the map
@@ -66,7 +66,7 @@ class Closest(NamedTuple):
         return Closest(*(column[rows] for column in self))
 
 
-def cut_cells(maps: Nurbs, edges: Sequence[Array], frame: Array | None = None) -> Cells:
+def cut_cells(maps: Nurbs, edges: Sequence[Array], frame: Array | None = None) -> BoundedCells:
     """Cut a map, or each of a batch, at parameters that run from 0 to 1 along every axis.
 
     The boxes hold each cell's own control points, and so the cell. They lie along the columns of
@@ -84,7 +84,7 @@ def cut_cells(maps: Nurbs, edges: Sequence[Array], frame: Array | None = None) -
         low = np.minimum(np.minimum.reduceat(low, layers[:-1], axis), low.take(layers[1:], axis))
         high = np.maximum(np.maximum.reduceat(high, layers[:-1], axis), high.take(layers[1:], axis))
     ranges, count = grid_ranges(edges), points.shape[1]
-    return Cells(
+    return BoundedCells(
         np.arange(count).repeat(len(ranges)),
         np.tile(ranges, (count, 1, 1)),
         np.reshape([low, high], (2, len(points), -1)).transpose(2, 0, 1),

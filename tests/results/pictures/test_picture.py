@@ -12,7 +12,7 @@ from mpi4py import MPI
 from afieti_mpi.base.errors import InputError
 from afieti_mpi.results.pictures import canvas, picture
 from afieti_mpi.results.pictures.raster import Raster, best_view
-from afieti_mpi.results.pictures.surface import Surface, sample_surface, wanted_quads
+from afieti_mpi.results.pictures.surface import DrawnSurface, sample_surface, wanted_quads
 from afieti_mpi.results.sample import Sample
 
 
@@ -20,7 +20,7 @@ def surface_of(patches, quads=500, **mesh):
     solved = frame_of(solution_of(patches, **mesh))
     share = quads / wanted_quads(solved.pieces)
     parts = sample_surface(solved.pieces, share, lambda basis: Sample(solved, basis).values)
-    return Surface.joined(parts)
+    return DrawnSurface.joined(parts)
 
 
 @pytest.mark.parametrize(("count", "subdivisions"), [(1, 1), (1, 40), (50, 3)])
@@ -37,7 +37,7 @@ def test_the_nearest_surface_shows_even_where_two_cross():
     square = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0.0]])
     slanted = square + np.outer(square[:, 0] - 0.25, [0, 0, 1])
     points = np.concatenate([square, slanted])
-    surface = Surface(points, points, np.arange(8).reshape(2, 4), np.zeros((2, 2), int))
+    surface = DrawnSurface(points, points, np.arange(8).reshape(2, 4), np.zeros((2, 2), int))
     raster = Raster(surface, np.eye(3), (300, 200))
     assert raster.covered.sum() == pytest.approx(raster.scale**2, rel=0.02)
     x, z = raster.interpolate(points[:, 0]), raster.interpolate(points[:, 2])

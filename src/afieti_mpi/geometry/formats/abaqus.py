@@ -17,7 +17,7 @@ from ...base.errors import InputError
 from ..meshes.elements import ElementMesh
 from .abaqus_assembly import Instance, assembled
 from .abaqus_cards import MAKE_MESH, Card, Deck, fields, key, spaced, spelled_out
-from .abaqus_part import Members, Part, Set
+from .abaqus_part import DeckPart, Members, Set
 from .text import integer, reals, whole
 
 _JOIN = {"TIE", "EQUATION", "MPC", "CONTACTPAIR", "CONTACT", "EMBEDDEDELEMENT", "RIGIDBODY"}
@@ -65,8 +65,8 @@ class _Model:
     """The parts and instances of a file. What stands outside them is a nameless instance."""
 
     def __init__(self) -> None:
-        self.instances = {"": Instance("", Part(), np.zeros(10))}
-        self._parts: dict[str, Part] = {}
+        self.instances = {"": Instance("", DeckPart(), np.zeros(10))}
+        self._parts: dict[str, DeckPart] = {}
         self._unread: dict[str, Card] = {}
         self._part = self.instances[""].part
 
@@ -89,11 +89,11 @@ class _Model:
             remarks.append(f"the mesh is not changed by {listing(changes)}")
         return ["; ".join(remarks)] if cards else []
 
-    def _opened(self, card: Card) -> Part:
+    def _opened(self, card: Card) -> DeckPart:
         """Make the part, or the instance's copy of one, that a *PART or an *INSTANCE starts."""
         name = card.required("NAME")
         if card.keyword == "PART":
-            self._parts[key(name)] = Part()
+            self._parts[key(name)] = DeckPart()
             return self._parts[key(name)]
         card.refuse("INSTANCE", "LIBRARY")
         part = card.required("PART")

@@ -12,7 +12,7 @@ from ...base.arrays import Array, Indices
 from ...base.checks import labelled, shown
 from ...base.errors import InputError
 from ..meshes.elements import KINDS, NOTHING, ElementMesh, Elements, Group, Numbering, unsolvable
-from .abaqus_part import Part, Set
+from .abaqus_part import DeckPart, Set
 from .text import whole
 
 _SIDES = {3: (4, 5, 2, 1, 3, 0), 2: (2, 1, 3, 0)}  # of the faces S1, S2, …
@@ -23,7 +23,7 @@ class Instance(NamedTuple):
     """A part in its place. `motion` is a translation, two points on an axis, and an angle."""
 
     name: str
-    part: Part
+    part: DeckPart
     motion: Array
 
 

@@ -72,7 +72,7 @@ class Set:
 
 
 @dataclass
-class Part:
+class DeckPart:
     """A part, an instance, or the model outside them. Its elements hold the nodes' numbers."""
 
     nodes: list[Array] = field(default_factory=list)  # rows of a number and three coordinates

@@ -17,7 +17,7 @@ from ...splines.basis import Basis
 from ..patch import Patch, check_counts, check_patch_count, check_weights, checked_basis
 from ..topology import Face
 from .contents import Contents, check_dimensions, patch_of, point_count
-from .mfem_numbering import AXIS_ENDS, Corners, Numbering, edge_corners, side_corners
+from .mfem_numbering import AXIS_ENDS, Corners, GlobalNumbering, edge_corners, side_corners
 from .text import Cursor, integer, real
 
 # A title, such as the first line, is one item. Comments match, but give none.
@@ -205,7 +205,9 @@ def _read_shared_patches(
                 raise InputError(f"there is no knot vector {edge.knots}; the file has {len(knots)}")
             if edges.setdefault(frozenset((edge.start, edge.end)), edge) is not edge:
                 raise InputError(f"the edge {edge.start} {edge.end} is listed twice")
-    numbering = Numbering(vertices, {key: knots[e.knots].basis.size for key, e in edges.items()})
+    numbering = GlobalNumbering(
+        vertices, {key: knots[e.knots].basis.size for key, e in edges.items()}
+    )
     directions = []
     for element in elements:
         with words.at(element.position):

@@ -57,7 +57,7 @@ def _window(frame: Corners, dimension: int) -> tuple[tuple[int | slice, ...], li
     return slices, [sorted(axes).index(axis) for axis in axes], axes
 
 
-class Numbering:
+class GlobalNumbering:
     """The global list holds the vertices, then the inner points of edges, faces and patches."""
 
     def __init__(self, vertices: int, edges: Mapping[frozenset[int], int]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ...base.errors import InputError
 from ..topology import Interfaces
-from .cells import Cells
+from .cells import MeshCells
 from .walls import blocks_of
 
 
@@ -24,7 +24,7 @@ class Frames(NamedTuple):
         return Frames(*(column[rows] for column in self))
 
 
-class Blocks:
+class CellBlocks:
     """The blocks of a mesh. All are swept at once, layer by layer, from a corner of each.
 
     Attributes:
@@ -34,7 +34,7 @@ class Blocks:
         shapes: The number of cells (blocks, d) along each axis.
     """
 
-    def __init__(self, cells: Cells, walls: Mask) -> None:
+    def __init__(self, cells: MeshCells, walls: Mask) -> None:
         self.cells, self.of = cells, blocks_of(cells, walls)
         self._axis_of = np.zeros(2**cells.dimension, int)
         self._axis_of[cells.bits] = np.arange(cells.dimension)

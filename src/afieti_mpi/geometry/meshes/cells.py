@@ -24,7 +24,7 @@ _FLAT_CORNER = 1e-3
 _NO_VOLUME = 1e-12  # of the product of a cell's lengths along its axes
 
 
-class Cells:
+class MeshCells:
     """Hexahedra or quadrilaterals of one kind. Making them refuses inverted and doubled cells.
 
     Attributes:

@@ -5,13 +5,13 @@ from scipy.spatial import KDTree
 
 from ...base.arrays import Array, Indices
 from ..wording import point_name
-from .cells import Cells
+from .cells import MeshCells
 
 # Nodes coincide within this fraction of a cell, and edges within this angle, despite six digits.
 _CLOSE = 1e-3
 
 
-def crack_warning(cells: Cells) -> str | None:
+def crack_warning(cells: MeshCells) -> str | None:
     """Return a warning if outer faces lie on each other, at doubled or hanging nodes."""
     d, sides = cells.dimension, cells.holders[cells.outer]
     corners = cells.nodes_of(sides)[:, : 2 ** (d - 1)]
@@ -41,7 +41,7 @@ def crack_warning(cells: Cells) -> str | None:
     return None
 
 
-def hinge_warning(cells: Cells) -> str | None:
+def hinge_warning(cells: MeshCells) -> str | None:
     """Return a warning if cells share a ridge without being joined round it by faces."""
     order, counts = cells.ridges
     exposed = (cells.across < 0)[:, cells.ridge_sides].sum(axis=2, dtype=np.int8).ravel()[order]

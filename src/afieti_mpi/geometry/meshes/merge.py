@@ -12,8 +12,8 @@ from ...base.limits import MAX_MAGNITUDE
 from ..nodes import NodeSet
 from ..patch import Patch, check_patch_count
 from ..topology import Face, Interfaces
-from .blocks import Blocks
-from .cells import Cells
+from .blocks import CellBlocks
+from .cells import MeshCells
 from .cracks import crack_warning, hinge_warning
 from .elements import KINDS, ElementMesh, Elements, Group, check_kinds, unsolvable
 from .nets import patches_of
@@ -45,7 +45,7 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
     cells = _cells_of(mesh)
     sets, d = Sets(mesh, cells), cells.dimension
     walls = sets.walls(opened)
-    blocks = Blocks(cells, walls)
+    blocks = CellBlocks(cells, walls)
     check_patch_count(len(blocks.shapes))
 
     def faces(sides: Indices) -> list[Face]:
@@ -96,7 +96,7 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
     )
 
 
-def _cells_of(mesh: ElementMesh) -> Cells:
+def _cells_of(mesh: ElementMesh) -> MeshCells:
     """Return the elements of the highest dimension, which must be of one kind."""
     mesh.elements = [part for part in mesh.elements if len(part.numbers)]
     check_kinds(mesh.elements)
@@ -125,4 +125,6 @@ def _cells_of(mesh: ElementMesh) -> Cells:
         if (tilted := heights > _PLANAR * np.ptp(points, axis=(0, 1)).max()).any():
             shell = "a shell: a quadrilateral out of the x-y plane, in a mesh with no solid cells"
             raise unsolvable(numbers[tilted.argmax()], shell)
-    return Cells(np.ascontiguousarray(mesh.points[:, :dimension]), Elements(kind, numbers, nodes))
+    return MeshCells(
+        np.ascontiguousarray(mesh.points[:, :dimension]), Elements(kind, numbers, nodes)
+    )

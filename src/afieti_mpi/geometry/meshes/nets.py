@@ -8,7 +8,7 @@ from ...base.arrays import Array
 from ..patch import Patch, check_counts, patch_from_checked
 from ..stacks import batches
 from ..topology import components
-from .blocks import Blocks
+from .blocks import CellBlocks
 from .elements import bezier_map
 
 # Layers whose thicknesses are within this ratio get equal knot spans, so that like blocks have the
@@ -18,7 +18,7 @@ _EVEN = 1.5
 _SHORTEST_SPAN = 1e-4  # leaves room to subdivide a span, above the knots' tolerance
 
 
-def patches_of(blocks: Blocks) -> list[Patch]:
+def patches_of(blocks: CellBlocks) -> list[Patch]:
     """Return the patch of each block."""
     degree = len(bezier_map(blocks.cells.kind)) - 1
     check_counts(degree, degree * int(blocks.shapes.max()) + 1)
@@ -47,7 +47,7 @@ def patches_of(blocks: Blocks) -> list[Patch]:
     ]
 
 
-def _control_points(blocks: Blocks, degree: int, shapes: Array, ends: Array) -> Array:
+def _control_points(blocks: CellBlocks, degree: int, shapes: Array, ends: Array) -> Array:
     """Return the nets of all blocks, each in C order, as rows of one array."""
     cells, frames, d = blocks.cells, blocks.frames, blocks.cells.dimension
     lattice = np.array(list(np.ndindex(*[degree + 1] * d))).T
@@ -67,7 +67,7 @@ def _control_points(blocks: Blocks, degree: int, shapes: Array, ends: Array) -> 
     return points
 
 
-def _thicknesses(blocks: Blocks) -> tuple[Array, Array]:
+def _thicknesses(blocks: CellBlocks) -> tuple[Array, Array]:
     """Return the thickness of every layer, block by block and axis by axis, and each axis's start.
 
     A layer that runs on through other blocks has one thickness, so that their knots agree.

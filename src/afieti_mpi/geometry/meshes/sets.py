@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from ...base.arrays import Indices, Mask
 from ...base.checks import shown
 from ...base.errors import InputError
-from .cells import Cells
+from .cells import MeshCells
 from .elements import KINDS, NOTHING, ElementMesh, Elements, Group, unsolvable
 from .walls import find_walls
 
@@ -23,7 +23,7 @@ class Loose(NamedTuple):
     rows: Indices  # (k,): rows of `lines`, once for each side of a cell on which they lie
     sides: Indices  # (k,): those sides, 2d·cell + side
 
-    def carriers(self, cells: Cells, walls: Mask) -> Indices:
+    def carriers(self, cells: MeshCells, walls: Mask) -> Indices:
         """Choose a side for each line: an outer one if there is any, or else a wall if there is."""
         inner = cells.across.ravel()[self.sides] >= 0
         order = np.lexsort((inner, ~walls.ravel()[self.sides], self.rows))
@@ -49,7 +49,7 @@ class Sets:
         leftovers: What the sets of nodes among the surfaces hold beyond those.
     """
 
-    def __init__(self, mesh: ElementMesh, cells: Cells) -> None:
+    def __init__(self, mesh: ElementMesh, cells: MeshCells) -> None:
         self.cells, d = cells, cells.dimension
         self.volumes: list[tuple[Group, Indices]] = []
         self.surfaces: list[tuple[Group, Indices]] = []

@@ -9,10 +9,12 @@ from scipy.sparse import csr_array
 
 from ...base.arrays import Indices, Mask
 from ..topology import components
-from .cells import Cells
+from .cells import MeshCells
 
 
-def find_walls(cells: Cells, cell_labels: Indices, face_labels: Indices, forced: Indices) -> Mask:
+def find_walls(
+    cells: MeshCells, cell_labels: Indices, face_labels: Indices, forced: Indices
+) -> Mask:
     """Tell which sides (n, 2d) of the cells bound a block.
 
     The cells of a block have one label, as do the faces in each of its sides. The `forced` faces
@@ -30,20 +32,20 @@ def find_walls(cells: Cells, cell_labels: Indices, face_labels: Indices, forced:
     return np.asarray(walls[sheets])
 
 
-def blocks_of(cells: Cells, walls: Mask) -> Indices:
+def blocks_of(cells: MeshCells, walls: Mask) -> Indices:
     """Number the block of each cell, in the order of the blocks' first cells."""
     first, second = _open_sides(cells, walls) // (2 * cells.dimension)
     return components(cells.count, first, second)
 
 
-def _open_sides(cells: Cells, walls: Mask) -> Indices:
+def _open_sides(cells: MeshCells, walls: Mask) -> Indices:
     """Return the pairs (2, m) of sides 2d·cell + side that meet inside a block."""
     across = cells.across.ravel()
     sides = np.flatnonzero(~walls.ravel() & (across > np.arange(len(across))))
     return np.stack([sides, across[sides]])
 
 
-def _sheets(cells: Cells, labels: Indices) -> tuple[Indices, Indices]:
+def _sheets(cells: MeshCells, labels: Indices) -> tuple[Indices, Indices]:
     """Return the sheet of each face, and the faces round ridges that no block can contain."""
     order, counts = cells.ridges
     one, two = (cells.faces[:, sides].ravel()[order] for sides in cells.ridge_sides.T)
@@ -70,7 +72,7 @@ def _sheets(cells: Cells, labels: Indices) -> tuple[Indices, Indices]:
     return sheets, np.concatenate([one[singular], two[singular]])
 
 
-def _ring_cuts(cells: Cells, sheets: Indices, walls: Mask) -> list[int]:
+def _ring_cuts(cells: MeshCells, sheets: Indices, walls: Mask) -> list[int]:
     """Choose sheets that cut blocks which close on themselves, as a tube's does.
 
     Such a block has a row of cells that meets no wall. One sheet may serve several blocks.

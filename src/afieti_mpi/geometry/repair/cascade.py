@@ -31,7 +31,7 @@ class Joint(NamedTuple):
     ranges: Array  # (2, axes, 2): on each face and along its own axes, the lowest and highest
 
 
-class Cut(NamedTuple):
+class CutParameter(NamedTuple):
     """A parameter at which to cut, or within `slack` of which there must be a cut."""
 
     direction: Direction
@@ -46,7 +46,7 @@ def directions_of(face: int, dimension: int) -> list[Direction]:
 
 
 def carried_cuts(
-    patches: Sequence[Nurbs], cuts: Iterable[Cut], joints: Iterable[Joint]
+    patches: Sequence[Nurbs], cuts: Iterable[CutParameter], joints: Iterable[Joint]
 ) -> list[list[Array]] | None:
     """Return the cuts along each axis of each patch, with 0 and 1, or None if they are too many."""
     d = len(patches[0].bases)
@@ -77,7 +77,9 @@ def carried_cuts(
         for (low, high), other, (start, end) in links[direction]:
             if low + slack < value < high - slack:
                 rate = (end - start) / (high - low)
-                pending.append((Cut(other, start + rate * (value - low), abs(rate) * slack), True))
+                pending.append(
+                    (CutParameter(other, start + rate * (value - low), abs(rate) * slack), True)
+                )
 
     found = [[np.array(edges[patch, axis]) for axis in range(d)] for patch in range(len(patches))]
     blocks = sum(prod(len(along) - 1 for along in row) for row in found)

@@ -5,7 +5,7 @@ import numpy as np
 from ...base.arrays import Array, Mask
 from ...base.errors import InputError
 from ...splines.search import lengths
-from ..stacks import Maps, Stack, largest
+from ..stacks import Maps, MapStack, largest
 from ..topology import FREE, collapsed_sides, entity_codes, entity_index, face_name
 from .faces import Faces
 
@@ -17,7 +17,7 @@ _FAR = 100
 _SHORT = 1e-2
 
 
-def line_spreads(stack: Stack, axis: int) -> Array:
+def line_spreads(stack: MapStack, axis: int) -> Array:
     """Measure how far each line of the net along an axis gets from its start, keeping the axis."""
     chords = lengths(stack.points - stack.points.take([0], axis + 2))
     return np.asarray(chords.max(axis=axis + 1, keepdims=True))
@@ -31,7 +31,7 @@ def find_collapsed(patches: Maps, tolerance: float) -> Mask:
     rounding = _ROUNDING * np.where(magnitudes < _FAR * sizes, np.maximum(sizes, magnitudes), sizes)
     limits = np.minimum(rounding, tolerance * sizes) + patches.noise
 
-    def collapsed(stack: Stack) -> Mask:
+    def collapsed(stack: MapStack) -> Mask:
         result = np.zeros((len(stack.members), *codes.shape), bool)
         for axis in range(patches.dimension):
             lines = line_spreads(stack, axis)

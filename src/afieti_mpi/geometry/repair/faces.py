@@ -12,7 +12,7 @@ from ...base.arrays import Array, Indices, Mask
 from ...splines.basis import KNOT_TOLERANCE, Basis
 from ...splines.nurbs import Nurbs
 from ...splines.search import lengths
-from ..stacks import Maps, Stack, batches, equal_keys, groups, largest
+from ..stacks import Maps, MapStack, batches, equal_keys, groups, largest
 
 
 class Turn(NamedTuple):
@@ -191,12 +191,12 @@ class Faces(Maps):
                 yield rows, grid, turn.aligned(other) - points, ratio, clean
 
 
-def _joined(stacks: Sequence[Stack]) -> Stack:
+def _joined(stacks: Sequence[MapStack]) -> MapStack:
     """Join stacks that have the same bases into one."""
     weights = [stack.weights for stack in stacks if stack.weights is not None]
     points = np.concatenate([stack.points for stack in stacks], axis=1)
     faces = Nurbs(stacks[0].bases, points, np.concatenate(weights) if weights else None)
-    return Stack(np.concatenate([stack.members for stack in stacks]), faces)
+    return MapStack(np.concatenate([stack.members for stack in stacks]), faces)
 
 
 @lru_cache(maxsize=1024)

@@ -13,7 +13,7 @@ from ...splines.gauss import Rule, gauss
 from ...splines.kronecker import kron_apply, outer
 from ...splines.nurbs import cofactors
 from ...splines.search import lengths
-from ..stacks import Maps, Stack, batches, largest
+from ..stacks import Maps, MapStack, batches, largest
 from ..wording import others, point_name
 
 # Up to this part of a patch's volume may have a negative Jacobian, as in exports from CAD.
@@ -81,7 +81,7 @@ def _samples(basis: Basis) -> Array:
     return np.asarray(basis.edges[:-1, None] + np.diff(basis.edges)[:, None] * steps).ravel()
 
 
-def _survey(stack: Stack, samples: list[Array]) -> tuple[Array, ...]:
+def _survey(stack: MapStack, samples: list[Array]) -> tuple[Array, ...]:
     """Sample det J in every element of a stack.
 
     The first four results, of shape (members, elements), are its mean, its least and its greatest
@@ -123,14 +123,14 @@ def _dips(values: Array) -> Mask:
     return result
 
 
-def _element(stack: Stack, number: int) -> list[Array]:
+def _element(stack: MapStack, number: int) -> list[Array]:
     """Return the ends of an element along each axis."""
     index = np.unravel_index(number, [len(basis.breaks) + 1 for basis in stack.bases])
     return [basis.edges[i : i + 2] for basis, i in zip(stack.bases, index, strict=True)]
 
 
 def _speck(
-    patch: Stack, elements: Indices, sign: float, volume: float, noise: Array
+    patch: MapStack, elements: Indices, sign: float, volume: float, noise: Array
 ) -> Array | None:
     """Return the worst inverted point of these elements, if any. Refuse more than a tiny region."""
     inverted, worst, point = 0.0, 0.0, None
@@ -152,7 +152,7 @@ def _speck(
     return point
 
 
-def _zoomed(patch: Stack, box: list[Array], sign: float) -> tuple[list[Rule], Array]:
+def _zoomed(patch: MapStack, box: list[Array], sign: float) -> tuple[list[Rule], Array]:
     """Return a rule on the part of a box where sign·det J may be negative, and its values there."""
     for _ in range(3):
         rules = [gauss(ends, 16) for ends in box]
@@ -168,7 +168,7 @@ def _zoomed(patch: Stack, box: list[Array], sign: float) -> tuple[list[Rule], Ar
     return rules, values
 
 
-def _flat(stack: Stack, flat: Mask) -> str:
+def _flat(stack: MapStack, flat: Mask) -> str:
     """Word the refusal of a patch that has an element without volume."""
     row, element = np.argwhere(flat)[0]
     measure = "area" if len(stack.bases) == 2 else "volume"

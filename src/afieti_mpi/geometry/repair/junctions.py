@@ -22,7 +22,7 @@ from ..measures import extents
 from ..topology import Blocks, Contacts, Topology, components
 from ..wording import others, pair_name, patch_list, point_name
 from .body import Body
-from .cascade import Cut, Joint, carried_cuts, directions_of
+from .cascade import CutParameter, Joint, carried_cuts, directions_of
 from .closing import close_gaps
 from .contact import Touches, check_contacts
 from .faces import Pairs, turns
@@ -120,7 +120,7 @@ def _scheme(
                 if (glue and is_affine) or bare[face] > 0:
                     along = directions_of(face, body.dimension), ranges[k], slack[k]
                     for direction, ends, play in zip(*along, strict=True):
-                        cuts += [Cut(direction, float(end), float(play)) for end in ends]
+                        cuts += [CutParameter(direction, float(end), float(play)) for end in ends]
     edges = carried_cuts(body.patches, cuts, whole + joints)
     if edges is None:
         return None

@@ -20,7 +20,7 @@ from ...problem.expressions.intervals import Interval
 from ...splines.basis import Basis, prolongation
 from ...splines.kronecker import kron_apply
 from ...splines.nurbs import Nurbs
-from ..directions import nearest
+from ..chains import nearest
 
 # Numbers per intermediate array, which bounds the memory and keeps the work in the cache.
 _CHUNK = 250_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.arrays import Array, Indices
 from ...base.errors import InputError
-from ..files import PathLike, prepare_output, replacing
+from ..output.files import PathLike, prepare_output, replacing
 from .raster import Raster
 
 if TYPE_CHECKING:

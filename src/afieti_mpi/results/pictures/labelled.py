@@ -13,10 +13,10 @@ from ...base.arrays import Array, Indices
 from ...geometry.topology import Face, Topology, face_name
 from ...mesh.piece import Piece
 from ...physics.elasticity import Isotropic
-from ..files import PathLike
+from ..output.files import PathLike
 from . import canvas
 from .raster import Raster, best_view
-from .surface import QUADS, WHOLE, Surface, sample_surface, wanted_quads
+from .surface import QUADS, WHOLE, DrawnSurface, sample_surface, wanted_quads
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +101,7 @@ def draw_geometry(
     canvas.save(figure, path)
 
 
-def _surface(topology: Topology) -> Surface:
+def _surface(topology: Topology) -> DrawnSurface:
     pieces = [
         Piece(
             patch,
@@ -114,7 +114,7 @@ def _surface(topology: Topology) -> Surface:
         if outer.any() or topology.dimension == 2
     ]
     share = QUADS / wanted_quads(pieces)
-    return Surface.joined(sample_surface(pieces, share, lambda basis: basis.x[:1]))
+    return DrawnSurface.joined(sample_surface(pieces, share, lambda basis: basis.x[:1]))
 
 
 def _draw_view(

@@ -10,16 +10,16 @@ from ...base.arrays import Array, Indices
 from ...base.errors import InputError
 from ...fem.grid import GridBasis
 from ...parallel.comm import together, total
-from ..files import PathLike
 from ..frame import Frame
 from ..maxima import NAMES, Maximum, maxima
-from ..paths import Curves
+from ..output.files import PathLike
 from ..sample import CONTINUOUS, Sample, quantities
-from ..sites import Sites
+from ..sites.located import Sites
+from ..sites.paths import Curves
 from . import canvas, plots
 from .fields import Shown, field_named
 from .raster import Raster, best_view, view_from
-from .surface import QUADS, WHOLE, Surface, sample_surface, wanted_quads
+from .surface import QUADS, WHOLE, DrawnSurface, sample_surface, wanted_quads
 
 _ROOM = (8 * canvas.PIXELS, 6 * canvas.PIXELS)
 _VECTORS = ("displacement", "heat_flux")
@@ -62,7 +62,7 @@ def write_picture(
     gathered = comm.gather(parts)
     with together(comm):
         if gathered:
-            surface = Surface.joined([part for rank in gathered for part in rank])
+            surface = DrawnSurface.joined([part for rank in gathered for part in rank])
             _draw(surface, shown, camera, caption, curves, path, peaks)
 
 
@@ -83,7 +83,7 @@ def checked_view(view: Any, dimension: int) -> Array | None:
     return view_from(azimuth, elevation)
 
 
-def magnification(surface: Surface, displacement: Array) -> float:
+def magnification(surface: DrawnSurface, displacement: Array) -> float:
     """Choose a round factor that shows the deformation plainly, yet keeps the part recognisable."""
     spread = np.linalg.norm(np.ptp(displacement, axis=0))
     if spread <= 1e-10 * np.abs(displacement).max():
@@ -100,7 +100,7 @@ def magnification(surface: Surface, displacement: Array) -> float:
 
 
 def _draw(
-    surface: Surface,
+    surface: DrawnSurface,
     shown: Shown,
     view: Array | None,
     caption: str,

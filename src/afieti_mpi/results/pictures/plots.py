@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...physics.tensors import von_mises
-from ..paths import Curves
 from ..sample import TENSOR_PARTS
+from ..sites.paths import Curves
 from . import canvas
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from itertools import pairwise, product
 import numpy as np
 
 from ...base.arrays import Array, Indices, Mask
-from .surface import Surface
+from .surface import DrawnSurface
 
 _AT_ONCE = 2**16  # rows or pixels of triangles
 _MARGIN = 4.25  # pixels; not whole, so that straight edges miss the pixels' centres
@@ -23,7 +23,7 @@ _LIGHT = np.array([-0.33, 0.45, 0.83])
 class Raster:
     """A surface in parallel projection. Images are (rows, columns), with row 0 at the bottom."""
 
-    surface: Surface
+    surface: DrawnSurface
     view: Array  # rows: rightwards, upwards, towards the viewer
     room: tuple[int, int]  # the most columns and rows
 
@@ -157,7 +157,7 @@ def view_from(azimuth: float, elevation: float) -> Array:
     return np.array([right, np.cross(toward, right), toward])
 
 
-def best_view(surface: Surface, interest: Array, motion: Array | float = 0.0) -> Array:
+def best_view(surface: DrawnSurface, interest: Array, motion: Array | float = 0.0) -> Array:
     """Choose the oblique view that shows the most area, weighted by the points' `interest`.
 
     z is up. But a slender part lies across the picture, and bends in its plane, as far as the

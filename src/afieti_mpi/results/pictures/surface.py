@@ -21,7 +21,7 @@ WHOLE = 6  # in place of a side: in 2D, a patch is its own surface
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class DrawnSurface:
     """A mesh of quadrilaterals. Each side of a piece has its own points, so jumps stay sharp."""
 
     points: Array  # (n, 3)
@@ -30,10 +30,10 @@ class Surface:
     faces: Indices  # (m, 2): the patch and side of each quad
 
     @staticmethod
-    def joined(parts: Sequence["Surface"]) -> "Surface":
+    def joined(parts: Sequence["DrawnSurface"]) -> "DrawnSurface":
         """Join several surfaces into one."""
         starts = np.cumsum([0] + [len(part.points) for part in parts])
-        return Surface(
+        return DrawnSurface(
             np.concatenate([part.points for part in parts]),
             np.concatenate([part.values for part in parts]),
             np.concatenate([part.quads + at for part, at in zip(parts, starts, strict=False)]),
@@ -62,7 +62,7 @@ def wanted_quads(pieces: Sequence[Piece]) -> float:
 
 def sample_surface(
     pieces: Sequence[Piece], share: float, values_of: Callable[[GridBasis], Array]
-) -> list[Surface]:
+) -> list[DrawnSurface]:
     """Sample the pieces' outer sides, in at most `share` of the wanted quadrilaterals.
 
     `values_of` gives the values to be drawn at the points of a basis, of shape (k, m, q).
@@ -75,7 +75,7 @@ def sample_surface(
             points = np.zeros((size * count, 3))
             points[:, :dimension] = basis.x.reshape(dimension, -1).T
             faces = [(piece.patch, side) for piece in basis.batch.pieces]
-            part = Surface(
+            part = DrawnSurface(
                 points,
                 values_of(basis).reshape(-1, len(points)).T,
                 (quads + count * np.arange(size)[:, None, None]).reshape(-1, 4),

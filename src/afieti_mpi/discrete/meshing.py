@@ -1,0 +1,99 @@
+"""Giving each rank its share of the mesh.
+
+The first rank plans for all. Only of an even box does each rank work its own share out.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from ..mesh.distribution.boxes import BoxDistributor, is_even_box
+from ..mesh.distribution.shares import Partition, Workload, physics_of, spaces_of
+from ..mesh.forecast.choice import Choice, choose
+from ..mesh.local import LocalMesh
+from ..mesh.planning.plan import Plan, make_plan
+from ..parallel.comm import together
+from ..problem.problem import Problem
+from ..problem.settings import Settings
+from .capacity import affordable, check_capacity
+
+_Own = TypeVar("_Own")
+_Common = TypeVar("_Common")
+
+
+@dataclass(frozen=True, eq=False)
+class Meshes:
+    """This rank's share and the method, for the analysis and then for any conduction before it.
+
+    All the fields have the same pieces, bases and ranks.
+    """
+
+    fields: list[tuple[LocalMesh, Choice]]
+    dealer: Any  # on the ranks that have planned; on the others it is None
+
+
+def discretised(
+    comm: MPI.Intracomm, problem: Problem, settings: Settings, plan: Plan | None = None
+) -> Meshes:
+    """Mesh a problem, or refuse a mesh that would not fit in memory. Collective.
+
+    The first rank may bring the `plan`. Laws and places may be functions that cannot be sent, so
+    each rank takes them from the problem.
+    """
+    dealer: Any = None
+    with together(comm):
+        physics, even = physics_of(problem, settings), is_even_box(problem)
+        if even:
+            dealer = BoxDistributor(problem, physics[0].laws, comm.size)
+        elif comm.rank == 0:
+            dealer = Partition(plan or make_plan(problem, physics[0].laws), comm.size)
+    post = partial(_made_here if even else posted, comm)
+    share, _ = post(lambda ranks: ([dealer.share(rank) for rank in ranks], None))
+
+    def meshed(field: Workload) -> tuple[LocalMesh, Choice]:
+        own = dealer and dealer.plan
+        if dealer and field is not physics[0]:
+            own = replace(own, laws=field.laws[: len(own.laws)])
+
+        def spaces(kind: str) -> Any:
+            return post(
+                partial(spaces_of, dealer, own, problem.resolved.source, settings.coarse, kind)
+            )
+
+        fine, summary = spaces("solution")
+        _, choice = post(lambda ranks: (ranks, choose(own, settings, field.solves, field.primal)))
+        with together(comm):
+            mesh = LocalMesh.of(share, fine, summary, field.laws, spaces)
+            choice = choice.on(mesh)
+        return mesh, affordable(comm, choice)
+
+    fields = [meshed(field) for field in physics]
+    mesh, choice = fields[0]
+    check_capacity(comm, mesh.summary, choice.memory, settings.local == "exact")
+    return Meshes(fields, dealer)
+
+
+def posted(
+    comm: MPI.Intracomm, make: Callable[[range], tuple[Sequence[_Own], _Common]]
+) -> tuple[_Own, _Common]:
+    """Have the first rank make a parcel for each rank and one for all, and deliver them."""
+    parcels = common = None
+    with together(comm):
+        if comm.rank == 0:
+            parcels, common = make(range(comm.size))
+    if parcels is not None and common is not None and comm.size == 1:
+        return parcels[0], common
+    large = pkl5.Intracomm(comm)  # a plain scatter is limited to 2 GB in all
+    return large.scatter(parcels), large.bcast(common)
+
+
+def _made_here(
+    comm: MPI.Intracomm, make: Callable[[range], tuple[Sequence[_Own], _Common]]
+) -> tuple[_Own, _Common]:
+    with together(comm):
+        (own,), common = make(range(comm.rank, comm.rank + 1))
+    return own, common

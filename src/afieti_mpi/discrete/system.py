@@ -1,0 +1,102 @@
+"""The discrete equations of one field on one mesh: (K + S)·u = f under the supports."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from ..base.arrays import Array
+from ..constraints.interfaces import Copies
+from ..constraints.nullspace import free_modes, refuse_free_modes, spring_resistance
+from ..constraints.space import Space
+from ..constraints.supported import Prescribed, Supported
+from ..mesh.local import LocalMesh
+from ..operators.algebra import Operator
+from ..operators.blocks import DiagonalBlocks
+from ..operators.sparse import SurfaceTerm
+from ..operators.volume import MassTerm, StiffnessTerm
+from ..parallel.clock import Clock
+from ..parallel.comm import together
+from ..parallel.petsc import Keeper
+from ..problem.conditions import AnyLoad, EssentialCondition, Exact, Robin
+from ..results.frame import Frame
+from ..solvers.linear import Answer, RightHandSide
+from .audit import SupportAudit
+from .loads import Loading, LoadIntegrator
+from .relief import InertiaRelief
+
+
+@dataclass(frozen=True, eq=False)
+class LoadCase:
+    """The nodal forces and the supports' values of one solve, in the user's units."""
+
+    loading: Loading
+    prescribed: Prescribed
+    loads: Sequence[AnyLoad] | None = None  # behind the forces, unless a host has given those
+    exact: Exact | None = None  # its manufactured solution
+    heat: Frame | None = None  # the conduction whose thermal strain is among the forces
+
+
+class System:
+    """The space, the constraints and the operator of any law. Making it is collective.
+
+    `keep` owns its PETSc objects. A body that the supports and the `robin` conditions leave free is
+    refused, unless `free` is set.
+
+    Attributes:
+        operator: The stiffness K, plus the surface term S of any `robin` conditions.
+        free_modes: The motions that nothing resists.
+        relief: The inertia that balances the loads, if there are such motions.
+    """
+
+    def __init__(
+        self,
+        keep: Keeper,
+        mesh: LocalMesh,
+        supports: Sequence[EssentialCondition],
+        robin: Sequence[Robin] = (),
+        free: bool = False,
+        clock: Clock | None = None,
+    ) -> None:
+        comm, clock = keep.comm, clock or Clock()
+        self.mesh = mesh
+        with clock.phase("numbering"), together(comm):
+            self.space = Space(comm, mesh)
+            copies = Copies(self.space)
+        self.loads = LoadIntegrator(self.space)
+        with clock.phase("supports"):
+            self.audit = SupportAudit(comm, mesh, supports)
+            self.constraints = Supported(keep, copies, supports)
+            self.robin = self.loads.surface_terms(robin)
+            springs = spring_resistance(self.space, self.robin) if robin else 0.0
+            self.free_modes = free_modes(self.constraints.dirichlet, springs)
+            if not free:
+                refuse_free_modes(self.space, self.free_modes)
+        with clock.phase("local"), together(comm):
+            self.stiffness = StiffnessTerm.of(DiagonalBlocks(mesh))
+            self.surface = SurfaceTerm(mesh, self.robin) if robin else None
+        self.operator = Operator.of(self.stiffness)
+        if self.surface:
+            self.operator += Operator.of(self.surface)
+        self._mass: Operator | None = None
+        self.relief = None
+        if self.free_modes:
+            self.relief = InertiaRelief(self.space, self.free_modes, self.set_up_mass().times)
+
+    def set_up_mass(self) -> Operator:
+        """Return the mass M, or raise an InputError on all ranks for a bad density. Collective."""
+        if self._mass is None:
+            with together(self.space.comm):
+                mass = MassTerm(self.stiffness.blocks)
+            self._mass = Operator.of(mass)
+        return self._mass
+
+    def balanced(self, forces: Array, prescribed: Prescribed) -> RightHandSide:
+        """Return torn forces less the inertia that balances them on a free body. Collective."""
+        if self.relief:
+            forces = forces - self.relief.inertia(forces)
+        return RightHandSide(forces, prescribed)
+
+    def centred(self, answer: Answer) -> Answer:
+        """Return an answer less the rigid motion that a free body's pins have left. Collective."""
+        if not self.relief:
+            return answer
+        return replace(answer, field=answer.field - self.relief.rigid_part(answer.field))

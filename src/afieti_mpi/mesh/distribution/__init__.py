@@ -1,0 +1,1 @@
+"""Dealing the pieces of a plan to the ranks."""

@@ -1,0 +1,116 @@
+"""Telling the kinks between the facets of one smooth surface from real corners.
+
+A run of like kinks is a curved surface. Small kinks that turn back and forth come from rounded
+coordinates. A lone kink is a corner, and so are the two of a chamfer.
+"""
+
+import numpy as np
+
+from ...base.arrays import Array, Indices, Mask
+from .facets import Facets
+
+# Directions that are closer than this are tangent, and count as one. Corners of 1° must be kept,
+# while coordinates with six digits can turn the normals of a smooth surface by a tenth of that.
+TANGENT_DEGREES = 0.5
+
+_NONE = 1e-7  # a smaller kink is round-off
+_SHARPEST = np.radians(40)  # a circle has ten facets or more, so an octagon keeps its corners
+# The most that rounding does: a kink, and a step as a share of the size of all the facets.
+_ROUGHEST, _HIGHEST_STEP = np.radians(8), 0.01
+_NEAR = 6  # facets, within which small kinks form a run even if there are none between them
+_STRAY = 1.5  # rounded points stray from their plane by at most this many of their steps
+_ALIKE = 2.5  # the largest ratio of like sizes; a fillet's first kink is half of its others
+
+
+def smooth_ridges(facets: Facets) -> tuple[Mask, Mask]:
+    """Tell which ridges lie within a smooth surface, and which of those show that it is faceted."""
+    partners, widths, signed = facets.partners, facets.widths, facets.kinks
+    kinks, opposite = np.abs(signed), np.arange(len(partners)) ^ 1
+    is_mild = kinks <= _SHARPEST
+
+    def either_side(flags: Mask) -> Mask:
+        return np.asarray(is_mild & (flags | flags[partners]))
+
+    # These compare each ridge with the next one across its facet.
+    curvatures = kinks / (widths + widths[partners]).clip(facets.slack)
+    is_like = _alike(kinks, kinks[opposite]) | _alike(curvatures, curvatures[opposite])
+    reverses = signed * signed[opposite] < 0
+    is_like &= is_mild & is_mild[opposite] & (np.minimum(kinks, kinks[opposite]) > _NONE)
+    is_even = _alike(widths, widths[partners])
+    size = np.linalg.norm(np.ptp(facets.points, axis=(0, 1)))
+    is_rough = is_even & (kinks <= _ROUGHEST) & (_steps(facets) <= _HIGHEST_STEP * size)
+    is_like &= ~reverses | (is_rough & is_rough[opposite])
+
+    inside = is_like & is_like[partners]
+    # Two kinks alone are an arc if their surface has just three like facets. If they turn back and
+    # forth, those are a taper, and it takes more facets to make them noise.
+    is_last = ~is_mild[opposite[partners]] & is_even
+    is_pair = (is_last & is_last[opposite]) != reverses
+    runs = inside | either_side(is_like & (inside[opposite] | is_pair))
+    # Rounding can bend a finely meshed curve at only some of its nodes.
+    others = _like_ones_ahead(kinks, partners, is_mild)
+    runs |= is_rough & (kinks > _NONE) & (others + others[partners] >= 2)
+    facet = np.arange(len(partners)) // len(facets.middles)
+    is_rough |= kinks <= _NONE
+    runs |= is_rough & on_rough_planes(facets, is_rough)[facet]
+
+    smooth = runs | (kinks <= np.radians(TANGENT_DEGREES))
+    noise = np.where(is_like & reverses, np.minimum(kinks, kinks[opposite]), 0)
+    for _ in range(2):  # a kink may be like none in its row, and yet not stand out
+        surface = facets.joined_by(smooth)[facet]
+        known = np.where(smooth, kinks, 0)
+        bounds = np.maximum(known[opposite], _ALIKE * _largest(surface, noise))
+        is_enclosed = surface == surface[partners]
+        bounds = np.maximum(bounds, _ALIKE * _largest(facet, known) * is_enclosed)
+        smooth |= either_side(kinks <= bounds)
+    return smooth, runs
+
+
+def on_rough_planes(facets: Facets, ridges: Mask) -> Mask:
+    """Tell which facets some ridges join into a surface that is a plane but for rounding.
+
+    Such a surface has kinks both ways, and strays from its plane by no more than their steps.
+    """
+    surface, points = facets.joined_by(ridges), facets.points[:, facets.corners]
+    counts, d = np.bincount(surface), points.shape[2]
+    centres, spreads = np.zeros((len(counts), d)), np.zeros((len(counts), d, d))
+    np.add.at(centres, surface, points.mean(axis=1) / counts[surface, None])
+    points = points - centres[surface, None]
+    np.add.at(spreads, surface, points.mT @ points)
+    normals = np.linalg.eigh(spreads)[1][surface, :, :1]
+    strays = _largest(surface, np.abs(points @ normals).max(axis=(1, 2)))
+    small = ridges & (np.abs(facets.kinks) <= _ROUGHEST)
+    steps = [
+        np.where(small & (sign * facets.kinks > _NONE), _steps(facets), 0).reshape(len(points), -1)
+        for sign in (1, -1)
+    ]
+    noise = np.minimum(*(_largest(surface, way.max(axis=1)) for way in steps))
+    return np.asarray((counts[surface] > 3) & (strays < _STRAY * noise))
+
+
+def _like_ones_ahead(kinks: Array, partners: Indices, is_mild: Mask) -> Indices:
+    """Count the like kinks in the row from each ridge across its facet, up to a corner."""
+    ridges, is_open, counts = np.arange(len(kinks)), is_mild, np.zeros(len(kinks), dtype=np.int64)
+    for _ in range(_NEAR):
+        is_open = is_open & is_mild[ridges ^ 1]
+        counts += is_open & _alike(kinks, kinks[ridges ^ 1])
+        ridges = partners[ridges ^ 1]
+    return counts
+
+
+def _steps(facets: Facets) -> Array:
+    """Return the height by which each kink lifts the narrower of its two facets."""
+    return np.asarray(
+        np.abs(facets.kinks) * np.minimum(facets.widths, facets.widths[facets.partners])
+    )
+
+
+def _alike(first: Array, second: Array) -> Mask:
+    return np.asarray((first <= _ALIKE * second) & (second <= _ALIKE * first))
+
+
+def _largest(groups: Indices, values: Array) -> Array:
+    """Return for each value the largest in its group."""
+    largest = np.zeros(groups.max() + 1)
+    np.maximum.at(largest, groups, values)
+    return largest[groups]

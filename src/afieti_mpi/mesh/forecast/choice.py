@@ -1,0 +1,183 @@
+"""Choosing the method from the forecasts of its cost, and so alike on any ranks and any machine."""
+
+from dataclasses import dataclass, replace
+from math import ceil, inf, log
+
+import numpy as np
+
+from ...base.errors import InputError
+from ...geometry.topology import FREE, entity_codes
+from ...problem.settings import Settings
+from ..local import LocalMesh
+from ..planning.plan import Plan
+from .costs import Costs, Forecast
+from .pieces import shared_memory
+
+# AF-IETI is kept up to about 150 iterations, and its forecast is given the benefit of the doubt.
+_FEW_ITERATIONS = 165.0
+# A user who asks for it is warned beyond this many.
+_MANY_ITERATIONS = 300.0
+# An iteration is far slower than foreseen once it has taken this many times its count.
+_FAR_SLOWER = 3.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The method of a run, with what is needed to give it up for another.
+
+    Attributes:
+        note: The method and the reason, for the user.
+        iterations: Those foreseen for one solve.
+        patience: The iterations of one solve after which a factorisation should take over, if it
+            fits. It is None if the method is direct, or if the user has named it.
+        factor_seconds: The foreseen time of a factorisation, on a reference core.
+        matrix_bytes: The memory of the method's matrices and factors, on all ranks together.
+        factor_bytes: The same for the direct method.
+        exact: Whether the pieces have factors of their own.
+        without_factor: If `auto` has taken the direct method, the choice for a machine that cannot
+            hold the factor.
+        own_bytes: The memory of this rank's pieces, which `on` fills in.
+        share: This rank's share of the dofs, likewise.
+    """
+
+    method: str
+    note: str
+    warnings: tuple[str, ...]
+    iterations: int
+    patience: int | None
+    factor_seconds: float
+    matrix_bytes: float
+    factor_bytes: float
+    exact: bool
+    without_factor: "Choice | None" = None
+    own_bytes: float = 0.0
+    share: float = 1.0
+
+    @property
+    def memory(self) -> float:
+        """The estimated peak of this rank, in bytes."""
+        return self.own_bytes + self.share * self.matrix_bytes
+
+    @property
+    def factor_memory(self) -> float:
+        """The peak of this rank under the direct method, in bytes."""
+        return self.own_bytes + self.share * self.factor_bytes
+
+    def on(self, mesh: LocalMesh) -> "Choice":
+        """Return the choice with the memory of the rank that has this share of the mesh."""
+        shapes = mesh.shapes[: len(mesh.pieces)]
+        curved = np.array([piece.geometry.jacobian is None for piece in mesh.pieces], bool)
+        sizes = shared_memory(shapes, mesh.degree, curved, mesh.pieces if self.exact else ())
+        return replace(
+            self,
+            without_factor=self.without_factor and self.without_factor.on(mesh),
+            own_bytes=float(sizes.sum()),
+            share=float(shapes.prod(axis=1).sum() / mesh.rank_bounds[-1]),
+        )
+
+
+def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") -> Choice:
+    """Take the method that the settings name, or find the one that suits.
+
+    Args:
+        solves: The number of right-hand sides that one set-up will serve.
+        primal: What rules AF-IETI out, if anything, as a noun such as "springs".
+
+    Raises:
+        InputError: The settings name AF-IETI, and it is ruled out.
+    """
+    if primal and settings.method == "afieti":
+        raise InputError(f"method afieti cannot work with {primal}; use method balancing")
+    costs = Costs(plan, settings)
+
+    def taking(method: str, reason: str, warnings: tuple[str, ...] = ()) -> Choice:
+        forecast: Forecast = getattr(costs, method)
+        iterations = forecast.iterations * log(settings.rtol) / log(Settings.rtol)
+        free = settings.method == "auto"
+        return Choice(
+            method=method,
+            note=f"{method}, {reason}",
+            warnings=(*warnings, *_idle_settings(method, settings)),
+            iterations=ceil(iterations),
+            patience=_patience(iterations, forecast, costs.direct, solves, settings),
+            factor_seconds=costs.direct.set_up,
+            matrix_bytes=forecast.memory,
+            factor_bytes=costs.direct.memory,
+            exact=settings.local == "exact" and method != "direct",
+            without_factor=iterating() if free and method == "direct" else None,
+        )
+
+    def iterating() -> Choice:
+        return taking("balancing" if obstacle else "afieti", "because a factor would not fit")
+
+    if settings.method != "auto":
+        fault = _fault(plan, costs, _MANY_ITERATIONS) if settings.method == "afieti" else None
+        warnings = [f"{fault[0]}, so expect many iterations; use {fault[1]}"] if fault else []
+        return taking(settings.method, "as asked", tuple(warnings))
+
+    fault = _fault(plan, costs, _FEW_ITERATIONS)
+    obstacle = f"AF-IETI cannot work with {primal}" if primal else fault[0] if fault else ""
+    # Whoever chooses a local or a coarse solver wants an iteration.
+    iterative = (settings.local, settings.coarse) != (Settings.local, Settings.coarse)
+    direct = inf if iterative else costs.direct.seconds(solves)
+    if not obstacle:
+        # Its first solve is not held against AF-IETI: the further ones must repay a factorisation.
+        if direct < costs.afieti.seconds(solves) - costs.afieti.seconds(1):
+            return taking("direct", f"because one factorisation serves {solves} solves")
+        return taking("afieti", "because the patches are compact")
+    if direct < costs.fine_balancing.seconds(solves) or direct < costs.balancing.seconds(solves):
+        return taking("direct", f"because {obstacle}, and a factorisation is cheap")
+    return taking("balancing", f"because {obstacle}")
+
+
+def _fault(plan: Plan, costs: Costs, limit: float) -> tuple[str, str] | None:
+    """Return why AF-IETI would take more than so many iterations, and the cures; or None."""
+    if costs.afieti.iterations > limit:
+        piece = costs.typical(costs.afieti_iterations)
+        shape, law = costs.distortions.of_shape[piece], costs.distortions.anisotropy[piece]
+        patch = f"patch {plan.patch[piece]}"
+        if costs.of_grading[piece] ** 2 > max(shape, law / 3):
+            return f"the mesh of {patch} is too finely graded for AF-IETI", "method balancing"
+        if law > 3 * shape:
+            return (
+                f"the material of {patch} is too nearly incompressible or too anisotropic for "
+                f"AF-IETI (its stiffest mode is {law:,.0f} times its softest)",
+                "method direct or balancing",
+            )
+        return (
+            f"{patch} is too slender or skewed for AF-IETI (distortion {shape:.3g})",
+            "method balancing, or split auto",
+        )
+    # In 3D a collapsed face is far from separable, the more so the finer the mesh.
+    faces = (entity_codes(plan.dimension) == FREE).sum(axis=1) == 2
+    collapsed = np.asarray(plan.topology.collapsed[:, faces].any(axis=(1, 2)))
+    if collapsed[piece := costs.typical(1.0 + collapsed)]:
+        return (
+            f"patch {plan.patch[piece]} has a collapsed face, which slows AF-IETI",
+            "method balancing",
+        )
+    return None
+
+
+def _patience(
+    iterations: float, forecast: Forecast, direct: Forecast, solves: int, settings: Settings
+) -> int | None:
+    """Wait until the solves have cost as much as a factorisation, so as to lose half at most."""
+    if settings.method != "auto" or forecast is direct:
+        return None
+    patience = ceil(max(_FAR_SLOWER * iterations, direct.seconds(solves) / solves / forecast.step))
+    if patience <= settings.max_iterations:
+        return patience
+    # A limit below the default is the user's own bound on the time.
+    return settings.max_iterations if settings.max_iterations >= Settings.max_iterations else None
+
+
+def _idle_settings(method: str, settings: Settings) -> list[str]:
+    """Warn of the settings that the method does not read."""
+    warnings = []
+    if method != "afieti" and settings.dual != Settings.dual:
+        warnings.append(f"dual {settings.dual} has no effect under {method}; use method afieti")
+    for name in ("local", "coarse") if method == "direct" else ():
+        if (value := getattr(settings, name)) != getattr(Settings, name):
+            warnings.append(f"{name} {value} has no effect under direct; use another method")
+    return warnings

@@ -1,0 +1,141 @@
+"""What each method will cost on a plan: its iterations, its time and its memory.
+
+Times are seconds on one reference core, and only their ratios matter. The constants are fitted to
+boxes, the gallery and public parts, on which the forecasts are good to a factor of about 2.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...problem.settings import Settings
+from ..planning.coarse import coarse_space
+from ..planning.plan import Plan
+from .dissection import FactorSize, factor_size
+from .distortion import distortions
+
+# The iterations on cubes at degree 3 and ν = 0.3, whose law has this anisotropy.
+_AFIETI_ITERATIONS, _BALANCING_ITERATIONS, _USUAL_ANISOTROPY = 78.0, 24.0, 3.25
+# Both grow about as this power of the degree, and each as its power of the anisotropy.
+_DEGREE_POWER, _AFIETI_POWER, _BALANCING_POWER = 0.35, 0.5, 0.6
+# AF-IETI's count is proportional to a large distortion, with this slope.
+_SLOPE = 0.39
+# With fewer functions per direction than this, a piece has fewer ways to bend, and down to half
+# that slope. Skew, to the second number's power, takes the gain away.
+_RESOLVING, _SKEW_POWER = 20.0, 6.0
+# It also grows as a power of the ratio of the elements' widths, by dimension, beyond this ratio.
+_GRADING_POWER, _HARMLESS_GRADING = {2: 0.15, 3: 0.4}, 4.0
+# The coarse space of balancing makes up for most of a piece's slenderness, but not for its skew.
+_SLENDERNESS_POWER, _SKEW_SLOPE = 0.12, 5.0
+# A Krylov method gets rid of a few outlying eigenvalues cheaply. So the worst pieces are left out
+# while they hold no more than this share of the dofs.
+_OUTLIERS = 0.02
+# An iteration's time over `Plan.costs`, and a set-up's time in iterations.
+_AFIETI_STEP, _BALANCING_STEP, _SET_UP_STEPS = 1.3, 2.0, 15.0
+# The time that balancing takes to set up its coarse space, however small the mesh.
+_COARSE_OVERHEAD = 0.05
+# Testing an answer, in iterations.
+_CHECK_STEPS = 4.0
+# A factorisation's seconds per entry of the pieces' matrices, per entry of the factor and per
+# operation; and a back-substitution's per entry of the factor.
+_PER_MATRIX_ENTRY, _PER_FACTOR_ENTRY, _PER_OPERATION = 95e-9, 15e-9, 36e-12
+_SUBSTITUTION = 1.5e-9
+# The seconds per entry of the coarse matrix to set multigrid up, and to run a cycle.
+_MULTIGRID_SET_UP, _CYCLE = 300e-9, 6e-9
+# Bytes per entry of the matrix while it is glued, and while it is factorised; and of the factor.
+_GLUING_BYTES, _MATRIX_BYTES, _FACTOR_BYTES = 30.0, 22.0, 10.0
+# Bytes per entry of a coarse matrix, which is kept whole, with the copies of its set-up.
+_COARSE_BYTES = 50.0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The cost of one method, for the whole mesh."""
+
+    iterations: float
+    set_up: float
+    step: float  # the time of one iteration
+    memory: float  # the bytes of its matrices and factors, beyond `Plan.memory`
+
+    def seconds(self, solves: int) -> float:
+        return self.set_up + solves * self.iterations * self.step
+
+
+class Costs:
+    """The forecasts of the three methods. Each is made when it is first asked for."""
+
+    def __init__(self, plan: Plan, settings: Settings) -> None:
+        self._plan, self._settings = plan, settings
+        self.distortions = distortions(plan)
+        self._nodes, self._work = plan.nodes, float(plan.counts @ plan.costs)
+        self._anisotropy = np.maximum(self.distortions.anisotropy / _USUAL_ANISOTROPY, 1)
+        self._of_degree = (plan.degree / 3) ** _DEGREE_POWER
+
+    def typical(self, values: Array) -> int:
+        """Return the piece with the largest value, once the outliers are left out."""
+        order = np.argsort(-np.round(np.log(values), 6), kind="stable")
+        shares = np.cumsum(self._nodes[order]) / self._nodes.sum()
+        return int(order[np.searchsorted(shares, _OUTLIERS)])
+
+    @cached_property
+    def afieti_iterations(self) -> Array:
+        """The iterations that AF-IETI would take if all pieces were like each one."""
+        resolved = np.maximum(self._plan.shapes.max(axis=1) / _RESOLVING, 0.5)
+        slope = _SLOPE * np.minimum(resolved * self.distortions.skew**_SKEW_POWER, 1)
+        of_shape = np.sqrt(1 + slope**2 * (self.distortions.of_shape**2 - 1))
+        of_law = self._anisotropy**_AFIETI_POWER
+        return np.asarray(
+            _AFIETI_ITERATIONS * self._of_degree * of_law * of_shape * self.of_grading
+        )
+
+    @cached_property
+    def of_grading(self) -> Array:
+        """The factor by which thin layers of elements raise AF-IETI's iterations, on each piece."""
+        excess = np.maximum(self.distortions.grading / _HARMLESS_GRADING, 1)
+        return np.asarray(excess ** _GRADING_POWER[self._plan.dimension])
+
+    @cached_property
+    def afieti(self) -> Forecast:
+        counts, step = self.afieti_iterations, _AFIETI_STEP * self._work
+        return Forecast(float(counts[self.typical(counts)]), _SET_UP_STEPS * step, step, 0.0)
+
+    @cached_property
+    def fine_balancing(self) -> Forecast:
+        """Balancing without the cost of its coarse problem, which takes a while to choose."""
+        slenderness, skew, *_ = self.distortions
+        of_shape = slenderness**_SLENDERNESS_POWER * (1 + _SKEW_SLOPE * np.log(skew))
+        of_law, step = self._anisotropy**_BALANCING_POWER, _BALANCING_STEP * self._work
+        counts = _BALANCING_ITERATIONS * self._of_degree * of_law * of_shape
+        set_up = _COARSE_OVERHEAD + _SET_UP_STEPS * step
+        return Forecast(float(counts[self.typical(counts)]), set_up, step, 0.0)
+
+    @cached_property
+    def balancing(self) -> Forecast:
+        plan, fine, asked = self._plan, self.fine_balancing, self._settings.coarse
+        bases, coarse = coarse_space(plan, asked)
+        size = factor_size(bases, plan.masters, plan.components, plan.counts)
+        memory = _COARSE_BYTES * size.torn_entries
+        if coarse.solver(asked) == "direct":
+            set_up, step = _factorisation(size), _SUBSTITUTION * size.entries
+            memory += _FACTOR_BYTES * size.entries
+        else:
+            set_up, step = _MULTIGRID_SET_UP * size.torn_entries, _CYCLE * size.torn_entries
+        return Forecast(fine.iterations, fine.set_up + set_up, fine.step + step, memory)
+
+    @cached_property
+    def direct(self) -> Forecast:
+        plan = self._plan
+        size = factor_size(plan.bases, plan.masters, plan.components, plan.counts)
+        # A second back-substitution measures the error of the first.
+        step = 2 * _SUBSTITUTION * size.entries + _CHECK_STEPS * self._work
+        factorising = _MATRIX_BYTES * size.torn_entries + _FACTOR_BYTES * size.entries
+        memory = max(_GLUING_BYTES * size.torn_entries, factorising)
+        return Forecast(1.0, _factorisation(size), step, memory)
+
+
+def _factorisation(size: FactorSize) -> float:
+    """Return the seconds to assemble and to factorise."""
+    moving = _PER_MATRIX_ENTRY * size.torn_entries + _PER_FACTOR_ENTRY * size.entries
+    return moving + _PER_OPERATION * size.operations

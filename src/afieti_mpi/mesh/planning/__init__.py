@@ -1,0 +1,1 @@
+"""The choice of each piece's knots: for the solution, its coarse space and its estimate."""

@@ -1,0 +1,1 @@
+"""The probes, sections and paths at which a report gives the solution."""

@@ -1,0 +1,182 @@
+"""The coarse correction of the balancing method, from a glued spline space on fewer knots."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import coo_array, csr_array, vstack
+
+from ...base.arrays import Array, Indices
+from ...constraints.interfaces import Copies
+from ...constraints.space import Space
+from ...mesh.planning.coarse import CoarseSize
+from ...operators.algebra import Term
+from ...operators.torn import TornOperator
+from ...parallel.clock import event
+from ...parallel.comm import together, total
+from ...parallel.petsc import Keeper
+from ...parallel.rows import Rows
+from ..coarse_solvers import coarse_solver, multigrid_solver
+from ..method import Context
+from .transfer import Transfer
+
+# The coarse space has no supports; they act as springs this much stiffer than their nodes.
+_PENALTY = 10.0
+# Nor has it ties, whose springs are this much stiffer than the slave nodes.
+_TIE_PENALTY = 1.0
+
+
+class CoarseSpace:
+    """The glued coarse space, which every operator on the same constraints can share.
+
+    Every method is collective.
+
+    Attributes:
+        transfer: T, from its torn dofs to those of the mesh.
+        spread: Z_c, from its glued dofs to its torn ones.
+        kind: How its matrices are inverted: "direct" or "multigrid".
+        cell_sizes: The longest edge H_c of the typical coarse cell of each of this rank's pieces.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self.context, comm, fine = context, context.comm, context.constraints.space
+        with context.clock.phase("coarse_matrix"):
+            coarse = fine.mesh.coarsen()
+            with together(comm):
+                self.layout = layout = Space(comm, coarse)
+                self._copies, self.transfer = Copies(layout), Transfer(layout, fine)
+                degrees, self.cell_sizes = cells_of(layout)
+            self._spread = self._copies.prolongation()
+            self.spread = context.keep.matrix(self._spread)
+            sums = total(comm, CoarseSize.tally(layout.shapes, degrees, layout.mesh.outer))
+        self.size = CoarseSize(fine.dimension, fine.components, *sums)
+        self.kind = self.size.solver(context.coarse)
+        self._terms: WeakKeyDictionary[Term, Rows] = WeakKeyDictionary()
+
+    def matrix(self, operator: TornOperator) -> Rows:
+        """Return A_c: the operator's form in this space, with springs for supports and ties.
+
+        If it has a mass, its terms are kept, so that another shift needs only their sum.
+        """
+        rows = self._supported(operator)
+        springs = [self._tie_springs(operator)] if operator.mesh.summary.tied else []
+        if self.context.constraints.slip:
+            springs.append(self._coupled_springs(operator))
+        for roots in springs:
+            rows = rows.with_matrix(rows.matrix + roots.transposed_times(roots).matrix)
+        return rows
+
+    def _supported(self, operator: TornOperator) -> Rows:
+        springs, comm, mesh = self._springs(operator), self.context.comm, self.layout.mesh
+        if operator.mass is None:
+            with together(comm):
+                matrix = operator.assemble(mesh)
+            return self._glued(matrix, springs)
+        rows = self._glued(springs)
+        for term, factor in operator.terms.items():
+            if term not in self._terms:
+                with together(comm):
+                    matrix = term.assemble(mesh)
+                self._terms[term] = self._glued(matrix)
+            share = factor / operator.terms[operator.stiffness]
+            rows = rows.with_matrix(rows.matrix + share * self._terms[term].matrix)
+        return rows
+
+    def null_modes(self) -> Array:
+        """Return the law's null modes at the glued nodes, of shape (nodes, components, modes)."""
+        mesh = self.layout.mesh
+        points = self.transfer.coarse_points()[self._copies.masters]
+        return mesh.null_modes(points - mesh.summary.part_boxes.mean(axis=(0, 1)))
+
+    def _springs(self, operator: TornOperator) -> csr_array:
+        """Return the matrix, on our torn dofs, of a spring along each constrained direction."""
+        constraints = self.context.constraints
+        if constraints.slip:  # they then reach other ranks' nodes, and are `_coupled_springs`
+            return csr_array(coo_array((self.layout.size, self.layout.size)))
+        (place, directions), roots = constraints.dirichlet.rows, self._roots(operator)[:, None]
+        with together(self.context.comm):
+            held = self.transfer.rows(constraints.constrained_nodes[place], directions * roots)
+            return csr_array(held.T @ held)
+
+    def _roots(self, operator: TornOperator) -> Array:
+        """Return the root of the stiffness of the spring along each constrained direction."""
+        constraints = self.context.constraints
+        fine, held = constraints.space, constraints.dirichlet
+        lumped = constraints.lumped(fine.scatter(operator.weights[:, None]))[:: fine.components]
+        return np.asarray(np.sqrt(_PENALTY * lumped[held.nodes[held.rows[0]]]))
+
+    def _coupled_springs(self, operator: TornOperator) -> Rows:
+        """Return the supports' constraints, on the glued dofs and times the root of a stiffness."""
+        constraints = self.context.constraints
+        copies, c = constraints.copies, constraints.space.components
+        held = constraints.dirichlet_rows().scaled(self._roots(operator))
+        used = np.flatnonzero(np.diff(held.transposed().matrix.indptr))
+        with together(self.context.comm):
+            rows = self.transfer.rows(copies.masters[used // c], np.eye(c)[used % c]).tocoo()
+            entries = rows.data, (used[rows.row], self._spread.matrix.indices[rows.col])
+            values = csr_array(entries, (copies.size, self._spread.matrix.shape[1]))
+        return held @ self._spread.with_matrix(values)
+
+    def _tie_springs(self, operator: TornOperator) -> Rows:
+        """Return the jumps across the ties, on the glued dofs and times the root of a stiffness."""
+        copies = self.context.constraints.copies
+        fine, (tied, jumps) = copies.space, copies.tie_jumps()
+        c, used = fine.components, jumps.transposed().matrix
+        nodes, parts = np.flatnonzero(np.diff(used.indptr)), []
+        jumps = jumps.scaled(np.sqrt(_TIE_PENALTY * operator.weights[tied]))
+        for direction in np.eye(c):
+            with together(fine.comm):
+                rows = self.transfer.rows(nodes, np.tile(direction, (len(nodes), 1))).tocoo()
+                entries = rows.data, (nodes[rows.row], self._spread.matrix.indices[rows.col])
+                values = csr_array(entries, (fine.nodes, self._spread.matrix.shape[1]))
+            parts.append((jumps @ self._spread.with_matrix(values)).matrix)
+        return self._spread.with_matrix(csr_array(vstack(parts, "csr")))
+
+    def _glued(self, *terms: csr_array) -> Rows:
+        """Return Z_cᵀ·(the sum of some torn matrices)·Z_c.
+
+        The space is conforming, so Z_c only renumbers. The sum is left to the one product.
+        """
+        spread = self._spread
+        rows = vstack(terms, "csr")
+        arrays = rows.data, spread.matrix.indices[rows.indices], rows.indptr
+        renumbered = csr_array(arrays, (rows.shape[0], spread.matrix.shape[1]))
+        repeated = spread.with_matrix(csr_array(vstack([spread.matrix] * len(terms), "csr")))
+        return repeated.transposed_times(spread.with_matrix(renumbered))
+
+
+class CoarseCorrection:
+    """C = T·Z_c·A_c⁻¹·Z_cᵀ·Tᵀ on torn vectors, for one operator. Every method is collective."""
+
+    def __init__(self, keep: Keeper, space: CoarseSpace, operator: TornOperator) -> None:
+        self._space, context = space, space.context
+        prefix = f"{context.prefix}coarse_"
+        with context.clock.phase("coarse_matrix"):
+            matrix = space.matrix(operator)
+        with context.clock.phase("coarse_factor"):
+            if space.kind == "direct":
+                self.solver: PETSc.KSP = coarse_solver(keep, matrix, prefix)
+            else:
+                self.solver = multigrid_solver(keep, matrix, prefix, space.null_modes())
+        self._load, self._work = keep.vectors(space.spread)
+        self._answer = keep(self._load.duplicate())
+
+    def apply(self, forces: Array, out: Array) -> None:
+        """Write C times the forces."""
+        space, guard = self._space, self._space.context.guard
+        with event("coarse"):
+            guard(space.transfer.restrict, forces, self._work.array_w)
+            space.spread.multTranspose(self._work, self._load)
+            self.solver.solve(self._load, self._answer)
+            space.spread.mult(self._answer, self._work)
+            guard(space.transfer.prolong, self._work.array_r, out)
+
+
+def cells_of(layout: Space) -> tuple[Indices, Array]:
+    """Return each piece's degrees, and the longest edge of the cell around a typical point."""
+    mesh = layout.mesh
+    degrees, shares = np.empty_like(layout.shapes), np.empty(layout.shapes.shape)
+    for batch in mesh.batches:
+        degrees[batch] = [basis.degree for basis in mesh.bases[batch.start]]
+        shares[batch] = [(np.diff(basis.edges) ** 2).sum() for basis in mesh.bases[batch.start]]
+    return degrees, (mesh.extents * shares).max(axis=1)

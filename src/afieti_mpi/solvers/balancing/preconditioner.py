@@ -1,0 +1,88 @@
+"""The balancing preconditioner for the glued dofs, from the same local solvers as AF-IETI.
+
+It is the sum of the coarse correction C and the local part E·P_u·A_σ⁻¹·P_u·Eᵀ. There, A_σ⁻¹ is the
+shifted Neumann solve of each piece, P_u removes the null space of each piece that has one, and the
+lifting E makes a torn field continuous.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...base.arrays import Array
+from ...operators.torn import TornOperator
+from ...parallel.clock import event
+from ...parallel.comm import together
+from ...parallel.petsc import Keeper
+from ..glued import GluedSpace
+from ..local.torn import LocalSolvers
+from .coarse_space import CoarseCorrection, CoarseSpace, cells_of
+from .lifting import Lifting
+
+# Waves longer than a coarse cell belong to the coarse space. The Neumann solve would take them for
+# far softer than the glued body lets them be, so it is shifted by this many times μ/H_c², where H_c
+# is the longest edge of the piece's typical coarse cell. From 10 to 40 the counts hardly differ.
+_SHIFT = 40.0
+
+
+class LocalCorrection:
+    """The local part alone, as an `Inverse` for waves no longer than the `cells` of each piece.
+
+    By default those are its elements.
+    """
+
+    name, krylov, coarse, coarse_dofs = "balancing", "cg", None, 0
+    description = "local part of the balancing preconditioner"
+
+    def __init__(
+        self, keep: Keeper, glued: GluedSpace, operator: TornOperator, cells: Array | None = None
+    ) -> None:
+        context, self._operator = glued.context, operator
+        self._guard, self.solver = context.guard, None
+        with context.clock.phase("local"), together(context.comm):
+            cells = cells_of(context.constraints.space)[1] if cells is None else cells
+            shifts = _SHIFT * operator.mesh.moduli / operator.mesh.summary.stiffness / cells**2
+            self._local = LocalSolvers(keep, operator, context.local_solver, shifts)
+        self._lifting = Lifting(keep, glued, operator, self._local)
+        size = context.constraints.space.size
+        self._at_masters = np.zeros(size)  # it stays zero at the other copies
+        self._work = [keep.vector(size) for _ in range(2)]
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec, coarse: CoarseCorrection | None = None) -> None:
+        """Write the image of x, to which any `coarse` correction is added."""
+        lifting, (first, second) = self._lifting, self._work
+        lifting.to_masters(x, self._at_masters)
+        lifting.apply_transposed(x, self._at_masters, first)
+        with event("neumann"):
+            self._guard(self._operator.remove_null, first.array_w)
+            self._guard(self._local.neumann, first.array_r, second.array_w)
+        lifting.apply(second, y, first)
+        if coarse:
+            coarse.apply(self._at_masters, second.array_w)
+            first.axpy(1.0, second)
+        lifting.add_masters(first, y)
+
+
+class Balancing:
+    """The `Inverse` of the balancing method. Several operators may share one coarse `space`."""
+
+    name, krylov = "balancing", "cg"
+
+    def __init__(
+        self,
+        keep: Keeper,
+        glued: GluedSpace,
+        operator: TornOperator,
+        space: CoarseSpace | None = None,
+    ) -> None:
+        context, space = glued.context, space or CoarseSpace(glued.context)
+        self._local = LocalCorrection(keep, glued, operator, space.cell_sizes)
+        self._coarse = CoarseCorrection(keep, space, operator)
+        self.coarse, self.coarse_dofs = space.kind, space.spread.getSize()[1]
+        self.solver = self._coarse.solver
+        self.description = (
+            f"balancing preconditioner\npieces {operator.mesh.summary.pieces}, "
+            f"local solver {context.local_name}\ncoarse problem on {self.coarse_dofs} spline dofs:"
+        )
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._local.apply(x, y, self._coarse)
