@@ -46,7 +46,7 @@ class Part:
     inertia: Inertia | None
     clock: Clock  # of the set-up
     # For each conduction that heats it: its own part until it is solved, and then its frame.
-    conductions: dict[FieldProblem, "Part | Frame"]
+    conductions: dict[FieldProblem, "Part"]
 
     @property
     def comm(self) -> MPI.Intracomm:

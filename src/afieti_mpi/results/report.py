@@ -45,7 +45,7 @@ def report_of(
             {"name": name, **(own if case is frame else _case_entries(case, sites))}
             for name, case in cases.items()
         ]
-        found = norms(frame) | own | {"cases": named or None}
+        found: dict[str, Any] = norms(frame) | own | {"cases": named or None}
     if frame.mode:
         found |= vars(frame.mode)
     run = frame.run.warned(*(warning for case in cases.values() for warning in case.run.warnings))

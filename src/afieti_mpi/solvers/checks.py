@@ -10,7 +10,7 @@ from ..constraints.space import Space
 from ..operators.algebra import Operator
 from ..parallel.comm import total
 from ..parallel.petsc import multiply
-from .method import Context, Method, ScaledCase, TornState
+from .method import Context, HasOperators, Method, ScaledCase, TornState
 
 # Forces count as this share of the diagonal's product with the displacement, at least. The error
 # that equilibrium may then have is some hundred times the round-off of that product.
@@ -69,7 +69,7 @@ def piece_sums(context: Context, values: Array) -> Array:
     return np.add.reduceat(values, space.components * space.bounds[:-1])
 
 
-def piece_energies(method: Method, displacement: Array) -> Array:
+def piece_energies(method: HasOperators, displacement: Array) -> Array:
     """Return u·K·u on each of this rank's pieces, without the energy of springs or of a mass."""
     context, operator = method.context, method.operator
     strained, forces = displacement.copy(), np.empty_like(displacement)

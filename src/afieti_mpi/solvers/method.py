@@ -57,7 +57,15 @@ class TornState:
     violation: float  # the largest jump across an interface or miss of a support, on any rank
 
 
-class Method(Protocol):
+class HasOperators(Protocol):
+    """What the energy of a field is measured with."""
+
+    context: Context
+    operator: Operator
+    approximation: TornOperator
+
+
+class Method(HasOperators, Protocol):
     """A linear system for the constrained problem, with its preconditioner M.
 
     Vectors x and residuals are in the method's own unknowns. Every call is collective.
@@ -68,9 +76,6 @@ class Method(Protocol):
         krylov: The KSP type that suits the system.
     """
 
-    context: Context
-    operator: Operator
-    approximation: TornOperator
     matrix: PETSc.Mat
     preconditioner: PETSc.PC
     krylov: str

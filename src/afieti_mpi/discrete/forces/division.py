@@ -54,7 +54,7 @@ def reactions_of(
     """
     d, supports = system.space.dimension, case.prescribed.supports
     held = zip(supports, system.audit.areas.tolist(), work, strict=False)
-    reactions = [Reaction(s.name, *areas, row[:d], row[d:]) for s, areas, row in held]
+    reactions = [Reaction(s.name, area, hit, row[:d], row[d:]) for s, (area, hit), row in held]
     pulls = zip(system.robin.areas, work[len(supports) :], strict=True)
     for position, (name, condition) in enumerate(field.named):
         if isinstance(condition, Robin):
@@ -69,7 +69,8 @@ def flows_of(field: FieldProblem, case: LoadCase, work: Array) -> list[Flow]:
     `work` has a row for each temperature, and then for each convection.
     """
     held, lost = map(iter, np.split(work, [len(field.essential)]))
-    totals = dict(zip(field.natural, case.loading.totals, strict=False))  # a host's Vec has none
+    # A host's Vec has no totals.
+    totals: dict[object, Array] = dict(zip(field.natural, case.loading.totals, strict=False))
     flows = []
     for name, condition in field.named:
         if isinstance(condition, Dirichlet):
