@@ -1,6 +1,8 @@
 """The parts of a problem in the form that the solver works with."""
 
-from afieti_mpi.problem.given import case_of, given_loads, given_supports
+from afieti_mpi.problem.cases import case_of
+from afieti_mpi.problem.loads import given_loads
+from afieti_mpi.problem.supports import given_supports
 
 
 def laws_of(problem):

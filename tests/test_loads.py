@@ -21,7 +21,6 @@ from afieti_mpi.operators.blocks import DiagonalBlocks
 from afieti_mpi.operators.volume import StiffnessTerm
 from afieti_mpi.parallel.comm import total
 from afieti_mpi.physics.solid import rigid_motions
-from afieti_mpi.problem import problem as model
 from afieti_mpi.problem.fields import HalfSpace
 
 COMM = MPI.COMM_WORLD
@@ -122,7 +121,7 @@ def test_a_force_at_a_point_does_the_work_of_the_field_at_that_point():
         (af.Force([0, 0, 1], where="x == 3 and y == 0"), "picks nothing; on the outer"),
         (af.Pressure(1, where="x == 2 and y == 0"), r"picks nothing \(no area\)"),
         (af.Force([0, 0, 1], where="z == 1 and (x == 0 or x + y == 3)"), "lines and separate"),
-        (model.Moment([1, 1, 0], where="x == 2 and z == 0"), "moment of 1 about that line"),
+        (af.Moment([1, 1, 0], where="x == 2 and z == 0"), "moment of 1 about that line"),
         (af.Force([0, 0, 1], where="x + y + z == 0", about=[2, 0, 0]), "moment of 2 about itself"),
         (SHORT_LINE, "ends inside an element"),
         pytest.param(SHORT_LINE, "ends inside", marks=pytest.mark.mpi),  # found by one rank only
@@ -139,14 +138,14 @@ def test_a_place_that_cannot_carry_its_load_is_refused(load, message):
 )
 def test_a_remote_force_and_a_moment_keep_their_resultant(place, ranks):
     force, about, moment = np.array([1.0, 2, 3]), [4, -5, 6], np.array([0.5, -1, 2])
-    meshed = Meshed(TUBE, [af.Force(force, about=about, **place), model.Moment(moment, **place)])
+    meshed = Meshed(TUBE, [af.Force(force, about=about, **place), af.Moment(moment, **place)])
     assert close(meshed.resultant(), [*force, *(moment + np.cross(about, force))], 1e-10)
     assert close(meshed.loading.totals, [force, [0, 0, 0]], 1e-10)
 
 
 def test_a_torque_is_the_shear_stress_of_torsion():
     polar, fine = np.pi / 2 * (2**4 - 1), {"subdivisions": 4}
-    torque = Meshed(TUBE, [model.Moment([0, 0, polar], where="z == 3")], mesh=fine)
+    torque = Meshed(TUBE, [af.Moment([0, 0, polar], where="z == 3")], mesh=fine)
     shear = Meshed(TUBE, [af.Traction(["-y", "x", 0], where="z == 3")], mesh=fine)
     assert close(torque.loading.forces, shear.loading.forces, 1e-7)
 
@@ -154,13 +153,13 @@ def test_a_torque_is_the_shear_stress_of_torsion():
 def test_a_moment_in_the_plane_is_the_stress_of_bending():
     strip = box([4, 1], [1, 1])
     bending = Meshed(strip, [af.Traction(["12 * (0.5 - y)", 0], boundary="x1")]).loading.forces
-    assert close(Meshed(strip, [model.Moment(1, boundary="x1")]).loading.forces, bending, 1e-12)
+    assert close(Meshed(strip, [af.Moment(1, boundary="x1")]).loading.forces, bending, 1e-12)
 
 
 @alone_and_shared
 def test_weight_and_inertia_follow_each_materials_density(ranks):
     materials = [{"density": 2}, {"density": "5 if z > 0.97 else x", "patches": [1]}]
-    meshed = Meshed(BRICK, [model.Gravity([0, -1, 0])], materials)
+    meshed = Meshed(BRICK, [af.Gravity([0, -1, 0])], materials)
     mass = 2 + 0.15 + 1.5 * 0.97
     x, z = 1 + 0.15 * 1.5 + 7 / 3 * 0.97, 1 + 0.15 * 0.985 + 1.5 * 0.97**2 / 2
     assert close(meshed.resultant(), [0, -mass, 0, z, 0, -x], 1e-10)
@@ -221,7 +220,7 @@ def test_an_expression_with_a_pole_is_flagged():
 
 
 def test_spin_pulls_the_centre_of_mass_away_from_its_axis():
-    meshed = Meshed(BRICK, [model.Spin([0, 0, 3], about=[-1, 0, 7])], [{"density": 2}])
+    meshed = Meshed(BRICK, [af.Spin([0, 0, 3], about=[-1, 0, 7])], [{"density": 2}])
     assert close(meshed.loading.totals[0], 4 * 9 * np.array([2, 0.5, 0]), 1e-12)
 
 
@@ -240,7 +239,7 @@ WOUND = {"young": [9, 2, 1], "poisson": [0.3, 0.2, 0.1], "shear": [1, 2, 3], "ax
 )
 def test_an_even_temperature_loads_a_body_as_its_free_expansion_does(geometry, stiffness):
     material = {"expansion": 2, "reference_temperature": 1, **stiffness}
-    meshed = Meshed(geometry, [model.Temperature(4)], [material])
+    meshed = Meshed(geometry, [af.Temperature(4)], [material])
     strain, space = 6 * (1.3 if geometry.dimension == 2 else 1), meshed.space
     forces = Operator.of(StiffnessTerm.of(DiagonalBlocks(meshed.mesh))).times(
         space.scatter(strain * space.points)
@@ -252,8 +251,8 @@ def test_an_even_temperature_loads_a_body_as_its_free_expansion_does(geometry, s
 
 @alone_and_shared
 def test_a_temperature_may_jump_inside_elements_and_a_later_one_overrides_it(ranks):
-    loads = [model.Temperature(100), model.Temperature("1 if z + x / 10 > 2.5 else 0", patches=[1])]
-    loads += [model.Temperature(2, patches=[0])]
+    loads = [af.Temperature(100), af.Temperature("1 if z + x / 10 > 2.5 else 0", patches=[1])]
+    loads += [af.Temperature(2, patches=[0])]
     meshed = Meshed(TUBE, loads, [{"expansion": 0.4}], mesh={"subdivisions": 3})
     # The work on a linear field is the integral of the stress, which here equals T.
     assert close(meshed.first_moments(), 1.5 * np.pi * (0.5 + 2 * 3) * np.eye(3), 1e-5)
@@ -264,11 +263,11 @@ def test_a_temperature_may_jump_inside_elements_and_a_later_one_overrides_it(ran
 
 def test_the_power_of_a_flux_of_a_source_and_of_the_surroundings():
     heat = [
-        model.Heat(boundary="z1", flux="3 if x < 0.1 else 0"),
-        model.Heat(patches=[1], source="x"),
-        model.Heat(boundary="x0", convection=2, ambient=10),
+        af.Heat(boundary="z1", flux="3 if x < 0.1 else 0"),
+        af.Heat(patches=[1], source="x"),
+        af.Heat(boundary="x0", convection=2, ambient=10),
     ]
-    meshed = Meshed(BRICK, [], [{"conductivity": 1}], heat=heat, analysis=model.Analysis("heat"))
+    meshed = Meshed(BRICK, [], [{"conductivity": 1}], heat=heat, analysis=af.Analysis("heat"))
     conditions = meshed.problem.resolved.heat
     assert close(
         meshed.integrator.integrate(conditions.natural).totals, [[0.3], [1.5], [20]], 1e-12

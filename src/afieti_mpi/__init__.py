@@ -16,26 +16,22 @@ if _TYPE_CHECKING:
     from .base.errors import ConvergenceError, InputError
     from .geometry.model import Geometry, Patch
     from .problem.file import read_problem
-    from .problem.problem import (
-        Analysis,
+    from .problem.problem import Problem
+    from .problem.tables.loads import (
         BodyForce,
         Combination,
         Force,
-        Grade,
         Gravity,
-        Heat,
-        Material,
-        Mesh,
         Moment,
-        Path,
         Pressure,
-        Problem,
-        Section,
         Spin,
-        Support,
         Temperature,
         Traction,
     )
+    from .problem.tables.material import Material
+    from .problem.tables.mesh import Grade, Mesh
+    from .problem.tables.requests import Analysis, Path, Section
+    from .problem.tables.supports import Heat, Support
 
 __version__ = "0.1.0"
 __all__ = [
@@ -73,7 +69,15 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line can set the number of threads before
 # numpy loads, and so that describing a problem needs no MPI. Importing `api` starts MPI.
-_HOMES = ("base.errors", "problem.problem", "geometry.model", "problem.file", "api.solver")
+_TABLES = ("loads", "material", "mesh", "requests", "supports")
+_HOMES = (
+    "base.errors",
+    *(f"problem.tables.{name}" for name in _TABLES),
+    "problem.problem",
+    "geometry.model",
+    "problem.file",
+    "api.solver",
+)
 
 
 @_cache

@@ -14,7 +14,8 @@ from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem import problem as model
 from afieti_mpi.problem.file import load_problem
 from afieti_mpi.problem.materials import conduction_laws, elastic_laws
-from afieti_mpi.problem.problem import Heat, Moment, Spin, Temperature
+from afieti_mpi.problem.tables.loads import Moment, Spin, Temperature
+from afieti_mpi.problem.tables.supports import Heat
 
 BAR, STRIP = box([3, 1, 1], [3, 1, 1]), box([3, 1], [3, 1])
 POINTS = np.random.default_rng(0).random((5, 3))
@@ -202,8 +203,8 @@ def test_a_load_without_a_case_belongs_to_every_case(read):
 
 def test_requests_are_their_classes(read):
     made = pickle.loads(pickle.dumps(read(PART + SECTION + PATH + GRADE + "layers = 3")))
-    assert made.paths == (model.Path(from_=[0, 0, 0], to=[1, 0, 0.5], points=50),)
-    assert made.mesh == af.Mesh(grade=[model.Grade(3, 0.5, boundary=1)])
+    assert made.paths == (af.Path(from_=[0, 0, 0], to=[1, 0, 0.5], points=50),)
+    assert made.mesh == af.Mesh(grade=[af.Grade(3, 0.5, boundary=1)])
     assert made.resolved.sections[0].normal.tolist() == [0.6, 0.8, 0]
     assert made.resolved.paths[0].name == "path 1"
     assert tuple(made.resolved.grades[0].place.faces) == ((0, 0),)
@@ -235,7 +236,7 @@ def test_a_node_set_inside_a_patch_carries_a_support(read, tmp_path):
 def test_modes_can_be_asked_of_any_file(read):
     text = PART + WIND + HOT + SECTION + PATH + SUPPORT + "x = 'y'\n[analysis]\nfree = true\n"
     made = read(text + "[mesh]\naccuracy = 0.1", analysis={"kind": "modes", "count": 3})
-    assert (made.analysis, made.loads, made.mesh) == (model.Analysis("modes", 3), (), af.Mesh())
+    assert (made.analysis, made.loads, made.mesh) == (af.Analysis("modes", 3), (), af.Mesh())
     assert made.supports == (af.Support(boundary=1, x=0),)
     exact = problem(supports=af.Support(boundary=1), exact=["x", 0, 0])
     assert model.as_modes(exact, 2).supports[0].displacement == (0, 0, 0)

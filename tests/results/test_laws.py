@@ -31,7 +31,7 @@ from afieti_mpi.physics.elasticity import GradedIsotropic, Isotropic
 from afieti_mpi.physics.properties import Property
 from afieti_mpi.physics.solid import Expansion
 from afieti_mpi.problem.conditions import Exact, Line, Probe
-from afieti_mpi.problem.tables import Combination
+from afieti_mpi.problem.tables.loads import Combination
 from afieti_mpi.results.entries import Reaction, Vibration
 from afieti_mpi.results.sites.located import Sites
 from afieti_mpi.results.sums import combination_of

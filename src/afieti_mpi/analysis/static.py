@@ -21,10 +21,12 @@ from ..discrete.system import LoadCase
 from ..parallel.clock import Clock
 from ..parallel.comm import together
 from ..parallel.hosting import check_vector
-from ..problem.cases import common_factor
+from ..problem.cases import case_of, common_factor
 from ..problem.conditions import AnyLoad, FieldProblem
-from ..problem.given import case_of, given_loads, given_supports
-from ..problem.tables import Load, Support
+from ..problem.loads import given_loads
+from ..problem.supports import given_supports
+from ..problem.tables.loads import Load
+from ..problem.tables.supports import Support
 from ..results.entries import Convergence, HeatBalance
 from ..results.frame import Frame, Origin
 from ..results.report import report_of

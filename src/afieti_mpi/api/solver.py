@@ -12,12 +12,12 @@ from ..base import checks
 from ..base.errors import InputError
 from ..parallel.comm import is_on_every_rank, together
 from ..parallel.hosting import collect_garbage, communicator, lend, one_thread
-from ..problem.effects import check_buckling
 from ..problem.materials import require_mass
-from ..problem.problem import Problem, as_buckling, as_modes, mode_count
+from ..problem.problem import Problem, as_buckling, as_modes, check_buckling, mode_count
 from ..problem.settings import settings_of
-from ..problem.tables import Load, Support
 from ..problem.tables.keys import entries
+from ..problem.tables.loads import Load
+from ..problem.tables.supports import Support
 from .modes import Buckling, Modes
 from .solution import Solution, torn_guess
 

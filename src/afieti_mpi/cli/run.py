@@ -15,7 +15,7 @@ from ..parallel.comm import is_on_every_rank, together
 from ..problem.cases import case_names
 from ..problem.file import load_problem
 from ..problem.problem import Problem, notes_on
-from ..problem.tables import Temperature
+from ..problem.tables.loads import Temperature
 from ..results.pictures.fields import field_named
 from ..results.pictures.picture import checked_view
 from ..results.sample import quantities_of

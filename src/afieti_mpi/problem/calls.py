@@ -73,8 +73,8 @@ def note_call(
     if record is None:
         record = CallRecord(name, function, evaluate, points[:0], values[:0], lots[:0])
         records.append(record)
-    bar = record.lots[-1] if len(record.lots) == _MOST_POINTS else 1.0
-    new = np.flatnonzero(lots < bar)
+    highest_kept = record.lots[-1] if len(record.lots) == _MOST_POINTS else 1.0
+    new = np.flatnonzero(lots < highest_kept)
     lots = np.concatenate([record.lots, lots[new]])
     kept = np.argsort(lots)[:_MOST_POINTS]
     record.points = np.concatenate([record.points, points[new]])[kept]

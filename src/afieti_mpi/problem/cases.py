@@ -1,12 +1,13 @@
 """The names of a problem's load cases, and the checks of its combinations."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from ..base.checks import labelled, listing, shown, suggestion
 from ..base.errors import InputError
-from .stated import Tables
-from .tables import Combination, Heat, Load, Support
+from .stated import Tables, instances
+from .tables.loads import Combination, Load
+from .tables.supports import Heat, Support
 
 _ROUND_OFF = 1e-14  # of a sum of decimal factors
 
@@ -71,6 +72,24 @@ def check_cases(problem: Tables) -> None:
                 if name not in cases:
                     others = [each.name for each in combinations]
                     raise InputError(f"factors: {no_such_case(name, cases, others)}")
+
+
+def case_of(
+    problem: Tables, loads: Sequence[Load] | None, supports: Sequence[Support] | None
+) -> str | None:
+    """Return the case of one solve: that which the caller's loads name, or else the first."""
+    of_loads = named_cases(instances("load", loads, Load))
+    of_supports = named_cases(instances("support", supports, Support))
+    own = case_names(problem)
+    if len(of_loads) > 1:
+        raise InputError(
+            f"the loads belong to the cases {listing([*map(shown, of_loads)], 8)}, but one solve "
+            "takes one case; use solve_cases"
+        )
+    depends_on_case = named_cases([*problem.supports, *problem.heat])
+    if of_loads and of_loads[0] not in own and depends_on_case:
+        raise InputError(f"loads: {no_such_case(of_loads[0], own)}")
+    return next(iter([*of_loads, *own, *of_supports]), None)
 
 
 def no_such_case(name: str, cases: Collection[str], combinations: Collection[str] = ()) -> str:

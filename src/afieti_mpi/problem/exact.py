@@ -1,25 +1,119 @@
-"""The table [exact]: what it may stand beside, and the manufactured fields that it gives."""
+"""The table [exact]: a manufactured solution, the loads that produce it, and its checks."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ..base import checks
-from ..base.errors import InputError
-from . import fields
-from .manufactured import Manufactured
-from .stated import Tables
-from .tables import Temperature
+import numpy as np
 
-_KEYS = ("displacement", "temperature")
+from ..base import checks
+from ..base.arrays import Array
+from ..base.errors import InputError
+from ..physics.law import Law
+from ..physics.solid import Solid
+from . import fields
+from .conditions import Exact, NaturalCondition, Place, Robin, SurfaceLoad, VolumeLoad
+from .expressions.derivative import derivative, is_rough
+from .expressions.graph import Graph, Term
+from .expressions.program import Program, neighbours
+from .fields import Field, term_of
+from .stated import Tables
+from .tables.loads import Temperature
+
+# A central difference steps this many times the slack of comparisons, or 3e-6 of the part's size.
+# Its truncation and its round-off are then both about 1e-10 of the result.
+_STEP = 3e4
+_CHUNK = 2048  # points at a time, since a graded tangent has up to 81 numbers at each of 6 steps
+
+
+class Manufactured:
+    """The fields that follow from a solution u, which has one named expression per component."""
+
+    def __init__(
+        self, parts: Sequence[tuple[str, float | str]], dimension: int, slack: Callable[[], float]
+    ) -> None:
+        self._graph, self._axes, self._slack = Graph(), range(dimension), slack
+        self._u = [term_of(self._graph, key, value, dimension) for key, value in parts]
+
+    @property
+    def rough(self) -> bool:
+        """Whether u may have kinks or jumps, whose loads no derivative gives."""
+        return is_rough(self._graph, self._u)
+
+    def values(self) -> Field:
+        """Return the field u."""
+        return self._field(self._u)
+
+    def exact(self) -> Exact:
+        """Return u with its gradient."""
+        rows = [[derivative(self._graph, u, j) for j in self._axes] for u in self._u]
+        return Exact(self.values(), self._matrix(rows))
+
+    def loads(
+        self, label: str, law: Law, temperature: "Manufactured | None" = None
+    ) -> list[NaturalCondition]:
+        """Return the load −div σ in the volume, and σ·n on the outer boundary.
+
+        The flux σ is C : ∇u, less the thermal stress of a temperature. Its divergence is symbolic
+        for a uniform law without one. Any other is differenced, since it may call Python functions.
+        """
+        symbolic = law.uniform and temperature is None
+        flux, source = self._symbolic(law) if symbolic else self._differenced(law, temperature)
+        place = Place(label, None, None, "")
+        return [
+            VolumeLoad(label, None, source, not self.rough),
+            SurfaceLoad(place, lambda x, normals: np.einsum("nij,nj->ni", flux(x), normals), False),
+        ]
+
+    def balance(self, robin: Robin) -> SurfaceLoad:
+        """Return the load k·u that cancels a spring or a convection."""
+        u, k = self.values(), robin.coefficient
+        return SurfaceLoad(robin.place, lambda x, n: np.einsum("nij,nj->ni", k(x, n), u(x)), False)
+
+    def _symbolic(self, law: Law) -> tuple[Field, Field]:
+        graph, axes = self._graph, self._axes
+        slopes = [derivative(graph, u, j) for u in self._u for j in axes]
+        rows = [
+            [graph.sum(map(graph.scaled, entry.ravel().tolist(), slopes)) for entry in row]
+            for row in law.tangent(np.zeros((1, len(axes))))[0]
+        ]
+        divergence = [graph.sum(derivative(graph, row[j], j) for j in axes) for row in rows]
+        return self._matrix(rows), self._field([graph.apply("negative", t) for t in divergence])
+
+    def _differenced(self, law: Law, temperature: "Manufactured | None") -> tuple[Field, Field]:
+        gradient, d = self.exact().gradient, len(self._axes)
+        heat = temperature.values() if temperature else None
+
+        def flux(points: Array) -> Array:
+            result = np.einsum("nijkl,nkl->nij", law.tangent(points), gradient(points))
+            if heat and isinstance(law, Solid):
+                result -= law.thermal_stress(points, None, heat(points))
+            return np.asarray(result)
+
+        def source(points: Array) -> Array:
+            result = np.empty((len(points), len(self._u)))
+            for start in range(0, len(points), _CHUNK):
+                around = neighbours(points[start : start + _CHUNK], _STEP * self._slack())
+                ahead, behind = flux(around.reshape(-1, d)).reshape(2, d, -1, len(self._u), d)
+                steps = np.einsum("jnj->jn", around[:d] - around[d:])
+                result[start : start + _CHUNK] = np.einsum("jnij,jn->ni", behind - ahead, 1 / steps)
+            return result
+
+        return flux, source
+
+    def _field(self, terms: Sequence[Term]) -> Field:
+        program = Program(self._graph, terms)
+        slack = self._slack() if program.compares else 0.0
+        return lambda points: program(points, slack)
+
+    def _matrix(self, rows: Sequence[Sequence[Term]]) -> Field:
+        field = self._field([term for row in rows for term in row])
+        return lambda points: field(points).reshape(len(points), len(rows), len(rows[0]))
 
 
 def checked_exact(problem: Tables) -> tuple[Any, ...] | dict[str, Any]:
     """Return the problem's `exact` as a table, or as the displacement if it has nothing else."""
-    given = {
-        key: value
-        for key, value in checks.table(_table(problem), _KEYS).items()
-        if value is not None
-    }
+    table = checks.table(_table(problem), ("displacement", "temperature"))
+    given = {key: value for key, value in table.items() if value is not None}
     if "displacement" in given:
         given["displacement"] = fields.vector("displacement", given["displacement"])
         checks.check_length("displacement", given["displacement"], problem.geometry.dimension)

@@ -157,9 +157,8 @@ def is_smooth(value: Vector) -> bool:
     if callable(value) or any(map(callable, value)):
         return False
     graph = Graph()
-    return not is_rough(
-        graph, [term_of(graph, "", part) for part in value if isinstance(part, str)]
-    )
+    terms = [term_of(graph, "", part) for part in value if isinstance(part, str)]
+    return not is_rough(graph, terms)
 
 
 class HalfSpace(NamedTuple):

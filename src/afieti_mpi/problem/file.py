@@ -2,44 +2,42 @@
 
 import dataclasses
 import os
+import re
+import tomllib
 from collections.abc import Callable, Mapping
 from functools import partial
 from math import prod
 from pathlib import Path
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any
 
 from ..base import checks
 from ..base.checks import labelled, listing, shown
 from ..base.errors import InputError
-from ..base.limits import MAX_PATCHES
+from ..base.files import read_text
+from ..base.limits import MAX_PATCHES, MAX_PROBLEM_BYTES
 from ..geometry.model import Geometry
 from ..geometry.shapes import ball, box
 from . import gallery
-from .document import read_document
 from .problem import Problem, as_buckling, as_modes
-from .tables import (
-    Analysis,
+from .tables.keys import constant, instance_of, keys_of, numbered
+from .tables.loads import (
     BodyForce,
     Combination,
     Force,
     Gravity,
-    Heat,
     Load,
-    Material,
-    Mesh,
     Moment,
     Pressure,
-    Section,
     Spin,
-    Support,
     Temperature,
     Traction,
 )
-from .tables import Path as PathTable
-from .tables.keys import constant, instance_of, keys_of
-
-T = TypeVar("T")
+from .tables.material import Material
+from .tables.mesh import Mesh
+from .tables.requests import Analysis, Section
+from .tables.requests import Path as PathTable
+from .tables.supports import Heat, Support
 
 _SINGLE = ("analysis", "geometry", "mesh", "solver", "exact")
 _REPEATED = ("material", "heat", "support", "load", "combination", "probe", "section", "path")
@@ -54,6 +52,28 @@ _LOADS: dict[str, type[Load]] = {
 _GEOMETRY_SUFFIXES = (".txt", ".xml", ".mesh", ".g2", ".inp", ".msh", ".vtk", ".vtu")
 _SWEEPS = ("extrude", "revolve")
 _OTHER_ANALYSES = {"modes": as_modes, "buckling": as_buckling}  # that any problem may be asked for
+# tomllib's time and memory grow with the square of the number of parts in a dotted key.
+_DEEP_KEY = re.compile(
+    r"""(?:^|[{,\[])[ \t]*+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){16}""",
+    re.MULTILINE,
+)
+# Each pattern is a common slip in a line that is not valid TOML, and maps to its remedy.
+_HINTS = {
+    r"^```": "remove the fence that was copied with the text",
+    r"[^\S \t]|\u200b": "retype its no-break or other special spaces as plain ones",
+    r"[\u2018\u2019\u201c\u201d]": "use straight quotes",
+    r'"[^"]*\\': "write a path with / in place of \\",
+    r"^\s*\[\s*(material|heat|support|load|combination|probe|section|path|mesh\.\w+)\s*\]": (
+        "write it with double brackets"
+    ),
+    r"^\s*factors\s*=\s*\{(?:[^}]*$|[^=]*:|(?:[^}]*,)?\s*[\w-]+ +\w)": (
+        'write it on one line, as in factors = { wind = 1.5, "dead load" = 1.35 }'
+    ),
+    r"=\s*(True|False|TRUE|FALSE|yes|no)\s*$": "write true or false, in small letters",
+    r"(?<![\w.])\.\d|\d\.(?!\d)": "a number needs a digit on each side of its point",
+    r"=\s*-?\d+,\d": "decimals take a point",
+    r"=[^\"']*[a-df-zA-DF-Z*/(:]": "put text and expressions in quotes, and leave out units",
+}
 
 
 def read_problem(path: str | os.PathLike[str]) -> Problem:
@@ -113,6 +133,10 @@ def load_problem(
 
 def _arguments(tables: dict[str, Any]) -> dict[str, Any]:
     """Convert all tables but [geometry], whose file may take long to read, for `Problem`."""
+
+    def each(name: str, kind: type[Any]) -> tuple[Any, ...]:
+        return numbered(name, tables.get(name), partial(instance_of, kind))
+
     with labelled("[analysis]"):
         analysis = instance_of(Analysis, tables.get("analysis", {}))
     with labelled("[mesh]"):
@@ -120,14 +144,16 @@ def _arguments(tables: dict[str, Any]) -> dict[str, Any]:
     return {
         "analysis": analysis,
         "mesh": mesh,
-        "materials": _each(tables, "material", partial(instance_of, Material)),
-        "heat": _each(tables, "heat", partial(instance_of, Heat)),
-        "supports": _each(tables, "support", partial(instance_of, Support)),
-        "loads": _each(tables, "load", _load),
-        "combinations": _each(tables, "combination", partial(instance_of, Combination)),
-        "probes": _each(tables, "probe", partial(checks.table, keys=("at", "patch"))),
-        "sections": _each(tables, "section", partial(instance_of, Section)),
-        "paths": _each(tables, "path", partial(instance_of, PathTable)),
+        "materials": each("material", Material),
+        "heat": each("heat", Heat),
+        "supports": each("support", Support),
+        "loads": numbered("load", tables.get("load"), _load),
+        "combinations": each("combination", Combination),
+        "probes": numbered(
+            "probe", tables.get("probe"), partial(checks.table, keys=("at", "patch"))
+        ),
+        "sections": each("section", Section),
+        "paths": each("path", PathTable),
         "exact": tables.get("exact"),
         "solver": tables.get("solver"),
     }
@@ -150,7 +176,7 @@ def _located(name: str) -> Path:
 def _tables(file: Path) -> dict[str, Any]:
     """Parse the file, and check that its top level holds only known tables."""
     try:
-        document = read_document(file)
+        document = _document(file)
     except InputError:
         if file.suffix.lower() not in _GEOMETRY_SUFFIXES:
             raise
@@ -170,22 +196,39 @@ def _tables(file: Path) -> dict[str, Any]:
     return checks.table(document, _SINGLE + _REPEATED)
 
 
+def _document(path: Path) -> dict[str, Any]:
+    """Return the file's TOML tables, whose contents are not checked yet."""
+    text = read_text(path, MAX_PROBLEM_BYTES)
+    try:
+        if _DEEP_KEY.search(text):
+            raise RecursionError
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError("its lists or tables are nested too deeply") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_explained(str(error), text)) from None
+    except ValueError:
+        raise InputError("an integer in it has thousands of digits; shorten it") from None
+
+
+def _explained(message: str, text: str) -> str:
+    """Extend tomllib's message with the line that it points at and the likely cause."""
+    cause, _, place = message.rpartition(" (at ")
+    cause = shown(cause[:1].lower() + cause[1:]).strip('"')
+    if not (number := re.match(r"line (\d+)", place)):
+        return f"not valid TOML at its end: {cause}; is a bracket or a quote left open?"
+    line = text.split("\n")[int(number[1]) - 1].strip(" \t")[:200]
+    hints = (f"; {hint}" for sign, hint in _HINTS.items() if re.search(sign, line.split("#")[0]))
+    hint = "; is it given twice?" if "overwrite" in cause and line[:1] != "[" else next(hints, "")
+    return f"{number[0]} is not valid TOML: {cause}, in `{shown(line)[1:-1]}`{hint}"
+
+
 def _overridden(table: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Return the table with the overrides, less any key that one of them excludes."""
     for key, rival in (("subdivisions", "element_size"), ("element_size", "subdivisions")):
         if key in given:
             table.pop(rival, None)
     return table | given
-
-
-def _each(tables: dict[str, Any], name: str, make: Callable[[Any], T]) -> list[T]:
-    """Convert each table of a repeated kind, and label errors with its number."""
-    given = tables.get(name, [])
-    made = []
-    for number, table in enumerate(given if isinstance(given, list) else [given], start=1):
-        with labelled(f"{name} {number}"):
-            made.append(make(table))
-    return made
 
 
 def _load(given: Any) -> Load:
@@ -216,9 +259,9 @@ def _geometry(given: Any, folder: Path) -> Geometry:
         checks.at_most_one(file=table.get("file"), shape=table.get("shape"))
         if "file" not in table and "shape" not in table:
             raise InputError('it needs file = "...", or shape = "box" or "ball"')
-        shape = (
-            checks.choice("shape", table["shape"], ("box", "ball")) if "shape" in table else None
-        )
+        shape = table.get("shape")
+        if "shape" in table:
+            checks.choice("shape", shape, ("box", "ball"))
         for key in ("size", "patches"):
             if key in table and shape != "box":
                 raise InputError(f'{key} applies only to shape = "box"; leave it out')
@@ -226,9 +269,8 @@ def _geometry(given: Any, folder: Path) -> Geometry:
         if shape is None:
             geometry = Geometry.read(_geometry_path(table["file"], folder), **options)
         else:
-            geometry = (
-                ball() if shape == "ball" else _box(table.get("size"), table.get("patches", 1))
-            )
+            size, patches = table.get("size"), table.get("patches", 1)
+            geometry = ball() if shape == "ball" else _box(size, patches)
             geometry = dataclasses.replace(geometry, **options) if options else geometry
         if "extrude" in sweeps:
             geometry = geometry.extruded(sweeps["extrude"])

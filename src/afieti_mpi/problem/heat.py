@@ -6,19 +6,13 @@ from itertools import compress
 from ..base.checks import shown
 from ..base.errors import InputError
 from ..physics.law import Law
-from .cases import acts_in
-from .conditions import (
-    Dirichlet,
-    FieldProblem,
-    HeatCondition,
-    Robin,
-    SurfaceLoad,
-    VolumeLoad,
-)
+from .cases import acts_in, case_names, common_factor, named_cases
+from .conditions import Dirichlet, FieldProblem, HeatCondition, Robin, SurfaceLoad, VolumeLoad
 from .exact import exact_temperature
 from .fields import is_smooth
-from .stated import Tables, field_of, label_of, place_of, resolve_each, robin_of, volume_of
-from .tables import Heat
+from .places import patches_of, place_of
+from .stated import Tables, field_of, label_of, resolve_each, robin_of
+from .tables.supports import Heat
 
 
 def heat_of(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
@@ -26,17 +20,32 @@ def heat_of(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
     return _conduction(problem, laws, [True] * len(problem.heat), "")
 
 
-def heat_in(problem: Tables, laws: Sequence[Law], case: str | None) -> FieldProblem:
-    """Resolve the [[heat]] tables that act in a case, of which one must fix the temperature."""
-    scope = f" in the case {shown(case)}" if case else " under the [[heat]] without a case"
-    return _conduction(problem, laws, [acts_in(table, case) for table in problem.heat], scope)
+def heat_by_case(problem: Tables, laws: Sequence[Law]) -> dict[str | None, FieldProblem]:
+    """Return the conduction of each case that has one. Cases without their own heat share one."""
+
+    def heat_in(case: str | None) -> FieldProblem:
+        scope = f" in the case {shown(case)}" if case else " under the [[heat]] without a case"
+        return _conduction(problem, laws, [acts_in(table, case) for table in problem.heat], scope)
+
+    own = named_cases(problem.heat)
+    found: dict[str | None, FieldProblem] = {name: heat_in(name) for name in own}
+    others: list[str | None] = [name for name in case_names(problem) if name not in own]
+    if others or not own or any(map(common_factor, problem.combinations)):
+        others.append(None)
+    if others and any(acts_in(table, None) for table in problem.heat):
+        found |= dict.fromkeys(others, heat_in(others[0]))
+    return found
 
 
 def _conduction(
     problem: Tables, laws: Sequence[Law], chosen: list[bool], scope: str
 ) -> FieldProblem:
-    every = resolve_each(problem, "heat", problem.heat, lambda *a: (a[2], _condition(*a)))
-    named = list(compress(every, chosen))
+    """Resolve the `chosen` [[heat]] tables. `scope` tells a message which those are."""
+
+    def with_name(problem: Tables, label: str, name: str, heat: Heat) -> tuple[str, HeatCondition]:
+        return name, _condition(problem, label, name, heat)
+
+    named = list(compress(resolve_each(problem, "heat", problem.heat, with_name), chosen))
     essential = [condition for _, condition in named if isinstance(condition, Dirichlet)]
     robin = [condition for _, condition in named if isinstance(condition, Robin)]
     if not essential and not robin:
@@ -63,7 +72,9 @@ def _condition(problem: Tables, label: str, name: str, heat: Heat) -> HeatCondit
             raise InputError(f"{key} is derived from the temperature of [exact]; leave it out")
     if heat.source is not None:
         source = field_of(problem, label, [("source", heat.source)])
-        return VolumeLoad(label, volume_of(problem, heat), source, is_smooth([heat.source]), source)
+        return VolumeLoad(
+            label, patches_of(problem, heat), source, is_smooth([heat.source]), source
+        )
     place = place_of(problem, label, heat)
     if heat.flux is not None:
         flux = field_of(problem, label, [("flux", heat.flux)])

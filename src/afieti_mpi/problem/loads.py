@@ -22,18 +22,10 @@ from .conditions import (
 from .exact import exact_displacement, exact_temperature
 from .fields import Field, is_smooth
 from .materials import densities_of, require_property
-from .stated import (
-    Tables,
-    field_of,
-    label_of,
-    place_of,
-    point_of,
-    resolve_each,
-    vector_field_of,
-    volume_of,
-)
-from .tables import BodyForce, Force, Gravity, Load, Moment, Pressure, Spin, Temperature
+from .places import patches_of, place_of
+from .stated import Tables, field_of, instances, label_of, point_of, resolve_each, vector_field_of
 from .tables.keys import point
+from .tables.loads import BodyForce, Force, Gravity, Load, Moment, Pressure, Spin, Temperature
 
 
 def all_loads_of(problem: Tables, laws: Sequence[Law], springs: Sequence[Robin]) -> list[AnyLoad]:
@@ -62,6 +54,12 @@ def by_case(problem: Tables, loads: list[AnyLoad]) -> dict[str | None, list[AnyL
     }
 
 
+def given_loads(problem: Tables, loads: Sequence[Load]) -> list[AnyLoad]:
+    """Resolve a caller's loads."""
+    tables = instances("load", loads, Load)
+    return resolve_each(problem, "load", tables, resolve_load, own=loads is problem.loads)
+
+
 def resolve_load(problem: Tables, label: str, _: str, load: Load) -> AnyLoad:
     """Return the load that one table states."""
     d = problem.geometry.dimension
@@ -81,7 +79,7 @@ def resolve_load(problem: Tables, label: str, _: str, load: Load) -> AnyLoad:
         return SurfaceLoad(place_of(problem, label, load), traction, False, pressure)
     field = vector_field_of(problem, label, load._key, load.value)
     if isinstance(load, BodyForce):
-        return VolumeLoad(label, volume_of(problem, load), field, is_smooth(load.value), field)
+        return VolumeLoad(label, patches_of(problem, load), field, is_smooth(load.value), field)
     place = place_of(problem, label, load)
     if isinstance(load, Force) and load.about is not None:
         force, about = np.array(point("force", load.value)), point_of(problem, "about", load.about)
@@ -92,13 +90,13 @@ def resolve_load(problem: Tables, label: str, _: str, load: Load) -> AnyLoad:
 def _temperature(problem: Tables, label: str, load: Temperature) -> GivenTemperature:
     if problem.heat:
         raise InputError("temperature is solved for by [[heat]], so a load cannot give it as well")
-    patches, field = volume_of(problem, load), field_of(problem, label, [(load._key, load.value)])
+    patches, field = patches_of(problem, load), field_of(problem, label, [(load._key, load.value)])
     require_property(problem, "expansion", "temperature", patches)
     return GivenTemperature(label, patches, field, is_smooth([load.value]), field)
 
 
 def _per_mass(problem: Tables, label: str, load: Gravity | Spin) -> MassLoad:
-    patches = volume_of(problem, load)
+    patches = patches_of(problem, load)
     require_property(problem, "density", load._key, patches)
     densities = densities_of(problem)
     smooth = is_smooth([m.density for m in problem.materials if m.density is not None])
@@ -129,4 +127,6 @@ def _axial(load: Moment | Spin, dimension: int) -> Array:
         raise InputError(f"{load._key} = {shown(load.value)} needs its axis: give 3 values in 3D")
     if dimension == 3:
         checks.check_length(load._key, load.value, 3)
-    return np.append(values, 0.0)[:3] if values.ndim else np.array([0.0, 0.0, values])
+    if not values.ndim:  # about z
+        return np.array([0.0, 0.0, values])
+    return np.pad(values, (0, 3 - len(values)))

@@ -23,7 +23,7 @@ from .expressions.program import neighbours
 from .fields import Field, call, identity, is_smooth
 from .places import patches_of
 from .stated import Tables, field_of, label_of, resolve_each
-from .tables import Material
+from .tables.material import Material, flattened
 
 L = TypeVar("L", bound=Law, covariant=True)
 
@@ -78,7 +78,7 @@ def material_numbers(problem: Tables) -> Indices:
     numbers = np.full(count, -1)
     for i, material in enumerate(problem.materials):
         with labelled(label_of(problem, f"material {i + 1}")):
-            patches = patches_of(material, problem.geometry)
+            patches = patches_of(problem, material)
         numbers[slice(None) if patches is None else list(patches)] = i
     if bare := np.flatnonzero(numbers < 0).tolist():
         subject = f"patch {bare[0]} has" if len(bare) == 1 else f"patches {listing(bare)} have"
@@ -121,7 +121,7 @@ def shapes_results(problem: Tables, function: object) -> bool:
         value is function
         for material in problem.materials
         for key in (*material._elastic_keys, "conductivity", "axes")
-        for _, value in _entries(key, getattr(material, key))
+        for _, value in flattened(key, getattr(material, key))
     )
 
 
@@ -154,8 +154,10 @@ def material_warnings(problem: Tables) -> list[str]:
                 "expect many iterations, and locking at low degrees; check the stresses at a "
                 "higher degree"
             )
-        keys = (*material._elastic_keys, *_PROPERTIES, *["axes"] * (material.axes != "parametric"))
-        texts = {key: [v for _, v in _entries(key, getattr(material, key))] for key in keys}
+        keys = [*material._elastic_keys, *_PROPERTIES]
+        if material.axes != "parametric":
+            keys.append("axes")
+        texts = {key: [v for _, v in flattened(key, getattr(material, key))] for key in keys}
         rough = [k for k in keys if not is_smooth([v for v in texts[k] if isinstance(v, str)])]
         if rough:
             warnings.append(
@@ -166,9 +168,11 @@ def material_warnings(problem: Tables) -> list[str]:
 
 
 def _used(problem: Tables, patches: Collection[int] | None = None) -> list[int]:
+    """Return the positions of the materials that fill some patches, by default any."""
     numbers = material_numbers(problem)
-    numbers = numbers if patches is None else numbers[list(patches)]
-    return list(np.unique(numbers if numbers.strides[0] else numbers[:1]).tolist())
+    if numbers.strides[0] == 0:  # one material fills them all
+        return [int(numbers[0])]
+    return list(np.unique(numbers if patches is None else numbers[list(patches)]).tolist())
 
 
 def _laws(problem: Tables, make: Callable[[Tables, str, Material], L]) -> Laws[L]:
@@ -193,7 +197,7 @@ def _solid(problem: Tables, label: str, material: Material) -> Solid:
 
 def _hooke(problem: Tables, label: str, material: Material) -> Solid:
     if not material._elastic_keys:
-        hint = ', or for conduction alone add kind = "heat" to [analysis]' * bool(problem.heat)
+        hint = ', or for conduction alone add kind = "heat" to [analysis]' if problem.heat else ""
         raise InputError(f"young is missing; give young and poisson{hint}")
     density = expansion = None
     if material.density is not None:
@@ -228,8 +232,10 @@ def _axes(problem: Tables, label: str, material: Material) -> Axes:
             'axes = "parametric" has no meaning on a mesh, where it would follow the order of an '
             "element's nodes; give two directions, which may be expressions of x, y and z"
         )
-    if given is None or given == "parametric":
-        return Axes() if given is None else Axes(None)
+    if given is None:
+        return Axes()
+    if given == "parametric":
+        return Axes(None)
     d = problem.geometry.dimension
     parts: list[tuple[str, Any]] = []
     for i, axis in enumerate(given):
@@ -239,7 +245,7 @@ def _axes(problem: Tables, label: str, material: Material) -> Axes:
         else:
             if len(axis) != 3:
                 checks.check_length(key, axis, d)
-            parts += _entries(key, (*axis, 0.0)[:3])
+            parts += flattened(key, (*axis, 0.0)[:3])
     directions = _gathered(problem, label, parts, must_be_finite=False)
     return Axes(directions, 0.0 if directions.uniform else _ASIDE * problem._slack)
 
@@ -252,18 +258,11 @@ class _Block:
     shape: tuple[int, ...]
 
 
-def _entries(key: str, value: Any) -> list[tuple[str, Any]]:
-    """Return the entries of nested tuples in one row, each with its own key."""
-    if not isinstance(value, tuple):
-        return [(key, value)]
-    return [entry for i, part in enumerate(value) for entry in _entries(f"{key}[{i}]", part)]
-
-
 def _property(problem: Tables, label: str, material: Material, *keys: str) -> Property:
     """Return the values of some keys as one property."""
     if keys == ("stiffness",) and callable(material.stiffness):
         return _gathered(problem, label, [("stiffness", _Block(material.stiffness, (6, 6)))])
-    parts = [entry for key in keys for entry in _entries(key, getattr(material, key))]
+    parts = [entry for key in keys for entry in flattened(key, getattr(material, key))]
     return _gathered(problem, label, parts)
 
 

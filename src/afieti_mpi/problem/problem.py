@@ -4,7 +4,7 @@ from __future__ import annotations  # help() then shows the aliases by their nam
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,56 +14,25 @@ from ..base.arrays import Array
 from ..base.checks import labelled, listing, shown
 from ..base.errors import InputError
 from ..geometry.model import Geometry, opened_for
-from .cases import check_cases
-from .effects import check_buckling, check_effects, tables_without_effect
+from .cases import case_names, check_cases
 from .exact import checked_exact
 from .places import acts_on_nodes, check_patches
 from .resolved import Model, resolve
 from .settings import given_settings
 from .stated import Tables, instances
-from .tables import (
-    Analysis,
-    BodyForce,
-    Combination,
-    Force,
-    Grade,
-    Gravity,
-    Heat,
-    Load,
-    Material,
-    Mesh,
-    Moment,
-    Path,
-    Pressure,
-    Section,
-    Spin,
-    Support,
-    Temperature,
-    Traction,
-)
-from .tables.keys import entries, instance_of, patch_number
+from .tables.keys import entries, instance_of, numbered, patch_number
+from .tables.loads import Combination, Load
+from .tables.material import Material
+from .tables.mesh import Mesh
+from .tables.requests import Analysis, Path, Section
+from .tables.supports import Heat, Support
 
-__all__ = [
-    "Analysis",
-    "BodyForce",
-    "Combination",
-    "Force",
-    "Grade",
-    "Gravity",
-    "Heat",
-    "Load",
-    "Material",
-    "Mesh",
-    "Moment",
-    "Path",
-    "Pressure",
-    "Problem",
-    "Section",
-    "Spin",
-    "Support",
-    "Temperature",
-    "Traction",
-]
+# The repeated tables that have no effect on each kind of analysis.
+_IDLE_TABLES = {
+    "heat": ("supports", "loads", "combinations", "sections"),
+    "modes": ("loads", "combinations", "sections", "heat", "paths"),
+    "buckling": ("sections", "paths"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,15 +89,17 @@ class Problem(Tables):
                 supports=instances("support", self.supports, Support),
                 loads=instances("load", self.loads, Load),
                 probes=_checked_probes(self.probes, self.geometry),
-                combinations=_each("combination", self.combinations, Combination),
-                heat=_each("heat", self.heat, Heat),
-                sections=_each("section", self.sections, Section),
-                paths=_each("path", self.paths, Path),
+                combinations=numbered(
+                    "combination", self.combinations, partial(instance_of, Combination)
+                ),
+                heat=numbered("heat", self.heat, partial(instance_of, Heat)),
+                sections=numbered("section", self.sections, partial(instance_of, Section)),
+                paths=numbered("path", self.paths, partial(instance_of, Path)),
             )
             with labelled("[analysis]"):
                 analysis = {} if self.analysis is None else self.analysis
                 checks.store(self, analysis=instance_of(Analysis, analysis))
-            check_effects(self)
+            _check_effects(self)
             checks.store(self, geometry=_opened(self))
             check_cases(self)
             with labelled("[solver]"):
@@ -153,6 +124,59 @@ class Problem(Tables):
     def resolved(self) -> Model:
         """The tables in the form that the solver works with. It is not part of the interface."""
         return resolve(self)
+
+
+def _without_effect(problem: Problem, kind: str) -> list[str]:
+    """Name what a problem states, and an analysis of this kind would ignore."""
+    idle = [name for name in _IDLE_TABLES.get(kind, ()) if getattr(problem, name)]
+    ignored = [f"[[{name.removesuffix('s')}]]" for name in idle]
+    if kind in ("modes", "buckling"):
+        if problem.exact is not None:
+            ignored.append("[exact]")
+        if problem.mesh.accuracy is not None:
+            ignored.append("accuracy")
+    if kind == "modes":
+        moving = [i for i, support in enumerate(problem.supports) if support._moves]
+        ignored += [f"support {i + 1}: a value other than 0" for i in moving]
+    return ignored
+
+
+def _check_effects(problem: Problem) -> None:
+    """Refuse the tables that the problem's kind of analysis would ignore."""
+    kind = problem.analysis.kind
+    if not any(support._moves for support in problem.supports if support.case is None):
+        for number, support in enumerate(problem.supports, start=1):
+            if support.case is not None and not support._moves:
+                raise InputError(
+                    f"support {number}: case has no effect on a value of 0, since a support holds "
+                    "its place in every case; leave it out"
+                )
+    if ignored := _without_effect(problem, kind):
+        other = "leave kind out"
+        if kind in ("modes", "buckling"):
+            other += f", and ask for {kind} by --{kind}"
+        raise InputError(
+            f"{ignored[0]} has no effect with kind = {shown(kind)}; remove it, or {other}"
+        )
+    if kind == "buckling":
+        check_buckling(problem)
+
+
+def check_buckling(problem: Problem) -> None:
+    """Refuse a problem that does not have one set of loads, on a supported solid."""
+    if problem.analysis.kind in ("heat", "modes"):
+        raise InputError(
+            f"buckling needs loads on a solid, not kind = {shown(problem.analysis.kind)}"
+        )
+    if problem.analysis.free:
+        raise InputError("buckling needs supports that stop every rigid motion, not free = true")
+    if problem.exact is not None:
+        raise InputError("buckling needs loads, and [exact] derives its own; remove it")
+    if names := case_names(problem):
+        raise InputError(
+            f"buckling takes one set of loads, not the cases {listing([*map(shown, names)], 8)}; "
+            "keep the loads of one, without case"
+        )
 
 
 def mode_count(problem: Problem, count: int | None) -> int:
@@ -201,8 +225,9 @@ def notes_on(problem: Problem, kind: str) -> list[str]:
 
 
 def _aside(problem: Problem, kind: str) -> list[str]:
+    """Name what has been or would be set aside for a kind of analysis, with the loads' keys."""
     keys = listing([*dict.fromkeys(load._key for load in problem.loads)])
-    names = tables_without_effect(problem, kind)
+    names = _without_effect(problem, kind)
     return [*problem._set_aside, *(f"{n} ({keys})" if n == "[[load]]" else n for n in names)]
 
 
@@ -214,22 +239,14 @@ def refinement_factors(mesh: Mesh, patches: int) -> Array:
     return factors
 
 
-def _each(name: str, given: Any, kind: type[Any]) -> tuple[Any, ...]:
-    made = []
-    for number, entry in enumerate(entries(given), start=1):
-        with labelled(f"{name} {number}"):
-            made.append(instance_of(kind, entry))
-    return tuple(made)
-
-
 def _opened(problem: Problem) -> Geometry:
     """Return the geometry, cut so that the node sets that are used lie on its patches' faces."""
     tables: list[Any] = [*problem.materials, *problem.supports, *problem.loads, *problem.heat]
     tables += [*problem.sections, *problem.mesh.grade]
-    labels, by_node = (
-        [label for table in some for label in entries(getattr(table, "boundary", None))]
-        for some in (tables, filter(acts_on_nodes, tables))
-    )
+    labels = [label for table in tables for label in entries(getattr(table, "boundary", None))]
+    by_node = [
+        label for table in filter(acts_on_nodes, tables) for label in entries(table.boundary)
+    ]
     opened = opened_for(problem.geometry, labels, by_node)
     if opened is not problem.geometry and (
         problem.mesh.refine
@@ -259,26 +276,24 @@ def _checked_mesh(mesh: Mesh | None, geometry: Geometry) -> Mesh:
         raise InputError(f"mesh = {shown(mesh)} must be a Mesh")
     with labelled("[mesh]"):
         checks.check_length("subdivisions", mesh.subdivisions, geometry.dimension)
-        for number, entry in enumerate(mesh.refine, start=1):
-            with labelled(f"refine {number}"):
-                check_patches(entry["patches"], geometry)
+        numbered("refine", mesh.refine, lambda entry: check_patches(entry["patches"], geometry))
     return mesh
 
 
 def _checked_probes(given: Any, geometry: Geometry) -> tuple[dict[str, Any], ...]:
     """Return each probe as a dictionary. A single point may stand in place of the list."""
+
+    def checked(entry: Any) -> dict[str, Any]:
+        probe = entry if isinstance(entry, Mapping) else {"at": entry}
+        probe = checks.table(probe, ("at", "patch"), required=["at"])
+        probe["at"] = checks.vector("at", probe["at"], checks.number)
+        checks.check_length("at", probe["at"], geometry.dimension)
+        if probe.get("patch") is not None:
+            probe["patch"] = patch_number("patch", probe["patch"])
+            check_patches([probe["patch"]], geometry)
+        return probe
+
     listed = entries(given)
     if listed and all(checks.is_number(checks.plain(entry)) for entry in listed):
         listed = (listed,)
-    probes = []
-    for number, entry in enumerate(listed, start=1):
-        with labelled(f"probe {number}"):
-            probe = entry if isinstance(entry, Mapping) else {"at": entry}
-            probe = checks.table(probe, ("at", "patch"), ["at"])
-            probe["at"] = checks.vector("at", probe["at"], checks.number)
-            checks.check_length("at", probe["at"], geometry.dimension)
-            if probe.get("patch") is not None:
-                probe["patch"] = patch_number("patch", probe["patch"])
-                check_patches([probe["patch"]], geometry)
-            probes.append(probe)
-    return tuple(probes)
+    return numbered("probe", listed, checked)

@@ -2,23 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from ..base.checks import labelled
+import numpy as np
+
+from ..base.checks import labelled, shown
+from ..base.errors import InputError
 from ..physics.law import Law
-from .cases import acts_in, case_names, common_factor, has_common_part, named_cases
-from .conditions import (
-    Cut,
-    Densities,
-    Dirichlet,
-    FieldProblem,
-    Grading,
-    Line,
-    Probe,
-    Robin,
-    Roller,
-)
+from .cases import case_names, has_common_part, named_cases
+from .conditions import Cut, Densities, Dirichlet, FieldProblem, Grading, Line, Probe, Robin, Roller
 from .exact import exact_displacement, exact_temperature
-from .heat import heat_in, heat_of
+from .heat import heat_by_case, heat_of
 from .loads import all_loads_of, by_case
 from .materials import (
     check_materials,
@@ -29,9 +23,12 @@ from .materials import (
     require_mass,
     require_property,
 )
-from .requests import grades_of, paths_of, probes_of, sections_of
-from .stated import Tables, label_of
-from .supports import all_supports_of, in_case
+from .places import patches_of, place_of
+from .stated import Tables, label_of, point_of, resolve_each
+from .supports import in_case, resolve_support
+from .tables.requests import Path, Section
+
+_Request = TypeVar("_Request", Cut, Line)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +64,7 @@ def resolve(problem: Tables) -> Model:
     if problem.heat or laws is None:
         conductors = conduction_laws(problem)
         heat = heat_of(problem, conductors)
-        conductions = _conductions(problem, conductors) if laws is not None else {}
+        conductions = heat_by_case(problem, conductors) if laws is not None else {}
     _require_properties(problem)
     return Model(
         source=problem._source,
@@ -77,16 +74,19 @@ def resolve(problem: Tables) -> Model:
         case_names=case_names(problem),
         has_common_part=has_common_part(problem),
         densities=densities_of(problem),
-        probes=probes_of(problem),
-        sections=sections_of(problem),
-        paths=paths_of(problem),
-        grades=grades_of(problem),
+        probes=[
+            Probe(label_of(problem, f"probe {number}"), np.array(probe["at"]), probe.get("patch"))
+            for number, probe in enumerate(problem.probes, start=1)
+        ],
+        sections=_named_apart(resolve_each(problem, "section", problem.sections, _cut)),
+        paths=_named_apart(resolve_each(problem, "path", problem.paths, _line)),
+        grades=resolve_each(problem, "[mesh]: grade", problem.mesh.grade, _grading),
         warnings=_warnings(problem),
     )
 
 
 def _solid(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
-    supports = all_supports_of(problem)
+    supports = resolve_each(problem, "support", problem.supports, resolve_support)
     springs = [support for support in supports if isinstance(support, Robin)]
     loads = all_loads_of(problem, laws, springs)
     essential = [s for s in supports if isinstance(s, Dirichlet | Roller)]
@@ -106,17 +106,6 @@ def _solid(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
         },
         exact=solution.exact() if solution else None,
     )
-
-
-def _conductions(problem: Tables, laws: Sequence[Law]) -> dict[str | None, FieldProblem]:
-    own = named_cases(problem.heat)
-    found: dict[str | None, FieldProblem] = {name: heat_in(problem, laws, name) for name in own}
-    others: list[str | None] = [name for name in case_names(problem) if name not in own]
-    if others or not own or any(map(common_factor, problem.combinations)):
-        others.append(None)
-    if others and any(acts_in(table, None) for table in problem.heat):
-        found |= dict.fromkeys(others, heat_in(problem, laws, others[0]))
-    return found
 
 
 def _require_properties(problem: Tables) -> None:
@@ -147,3 +136,29 @@ def _warnings(problem: Tables) -> list[str]:
         if solution and solution.rough
     ]
     return [label_of(problem, warning) for warning in warnings]
+
+
+def _cut(problem: Tables, label: str, name: str, section: Section) -> Cut:
+    at, normal = point_of(problem, "at", section.at), point_of(problem, "normal", section.normal)
+    return Cut(label, name, at, normal / np.hypot.reduce(normal), patches_of(problem, section))
+
+
+def _line(problem: Tables, label: str, name: str, path: Path) -> Line:
+    start, end = point_of(problem, "from", path.from_), point_of(problem, "to", path.to)
+    return Line(label, name, start, end, path.points)
+
+
+def _grading(problem: Tables, label: str, _: str, grade: Any) -> Grading:
+    return Grading(place_of(problem, label, grade), grade.layers, grade.ratio)
+
+
+def _named_apart(requests: list[_Request]) -> list[_Request]:
+    """Return the sections or the paths, unless two have one name."""
+    taken = set()
+    for request in requests:
+        if request.name in taken:
+            raise InputError(
+                f"{request.label}: name = {shown(request.name)} is taken; choose another"
+            )
+        taken.add(request.name)
+    return requests

@@ -3,10 +3,9 @@
 from __future__ import annotations  # help() then shows the aliases by their names.
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,39 +14,19 @@ from ..base.arrays import Array
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
 from ..geometry.lattice import bounding_box
-from ..geometry.model import (
-    Geometry,
-    faceted_of,
-    facets_of,
-    leftovers_named,
-    nodes_named,
-    records_of,
-)
-from ..geometry.nodes import NodeSet
+from ..geometry.model import Geometry
 from ..physics.properties import require
 from .conditions import Place, Robin, SurfaceLoad
-from .faceted import Skin
-from .fields import Condition, Formula, Scalar, Vector, finite
-from .places import acts_on_nodes, faces_of, patches_of
-from .tables import (
-    Analysis,
-    Combination,
-    Force,
-    Heat,
-    Load,
-    Material,
-    Mesh,
-    Moment,
-    Path,
-    Section,
-    Support,
-)
-from .tables.keys import OnFaces, OnPatches, entries
+from .fields import Formula, Scalar, Vector, finite
+from .tables.keys import entries
+from .tables.loads import Combination, Load
+from .tables.material import Material
+from .tables.mesh import Mesh
+from .tables.requests import Analysis, Path, Section
+from .tables.supports import Heat, Support
 
 T = TypeVar("T")
 R = TypeVar("R")
-
-_ON_NODE = 2e4  # times the slack of a value, this covers coordinates with six digits
 
 
 # Comparisons in expressions allow for the round-off in a computed point. That is a fraction of the
@@ -118,83 +97,6 @@ def resolve_each(
         with labelled(label):
             resolved.append(resolve(problem, label, getattr(table, "name", None) or name, table))
     return resolved
-
-
-def place_of(problem: Tables, label: str, table: OnFaces) -> Place:
-    """Return the part of the surface that a table picks."""
-    if nodes := nodes_named(problem.geometry, entries(table.boundary)):
-        if table.where is not None:
-            raise InputError(
-                f"where cannot narrow the node set {shown(nodes.name)}, which covers no face; "
-                "give one of them"
-            )
-        return _on_nodes(problem, label, table, nodes, None)
-    geometry, where, condition = problem.geometry, table.where, None
-    if where is not None:
-        condition = Condition(label, where, geometry.dimension)
-        if records_of(geometry).is_mesh:
-            condition.fit(partial(_skin, geometry), faceted_of(geometry))
-    text = "" if where is None else shown(where).strip('"')
-    place = Place(label, faces_of(table, geometry), condition, text)
-    sets = leftovers_named(geometry, entries(table.boundary)) if acts_on_nodes(table) else []
-    return _with_leftovers(problem, place, table, sets) if sets else place
-
-
-_skins: WeakKeyDictionary[Geometry, Skin] = WeakKeyDictionary()
-
-
-def _skin(geometry: Geometry) -> Skin:
-    if geometry not in _skins:
-        _skins[geometry] = Skin(facets_of(geometry))
-    return _skins[geometry]
-
-
-def _on_nodes(
-    problem: Tables, label: str, table: OnFaces, nodes: NodeSet, where: Condition | None
-) -> Place:
-    """Return the edges and lone nodes of a set, or those of their points that a `where` picks."""
-    dimension, given = problem.geometry.dimension, nodes.where
-    if where is not None:
-        slack = _ON_NODE * problem._slack
-        given = lambda points: nodes.holds(points) & where(points, slack)  # noqa: E731
-    condition = Condition(label, given, dimension)
-    faces = tuple(sorted({*nodes.faces, *nodes.outer})) if _rolls(table) else nodes.faces
-    return Place(label, faces, condition, shown(nodes.name).strip('"'))
-
-
-def _rolls(table: OnFaces) -> bool:
-    return isinstance(table, Support) and table.normal is not None
-
-
-def _with_leftovers(problem: Tables, place: Place, table: OnFaces, sets: list[NodeSet]) -> Place:
-    """Add to a place the nodes that its sets have beyond their faces."""
-    label, first = place.label, sets[0]
-    if isinstance(table, Force | Moment):
-        if place.where or len(entries(table.boundary)) > 1:
-            raise InputError(
-                f"the node set {shown(first.name)} has nodes beyond its faces, which share the "
-                "load by their number; give it a load of its own, with no where"
-            )
-        nodes = _on_nodes(problem, label, table, first.as_points(), None)
-        return replace(place, leftovers=(nodes,), ratio=first.ratio)
-    leftovers = []
-    for rest in sets:
-        if rest.is_inner and _rolls(table):
-            raise InputError(
-                f"the node set {shown(rest.name)} has nodes inside the body, where a roller has no "
-                "normal; hold x, y or z"
-            )
-        if rest.whole:
-            leftovers.append(replace(place, faces=rest.whole))
-        if len(rest.curves):
-            leftovers.append(_on_nodes(problem, label, table, rest, place.where))
-    return replace(place, leftovers=tuple(leftovers))
-
-
-def volume_of(problem: Tables, table: OnPatches) -> frozenset[int] | None:
-    """Return the patches that a table picks, or None for all."""
-    patches = patches_of(table, problem.geometry)
-    return None if patches is None else frozenset(patches)
 
 
 def point_of(problem: Tables, key: str, value: Any) -> Array:

@@ -2,22 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..base.arrays import Array
 from ..base.errors import InputError
-from .cases import acts_in
+from .cases import acts_in, case_names, named_cases, no_such_case
 from .conditions import Dirichlet, EssentialCondition, Robin, Roller
 from .exact import exact_displacement
 from .expressions.parser import AXES
-from .stated import Tables, field_of, place_of, resolve_each, robin_of, vector_field_of
-from .tables import Support
+from .places import place_of
+from .stated import Tables, field_of, instances, resolve_each, robin_of, vector_field_of
+from .tables.supports import Support
 
 
-def all_supports_of(problem: Tables) -> list[EssentialCondition | Robin]:
-    """Resolve each of the problem's supports, springs too, in their order."""
-    return resolve_each(problem, "support", problem.supports, resolve_support)
+def given_supports(
+    problem: Tables, supports: Sequence[Support], case: str | None
+) -> Sequence[EssentialCondition]:
+    """Resolve a caller's supports but their springs, with the values that they have in a case."""
+    tables = instances("support", supports, Support)
+    if [s for s in tables if s._springy] != [s for s in problem.supports if s._springy]:
+        raise InputError(
+            "the supports must keep the problem's springs, which are part of the stiffness; "
+            "other springs need a new Solver"
+        )
+    known = case_names(problem) or [case or ""]
+    for other in named_cases(tables):
+        if other != case and other not in known:
+            raise InputError(f"supports: {no_such_case(other, known)}")
+    resolved = resolve_each(problem, "support", tables, resolve_support, own=False)
+    return in_case(tables, [each for each in resolved if not isinstance(each, Robin)], case)
 
 
 def in_case(
@@ -36,6 +51,7 @@ def in_case(
 
 
 def _idle(support: EssentialCondition, active: Sequence[EssentialCondition]) -> EssentialCondition:
+    """Return a support of another case, with the values that the `active` ones give its place."""
     alike = [s for s in active if type(s) is type(support) and s.place.key == support.place.key]
 
     def value(points: Array) -> Array:
@@ -61,11 +77,12 @@ def resolve_support(
     if support.normal_spring is not None:
         stiffness = field_of(problem, label, [("normal_spring", support.normal_spring)])
         return robin_of(place, name, "normal_spring", stiffness, d, normal=True)
-    if isinstance(support.spring, float | str) or callable(support.spring):
-        stiffness = field_of(problem, label, [("spring", support.spring)])
-        return robin_of(place, name, "spring", stiffness, d)
-    if isinstance(support.spring, tuple):
-        stiffness = vector_field_of(problem, label, "spring", support.spring)
+    if support.spring is not None:
+        spring: Any = support.spring
+        if isinstance(spring, tuple):
+            stiffness = vector_field_of(problem, label, "spring", spring)
+        else:
+            stiffness = field_of(problem, label, [("spring", spring)])
         return robin_of(place, name, "spring", stiffness, d)
     if support.normal is not None:
         return Roller(place, name, field_of(problem, label, [("normal", support.normal)]))

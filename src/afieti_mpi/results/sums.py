@@ -11,7 +11,7 @@ from ..base.errors import InputError
 from ..problem.calls import CallRecord
 from ..problem.cases import common_factor
 from ..problem.fields import Field
-from ..problem.tables import Combination
+from ..problem.tables.loads import Combination
 from .entries import Acceleration, Convergence, Flow, HeatBalance, Reaction, Run
 from .frame import Blend, Frame, Origin
 

@@ -10,7 +10,8 @@ from ...base.errors import InputError
 from ...base.limits import MAX_FUNCTIONS
 from ...geometry.topology import Blocks, Topology
 from ...geometry.wording import patch_list
-from ...problem.problem import Mesh, refinement_factors
+from ...problem.problem import refinement_factors
+from ...problem.tables.mesh import Mesh
 from ...splines.basis import Basis
 from ..chains import Bases, KnotChain, shapes_of
 from ..forecast import pieces as estimates

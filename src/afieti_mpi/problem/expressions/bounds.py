@@ -108,7 +108,7 @@ class Bounder:
     @cached_property
     def tame(self) -> bool:
         """Whether the terms are polynomials of a low degree, which leave no doubt in any cell."""
-        jumps = any(self.graph.nodes[term][0] == "rint" for term in self.steps)
+        jumps = any(self.graph.nodes[term].name == "rint" for term in self.steps)
         degree = max(self.degrees[term].max() for term in self.terms)
         return not (self.gaps or jumps or degree > _HIGHEST_TAME_DEGREE)
 
@@ -146,11 +146,13 @@ class Bounder:
         return operands[:1] if operation == "side" else operands
 
     def _classify(self, term: Term) -> None:
-        operation, operands = self.graph.nodes[term][0], self._operands(term)
+        """Record a term's degrees, from those of its operands, and its gap if it is a switch."""
+        operation, operands = self.graph.nodes[term].name, self._operands(term)
         given = [self.degrees[operand] for operand in operands]
-        highest = reduce(np.maximum, given, 1.0 * (np.array(COORDINATES) == term))
+        own = np.where(np.array(COORDINATES) == term, 1.0, 0.0)  # a coordinate has degree 1
+        highest = reduce(np.maximum, given, own)
         if operation == "side" or (operation in _KINKS and highest.any()):
-            gap = self.graph.apply("subtract", *operands) if operands[1:] else operands[0]
+            gap = self.graph.apply("subtract", *operands) if len(operands) > 1 else operands[0]
             self.gaps[term] = gap
         if operation in ("side", "rint"):
             highest = np.zeros_like(highest)
@@ -161,6 +163,13 @@ class Bounder:
         self.degrees[term] = highest
 
 
+class _Doubt(NamedTuple):
+    """The `doubt` and the `switches` of some `Bounds`."""
+
+    size: Array
+    switches: Indices
+
+
 class _Evaluation:
     """One pass of a `Bounder` over some cells."""
 
@@ -169,17 +178,17 @@ class _Evaluation:
         self._slack, self._closed = slack, closed
         self._shape = cells.tangents.low.shape[1:]
         self._ranges = {axis: Interval(*(end[axis] for end in cells.box)) for axis in bounder.axes}
-        self._doubts: dict[Term, tuple[Array, Indices]] = {}  # only of the terms that have any
-        self._none = np.zeros(self._shape[1]), np.full(self._shape, SMOOTH)
+        self._doubts: dict[Term, _Doubt] = {}  # only of the terms that have any
+        self._none = _Doubt(np.zeros(self._shape[1]), np.full(self._shape, SMOOTH))
         for term in bounder.steps:
             if term > SLACK and term not in self._graph.numbers:
                 found = self._step(term)
                 self._ranges[term] = found.range
-                if found.doubt is not self._none[0] and found.doubt.any():
-                    self._doubts[term] = found.doubt, found.switches
+                if found.doubt is not self._none.size and found.doubt.any():
+                    self._doubts[term] = _Doubt(found.doubt, found.switches)
 
     def bounds(self, term: Term) -> Bounds:
-        values = Interval(*(end + self._none[0] for end in self._range(term)))
+        values = Interval(*(end + self._none.size for end in self._range(term)))
         return Bounds(values, *self._doubts.get(term, self._none))
 
     def _range(self, term: Term) -> Interval:
@@ -222,7 +231,7 @@ class _Evaluation:
             return values.width > 0, operands[0]
         if operation == "multiply" and _HIGHEST_TAME_DEGREE < degrees[term].max() < np.inf:
             return values.largest > np.exp(_ENTIRE) * values.smallest, term
-        which = -1 if operation == "divide" else 0
+        which = 1 if operation == "divide" else 0  # a quotient peaks by its denominator
         argument, span = operands[which], given[which]
         if operation in _ARITHMETIC or not degrees[term].any():
             return np.zeros(1, bool), None
@@ -248,7 +257,7 @@ class _Evaluation:
 
     def _comparison(self, term: Term) -> Bounds:
         """Bound the sign of a gap, which is 0 in a band around the switch."""
-        gap, noise, slope = self._graph.nodes[term][1][:3]
+        gap, noise, slope = self._graph.nodes[term].operands[:3]
         slopes, noises = self._range(slope), self._range(noise)
         # A slope without a bound, as at the tip of a cone, does not widen the band.
         steepest = np.where(np.isfinite(slopes.high), slopes.high, slopes.low)
@@ -256,10 +265,10 @@ class _Evaluation:
         outer = self._slack * steepest + np.where(np.isfinite(noises.high), noises.high, 0.0)
         inner = inner + np.where(np.isfinite(noises.low), noises.low, 0.0)
         (low, high), switches = self._switch(gap, [gap], inner, outer)
-        least = np.where(low < -inner, -1.0, 1.0 * (low > outer))
-        most = np.where(high > inner, 1.0, -1.0 * (high < -outer))
+        least = np.where(low < -inner, -1.0, np.where(low > outer, 1.0, 0.0))
+        most = np.where(high > inner, 1.0, np.where(high < -outer, -1.0, 0.0))
         if not (self._closed or term in self._bounder.nested):
-            smooth = self._doubts.get(gap, self._none)[0] == 0
+            smooth = self._doubts.get(gap, self._none).size == 0
             wide = smooth & (high - low > _WIDE * outer)
             least[wide & (least == 0)], most[wide & (most == 0)] = 1, -1
         signs, doubt = Interval(least, most), most - least
@@ -296,10 +305,10 @@ class _Evaluation:
 
         The band around zero that counts as zero has a half-width between `inner` and `outer`.
         """
-        low, high = (end + self._none[0] for end in self._range(gap))
+        low, high = (end + self._none.size for end in self._range(gap))
         undecided = (low <= outer) & (high >= -outer) & ((low < -inner) | (high > inner))
         if not undecided.any():
-            return Interval(low, high), self._none[1]
+            return Interval(low, high), self._none.switches
         doubts = [self._doubts.get(part, self._none) for part in parts]
         smooth = reduce(np.add, [doubt for doubt, _ in doubts]) == 0
         changes = self._changes(gap)

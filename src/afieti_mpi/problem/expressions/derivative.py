@@ -13,7 +13,7 @@ _FLAT = frozenset(("leaf", "number", "sign", "rint", "both", "side"))
 
 def is_rough(graph: Graph, terms: Sequence[Term]) -> bool:
     """Return whether the terms may have kinks or jumps."""
-    return any(graph.nodes[term][0] in _ROUGH for term in graph.needed(terms))
+    return any(graph.nodes[term].name in _ROUGH for term in graph.needed(terms))
 
 
 def derivative(graph: Graph, term: Term, axis: int) -> Term:

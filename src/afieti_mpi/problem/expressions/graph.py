@@ -4,7 +4,7 @@ A truth value is a number: 1, 0, or NaN where what it compares is undefined.
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,11 +31,18 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 _LONGEST_PRODUCT = 64  # higher whole powers are left to `pow`
 
 
+class Operation(NamedTuple):
+    """How a term is made: the name of an operation, or "leaf" or "number", and its operands."""
+
+    name: str
+    operands: tuple[Term, ...] = ()
+
+
 class Graph:
     """A growing list of terms, which folds constants, zeros and ones as they are added."""
 
     def __init__(self) -> None:
-        self.nodes: list[tuple[str, tuple[Term, ...]]] = [("leaf", ())] * (SLACK + 1)
+        self.nodes: list[Operation] = [Operation("leaf")] * (SLACK + 1)
         self.numbers: dict[Term, float] = {}
         self.derivatives: dict[tuple[Term, int], Term] = {}
         self.corrections: dict[Term, Any] = {}  # of comparisons on a mesh: `faceted.Signs`
@@ -87,13 +94,13 @@ class Graph:
             term = waiting.pop()
             if term not in found and not known(term):
                 found.add(term)
-                waiting.extend(operands(term) if operands else self.nodes[term][1])
+                waiting.extend(operands(term) if operands else self.nodes[term].operands)
         return sorted(found)
 
     def _store(self, key: object, operation: str, operands: tuple[Term, ...]) -> Term:
         term = self._known.setdefault(key, len(self.nodes))
         if term == len(self.nodes):
-            self.nodes.append((operation, operands))
+            self.nodes.append(Operation(operation, operands))
         return term
 
     def _simplified(self, operation: str, operands: tuple[Term, ...]) -> Term | None:
@@ -109,8 +116,8 @@ class Graph:
                 return a if b == self.one else b
             case "divide" if b == self.one or a == self.zero:
                 return a
-            case "negative" if self.nodes[a][0] == "negative":
-                return self.nodes[a][1][0]
+            case "negative" if self.nodes[a].name == "negative":
+                return self.nodes[a].operands[0]
             case "choose" if operands[1] == b == self.zero:
                 return b
             case "power" if b in self.numbers:

@@ -18,11 +18,12 @@ class Program:
     def __init__(self, graph: Graph, terms: Sequence[Term]) -> None:
         parts = [term for term in graph.needed(terms) if term > SLACK]
         slot = {term: i for i, term in enumerate([*range(SLACK + 1), *parts])}
-        last_use = {operand: term for term in parts for operand in graph.nodes[term][1]}
+        last_use = {operand: term for term in parts for operand in graph.nodes[term].operands}
         kept = {*range(SLACK + 1), *terms}
-        self.compares = any(graph.nodes[term][0] == "side" for term in parts)
+        self.compares = any(graph.nodes[term].name == "side" for term in parts)
         self._start: list[Any] = [graph.numbers.get(term) for term in slot]
         self._outputs = [slot[term] for term in terms]
+        # Each step has a function, and the slots of its operands, its result and what it frees.
         self._steps: list[tuple[Callable[..., Any], list[int], int, list[int]]] = []
         for term in parts:
             operation, operands = graph.nodes[term]
@@ -62,9 +63,9 @@ class _Side:
     """A comparison gives the sign of its gap a − b, and 0 within the slack of the gap's zeros."""
 
     def __init__(self, graph: Graph, term: Term) -> None:
-        operands = graph.nodes[term][1]
-        self._graph, self._term, self._gap = graph, term, operands[0]
-        self._linear = operands[2] in graph.numbers
+        gap, _, slope, *_ = graph.nodes[term].operands
+        self._graph, self._term, self._gap = graph, term, gap
+        self._linear = slope in graph.numbers
 
     def __call__(self, gap: Array, noise: Array, slope: Array, slack: float, *axes: Array) -> Array:
         gap = np.broadcast_to(gap, axes[0].shape)

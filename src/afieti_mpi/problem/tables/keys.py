@@ -11,7 +11,7 @@ from unicodedata import category
 
 from ...base import checks
 from ...base.arrays import Array
-from ...base.checks import shown
+from ...base.checks import labelled, shown
 from ...base.errors import InputError
 from .. import fields
 from ..expressions.graph import Graph
@@ -71,6 +71,15 @@ def entries(value: Any) -> tuple[Any, ...]:
     return tuple(value) if checks.is_list(value) or hasattr(value, "__next__") else (value,)
 
 
+def numbered(name: str, given: Any, make: Callable[[Any], T]) -> tuple[T, ...]:
+    """Convert each of the `entries`, and start an error with its name and number, as "load 2"."""
+    made = []
+    for number, entry in enumerate(entries(given), start=1):
+        with labelled(f"{name} {number}"):
+            made.append(make(entry))
+    return tuple(made)
+
+
 def folded(key: str, value: Any) -> Scalar:
     """Check a number, an expression or a function. A constant expression gives its number."""
     checked = fields.scalar(key, value)
@@ -106,21 +115,6 @@ def instance_of(kind: type[T], given: Any) -> T:
     return kind(**{keywords[key].name: value for key, value in table.items()})
 
 
-def check_volume(table: Any) -> None:
-    """Check the keys that pick patches."""
-    checks.at_most_one(patches=table.patches, subdomain=table.subdomain)
-    check_keys(table, patches=patch_numbers, subdomain=_labels)
-
-
-def check_place(table: Any) -> None:
-    """Check the keys that pick a part of the surface."""
-    checks.at_most_one(boundary=table.boundary, faces=table.faces)
-    if table.boundary is None and table.faces is None and table.where is None:
-        raise InputError('no place is given; add boundary, faces or where, or boundary = "all"')
-    faces = partial(checks.several, check=_face)
-    check_keys(table, boundary=_labels, faces=faces, where=fields.condition)
-
-
 @dataclass(frozen=True, kw_only=True)
 class OnPatches:
     """A table is placed in the volume by these keywords."""
@@ -129,7 +123,8 @@ class OnPatches:
     subdomain: Labels | None = None
 
     def __post_init__(self) -> None:
-        check_volume(self)
+        checks.at_most_one(patches=self.patches, subdomain=self.subdomain)
+        check_keys(self, patches=patch_numbers, subdomain=_labels)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -141,4 +136,8 @@ class OnFaces:
     where: str | Function | None = None
 
     def __post_init__(self) -> None:
-        check_place(self)
+        checks.at_most_one(boundary=self.boundary, faces=self.faces)
+        if self.boundary is None and self.faces is None and self.where is None:
+            raise InputError('no place is given; add boundary, faces or where, or boundary = "all"')
+        faces = partial(checks.several, check=_face)
+        check_keys(self, boundary=_labels, faces=faces, where=fields.condition)

@@ -11,16 +11,7 @@ from ...base.checks import labelled, shown
 from ...base.errors import InputError
 from .. import fields
 from ..fields import Scalar, Vector
-from .keys import (
-    OnFaces,
-    OnPatches,
-    Point,
-    check_keys,
-    constant,
-    folded,
-    one_line,
-    point,
-)
+from .keys import OnFaces, OnPatches, Point, check_keys, constant, folded, one_line, point
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,11 +64,7 @@ class Traction(_OnSurface):
         value: The force per unit area, as a list of d components, each a number,
             an expression in x, y and z, or a function of the points. One function from points of
             shape (n, d) to values of shape (n, d) may replace the list.
-        boundary: Ids or names of the geometry's boundaries, or "all" for the whole outer boundary.
-        faces: Faces written as "patch:side", such as "0:u1", in place of `boundary`.
-        where: A condition on the point, such as "x == 0 and z > 1", or a function from points of
-            shape (n, d) to n booleans. It selects within `boundary` or `faces` if one is given,
-            and else within the outer boundary.
+        boundary, faces, where: Its place on the surface, as for a `Support`.
         case: The name of the load case that it belongs to. By default it belongs to every case.
 
     Raises:
@@ -99,11 +86,7 @@ class Pressure(_OnSurface):
     Args:
         value: The force per unit area, positive where it pushes into the body. It is a number,
             an expression in x, y and z, or a function from points of shape (n, d) to n values.
-        boundary: Ids or names of the geometry's boundaries, or "all" for the whole outer boundary.
-        faces: Faces written as "patch:side", such as "0:u1", in place of `boundary`.
-        where: A condition on the point, such as "x == 0 and z > 1", or a function from points of
-            shape (n, d) to n booleans. It selects within `boundary` or `faces` if one is given,
-            and else within the outer boundary.
+        boundary, faces, where: Its place on the surface, as for a `Support`.
         case: The name of the load case that it belongs to. By default it belongs to every case.
 
     Raises:
@@ -126,11 +109,7 @@ class Force(_OnSurface):
         value: The d components of the total force, as numbers or constant expressions.
         about: The point at which it acts. Its moment is then spread as that of a `Moment`. By
             default the force is spread evenly.
-        boundary: Ids or names of the geometry's boundaries, or "all" for the whole outer boundary.
-        faces: Faces written as "patch:side", such as "0:u1", in place of `boundary`.
-        where: A condition on the point, such as "x == 0 and z > 1", or a function from points of
-            shape (n, d) to n booleans. It selects within `boundary` or `faces` if one is given,
-            and else within the outer boundary.
+        boundary, faces, where: Its place on the surface, as for a `Support`.
         case: The name of the load case that it belongs to. By default it belongs to every case.
 
     Raises:
@@ -160,11 +139,7 @@ class Moment(_OnSurface):
     Args:
         value: Its three components, as numbers or constant expressions. In 2D it is one number,
             which turns x towards y.
-        boundary: Ids or names of the geometry's boundaries, or "all" for the whole outer boundary.
-        faces: Faces written as "patch:side", such as "0:u1", in place of `boundary`.
-        where: A condition on the point, such as "x == 0 and z > 1", or a function from points of
-            shape (n, d) to n booleans. It selects within `boundary` or `faces` if one is given,
-            and else within the outer boundary.
+        boundary, faces, where: Its place on the surface, as for a `Support`.
         case: The name of the load case that it belongs to. By default it belongs to every case.
 
     Raises:

@@ -16,12 +16,7 @@ from ...physics.axes import Axes
 from ...physics.properties import Property
 from ...physics.solid import SOLID_LAWS
 from ..fields import Function, Scalar, Vector
-from .keys import (
-    OnPatches,
-    check_keys,
-    folded,
-    positive,
-)
+from .keys import OnPatches, check_keys, folded, positive
 
 Scalars: TypeAlias = Scalar | Sequence[Scalar] | Array
 Rows: TypeAlias = Sequence[Vector] | Array | Function
@@ -170,8 +165,9 @@ class Material(OnPatches):
             )
 
     def _check_anisotropic(self) -> None:
-        for key in ("young", "poisson", "shear") if self.stiffness is None else ():
-            if not isinstance(value := getattr(self, key), tuple):
+        for key in ("young", "poisson", "shear"):
+            value = getattr(self, key)
+            if self.stiffness is None and not isinstance(value, tuple):
                 fault = "is missing" if value is None else f"= {shown(value)} is one value"
                 raise InputError(f"{key} {fault}; {_ORTHOTROPIC}, and an isotropic one no shear")
         if self._numbers is not None:
@@ -222,9 +218,14 @@ def _direction(key: str, value: Any) -> Any:
     return folded(key, value) if callable(value) else checks.vector(key, value, folded)
 
 
+def flattened(key: str, value: Any) -> list[tuple[str, Any]]:
+    """Return the entries of nested tuples in one row, each with its own key, as "axes[0][2]"."""
+    if not isinstance(value, tuple):
+        return [(key, value)]
+    return [entry for i, part in enumerate(value) for entry in flattened(f"{key}[{i}]", part)]
+
+
 def _numbers(value: Any) -> tuple[float, ...] | None:
     """Return the entries of nested tuples in one row, if they are all numbers."""
-    if not isinstance(value, tuple):
-        return (value,) if isinstance(value, float) else None
-    parts = [_numbers(part) for part in value]
-    return None if None in parts else tuple(number for part in parts for number in part or ())
+    row = tuple(entry for _, entry in flattened("", value))
+    return row if all(isinstance(entry, float) for entry in row) else None

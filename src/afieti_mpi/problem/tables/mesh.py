@@ -8,17 +8,9 @@ from functools import partial
 from typing import Any
 
 from ...base import checks
-from ...base.checks import labelled
 from ...base.errors import InputError
 from ...base.limits import MAX_DEGREE, MAX_FUNCTIONS
-from .keys import (
-    OnFaces,
-    check_keys,
-    entries,
-    instance_of,
-    patch_numbers,
-    positive,
-)
+from .keys import OnFaces, check_keys, instance_of, numbered, patch_numbers, positive
 
 _count = partial(checks.whole, low=1, high=MAX_FUNCTIONS)
 # Knots that are closer than this share of an element are hard to tell from one repeated knot.
@@ -33,11 +25,7 @@ class Grade(OnFaces):
     Args:
         layers: The number of knots that are inserted into the element next to the place.
         ratio: The share of that element's thickness that each of them leaves, between 0 and 1.
-        boundary: Ids or names of the geometry's boundaries, or "all" for the whole outer boundary.
-        faces: Faces written as "patch:side", such as "0:u1", in place of `boundary`.
-        where: A condition on the point, such as "x == 0 and z > 1", or a function from points of
-            shape (n, d) to n booleans. It selects within `boundary` or `faces` if one is given,
-            and else within the outer boundary.
+        boundary, faces, where: Its place on the surface, as for a `Support`.
 
     Raises:
         InputError: No place is given, a value is out of range, or the last layer is too thin.
@@ -104,17 +92,17 @@ class Mesh:
         check_keys(self, subdivisions=partial(checks.vector, check=_count) if each else _count)
         if not (isinstance(self.split, str) and self.split == "auto"):
             checks.store(self, split=_count("split", self.split, otherwise=', or "auto"'))
-        refine = []
-        for number, entry in enumerate(entries(self.refine), start=1):
-            with labelled(f"refine {number}"):
-                given = checks.table(entry, ("patches", "factor"), ("patches", "factor"))
-                patches = patch_numbers("patches", given["patches"])
-                refine.append({"patches": patches, "factor": _count("factor", given["factor"])})
-        grade = []
-        for number, entry in enumerate(entries(self.grade), start=1):
-            with labelled(f"grade {number}"):
-                grade.append(instance_of(Grade, entry))
-        checks.store(self, refine=tuple(refine), grade=tuple(grade))
+        checks.store(
+            self,
+            refine=numbered("refine", self.refine, _refinement),
+            grade=numbered("grade", self.grade, partial(instance_of, Grade)),
+        )
         check_keys(self, accuracy=positive)
         if self.accuracy is not None and self.accuracy >= 1:
             raise InputError(f"accuracy = {self.accuracy:g} must be below 1; for 1%, write 0.01")
+
+
+def _refinement(entry: Any) -> dict[str, Any]:
+    given = checks.table(entry, ("patches", "factor"), required=("patches", "factor"))
+    patches = patch_numbers("patches", given["patches"])
+    return {"patches": patches, "factor": _count("factor", given["factor"])}

@@ -13,16 +13,7 @@ from ...base.checks import shown
 from ...base.errors import InputError
 from .. import fields
 from ..fields import Scalar, Vector
-from .keys import (
-    OnFaces,
-    OnPatches,
-    check_keys,
-    check_place,
-    check_volume,
-    entries,
-    folded,
-    one_line,
-)
+from .keys import OnFaces, OnPatches, check_keys, entries, folded, one_line
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,11 +95,7 @@ class Heat(OnPatches, OnFaces):
     shape (n, d) to n values.
 
     Args:
-        boundary: Ids or names of the geometry's boundaries, or "all" for the whole outer boundary.
-        faces: Faces written as "patch:side", such as "0:u1", in place of `boundary`.
-        where: A condition on the point, such as "x == 0 and z > 1", or a function from points of
-            shape (n, d) to n booleans. It selects within `boundary` or `faces` if one is given,
-            and else within the outer boundary.
+        boundary, faces, where: Its place on the surface, as for a `Support`.
         temperature: The temperature of the place.
         flux: The power per area that flows into the body.
         convection: The coefficient h of the flux h·(`ambient` − T) into the body.
@@ -147,7 +134,10 @@ class Heat(OnPatches, OnFaces):
                     if in_volume
                     else f"{key} goes only with source; this needs boundary, faces or where"
                 )
-        (check_volume if in_volume else check_place)(self)
+        if in_volume:
+            OnPatches.__post_init__(self)
+        else:
+            OnFaces.__post_init__(self)
         scalars = dict.fromkeys(("temperature", "flux", "ambient", "source"), fields.scalar)
         check_keys(self, convection=_transfer, name=checks.text, case=one_line, **scalars)
 
