@@ -41,6 +41,13 @@ def test_the_commands_of_a_page(page, tmp_path):
 
 
 @pytest.mark.mpi_skip
+def test_the_column(tmp_path):
+    follow("buckling.md", tmp_path, "column.toml")
+    first = json.loads((tmp_path / "column.json").read_text())["buckling"][0]
+    assert first["factor"] == pytest.approx(13.9, abs=0.06)
+
+
+@pytest.mark.mpi_skip
 def test_the_bracket(tmp_path):
     for name in ("bracket.geo", "bracket.msh"):  # gmsh is run only if it is installed
         shutil.copy(ROOT / "examples" / name, tmp_path)

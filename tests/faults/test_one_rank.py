@@ -36,13 +36,13 @@ def bar(kind, key, value):
     used = set()
     if kind != "heat":
         used |= {"young", "density"}
-    if kind in ("static", "thermal", "modes"):
+    if kind in ("static", "thermal", "modes", "buckling"):
         used |= {"spring"}
         tables["supports"] = [
             af.Support(boundary="x0", displacement=[0, 0]),
             af.Support(boundary="y0", spring=given("spring", 1.0)),
         ]
-    if kind in ("static", "thermal", "free"):
+    if kind in ("static", "thermal", "free", "buckling"):
         used |= {"pressure"}
         tables["loads"] = [af.Pressure(given("pressure", 1.0), boundary="y1"), af.Gravity([0, -1])]
     if kind in ("heat", "thermal"):
@@ -70,9 +70,9 @@ def assert_all_raise(kind, work, *arguments, **options):
 
 
 @pytest.mark.parametrize("method", ALL_METHODS)
-@pytest.mark.parametrize("kind", ["static", "free", "heat", "thermal", "modes"])
+@pytest.mark.parametrize("kind", ["static", "free", "heat", "thermal", "modes", "buckling"])
 def test_a_law_or_a_load_that_fails_on_one_rank_fails_on_all(kind, method):
-    analyse = af.modes if kind == "modes" else af.solve
+    analyse = {"modes": af.modes, "buckling": af.buckling}.get(kind, af.solve)
     for key, text in SPOILED:
         for value, error in (text, af.InputError), (raising, (af.InputError, ZeroDivisionError)):
             if problem := bar(kind, key, value):
@@ -81,8 +81,10 @@ def test_a_law_or_a_load_that_fails_on_one_rank_fails_on_all(kind, method):
 
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_a_hosts_mass_fails_on_all_ranks_and_leaves_the_solver_usable(method):
-    problem = bar("modes", "density", NEGATIVE)
+    end = 4.0
+    problem = bar("modes", "density", lambda x: end - x[:, 0])
     with af.Solver(problem, method=method) as solver:
+        end = 2.9
         assert_all_raise(af.InputError, lambda: solver.mass)
         assert_all_raise(af.InputError, solver.shifted, 1.0)
         assert_all_raise(af.InputError, solver.modes)

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ..base.arrays import Array
 from ..base.errors import InputError
 from ..discrete.part import Part, new_frame
+from ..discrete.system import System
 from ..operators.algebra import Operator
 from ..operators.geometric import GeometricTerm
 from ..parallel.clock import Clock
@@ -41,10 +42,17 @@ def buckling_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
         _refuse_turning_pressures(part)
         loaded = solve_case(part)
         _refuse_no_stress(part, loaded)
-        with together(part.comm):
-            term = GeometricTerm(part.system.mesh, lambda basis: Sample(loaded, basis)["stress"])
-    spectrum = lowest_eigenpairs(part, "buckling", -1 * Operator.of(term), count, watch, clock)
-    return _frames(part, spectrum, loaded)
+        weight = softening(part.system, loaded)
+    return _frames(part, lowest_eigenpairs(part, "buckling", weight, count, watch, clock), loaded)
+
+
+def softening(system: System, loaded: Frame) -> Operator:
+    """Return −K_g for the stress of a frame, whose pieces may have coarser bases. Collective."""
+    with together(loaded.comm):
+        term = GeometricTerm(
+            system.mesh, loaded.pieces, lambda basis: Sample(loaded, basis)["stress"]
+        )
+    return -1 * Operator.of(term)
 
 
 def _frames(part: Part, spectrum: Spectrum, loaded: Frame) -> list[Frame]:
@@ -52,7 +60,7 @@ def _frames(part: Part, spectrum: Spectrum, loaded: Frame) -> list[Frame]:
     spectrum.require_convergence(part.comm, modes)
     run = spectrum.run.warned(*loaded.run.warnings)
     return [
-        replace(new_frame(part, _of_size_one(part, shape), run), mode=mode)
+        replace(new_frame(part, _of_size_one(part, shape), run), mode=mode, prestress=loaded)
         for shape, mode in zip(spectrum.shapes, modes, strict=True)
     ]
 

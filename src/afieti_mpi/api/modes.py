@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from time import perf_counter
 from typing import Any, overload
 
 import numpy as np
@@ -52,8 +53,14 @@ class Shapes(ABC):
             A fresh dictionary of JSON's own types, which is equal on all ranks. Each entry of its
             `modes` or `buckling` also has that shape's values at the problem's probes.
         """
+        from ..analysis.accuracy.eigenvalues import estimated_modes
+
         if self._report is None:
-            self._report = report_of_shapes([*self._named.values()], self._sites)
+            start, shapes = perf_counter(), [*self._named.values()]
+            refuse_changed(shapes)
+            with one_thread():
+                shapes = estimated_modes(shapes)
+            self._report = report_of_shapes(shapes, self._sites, perf_counter() - start)
         copy: Report = plain(self._report)
         return copy
 

@@ -138,6 +138,7 @@ def new_frame(part: Part, field: Array, run: Run) -> Frame:
         dofs=space.by_piece(field),
         glued=field[space.dofs[part.system.constraints.copies.masters]],
         patches=gather_patches(space, field),
+        equations=part.equations,
         records=tuple(r for r in records if shapes_results(part.problem, r.function)),
     )
 

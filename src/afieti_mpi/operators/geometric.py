@@ -16,6 +16,7 @@ from ..kernels.arguments import Rules, Tangents
 from ..kernels.dispatch import Map, in_turn
 from ..kernels.stiffness import curved_stiffness
 from ..mesh.local import LocalMesh
+from ..mesh.piece import Piece
 from ..physics.tensors import POSITIONS
 from .algebra import Term
 from .curved import curved_pieces
@@ -23,16 +24,18 @@ from .rules import choose_rules
 
 
 class GeometricTerm(Term):
-    """K_g. `stress` gives the six components, (6, m, q), at the points of a basis on the mesh."""
+    """K_g. `stress` gives the six components, (6, m, q), at the points of a basis on `pieces`."""
 
     name, definite, floating = "geometric", False, False
 
-    def __init__(self, mesh: LocalMesh, stress: Callable[[CellBasis], Array]) -> None:
+    def __init__(
+        self, mesh: LocalMesh, pieces: Sequence[Piece], stress: Callable[[CellBasis], Array]
+    ) -> None:
         self.mesh, d = mesh, mesh.dimension
 
         def tangents(batch: PieceBatch, rules: Sequence[Rules]) -> Iterator[Array]:
             for slab in slabs(batch, rules):
-                own = slab.of(PieceBatch.of(mesh.pieces, slab.batch.indices.tolist()))
+                own = slab.of(PieceBatch.of(pieces, slab.batch.indices.tolist()))
                 sigma = stress(own).reshape(6, -1)[POSITIONS[:d, :d]] / mesh.summary.stiffness
                 yield np.einsum("ik,jln->nijkl", np.eye(d), sigma, order="C")
 

@@ -3,6 +3,7 @@
 None stands for a key that does not apply.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -127,6 +128,11 @@ class Vibration:
     frequency: float
     effective_mass: Array  # along each axis
     residual: float
+    estimated_error: float | None = None  # of the frequency, relative
+
+    @property
+    def eigenvalue(self) -> float:
+        return (math.tau * self.frequency) ** 2
 
 
 @dataclass(frozen=True)
@@ -135,3 +141,8 @@ class BucklingMode:
 
     factor: float
     residual: float
+    estimated_error: float | None = None  # of the factor, relative
+
+    @property
+    def eigenvalue(self) -> float:
+        return self.factor

@@ -45,7 +45,7 @@ class Blend(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """The left side of a static problem, which the estimate sets up again in a richer space."""
+    """The left side of a problem, which the estimate sets up again in a richer space."""
 
     mesh: LocalMesh
     choice: Choice
@@ -101,6 +101,7 @@ class Frame:
 
     # Results that do not add up.
     mode: Vibration | BucklingMode | None = None
+    prestress: "Frame | None" = None  # the static answer under which a mode buckles
     exact: Exact | None = None
     strain_energy: float | None = None  # if it is known without integrating
     work: float | None = None  # likewise ∫ ∇u : C : ∇u dx, which counts the thermal strain too

@@ -53,21 +53,19 @@ def report_of(
     if not all(map(math.isfinite, errors)) and math.isfinite(found["l2_norm"]):
         run = run.warned("[exact] is not finite everywhere in the part, so errors are left out")
     if frame.estimated_error is not None:
-        slowest = max(frame.comm.allgather(estimating))
-        run = replace(run, seconds={**run.seconds, "estimate": slowest})
+        run = _with_estimate(frame, run, estimating)
     return _with_costs(frame, sites, run, found, start)
 
 
-def report_of_shapes(shapes: Sequence[Frame], sites: Sites) -> Report:
+def report_of_shapes(shapes: Sequence[Frame], sites: Sites, estimating: float) -> Report:
     """Return the report of some modes, listed with their probes under their analysis's name."""
-    start, first = perf_counter(), shapes[0]
-    refuse_changed([first])
+    start, first = perf_counter() - estimating, shapes[0]
     with one_thread():
         entries = [
             vars(shape.mode) | {"probes": sites.at_probes(shape) or None} for shape in shapes
         ]
         found = {"volume": norms(first)["volume"], first.run.analysis: entries}
-    return _with_costs(first, sites, first.run, found, start)
+    return _with_costs(first, sites, _with_estimate(first, first.run, estimating), found, start)
 
 
 def entries_of(run: Run) -> Report:
@@ -95,6 +93,10 @@ def _case_entries(frame: Frame, sites: Sites) -> dict[str, Any]:
         **sites.report(frame),
         "maximum": peaks or None,
     }
+
+
+def _with_estimate(frame: Frame, run: Run, seconds: float) -> Run:
+    return replace(run, seconds={**run.seconds, "estimate": max(frame.comm.allgather(seconds))})
 
 
 def _with_costs(

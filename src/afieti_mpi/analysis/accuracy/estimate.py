@@ -5,8 +5,9 @@ the solution. Where it has too few, the degree is raised, and a few steps of CG 
 residual in that space give the error. This sees the jumps of traction between elements and patches.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from mpi4py import MPI
@@ -32,7 +33,7 @@ from ...solvers.balancing.preconditioner import LocalCorrection
 from ...solvers.balancing.transfer import Transfer
 from ...solvers.checks import piece_energies
 from ...solvers.glued import GluedSpace
-from ...solvers.linear import scaled_case
+from ...solvers.linear import RightHandSide, scaled_case
 from ...solvers.local.solver import LOCAL_SOLVERS
 from ...solvers.method import Context, ScaledCase
 from ...solvers.primal import Primal
@@ -51,6 +52,11 @@ _LEAST_GRADIENT = 1e-5
 _LEAST_STRESS = 0.01
 _CHANGED = "a Python function of its loads or supports has changed since the solve"
 
+# A right side, as a sum of some with their factors.
+Terms: TypeAlias = Iterable[tuple[float, RightHandSide]]
+# Gives that of a frame in the enriched system, where it is this torn field; or else the reason.
+RightSide: TypeAlias = Callable[[System, Frame, Array], Terms | str]
+
 
 def estimated(frames: Sequence[Frame]) -> list[Frame]:
     """Return the frames of one solver with their errors, and those of their conductions.
@@ -58,11 +64,18 @@ def estimated(frames: Sequence[Frame]) -> list[Frame]:
     Modes, and frames that have their errors or have not converged, stay as they are. Collective.
     """
     first = frames[0]
-    if first.equations is None or first.errors is not None or not first.run.convergence.converged:
+    done = first.mode or first.errors is not None
+    if done or first.equations is None or not first.run.convergence.converged:
         return list(frames)
     conductions = dict.fromkeys(heat for frame in frames for heat in frame.heats)
     known = {heat: estimated([heat])[0] for heat in conductions}
-    found = _estimated(first.equations, frames)
+    missing = missing_energies(first.equations, frames, _static_side)
+    found = [
+        unknown(frame, energies)
+        if isinstance(energies, str)
+        else _finished(frame, first.equations.mesh, energies)
+        for frame, energies in zip(frames, missing, strict=True)
+    ]
     return [_with_heats(frame, [known[heat] for heat in frame.heats]) for frame in found]
 
 
@@ -80,7 +93,13 @@ def _with_heats(frame: Frame, heats: Sequence[Frame]) -> Frame:
     )
 
 
-def _estimated(equations: Equations, frames: Sequence[Frame]) -> list[Frame]:
+def missing_energies(
+    equations: Equations, frames: Sequence[Frame], right_side: RightSide
+) -> list[list[Array] | str]:
+    """Return the energy of each frame's error, as `Frame.errors` lays it out. Collective.
+
+    In place of one that cannot be estimated stands the reason.
+    """
     comm, mesh = frames[0].comm, equations.mesh
     short = any(
         is_short(basis, shape, mesh.summary.dofs)
@@ -88,27 +107,40 @@ def _estimated(equations: Equations, frames: Sequence[Frame]) -> list[Frame]:
         for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True)
     )
     if not total(comm, [short])[0]:
-        return [_finished(frame, mesh, _smooth(frame, mesh)) for frame in frames]
+        return [_smooth(frame, mesh) for frame in frames]
     if _have_changed(comm, equations.records):
-        return [_unknown(frame, _CHANGED) for frame in frames]
+        return [_CHANGED] * len(frames)
     rich = mesh.enrich()
     if shortage(comm, equations.choice.on(rich).own_bytes):
-        return [_unknown(frame, "it would not fit in memory") for frame in frames]
+        return ["it would not fit in memory"] * len(frames)
+    found: list[list[Array] | str] = []
     with Keeper(comm) as keep:
         residual = _Residual(keep, equations, rich)
-        return [_with_residual(frame, residual, mesh, rich) for frame in frames]
+        for frame in frames:
+            field = residual.prolonged(frame.dofs)
+            terms = right_side(residual.system, frame, field)
+            if isinstance(terms, str):
+                found.append(terms)
+            else:
+                energies = residual.energies(residual.error(field, terms))
+                found.append(list(map(np.add, energies, _smooth(frame, rich))))
+    return found
 
 
-def _with_residual(frame: Frame, residual: "_Residual", mesh: LocalMesh, rich: LocalMesh) -> Frame:
+def _static_side(system: System, frame: Frame, _: Array) -> Terms | str:
     origins = frame.origins
     if origins is None:
-        return _unknown(frame, f"it sums a mode, or over {MOST_ORIGINS} sets of loads")
+        return f"it sums a mode, or over {MOST_ORIGINS} sets of loads"
     if any(origin.loads is None for origin in origins):
-        return _unknown(frame, "its loads are nodal forces")
+        return "its loads are nodal forces"
     if _have_changed(frame.comm, [record for origin in origins for record in origin.records]):
-        return _unknown(frame, _CHANGED)
-    energies = residual.energies(residual.error(frame.dofs, origins))
-    return _finished(frame, mesh, list(map(np.add, energies, _smooth(frame, rich))))
+        return _CHANGED
+
+    def side(origin: Origin) -> RightHandSide:
+        loading = system.loads.integrate(origin.loads or (), origin.temperatures)
+        return system.balanced(loading.forces, system.constraints.prescribed(origin.supports))
+
+    return ((factor, side(origin)) for origin, factor in origins.items())
 
 
 def _have_changed(comm: MPI.Intracomm, records: Sequence[CallRecord]) -> bool:
@@ -160,7 +192,7 @@ class _Residual:
 
     def __init__(self, keep: Keeper, equations: Equations, rich: LocalMesh) -> None:
         comm, self._pieces = keep.comm, equations.mesh.pieces
-        self._system = system = System(keep, rich, equations.supports, equations.robin, free=True)
+        self.system = system = System(keep, rich, equations.supports, equations.robin, free=True)
         with together(comm):
             self._transfer = Transfer(Space(comm, equations.mesh), system.space)
             torn = TornOperator(system.operator)
@@ -171,17 +203,19 @@ class _Residual:
             keep, "cg", self._method.preconditioner, "afieti_estimate_", 1e-2, _STEPS
         )
 
-    def error(self, dofs: Sequence[Array], origins: Mapping[Origin, float]) -> Array:
-        """Return the error, on the torn dofs, of a field that sums the solves of some origins."""
-        system, method, constraints = self._system, self._method, self._system.constraints
-        field, forces = np.empty(system.space.size), np.zeros(system.space.size)
-        values = np.zeros(len(constraints.dirichlet.rows[0]))
+    def prolonged(self, dofs: Sequence[Array]) -> Array:
+        """Return a frame's field on the enriched torn dofs."""
+        field = np.empty(self.system.space.size)
         self._transfer.prolong(np.concatenate([np.empty(0), *dofs], axis=None), field)
-        for origin, factor in origins.items():
-            loading = system.loads.integrate(origin.loads or (), origin.temperatures)
-            given = system.balanced(loading.forces, constraints.prescribed(origin.supports))
+        return field
+
+    def error(self, field: Array, terms: Terms) -> Array:
+        """Return the error of a torn field that has been solved for a right side."""
+        system, method, constraints = self.system, self._method, self.system.constraints
+        forces, values = np.zeros_like(field), np.zeros(len(constraints.dirichlet.rows[0]))
+        for factor, given in terms:
             case = scaled_case(system.operator, constraints, given)
-            field -= factor * constraints.null_motion(given.prescribed)
+            field = field - factor * constraints.null_motion(given.prescribed)
             forces += factor * case.forces
             values += factor * case.values
         case = ScaledCase(forces, values)
@@ -196,7 +230,7 @@ class _Residual:
 
     def energies(self, error: Array) -> list[Array]:
         """Divide each piece's energy of an error among its elements and enriched directions."""
-        system, pieces = self._system, self._system.mesh.pieces
+        system, pieces = self.system, self.system.mesh.pieces
         wholes = system.operator.unit * piece_energies(self._method, error)
         with together(system.space.comm):
             targets = [
@@ -213,7 +247,8 @@ class _Residual:
             ]
 
 
-def _unknown(frame: Frame, reason: str) -> Frame:
+def unknown(frame: Frame, reason: str) -> Frame:
+    """Return a frame with a note of why its error is not known."""
     note = f"the error was not estimated, since {reason}"
     return replace(frame, run=replace(frame.run, notes=(*frame.run.notes, note)))
 

@@ -1,0 +1,73 @@
+"""The estimated error of frequencies and of buckling factors.
+
+A mode x of K·x = λ·W·x is the static answer to the forces λ·W·x. If the estimate of that answer
+finds the error e, then λ is too large by the share eᵀ·K·e / xᵀ·K·x of the exact value.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from ...base.arrays import Array
+from ...discrete.system import System
+from ...operators.algebra import Operator
+from ...parallel.comm import total
+from ...results.entries import BucklingMode, Vibration
+from ...results.frame import Frame
+from ...results.norms import strain_energy
+from ..buckling import softening
+from .estimate import Terms, estimated, missing_energies, unknown
+
+# An estimate above this is a warning.
+_COARSE = 0.02
+
+
+def estimated_modes(shapes: Sequence[Frame]) -> list[Frame]:
+    """Return the shapes of one analysis with the errors of their values. Collective."""
+    equations, loaded = shapes[0].equations, shapes[0].prestress
+    assert equations is not None
+
+    @cache
+    def weight(system: System) -> Operator:
+        return softening(system, loaded) if loaded else system.set_up_mass()
+
+    def right_side(system: System, shape: Frame, field: Array) -> Terms:
+        forces = weight(system).times(field)
+        return [(_mode(shape).eigenvalue, system.balanced(forces, system.constraints.at_rest()))]
+
+    missing = missing_energies(equations, shapes, right_side)
+    found = list(map(_with_error, shapes, missing))
+    warnings = [*_too_coarse(found), *(estimated([loaded])[0].run.warnings if loaded else ())]
+    return [replace(shape, run=shape.run.warned(*warnings)) for shape in found]
+
+
+def _mode(shape: Frame) -> Vibration | BucklingMode:
+    assert shape.mode is not None
+    return shape.mode
+
+
+def _with_error(shape: Frame, energies: list[Array] | str) -> Frame:
+    if isinstance(energies, str):
+        return unknown(shape, energies)
+    mode, (missing,) = _mode(shape), total(shape.comm, [sum(map(np.sum, energies))])
+    if isinstance(mode, BucklingMode):
+        error = missing / (2 * strain_energy(shape))
+    elif mode.eigenvalue:  # which is xᵀ·K·x, since the shape has unit mass
+        error = np.sqrt(1 + missing / mode.eigenvalue) - 1
+    else:
+        error = 0.0
+    return replace(shape, mode=replace(mode, estimated_error=float(error)))
+
+
+def _too_coarse(shapes: Sequence[Frame]) -> list[str]:
+    errors = [_mode(shape).estimated_error or 0.0 for shape in shapes]
+    worst = int(np.argmax(errors))
+    if errors[worst] <= _COARSE:
+        return []
+    value = "factor" if shapes[0].prestress else "frequency"
+    return [
+        f"the mesh is too coarse: the {value} of mode {worst + 1} is too high by an estimated "
+        f"{100 * errors[worst]:.0f}% or more; raise the degree or refine the mesh"
+    ]
