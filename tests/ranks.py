@@ -132,6 +132,8 @@ class OnRanks(pytest.Item):
         super().__init__(**keywords)
         self.launcher, self.test, self.ranks = launcher, test, ranks
         self.add_marker("mpi")
+        if test.get_closest_marker("slow"):
+            self.add_marker("slow")
 
     def runtest(self):
         outcome, text = self.launcher.run(self)

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from mpi4py import MPI
 
+pytestmark = pytest.mark.slow
+
 SERIAL_PEERS = [
     "block-icc",
     "cholmod",
@@ -106,12 +108,33 @@ def test_the_papers_first_row(benchmark_module, capsys):
     assert exact == "–"
 
 
-def test_the_benchmarks_of_cases_modes_and_the_estimate_print_their_row(benchmark_module, capsys):
+def printed_row(capsys):
+    """Return the one row of a table that has been printed, by its headings."""
+    header, _, row = (
+        line.strip("| ").split(" | ") for line in capsys.readouterr().out.splitlines()
+    )
+    return {name: cell.replace(",", "") for name, cell in zip(header, row, strict=True)}
+
+
+def assert_ratio(row, ratio, above, below):
+    assert float(row[ratio]) == pytest.approx(float(row[above]) / float(row[below]), rel=0.02)
+
+
+def test_the_benchmark_of_load_cases(benchmark_module, capsys):
     benchmark_module("load_cases").main(["lame", "--cases=3"])
+    assert_ratio(printed_row(capsys), "Ratio", "A case, ms", "A bare solve, ms")
+
+
+def test_the_benchmark_of_modes(benchmark_module, capsys):
     benchmark_module("modes").main(["lame", "--against=direct", "--subdivisions=2"])
+    assert_ratio(printed_row(capsys), "Ratio of times", "Modes, s", "Direct, s")
+
+
+def test_the_benchmark_of_the_estimate(benchmark_module, capsys):
     benchmark_module("accuracy").main(["lame --subdivisions 1 --accuracy 0.01"])
-    rows = capsys.readouterr().out.splitlines()[2::3]
-    assert [float(row.split("|")[-2]) > 0 for row in rows] == [True] * 3
+    row = printed_row(capsys)
+    assert_ratio(row, "Ratio", "Estimate, s", "Set-up and solve, s")
+    assert float(row["Estimate, %"]) <= 1 <= float(row["Steps"])
 
 
 def test_a_peer_reaches_our_temperature(benchmark_module, tmp_path):

@@ -13,6 +13,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 TEST_FOLDERS = ["tests", "benchmarks", "docs", "examples", "launch"]  # what the tests read
+pytestmark = pytest.mark.slow  # it compiles the kernels
 
 
 def call(*command, **keywords):

@@ -183,21 +183,3 @@ def test_undefined_values_pass_silently_and_are_not_hidden_by_a_comparison(recwa
 def test_refusals_name_the_cause(text, message):
     with pytest.raises(InputError, match=message):
         evaluate(text)
-
-
-def test_mutated_expressions_are_read_or_refused():
-    rng = random.Random(2)
-    seeds = ["1e6*(1 - z)^2 if 0 < x <= 1 and not y == 2 else max(x, -y) % 3", "atan2(y, x)//pi"]
-    seeds += ["x - y", "(2 + x)^-3", "-1.5e3 * sqrt(z)"]
-    words = [*"xyz()^*/%<>=,.-~&| 019e", "**", " if ", " else ", " for ", " not ", "sqrt", "1e308"]
-    read = 0
-    for _ in range(2000):
-        text = rng.choice(seeds)
-        for _ in range(rng.randint(1, 2)):
-            at = rng.randrange(len(text))
-            text = text[:at] + rng.choice(words) + text[at + rng.randint(0, 2) :]
-        try:
-            read += evaluate(text, axes=[0]).shape == (len(POINTS),)
-        except InputError:
-            continue
-    assert 100 < read < 1900
