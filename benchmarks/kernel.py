@@ -169,7 +169,7 @@ class Table:
 
     def local(self, piece):
         x, out = vectors(piece)
-        solver = LOCAL_SOLVERS["geometric"](make_operator(piece), 3 * LAME[1])
+        solver = next(LOCAL_SOLVERS["geometric"]([make_operator(piece)], [3 * LAME[1]]))
         transform, traffic = 2 * x.size * sum(piece.shape), 2 * x.nbytes
         self.row("Neumann solve", piece, lambda: solver.neumann(x, out), 2 * transform, traffic)
         self.row("Schur complement", piece, lambda: solver.schur(x, out), None, traffic)
@@ -225,7 +225,7 @@ def set_up(patches, degree, subdivisions):
     start = time.process_time()
     for patch in patches:
         piece = refined(patch, degree, subdivisions)
-        LOCAL_SOLVERS["geometric"](make_operator(piece), 3 * LAME[1])
+        next(LOCAL_SOLVERS["geometric"]([make_operator(piece)], [3 * LAME[1]]))
         null_space_projections([piece])
     took = time.process_time() - start
     return f"Set-up at degree {degree} with {subdivisions} subdivisions: {took:.3f} s."

@@ -18,7 +18,8 @@ from subdomains import unassembled
 
 import afieti_mpi as af
 from afieti_mpi.discrete.system import System
-from afieti_mpi.mesh.distribution.shares import discretise
+from afieti_mpi.mesh.distribution.shares import local_mesh
+from afieti_mpi.mesh.forecast.choice import choose
 from afieti_mpi.mesh.forecast.dissection import factor_size
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.parallel.petsc import Keeper, multiply, new_vector
@@ -57,7 +58,9 @@ def solve_peer(keep, problem, job, note):
     comm, peer, watch = keep.comm, PEERS[job["solver"]], stopwatch(keep.comm)
     next(watch)
     settings = Settings(method="direct")
-    mesh, choice = discretise(problem, settings, comm.rank, comm.size)
+    plan = make_plan(problem)
+    mesh = local_mesh(plan, comm.rank, comm.size)
+    choice = choose(plan, settings).on(mesh)
     if mesh.summary.pieces < comm.size:
         raise af.InputError("fewer patches than ranks; set split in [mesh]")
     field = problem.resolved.fields[0]

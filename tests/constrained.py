@@ -13,9 +13,9 @@ from afieti_mpi.constraints.dirichlet import DirichletDirections
 from afieti_mpi.constraints.interfaces import Copies
 from afieti_mpi.constraints.space import Space
 from afieti_mpi.constraints.supported import Supported
-from afieti_mpi.mesh.distribution.shares import discretise
+from afieti_mpi.mesh.distribution.shares import local_mesh
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.parallel.petsc import Keeper
-from afieti_mpi.problem.settings import settings_of
 
 WORLD = MPI.COMM_WORLD
 
@@ -41,7 +41,7 @@ def problem_of(patches, supports=(), **mesh):
 
 def copies_of(problem, law=None):
     laws = law and [law] * len(problem.geometry.patches)
-    mesh, _ = discretise(problem, settings_of(problem.solver), WORLD.rank, WORLD.size, laws)
+    mesh = local_mesh(make_plan(problem, laws), WORLD.rank, WORLD.size)
     return Copies(Space(WORLD, mesh))
 
 

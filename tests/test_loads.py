@@ -40,7 +40,7 @@ class Meshed:
         materials = [af.Material(**SOLID | material) for material in materials]
         mesh = af.Mesh(**{"subdivisions": 2} | (mesh or {}))
         self.problem = af.Problem(geometry, mesh, materials, supports, loads, **more)
-        self.mesh = local_mesh(make_plan(self.problem), "", COMM.rank, COMM.size)
+        self.mesh = local_mesh(make_plan(self.problem), COMM.rank, COMM.size)
         self.space = Space(COMM, self.mesh)
         self.integrator = LoadIntegrator(self.space)
 

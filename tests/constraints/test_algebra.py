@@ -11,6 +11,7 @@ from shapes import sector, shuffled
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel.petsc import Keeper, multiply
+from afieti_mpi.solvers.afieti import jumps
 
 
 @on_any_ranks
@@ -75,9 +76,11 @@ def test_the_identities(constraints, launch):
         nodal = keep.matrix(constraints.nodal_rows())
         assert vanishes(multiply(rows, multiply(nodal, values, True)) - values)  # N·N₀ᵀ = I
 
-        jump, scaled = map(keep.matrix, (constraints.jump(), constraints.scaled_jump(weights)))
-        jumps, constrained = np.split(multiply(jump, continuous), [3 * len(copies.others)])
-        assert vanishes(jumps)
+        jump, scaled = map(
+            keep.matrix, (jumps.jump(constraints), jumps.scaled_jump(constraints, weights))
+        )
+        gaps, constrained = np.split(multiply(jump, continuous), [3 * len(copies.others)])
+        assert vanishes(gaps)
         assert vanishes(constrained - multiply(rows, glued))  # B·Z = [0; N]
         free = keep.matrix(constraints.free(copies.prolongation()))
         assert vanishes(multiply(jump, multiply(free, glued)))  # B·Z·F = 0
@@ -94,8 +97,8 @@ def test_the_scaled_jump_is_the_weighted_pseudoinverse_on_conforming_interfaces(
         jump, scaled, prolongation, averaging = (
             rows.matrix.toarray()
             for rows in (
-                constraints.jump(),
-                constraints.scaled_jump(weights),
+                jumps.jump(constraints),
+                jumps.scaled_jump(constraints, weights),
                 copies.prolongation(),
                 copies.averaging(weights),
             )
@@ -111,7 +114,7 @@ def test_the_coarse_problem_of_afieti_is_weighted_by_the_scaled_jump(problem, la
         system = part_of(solver).system
         method = part_of(solver).solver.method
         projection, weights = method.projection, method.approximation.weights
-        scaled = keep.matrix(system.constraints.scaled_jump(weights))
+        scaled = keep.matrix(jumps.scaled_jump(system.constraints, weights))
         amplitudes = np.random.default_rng(WORLD.rank).random(projection.null_basis.shape[1])
         moves = multiply(scaled, multiply(projection.g, amplitudes), transposed=True)
         moves[system.space.dofs] *= weights[:, None]

@@ -55,7 +55,7 @@ def test_geometric_is_exact_for_a_separable_conductor_in_a_box(rate, elements):
     stiffness = operator.assemble()
     # The shift's mass is graded like the conductivity, by a factor that is 1 at the centre.
     mass = piece_mass(piece, lambda x: np.exp(rate * (x - piece.centre[0])))
-    with closing(LOCAL_SOLVERS["geometric"](operator, 2.0)) as solver:
+    with closing(next(LOCAL_SOLVERS["geometric"]([operator], [2.0]))) as solver:
         assert_solves(solver, piece.shape, stiffness, stiffness + 2 * mass)
 
 
@@ -65,10 +65,10 @@ def test_each_solver_is_positive_definite_and_the_exact_one_is_exact(physics, un
     piece = with_law(piece_of("rational", 2, elements), physics, uniform)
     stiffness, mass = textbook(piece)
     operator, shifted = make_operator(piece), stiffness + 2 * mass
-    with closing(LOCAL_SOLVERS["exact"](operator, 2.0)) as solver:
+    with closing(next(LOCAL_SOLVERS["exact"]([operator], [2.0]))) as solver:
         assert_solves(solver, piece.shape, stiffness, shifted)
     for name in ("geometric", "parametric"):
-        with closing(LOCAL_SOLVERS[name](operator, 2.0)) as solver:
+        with closing(next(LOCAL_SOLVERS[name]([operator], [2.0]))) as solver:
             inverse = matrix_of(solver.neumann, len(mass))
         assert mismatch(inverse, inverse.T) < 1e-11
         assert eigvalsh(inverse)[0] > 0

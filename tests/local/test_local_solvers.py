@@ -22,7 +22,7 @@ from afieti_mpi.parallel import cholesky
 from afieti_mpi.solvers.local import diagonalization
 from afieti_mpi.solvers.local.diagonalization import FastDiagonalization
 from afieti_mpi.solvers.local.lines import LineSolver
-from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS, make_solvers
+from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 
@@ -30,7 +30,8 @@ MAPS = ["neumann", "schur", "extend", "extend_transposed"]
 
 
 def solver_of(kind, piece):
-    return closing(LOCAL_SOLVERS[kind](make_operator(piece), shift_of(piece)))
+    (solver,) = LOCAL_SOLVERS[kind]([make_operator(piece)], [shift_of(piece)])
+    return closing(solver)
 
 
 def shift_of(piece):
@@ -62,10 +63,10 @@ def test_like_pieces_share_their_eigensolves_and_get_the_solvers_that_they_would
     operators, shifts = [PieceOperator(batch, k) for k in range(24)], np.arange(1.0, 25).tolist()
     factory, calls, eigh = LOCAL_SOLVERS["geometric"], [], np.linalg.eigh
     monkeypatch.setattr(np.linalg, "eigh", lambda matrices: calls.append(1) or eigh(matrices))
-    together = list(make_solvers(factory, operators, shifts))
+    together = list(factory(operators, shifts))
     assert 0 < len(calls) < len(pieces)
     for solver, operator, shift in zip(together, operators, shifts, strict=True):
-        alone = factory(operator, shift)
+        (alone,) = factory([operator], [shift])
         x = np.random.default_rng(7).standard_normal(batch.diagonals()[0].size)
         for name in MAPS:
             assert mismatch(image(getattr(solver, name), x), image(getattr(alone, name), x)) < 1e-11
@@ -141,8 +142,8 @@ def test_geometric_has_the_diagonal_of_the_matrix(kind, elements):
     diagonal = operator.diagonal().ravel()
     # The inverse of the Neumann solve is affine in the shift.
     once, twice = (
-        np.linalg.inv(matrix_of(geometric(operator, shift).neumann, len(diagonal)))
-        for shift in (1.0, 2.0)
+        np.linalg.inv(matrix_of(solver.neumann, len(diagonal)))
+        for solver in geometric([operator] * 2, [1.0, 2.0])
     )
     np.testing.assert_allclose(np.diag(2 * once - twice), diagonal, rtol=1e-10)
 

@@ -44,7 +44,7 @@ def test_one_factory_is_all_that_a_new_local_solver_needs(method, monkeypatch):
     field = {2: ["x**3 + y", "x * y**2"]}
     problem = manufactured(box([3, 2], [3, 2]), field, degree=3, subdivisions=4)
     exact = report(problem, method=method, local="exact")
-    monkeypatch.setitem(LOCAL_SOLVERS, "geometric", factory)
+    monkeypatch.setitem(LOCAL_SOLVERS, "geometric", partial(map, factory))
     dense = report(problem, method=method)
     assert dense["error"]["l2"] < 1e-7
     assert abs(dense["iterations"] - exact["iterations"]) <= 1

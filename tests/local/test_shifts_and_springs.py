@@ -11,16 +11,15 @@ from scipy.sparse import block_diag, csr_array, kron
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import ball, box
-from afieti_mpi.mesh.distribution.shares import discretise
+from afieti_mpi.mesh.distribution.shares import local_mesh
+from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.operators.algebra import Operator
 from afieti_mpi.operators.blocks import DiagonalBlocks
 from afieti_mpi.operators.sparse import SurfaceTerm
 from afieti_mpi.operators.torn import TornOperator
 from afieti_mpi.operators.volume import MassTerm, StiffnessTerm
-from afieti_mpi.problem.settings import settings_of
-from afieti_mpi.solvers.local.pencil import AxisPencil
-from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
-from afieti_mpi.solvers.local.torn import LocalSolvers
+from afieti_mpi.solvers.local.kronecker_sum import AxisPencil
+from afieti_mpi.solvers.local.solver import LocalSolvers
 from afieti_mpi.splines.gauss import gauss
 
 HEAVY = [af.Material(young=1.0, poisson=0.3, density=1.0)]
@@ -59,7 +58,7 @@ def iterations(solver, operator):
 
 
 def mesh_of(problem):
-    return discretise(problem, settings_of(problem.solver), 0, 1)[0]
+    return local_mesh(make_plan(problem))
 
 
 def stiffness_and_mass(mesh):
@@ -111,7 +110,7 @@ def test_the_neumann_solve_is_symmetric_and_the_schur_complement_exact(sigma, su
     operator = TornOperator(terms + sigma * m)
     matrix = operator.assemble().toarray()
     with ExitStack() as keep:
-        local = LocalSolvers(keep, operator, LOCAL_SOLVERS["exact"], np.ones(2))
+        local = LocalSolvers(keep, operator, "exact", np.ones(2))
         neumann, schur, extend = (
             matrix_of(routine, len(matrix))
             for routine in (local.neumann, local.schur, local.extend)

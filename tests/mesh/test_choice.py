@@ -13,8 +13,8 @@ from afieti_mpi.discrete.capacity import affordable
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.distribution.shares import local_mesh
 from afieti_mpi.mesh.forecast.choice import choose
+from afieti_mpi.mesh.forecast.costs import distortions
 from afieti_mpi.mesh.forecast.dissection import factor_size
-from afieti_mpi.mesh.forecast.distortion import distortions
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.parallel import memory
 from afieti_mpi.problem.settings import Settings
@@ -78,10 +78,8 @@ def test_a_choice_of_local_solver_keeps_an_iteration():
     assert chosen(cantilever(20, 2), local="exact").method == "balancing"
 
 
-def test_what_af_ieti_cannot_do_is_avoided_or_refused():
-    assert chosen(block(subdivisions=16), primal="springs").method == "balancing"
-    with pytest.raises(af.InputError, match="cannot work with springs; use method balancing"):
-        chosen(block(), primal="springs", method="afieti")
+def test_modes_keep_auto_from_af_ieti():
+    assert chosen(block(subdivisions=16), primal="an eigensolver").method == "balancing"
 
 
 @pytest.mark.parametrize(("elements", "expected"), [(200, "afieti"), (10, "direct")])
@@ -94,7 +92,7 @@ def test_one_bad_element_among_many_does_not_decide(elements, expected):
 def test_the_ranks_pieces_count_only_for_its_memory():
     plan = make_plan(block(0.49))
     choice = choose(plan, Settings())
-    whole, half, none = (choice.on(local_mesh(plan, "", *of)) for of in [(0, 1), (1, 2), (8, 9)])
+    whole, half, none = (choice.on(local_mesh(plan, *of)) for of in [(0, 1), (1, 2), (8, 9)])
     assert whole.memory == pytest.approx(2 * half.memory)
     assert none.memory == none.factor_memory == 0
     assert none.note == whole.note

@@ -13,7 +13,7 @@ from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel import cholesky, shells
 from afieti_mpi.parallel.petsc import Keeper
 from afieti_mpi.parallel.rows import Rows
-from afieti_mpi.solvers import coarse_solvers as coarse
+from afieti_mpi.solvers import factorisations as coarse
 
 
 def error_on_many_patches(method):

@@ -135,7 +135,7 @@ def test_a_symbolic_step_that_gives_up_is_a_refusal(monkeypatch):
         raise PETSc.Error(76)
 
     monkeypatch.setattr(direct, "analysed", analysed)
-    with pytest.raises(direct.FactorTooLarge, match="use more ranks, or method balancing"):
+    with pytest.raises(af.InputError, match="use more ranks, or method balancing"):
         report(beam(), method="direct")
 
 

@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.sparse import csr_array, vstack
 
 from ..base.arrays import Array, Indices
 from ..parallel.petsc import Keeper, multiply
@@ -75,28 +74,3 @@ class Constraints:
             return self.constrained_nodes, self.dirichlet.vectors(reactions)
         forces = self.dirichlet_rows().transposed().times(reactions)
         return self.copies.masters, forces.reshape(-1, self.space.components)
-
-    def jump(self) -> Rows:
-        """Return B: each copy less what its masters make of it, and each constrained direction."""
-        copies, masters = self.copies, self._selection(self.copies.masters)
-        return self._copy_less(copies.prolongation(copies.others), self.dirichlet_rows(), masters)
-
-    def scaled_jump(self, weights: Array) -> Rows:
-        """Return B_D, where B_Dᵀ = (I − Z·F·L)·J and J is the plain right inverse of B."""
-        averaging = self.free(self.copies.averaging(weights, self.copies.others), transposed=True)
-        gluing = self.copies.prolongation().transposed()
-        return self._copy_less(averaging, self.nodal_rows(), gluing)
-
-    def _copy_less(self, left: Rows, held: Rows, right: Rows) -> Rows:
-        """Return the copies' rows of I − left·right, above held·right."""
-        product = left.with_matrix(csr_array(vstack([-left.matrix, held.matrix], "csr"))) @ right
-        copies = self._selection(self.copies.others, held.matrix.shape[0])
-        return product.with_matrix(product.matrix + copies.matrix)
-
-    def _selection(self, nodes: Indices, empty: int = 0) -> Rows:
-        """Return the rows of the identity on the torn dofs of some nodes, above some empty ones."""
-        space = self.space
-        bounds = space.components * space.rank_bounds
-        columns = bounds[space.comm.rank] + space.dofs[nodes].ravel().astype(np.int64)
-        entries = np.arange(len(columns)), columns, 1.0
-        return Rows.of(space.comm, len(columns) + empty, bounds, entries)

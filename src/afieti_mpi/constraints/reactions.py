@@ -38,14 +38,12 @@ def _divided(values: DirichletValues, forces: Array) -> Array:
 
     # An overridden support keeps only the directions that later ones leave to it. That goes for all
     # the faces that it has lost, also at nodes where the values happen to agree.
-    lost = (
-        conditions.covered_area[rows] / areas * (values.disagreements > 0)[conditions.support[rows]]
-    )
+    disagrees = values.disagreements[conditions.support[rows]] > 0
+    lost = np.where(disagrees, conditions.covered_area[rows] / areas, 0.0)
     lost = np.where(values.is_overridden[rows], 1.0, lost)[:, None, None]
     own, left = conditions.projector[rows], directions.precedence.enforced[rows]
-    left = np.where(
-        conditions.is_roller[rows, None, None], own * trace_of(left)[:, None, None], left
-    )
+    is_roller = conditions.is_roller[rows, None, None]
+    left = np.where(is_roller, own * trace_of(left)[:, None, None], left)
     fractions = np.maximum(areas / sums_by(nodes, areas, count)[nodes], _LEAST_AREA_FRACTION)
     springs = fractions[:, None, None] * ((1 - lost) * own + lost * left)
 

@@ -57,9 +57,8 @@ def evaluate_supports(
     own = maxima_by(conditions.support, misses, len(supports))
     maxima = total(space.comm, np.r_[own, np.abs(wanted).max(initial=0)], MPI.MAX)
     worst, tolerance = maxima[:-1], _AGREEMENT * maxima[-1]
-    return DirichletValues(
-        directions, supports, nodal, wanted, misses > tolerance, worst * (worst > tolerance)
-    )
+    disagreements = np.where(worst > tolerance, worst, 0.0)
+    return DirichletValues(directions, supports, nodal, wanted, misses > tolerance, disagreements)
 
 
 def _explained_misses(conditions: Conditions, wanted: Array, nodal: Array) -> Array:

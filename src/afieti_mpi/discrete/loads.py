@@ -10,9 +10,8 @@ from ..constraints.space import Space
 from ..fem.quadrature import Quadrature
 from ..fem.spread import LoadedRegion, linear_traction
 from ..mesh.cells.atlas import Points
-from ..operators.loads import Intensity, add_load, add_source
+from ..operators.loads import Intensity, add_load, add_source, add_thermal_load
 from ..operators.surface import RobinIntegrals
-from ..operators.thermal import add_thermal_load
 from ..parallel.steps import Steps, in_step
 from ..physics.properties import require
 from ..problem.calls import CallRecord, recording

@@ -17,39 +17,36 @@ Bases = list[tuple[Basis, ...]]  # for each patch, one a direction
 
 @dataclass(frozen=True)
 class KnotChain:
-    """Its members are (patch, axis, whether it runs against the family)."""
+    """One family of directions. A member is (patch, axis, whether it runs against the family)."""
 
     members: tuple[tuple[int, int, bool], ...]
     closes_reversed: bool  # it meets itself the other way round, as on a Möbius band
 
     def bases(self, bases: Bases) -> list[Basis]:
-        """The members' distinct bases, in the family's direction."""
+        """Return the members' distinct bases, in the family's direction."""
         found = list(dict.fromkeys(bases[p][axis].turned(flip) for p, axis, flip in self.members))
         return found + [basis.mirrored for basis in found] if self.closes_reversed else found
 
     def knots(self, bases: Bases) -> Basis:
-        """Every knot of a member, with its lowest smoothness."""
+        """Return the basis that has every knot of every member, with its lowest smoothness."""
         found = self.bases(bases)
         return Basis.of(max(b.degree for b in found), (pair for b in found for pair in b.pairs))
 
     def common_knots(self, bases: Bases) -> Array:
-        """The inner knots that every member has."""
+        """Return the inner knots that every member has."""
         knots = self.knots(bases).edges[1:-1]
         for basis in self.bases(bases):
             knots = knots[np.abs(nearest(basis.edges, knots) - knots) <= KNOT_TOLERANCE]
         return knots
 
     def lengths(self, patches: Sequence[Nurbs], edges: Array) -> Array:
-        """(members, intervals, lines): the lengths between the edges, along a few lines."""
-        return np.array(
-            [
-                _lengths(patches[p], axis, 1 - edges if flip else edges)
-                for p, axis, flip in self.members
-            ]
-        )
+        """Return the lengths (members, intervals, lines) between the edges, along a few lines."""
+        along = [(patches[p], axis, 1 - edges if flip else edges) for p, axis, flip in self.members]
+        return np.array([_lengths(*member) for member in along])
 
 
 def find_families(topology: Topology) -> list[KnotChain]:
+    """Return the families, among which each axis of each patch is in exactly one."""
     d, links = topology.dimension, topology.interfaces.directions()
     arrows = components(2 * d * len(topology.patches), *links).reshape(-1, 2)
     members: dict[tuple[int, int], list[tuple[int, int, bool]]] = {}
@@ -106,7 +103,7 @@ def shapes_of(bases: Bases) -> Indices:
 
 
 def nearest(ascending: Array, points: Array) -> Array:
-    """The value nearest to each point."""
+    """Return the one of some ascending values that is nearest to each point."""
     return np.asarray(ascending[np.searchsorted((ascending[1:] + ascending[:-1]) / 2, points)])
 
 

@@ -14,9 +14,7 @@ class Masters:
 
     patch: Indices  # (patches, 3ᵈ)
     entity: Indices  # (patches, 3ᵈ)
-    axes: (
-        Indices  # (patches, 3ᵈ, d): the master's axis along each of ours; −1 if fixed or collapsed
-    )
+    axes: Indices  # (patches, 3ᵈ, d): the master's axis along each of ours, or −1 if it has none
     flips: Mask  # (patches, 3ᵈ, d): whether it runs the other way
 
     def along(self, table: Indices) -> Indices:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, groupby, repeat
+from itertools import accumulate, chain, groupby, pairwise, repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -168,9 +168,7 @@ class LocalMesh(Share, Spaces):
     def batches(self) -> list[slice]:
         """The runs of `pieces` that have the same bases and the same kind of map."""
         counts = [len(list(run)) for _, run in groupby(self.pieces, kind)]
-        return [
-            slice(end - n, end) for n, end in zip(counts, np.cumsum(counts).tolist(), strict=True)
-        ]
+        return [slice(*ends) for ends in pairwise(accumulate(counts, initial=0))]
 
     def sides(self, place: Place) -> Mask:
         """Return which sides, (pieces, 2d), a place names before its `where` narrows them.

@@ -172,5 +172,6 @@ def covers(topology: Topology, ties: Sequence[Tie]) -> list[Cover]:
             if topology.outer[piece, side]:
                 points = Sheet(topology.patches[tie.piece], tie.side).points(inner)
                 touching = Sheet(geometry, side).feet(points, reach).distances <= reach
-                found += [Cover(piece, side, points[touching])] * bool(touching.any())
+                if touching.any():
+                    found.append(Cover(piece, side, points[touching]))
     return found

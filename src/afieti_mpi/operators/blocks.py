@@ -1,6 +1,6 @@
 """One rank's pieces in batches: all that the stiffness and the mass have in common."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import groupby, pairwise
 from typing import TypeVar
 
@@ -78,22 +78,17 @@ def _distinct(pieces: list[Piece]) -> tuple[list[Piece], list[int]]:
     if pieces[0].geometry.jacobian is None or not pieces[0].law.uniform:
         return pieces, list(range(len(pieces)))
     # Most translates are the same to the last digit, which is far quicker to see.
-    same = [(id(piece.law), np.asarray(piece.geometry.jacobian).tobytes()) for piece in pieces]
+    same = first_equal((id(p.law), np.asarray(p.geometry.jacobian).tobytes()) for p in pieces)
     firsts: dict[Hashable, int] = {}
-    originals = shared(same, lambda k: firsts.setdefault(sharing_key(pieces[k]), k))
-    distinct, indices = np.unique(originals, return_inverse=True)
+    original = {k: firsts.setdefault(sharing_key(pieces[k]), k) for k in sorted(set(same))}
+    distinct, indices = np.unique([original[k] for k in same], return_inverse=True)
     return [pieces[k] for k in distinct.tolist()], indices.tolist()
 
 
-def shared(keys: Sequence[Hashable | None], make: Callable[[int], _T]) -> list[_T]:
-    """Return `make(k)` for every k, calling it once for equal keys. None equals no other key."""
-    made: dict[Hashable, _T] = {}
-    results = []
-    for k, key in enumerate(keys):
-        if (key := k if key is None else (key,)) not in made:
-            made[key] = make(k)
-        results.append(made[key])
-    return results
+def first_equal(keys: Iterable[Hashable]) -> list[int]:
+    """Return for each key the position of the first one that equals it."""
+    firsts: dict[Hashable, int] = {}
+    return [firsts.setdefault(key, k) for k, key in enumerate(keys)]
 
 
 def _block_diagonal(blocks: list[csr_array]) -> csr_array:

@@ -3,8 +3,8 @@
 They are added to an array of shape (components, local nodes).
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, groupby
 from typing import TypeAlias
 
 import numpy as np
@@ -14,13 +14,17 @@ from ..fem.basis import CellBasis
 from ..fem.batch import EXTRA_POINTS, PieceBatch
 from ..fem.grid import GridBasis
 from ..fem.quadrature import Quadrature
-from ..fem.tiles import tiles
-from .rules import choose_rules
+from ..fem.tiles import scattered_runs, tiles
+from ..mesh.regions import rows
+from ..physics.solid import Solid
+from ..problem.fields import Field
+from ..splines.nurbs import Nurbs
+from .rules import AGREEMENT, choose_rules
 
 # A load per volume, area or length, of shape (n, c), from (n, d) points and their normals.
 Intensity: TypeAlias = Callable[[Array, Array], Array]
 
-_AGREEMENT = 1e-7  # stricter than the stiffness's, since users check a total weight
+_LOAD_AGREEMENT = 1e-7  # stricter than the stiffness's, since users check a total weight
 
 
 def add_load(forces: Array, rule: Quadrature, intensity: Intensity, smooth: bool = False) -> Array:
@@ -48,7 +52,7 @@ def volume_grids(
     rule: Quadrature,
     groups: Iterable[PieceBatch],
     smooth: bool,
-    agreement: float = _AGREEMENT,
+    agreement: float = _LOAD_AGREEMENT,
     extra: int = EXTRA_POINTS,
 ) -> Iterator[GridBasis]:
     """Yield the bases on the regular elements of some volumes, tile by tile.
@@ -62,3 +66,41 @@ def volume_grids(
             rules = choose_rules(part.pieces, agreement if may_be_sparse else -1, extra)
             for members, same in part.split(map(id, rules)):
                 yield from map(rule.restrict, tiles(same, rules[members[0]]))
+
+
+def add_thermal_load(
+    forces: Array, rule: Quadrature, temperature: Field | Sequence[Nurbs], smooth: bool
+) -> None:
+    """Add ∫ ∇v : C : α·(T − T₀) dx to the forces, on the pieces whose laws expand.
+
+    The temperature is a field of the position, or one spline for each of `mesh.pieces`. Where it is
+    `smooth` the rule is that of the stiffness, so that a free expansion leaves no stress.
+    """
+    for batch, bases in groupby(_thermal_bases(rule, smooth), lambda basis: basis.batch):
+        law = batch.pieces[0].law
+        assert isinstance(law, Solid)
+        given = temperature if callable(temperature) else _splines(temperature, batch)
+        for basis in bases:
+            values = basis.evaluate(given) if isinstance(given, Nurbs) else given(rows(basis.x))
+            points, jacobians = (rows(basis.x), None) if law.uniform else basis.frames()
+            stress = law.thermal_stress(points, jacobians, values.ravel()).transpose(1, 2, 0)
+            basis.integrate(forces, flux=stress.reshape(*stress.shape[:2], *basis.shape))
+
+
+def _thermal_bases(rule: Quadrature, smooth: bool) -> Iterator[CellBasis]:
+    yield from volume_grids(rule, _expanding(rule.regular), smooth, AGREEMENT, extra=1)
+    for group, points in rule.scattered:
+        for batch in _expanding([group]):
+            yield from scattered_runs(batch, points)
+
+
+def _expanding(groups: Iterable[PieceBatch]) -> Iterator[PieceBatch]:
+    """Yield the members that expand, in batches that have one law each."""
+    for group in groups:
+        for _, batch in group.split(piece.law for piece in group.pieces):
+            if isinstance(law := batch.pieces[0].law, Solid) and law.expansion:
+                yield batch
+
+
+def _splines(temperatures: Sequence[Nurbs], batch: PieceBatch) -> Nurbs:
+    return Nurbs.batch([temperatures[k] for k in batch.indices.tolist()])

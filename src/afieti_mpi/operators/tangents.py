@@ -9,6 +9,7 @@ from ..base.arrays import Array
 from ..base.errors import InputError
 from ..fem.batch import PieceBatch
 from ..fem.tiles import slabs
+from ..geometry.stacks import numbered
 from ..kernels.arguments import Rules, Tangents
 from ..mesh.piece import Piece
 from ..mesh.regions import rows
@@ -33,20 +34,19 @@ def tangents_of(pieces: Sequence[Piece], rules: Sequence[Rules], unit: float) ->
 def constant_tangents(pieces: Sequence[Piece], unit: float) -> Array:
     """Return the tangents of uniform laws in the given unit, of shape (pieces, c, d, c, d)."""
     d = len(pieces[0].bases)
-    laws, numbers = _distinct_laws(pieces)
+    laws, numbers = numbered([piece.law for piece in pieces])
     return np.asarray((np.array([_constant_tangent(law, d) for law in laws]) / unit)[numbers])
 
 
 def densities_of(pieces: Sequence[Piece], rules: Sequence[Rules], unit: float) -> Array:
     """Return the density of each piece in the given unit, or of each point if any is graded."""
-    laws, numbers = _distinct_laws(pieces)
+    laws, numbers = numbered([piece.law for piece in pieces])
     if all(law.density is None or law.density.uniform for law in laws):
         origin = np.zeros((1, len(rules[0])))
         return np.asarray(np.concatenate([_density(law, origin) for law in laws])[numbers] / unit)
     parts = slabs(PieceBatch.of(pieces), rules)
-    return (
-        np.concatenate([_density(slab.batch.pieces[0].law, rows(slab.x)) for slab in parts]) / unit
-    )
+    densities = [_density(slab.batch.pieces[0].law, rows(slab.x)) for slab in parts]
+    return np.concatenate(densities) / unit
 
 
 def middle_densities(pieces: Sequence[Piece], unit: float) -> Array:
@@ -59,13 +59,6 @@ def null_gradients(law: Law, dimension: int) -> Array:
     """Return the gradients of the law's null modes but the constants, of shape (modes, c, d)."""
     modes = law.null_modes(np.eye(dimension + 1, dimension))  # at the unit vectors, then at 0
     return np.asarray((modes[:-1] - modes[-1])[:, :, law.components :].T, dtype=float)
-
-
-def _distinct_laws(pieces: Sequence[Piece]) -> tuple[list[Law], list[int]]:
-    """Return the laws of the pieces, each object once, and the number of each piece's law."""
-    laws = {id(piece.law): piece.law for piece in pieces}
-    numbers = {key: k for k, key in enumerate(laws)}
-    return list(laws.values()), [numbers[id(piece.law)] for piece in pieces]
 
 
 def _density(law: Law, points: Array) -> Array:

@@ -59,7 +59,7 @@ def cholesky_package(ranks: int = 1) -> str:
     return "petsc"
 
 
-def cholesky_options(ranks: int, package: str | None = None) -> dict[str, str]:
+def cholesky_options(ranks: int, package: str = "") -> dict[str, str]:
     """Return the options of a Cholesky PC on so many ranks, without their prefix."""
     options = {"pc_factor_mat_solver_type": package or cholesky_package(ranks)}
     if options["pc_factor_mat_solver_type"] == "petsc":

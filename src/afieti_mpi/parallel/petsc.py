@@ -39,11 +39,11 @@ class Keeper(ExitStack):
         return self(new_vector(self.comm, np.zeros(size), block))
 
     def vectors(self, matrix: PETSc.Mat) -> tuple[PETSc.Vec, PETSc.Vec]:
-        """One to multiply the matrix by, and one for the product."""
+        """Return a Vec to multiply the matrix by, and one for the product."""
         return self(matrix.createVecRight()), self(matrix.createVecLeft())
 
     def view(self, size: int) -> PETSc.Vec:
-        """A Vec to use with `viewing`. Its own array is never touched, so it takes no memory."""
+        """Return a Vec for `viewing`. Its own array is never touched, so it takes no memory."""
         sizes: Any = (size, PETSc.DECIDE)
         unused: Any = np.empty(size)
         return self(PETSc.Vec().createWithArray(unused, sizes, comm=self.comm))
@@ -75,7 +75,7 @@ def petsc_indices(starts: Indices, columns: Indices) -> tuple[Indices, Indices]:
 
 
 def new_vector(comm: Any, values: Array, block: int = 1) -> PETSc.Vec:
-    """A Vec with a copy of this rank's values. Collective."""
+    """Return a Vec with a copy of this rank's values. Collective."""
     sizes: Any = (values.size, PETSc.DECIDE)
     vector = PETSc.Vec().createMPI(sizes, block, comm=comm)
     vector.array_w[:] = values.ravel()
@@ -97,7 +97,7 @@ def viewing(view: PETSc.Vec, values: Any) -> Iterator[PETSc.Vec]:
 
 
 def multiply(matrix: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
-    """The product with this rank's part of a vector, for use outside the iterations. Collective."""
+    """Multiply by this rank's part of a vector, for use outside the iterations. Collective."""
     right, left = matrix.createVecRight(), matrix.createVecLeft()
     given, result = (left, right) if transposed else (right, left)
     given.array_w[:] = values.ravel()
@@ -114,7 +114,7 @@ def set_near_null_space(keep: Keeper, matrix: PETSc.Mat, modes: Array) -> None:
     for mode in np.moveaxis(modes, 2, 0):
         vector = keep(matrix.createVecRight())
         vector.array_w[:] = mode.ravel()
-        for earlier in 2 * basis:  # the second pass removes the round-off of the first
+        for earlier in [*basis, *basis]:  # the second pass removes the round-off of the first
             vector.axpy(-vector.dot(earlier), earlier)
         vector.normalize()
         basis.append(vector)

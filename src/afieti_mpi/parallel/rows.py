@@ -143,9 +143,8 @@ class Rows:
     def transposed_times(self, right: "Rows") -> "Rows":
         """Return selfᵀ·right, where the rows of both are distributed alike."""
         (left, ghosts), (rows, columns) = self._compact(self.matrix), right._compact(right.matrix)
-        return self._collected(
-            right.with_matrix(right._global(left.T.tocsr() @ rows, columns)), ghosts
-        )
+        product = right._global(left.T.tocsr() @ rows, columns)
+        return self._collected(right.with_matrix(product), ghosts)
 
     def _collected(self, rows: "Rows", ghosts: Indices) -> "Rows":
         """Given a row for each of our own and ghost columns, sum them on the columns' owners."""

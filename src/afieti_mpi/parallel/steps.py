@@ -33,9 +33,8 @@ class Steps:
         own = around.min(axis=0, initial=np.inf), around.max(axis=0, initial=-np.inf)
         wanted = np.array(self.comm.allgather(own))
         lowest, highest = boxes[:, 0], boxes[:, 1]
-        near = (wanted[:, 0] <= highest.max(axis=0, initial=-np.inf)) & (
-            wanted[:, 1] >= lowest.min(axis=0, initial=np.inf)
-        )
+        start, end = lowest.min(axis=0, initial=np.inf), highest.max(axis=0, initial=-np.inf)
+        near = (wanted[:, 0] <= end) & (wanted[:, 1] >= start)
         parcels = {
             rank: values[((lowest <= wanted[rank, 1]) & (highest >= wanted[rank, 0])).all(axis=1)]
             for rank in np.flatnonzero(near.all(axis=1)).tolist()

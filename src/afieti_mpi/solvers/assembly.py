@@ -48,19 +48,19 @@ def supported_blocks(constraints: Constraints, operator: Operator, springs: Arra
     """
     space, c = constraints.space, constraints.space.components
     comm, bounds = space.comm, bounds_of(space.comm, len(constraints.copies.masters))
-    spread = constraints.free(constraints.copies.prolongation()).matrix
+    prolongation = constraints.free(constraints.copies.prolongation()).matrix
     with together(comm):
-        nodes = np.union1d(np.arange(*bounds[comm.rank : comm.rank + 2]), spread.indices // c)
+        nodes = np.union1d(np.arange(*bounds[comm.rank : comm.rank + 2]), prolongation.indices // c)
         held = np.searchsorted(nodes, bounds[comm.rank]) + constraints.dirichlet.nodes
         holding = springs[:, None, None] * constraints.dirichlet.projectors
-        blocks = glued_blocks(operator.assemble, space.dofs, spread, nodes, held, holding)
+        blocks = glued_blocks(operator.assemble, space.dofs, prolongation, nodes, held, holding)
     return _summed_on_owners(comm, blocks, nodes, bounds)
 
 
 def glued_blocks(
     assemble: Callable[[], csr_array],
     dofs: Indices,
-    spread: csr_array,
+    prolongation: csr_array,
     nodes: Indices,
     held: Indices,
     holding: Array,
@@ -70,7 +70,7 @@ def glued_blocks(
     Args:
         assemble: Makes A, on torn dofs.
         dofs: The torn dofs of each torn node, of shape (torn nodes, c).
-        spread: P, whose columns are the glued dofs of all ranks.
+        prolongation: P, whose columns are the glued dofs of all ranks.
         nodes: Ascending glued nodes, which include all that P uses. They number the result.
         held: Ascending indices into `nodes`, at which the block-diagonal H is not zero.
         holding: Its blocks there, of shape (held, c, c).
@@ -84,9 +84,9 @@ def glued_blocks(
     blocks = matrix.tobsr((c, c))
     del matrix
 
-    node, component = np.divmod(spread.indices, c)
+    node, component = np.divmod(prolongation.indices, c)
     columns = (c * np.searchsorted(nodes, node) + component).astype(np.int32)
-    rows = csr_array((spread.data, columns, spread.indptr), (len(order), size))[order]
+    rows = csr_array((prolongation.data, columns, prolongation.indptr), (len(order), size))[order]
     right = rows.tobsr((c, c))
     blocks = blocks @ right
     # H joins the last product as further rows, [Pᵀ Eᵀ]·[A·P; H], which spares a sum.

@@ -10,7 +10,7 @@ from ..constraints.space import Space
 from ..operators.algebra import Operator
 from ..parallel.comm import total
 from ..parallel.petsc import multiply
-from .method import Context, HasOperators, Method, ScaledCase, TornState
+from .method import Context, Method, ScaledCase, TornState
 
 # Forces count as this share of the diagonal's product with the displacement, at least. The error
 # that equilibrium may then have is some hundred times the round-off of that product.
@@ -69,7 +69,7 @@ def piece_sums(context: Context, values: Array) -> Array:
     return np.add.reduceat(values, space.components * space.bounds[:-1])
 
 
-def piece_energies(method: HasOperators, displacement: Array) -> Array:
+def piece_energies(method: Method, displacement: Array) -> Array:
     """Return u·K·u on each of this rank's pieces, without the energy of springs or of a mass."""
     context, operator = method.context, method.operator
     strained, forces = displacement.copy(), np.empty_like(displacement)
@@ -94,9 +94,11 @@ def _equilibrium_error(method: Method, case: ScaledCase, state: TornState) -> fl
     forces = forces[space.dofs]
     work = _work(space, space.points, forces)
     work += _work(space, space.points[held], reactions)
-    own = [*work, _size(forces) + least, _size(reactions), case.values.any()]
-    *rest, loads, holding, moved = total(context.comm, own)
-    return float(np.abs(rest).max() / (loads + holding * (moved > 0) or 1))
+    own = [_size(forces) + least, _size(reactions), case.values.any(), *work]
+    size, of_reactions, is_moved, *works = total(context.comm, own)
+    if is_moved:  # the supports are then loads too
+        size += of_reactions
+    return float(np.abs(works).max() / (size or 1))
 
 
 def _stiff_springs(method: Method) -> tuple[Mask, Array] | None:

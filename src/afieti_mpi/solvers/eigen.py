@@ -86,12 +86,15 @@ class Eigensolver:
         if dofs <= max(_DENSE_DOFS, _DENSE_DOFS_PER_MODE * (count + skipped)):
             vectors = pencil.ritz(np.eye(pencil.size, dofs, first))[1]
             return self._checked(vectors[:, skipped : skipped + count], known)
-        pairs = self.refined(count, known, known[:, :0])
-        for _ in range(count if len(pairs.values) == count else 0):
+        no_start = np.empty((pencil.size, 0))
+        pairs = self.refined(count, known, no_start)
+        if len(pairs.values) < count:
+            return pairs
+        for _ in range(count):
             # A Krylov space can lack all but one direction of a repeated eigenvalue. A Ritz value
             # is never smaller than its eigenvalue, so a low one proves that a mode has been missed.
             deflated = np.hstack([known, pairs.vectors])
-            found = self._checked(self._run(1, deflated, _SEARCH_TOLERANCE, known[:, :0]), deflated)
+            found = self._checked(self._run(1, deflated, _SEARCH_TOLERANCE, no_start), deflated)
             last = pencil.sizes(pairs.values)[-1]
             if len(found.values) and pencil.sizes(found.values)[0] > (1 - _EQUAL) * last:
                 break
@@ -130,9 +133,8 @@ class Eigensolver:
 
             solver = self._solver(keep, count, tolerance)
             solver.setDeflationSpace(as_vectors(deflated))
-            fresh = self._random.standard_normal(
-                (pencil.size, 1 if self.exact else min(count, _GROWTH) + 1)
-            )
+            columns = 1 if self.exact else min(count, _GROWTH) + 1
+            fresh = self._random.standard_normal((pencil.size, columns))
             if start.shape[1]:
                 fresh = start.sum(axis=1, keepdims=True) if self.exact else start
             solver.setInitialSpace(as_vectors(fresh))

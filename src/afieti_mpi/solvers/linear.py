@@ -146,12 +146,11 @@ class LinearSolver:
                     method.glued.zero_constrained(image)
             for k, given in enumerate(batch):
                 if method.name == "direct" and method is self.method:
-                    refinement = CheckedIteration(
-                        method, self.ksp, cases[k], (forces[k], images[k])
-                    )
+                    known = forces[k], images[k]
+                    refinement = CheckedIteration(method, self.ksp, cases[k], known)
                     yield self.answer(given, self._finished(given, refinement))
                 else:
-                    yield self.solve(given, None if first + k else guess)
+                    yield self.solve(given, guess if first == k == 0 else None)
 
     def refinement(self, given: RightHandSide) -> CheckedIteration:
         """Return the checked iteration for a right-hand side, which a host may drive itself."""
@@ -270,7 +269,8 @@ class LinearSolver:
             return outcome
         cause = f"{self.method.name} had not converged after {outcome.iterations} iterations"
         self._may_change = False
-        if not ((patience or self.method.name == "direct") and self._change_method(cause)):
+        has_other = patience is not None or self.method.name == "direct"
+        if not (has_other and self._change_method(cause)):
             return self._refined(refinement, outcome, limit)
         second = self._refined(self.refinement(given), None, limit)
         history = outcome.history + second.history[1:]

@@ -1,8 +1,8 @@
 """What a method is built from, and what the checked iteration needs of it."""
 
-from contextlib import AbstractContextManager
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Protocol
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -30,10 +30,9 @@ class Context:
     coarse: str = "auto"  # the setting of that name
 
     @property
-    def local_name(self) -> str:
-        """The value of `local` that names the local solver, or "custom"."""
-        names = {factory: name for name, factory in LOCAL_SOLVERS.items()}
-        return names.get(self.local_solver, "custom")
+    def local(self) -> str:
+        """The setting that names the local solver."""
+        return next(name for name, made in LOCAL_SOLVERS.items() if made is self.local_solver)
 
     @property
     def comm(self) -> MPI.Intracomm:
@@ -57,55 +56,49 @@ class TornState:
     violation: float  # the largest jump across an interface or miss of a support, on any rank
 
 
-class HasOperators(Protocol):
-    """What the energy of a field is measured with."""
-
-    context: Context
-    operator: Operator
-    approximation: TornOperator
-
-
-class Method(HasOperators, Protocol):
+class Method(ABC):
     """A linear system for the constrained problem, with its preconditioner M.
 
     Vectors x and residuals are in the method's own unknowns. Every call is collective.
 
     Attributes:
+        name: The value of `method` that asks for it.
         operator: The A of the system. Another form of the same product may be put in its place.
         approximation: The operator that M is built from, which often is A.
         krylov: The KSP type that suits the system.
+        coarse: The value of `coarse` that names how its coarse problem is solved, if it has one.
     """
 
+    name: str
+    context: Context
+    operator: Operator
+    approximation: TornOperator
     matrix: PETSc.Mat
     preconditioner: PETSc.PC
     krylov: str
+    coarse: str | None
+    coarse_dofs: int
 
-    @property
-    def name(self) -> str:
-        """The value of `method` that asks for it."""
-
-    @property
-    def coarse_dofs(self) -> int:
-        """The size of the coarse problem."""
-
-    @property
-    def coarse(self) -> str | None:
-        """The value of `coarse` that names how it is solved, if there is one."""
-
+    @abstractmethod
     def right_hand_side(self, case: ScaledCase) -> Array:
         """Return this rank's part of the right-hand side."""
 
+    @abstractmethod
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Write y = M·x, whatever a host has made of the PC."""
 
+    @abstractmethod
     def state(self, case: ScaledCase, x: Array) -> TornState:
         """Return the displacement and the reactions that x stands for."""
 
+    @abstractmethod
     def unknowns(self, case: ScaledCase, displacement: Array) -> Array:
         """Return the x that suits a guess of the continuous displacement, on the torn dofs."""
 
+    @abstractmethod
     def error_energies(self, residual: Array, correction: Array) -> Array:
         """Estimate a(e, e) on each piece, for the error e behind a residual r. M·r is given too."""
 
     def shortcuts(self) -> AbstractContextManager[None]:
         """Skip redundant work. This is valid only with the `krylov` type and a zero first guess."""
+        return nullcontext()

@@ -54,7 +54,8 @@ class Pencil:
         if self.definite:
             sizes = total(self.comm, [torn.sum(), weight.diagonal().sum()])
         else:  # its diagonal may vanish, as under pure shear
-            weight.apply(np.random.default_rng(0).normal(size=space.size), image := 0 * torn)
+            image = np.zeros(space.size)
+            weight.apply(np.random.default_rng(0).normal(size=space.size), image)
             sizes = total(self.comm, [torn.sum(), np.abs(image).sum()])
         self.scale = float(np.sign(weight.unit) * sizes[0] / sizes[1])
         free = glued.free_basis()
@@ -63,25 +64,22 @@ class Pencil:
         self._work = [keep.vector(glued.size, glued.block) for _ in range(2)]
         self.size = free.shape[1]
 
-        def shell(action: Action, basis: csr_array, factor: float, name: str) -> Shell:
-            return Shell(partial(self._apply, action, basis, csr_array(factor * basis.T)), name)
+        def scaled(action: Action, basis: csr_array, factor: float, name: str) -> PETSc.Mat:
+            product = partial(self._apply, action, basis, csr_array(factor * basis.T))
+            return shell_matrix(keep, Shell(product, name), self.size)
 
-        def product(x: PETSc.Vec, y: PETSc.Vec) -> None:
-            glued.product(solver.operator, x, y)
+        def stiffen(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            glued.product(solver.operator, x, y)  # the solver may change its operator's form
+
+        def free_part(action: Action) -> Action:
+            # The basis leaves out what follows on curved rollers.
+            return glued.supported(action, held=0.0) if self.context.constraints.slip else action
 
         weigh = partial(glued.product, weight)
-        actions: list[Action] = [product, weigh]
-        if self.context.constraints.slip:  # the basis leaves out what follows on curved rollers
-            actions = [glued.supported(action, held=0.0) for action in actions]
-        self.stiffness = shell_matrix(
-            keep, shell(actions[0], self._basis, 1, "stiffness"), self.size
-        )
-        self.weight = shell_matrix(
-            keep, shell(actions[1], self._basis, self.scale, weight.name), self.size
-        )
+        self.stiffness = scaled(free_part(stiffen), self._basis, 1, "stiffness")
+        self.weight = scaled(free_part(weigh), self._basis, self.scale, weight.name)
         self.metric = self.weight if self.definite else self.stiffness
-        self._preconditioner = shell(self._counted, self._dual_basis, 1, "inverse stiffness")
-        self._inverse_matrix = shell_matrix(keep, self._preconditioner, self.size)
+        self._inverse_matrix = scaled(self._counted, self._dual_basis, 1, "inverse stiffness")
 
     def preconditioner(self, keep: Keeper) -> PETSc.PC:
         """Return T as a new PC."""

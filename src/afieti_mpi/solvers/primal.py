@@ -1,7 +1,6 @@
 """The primal system: conjugate gradients on the glued dofs, with any preconditioner for them."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -14,7 +13,7 @@ from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Shell, shell_matrix, shell_preconditioner
 from .checks import piece_energies
 from .glued import GluedSpace
-from .method import ScaledCase, TornState
+from .method import Method, ScaledCase, TornState
 
 
 class Inverse(Protocol):
@@ -42,12 +41,15 @@ InverseFactory: TypeAlias = Callable[[Keeper, GluedSpace, TornOperator], Inverse
 
 
 def supported_inverse(glued: GluedSpace, inverse: Inverse, unit: float = 1.0) -> Shell:
-    """Return the PC shell F·inverse·Fᵀ/unit + (I − F₀), with the F and F₀ of `glued.py`."""
+    """Return a PC shell for the supported stiffness, when that is multiplied by `unit`.
+
+    It is F·inverse·Fᵀ/unit + (I − F₀), with the F and F₀ of `glued.py`.
+    """
     action = glued.supported_inverse(inverse.apply, 1 / unit)
     return Shell(action, inverse.description, lambda: inverse.solver)
 
 
-class Primal:
+class Primal(Method):
     """The `Method` whose unknowns are the glued dofs. `keep` owns its PETSc objects."""
 
     def __init__(
@@ -91,9 +93,6 @@ class Primal:
     def error_energies(self, residual: Array, correction: Array) -> Array:
         error = multiply(self.glued.prolongation, correction)
         return piece_energies(self, error)
-
-    def shortcuts(self) -> AbstractContextManager[None]:
-        return nullcontext()
 
     def _displacement(self, case: ScaledCase, x: Array) -> Array:
         return multiply(self.glued.prolongation, self.glued.with_values(x, case.values))

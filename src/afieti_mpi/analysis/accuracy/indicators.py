@@ -1,8 +1,8 @@
-"""What the estimated errors of a solution ask of the next mesh, and where they never settle."""
+"""What the estimated errors ask of the next mesh, and the points at which they never settle."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,14 @@ _LEAST_STRESS = 0.25
 _CONFIRMING = 3.0
 # A step aims this many times lower than a probe needs, since its forecast is rough.
 _MARGIN = 3.0
+# At a singular point the error per volume grows as its element shrinks, by this factor at least.
+_SHRUNK = 2.0
+# A point is named only if its error per volume is this share of the body's mean energy density.
+_NOTICEABLE = 1e-3
+# A probe lies on a singular point if its foreseen error stays above the first number, while its
+# stress grows by more than the second in each of three steps.
+_DOUBT, _GROWTH = 0.02, 0.05
+_MOST_NAMED = 4
 
 
 class WorstElement(NamedTuple):
@@ -39,14 +47,16 @@ class WorstElement(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class RefinementIndicators:
-    """The errors of all solutions on one mesh. Every function of this module is collective."""
+    """The errors of all solutions on one mesh. Every method is collective."""
 
     solutions: Sequence[Frame]  # with their errors
     middles: Sequence[GridBasis]  # of each of our pieces
     volume: float  # of the body
     stresses: Array  # (solutions, probes, components): the stress, or the heat flux
     references: Array  # (solutions, probes): the size against which it is measured
-    doubts: Sequence[Array]  # per piece, (probes, d, e₁, …): each element's relative part in that
+    # Per piece, (probes, d, e₁, …): the error that each direction of each element is foreseen to
+    # give each probe's stress, as a share of its reference.
+    doubts: Sequence[Array]
 
     @staticmethod
     def of(solutions: Sequence[Frame], sites: Sites) -> "RefinementIndicators":
@@ -60,7 +70,9 @@ class RefinementIndicators:
             middles = [middles_of([piece]) for piece in first.pieces]
             volumes = [middle.by_axis(middle.dx)[0] for middle in middles]
         # A squared stress is about twice the shear modulus times the density of a(u, u).
-        moduli = [(2 - first.conduction) * piece.modulus for piece in first.pieces]
+        moduli = [
+            piece.modulus if first.conduction else 2 * piece.modulus for piece in first.pieces
+        ]
         sums = np.array([volume.sum() for volume in volumes])
         whole, compliance = total(first.comm, [sums.sum(), (sums / moduli).sum()])
         works = np.array(
@@ -74,16 +86,11 @@ class RefinementIndicators:
                 [(s.errors or ())[k] * w for s, w in zip(solutions, works, strict=True)]
             )
             misses = _PEAK * np.sqrt(modulus * errors / volume.clip(1e-300))
-            doubts.append(
-                np.reshape(
-                    [
-                        np.einsum("s...,s->s...", misses, 1 / sizes).max(axis=0)
-                        * _influence(middle, point)
-                        for point, sizes in zip(points, references.T, strict=True)
-                    ],
-                    (len(points), *misses.shape[1:]),
-                )
-            )
+            shares = np.empty((len(points), *misses.shape[1:]))
+            for share, point, sizes in zip(shares, points, references.T, strict=True):
+                worst = np.einsum("s...,s->s...", misses, 1 / sizes).max(axis=0)
+                share[:] = worst * _influence(middle, point)
+            doubts.append(shares)
         return RefinementIndicators(solutions, middles, whole, stresses, references, doubts)
 
     @property
@@ -94,8 +101,8 @@ class RefinementIndicators:
     def probe_errors(self) -> Array:
         """Return the largest relative error that an element is foreseen to give each probe."""
         own = np.zeros(self.references.shape[1])
-        for doubts in self.doubts if len(own) else ():
-            own = np.maximum(own, doubts.reshape(len(own), -1).max(axis=1))
+        for doubts in self.doubts:
+            own = np.maximum(own, doubts.max(axis=tuple(range(1, doubts.ndim))))
         return total(self.solutions[0].comm, own, MPI.MAX)
 
     def changes(self, before: "RefinementIndicators") -> Array:
@@ -104,9 +111,9 @@ class RefinementIndicators:
         return np.asarray((steps / self.references).max(axis=0))
 
     def slabs(self, accuracy: float, unsettled: Mask) -> dict[int, list[Slabs]]:
-        """Return the demands of our pieces, by their numbers."""
+        """Return what the slabs along each axis of our pieces ask for, by the pieces' numbers."""
         worst = self.probe_errors().clip(1e-300)
-        scales = unsettled * np.maximum(_MARGIN / accuracy, _CONFIRMING / worst)
+        scales = np.where(unsettled, np.maximum(_MARGIN / accuracy, _CONFIRMING / worst), 0.0)
         found = {}
         for k, piece in enumerate(self.solutions[0].pieces):
             errors, axes = self._errors(k), range(len(piece.bases))
@@ -117,7 +124,7 @@ class RefinementIndicators:
             ]
         return found
 
-    def hottest(self) -> dict[int, WorstElement]:
+    def worst_elements(self) -> dict[int, WorstElement]:
         """Return the worst element of each of our pieces, by their numbers."""
         found = {}
         for k, piece in enumerate(self.solutions[0].pieces):
@@ -157,3 +164,43 @@ def _worst_corner(frame: Frame, member: int, piece: Piece, index: Sequence[np.in
     sizes = np.linalg.norm(sample["heat_flux" if frame.conduction else "stress"][:, 0], axis=0)
     best = np.argmax(sizes >= (1 - 1e-4) * sizes.max())  # the first of equals, on any ranks
     return np.asarray(piece.geometry.at_points(corners[[best]], derivatives=False).values[:, 0])
+
+
+def on_singular_points(sizes: Sequence[Array], doubts: Array) -> Mask:
+    """Return which probes lie on a singular point, from their stresses' sizes in each step."""
+    growing = np.diff(sizes[-4:], axis=0) > _GROWTH * np.array(sizes[-4:])[1:]
+    return np.asarray((growing.sum(axis=0) == 3) & (doubts > _DOUBT))
+
+
+class SingularPoints:
+    """The first rank's record of the pieces whose worst element gets worse as it shrinks."""
+
+    def __init__(self) -> None:
+        self._last: dict[int, WorstElement] = {}
+        self._singular: set[int] = set()
+
+    def update(
+        self, by_rank: Sequence[dict[int, WorstElement]], volume: float
+    ) -> list[list[float]]:
+        """Take the worst elements of a step, and return the singular points, worst first."""
+        for number, worst in chain(*map(dict.items, by_rank)):
+            last = self._last.setdefault(number, worst)
+            if worst.density * volume < _NOTICEABLE:
+                self._singular.discard(number)
+            elif last.volume < _SHRUNK * worst.volume:
+                continue
+            elif worst.density > last.density:
+                self._singular.add(number)
+            elif worst.density < last.density / _SHRUNK:
+                self._singular.discard(number)
+            self._last[number] = worst
+        found = [self._last[number] for number in sorted(self._singular)]
+        found.sort(key=lambda worst: -round(np.log(worst.density), 3))
+        points: list[Array] = []
+        for worst in found:
+            near = 2 * worst.volume ** (1 / len(worst.point))
+            if all(np.linalg.norm(worst.point - point) > near for point in points):
+                points.append(worst.point)
+            if len(points) == _MOST_NAMED:
+                break
+        return [point.tolist() for point in points]

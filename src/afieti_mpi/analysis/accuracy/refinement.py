@@ -21,8 +21,7 @@ from ...results.frame import Frame
 from ...splines.nurbs import Nurbs
 from ..static import Watch, solve_cases
 from .estimate import estimated
-from .indicators import RefinementIndicators
-from .singular import SingularPoints, on_singular_points
+from .indicators import RefinementIndicators, SingularPoints, on_singular_points
 
 _MOST_STEPS = 12
 # A step aims at this share of the accuracy, since its forecast is rough.
@@ -58,24 +57,24 @@ def refined(parent: Keeper, part: Part, watch: Watch) -> tuple[Part, dict[str, F
         if any(frame.errors is None for case in cases.values() for frame in (case, *case.heats)):
             ending = "the error can no longer be estimated within the memory"
             break
-        demands = RefinementIndicators.of(list(cases.values()), part.sites)
-        history.steps.append(Step(part.system.mesh.summary.dofs, demands.estimate))
-        history.sizes.append(np.linalg.norm(demands.stresses, axis=2).max(axis=0))
-        watch(f"step {len(history.steps)}", accuracy / max(demands.estimate, accuracy))
-        changes = np.inf if before is None else demands.changes(before)
-        doubts = demands.probe_errors()
+        indicators = RefinementIndicators.of(list(cases.values()), part.sites)
+        history.steps.append(Step(part.system.mesh.summary.dofs, indicators.estimate))
+        history.sizes.append(np.linalg.norm(indicators.stresses, axis=2).max(axis=0))
+        watch(f"step {len(history.steps)}", accuracy / max(indicators.estimate, accuracy))
+        changes = np.inf if before is None else indicators.changes(before)
+        doubts = indicators.probe_errors()
         hopeless = on_singular_points(history.sizes, doubts)
         unsettled = (np.maximum(changes, doubts) > accuracy) & ~hopeless
-        hottest = comm.gather(demands.hottest())
-        history.singular = comm.bcast(hottest and spots.update(hottest, demands.volume))
+        worst = comm.gather(indicators.worst_elements())
+        history.singular = comm.bcast(spots.update(worst, indicators.volume) if worst else None)
         ending = _ending(history, accuracy, unsettled)
         if ending is not None:
             break
-        slabs = comm.gather(demands.slabs(accuracy, unsettled))
+        slabs = comm.gather(indicators.slabs(accuracy, unsettled))
         with together(comm):
             if adapter and slabs:
                 adapter.observe(part.meshes.dealer.plan, dict(chain(*map(dict.items, slabs))))
-        goal = (_AIM * accuracy) ** 2 if demands.estimate > accuracy else 1.0
+        goal = (_AIM * accuracy) ** 2 if indicators.estimate > accuracy else 1.0
         meshes = _next_meshes(part, adapter, goal)
         if isinstance(meshes, str):
             ending = meshes
@@ -88,7 +87,7 @@ def refined(parent: Keeper, part: Part, watch: Watch) -> tuple[Part, dict[str, F
         except (ConvergenceError, InputError) as error:
             part, ending = on(earlier), f"the next mesh failed ({error})"
             break
-        cases, before = found, demands
+        cases, before = found, indicators
     probes = np.flatnonzero(hopeless) if history.steps else ()
     seconds = comm.bcast(perf_counter() - start - _seconds(cases))
     return part, _concluded(cases, history, accuracy, ending, probes, seconds)
@@ -127,7 +126,7 @@ def _next_meshes(part: Part, adapter: Adapter | None, goal: float) -> Meshes | s
     for most in (MOST_KNOTS, 3, 1):
         try:
             with together(comm):
-                bases = adapter and adapter.bases(goal, most)
+                bases = adapter.bases(goal, most) if adapter else None
                 plan = part.meshes.dealer.plan.with_bases(bases) if bases else None
             if not comm.bcast(plan is not None):
                 return reason or "its elements cannot be made any thinner"

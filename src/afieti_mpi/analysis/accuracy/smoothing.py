@@ -161,7 +161,7 @@ def _kinks(basis: Basis, target: Basis) -> _Kinks:
     for start in range(0, jumps.shape[0], _KINKS_AT_ONCE):
         some = jumps[start : start + _KINKS_AT_ONCE, 1:].toarray().T
         norms.append((some * factor.solve(some)).sum(axis=0))
-    shared = np.tile(1 + (lasts == firsts + 1), 2)  # two elements have one knot for both ends
+    shared = np.tile(np.where(lasts == firsts + 1, 2, 1), 2)  # one knot may serve both ends
     sizes = jumps / np.sqrt(np.concatenate(norms) * shared)[:, None]
     return _Kinks(csr_array(sizes), np.r_[firsts, lasts])
 
@@ -176,20 +176,15 @@ def _squares(field: Array, bases: Sequence[Basis], axis: int, target: Basis) -> 
 
 def _products(field: Array, counts: Sequence[int]) -> Array:
     """Sum the products of a field's components over the points in each of so many elements."""
-    parts = [
-        n
-        for count, size in zip(counts, field.shape[2:], strict=True)
-        for n in (count, size // count)
-    ]
+    parts = []
+    for count, size in zip(counts, field.shape[2:], strict=True):
+        parts += [count, size // count]
     field = field.reshape(*field.shape[:2], *parts)
     # The points inside an element go to the front, where their sum is one long vector operation.
     inner, elements = range(3, field.ndim, 2), range(2, field.ndim, 2)
-    field = field.transpose(0, *inner, 1, *elements).reshape(
-        len(field), -1, field.shape[1] * prod(counts)
-    )
-    return np.asarray(np.einsum("iqe,kqe->ike", field, field)).reshape(
-        len(field), len(field), -1, *counts
-    )
+    c, size = len(field), field.shape[1] * prod(counts)
+    field = field.transpose(0, *inner, 1, *elements).reshape(c, -1, size)
+    return np.asarray(np.einsum("iqe,kqe->ike", field, field)).reshape(c, c, -1, *counts)
 
 
 @lru_cache(maxsize=256)

@@ -20,11 +20,11 @@ from .integrand import Integrand
 # Sums an array over the ranks. On one rank it is `numpy.asarray`.
 Sum: TypeAlias = Callable[[Array], Array]
 
-# With n cells in doubt, each is left alone once its error is below n² times this share of the
-# whole integral: a few cells are cheap to follow to round-off, and many are not.
+# A cell is divided until its error is below a share of the whole integral. That share is this times
+# n², where n cells are still unresolved: a few are cheap to follow to round-off, and many are not.
 _TOLERANCE = 1e-12
-# All those of one step may still not exceed this share. For a Python function, the errors are far
-# below the estimates, since the samples have seen the jump and their errors cancel.
+# The errors of those n cells together stay below this share. A Python function is allowed more,
+# since its samples have seen the jump, and their errors cancel far below the estimates.
 _MOST_ERROR = {"bounded": 1e-3, "sampled": 2e-2}
 # The most cells inside elements, by the number of axes. Each limit amounts to a few seconds.
 _MOST_CELLS = {1: 300_000, 2: 150_000, 3: 50_000}
@@ -60,10 +60,13 @@ class Subdivision:
         atlas, integrand = self.atlas, self.integrand
         rule, is_cut = gauss(np.array([0.0, 1.0]), order), switches.max(axis=0) >= 0
         whole, cut = cells[~is_cut], np.flatnonzero(is_cut)
-        for rows in atlas.chunks(len(whole), 4 * order**atlas.m) if len(whole) else ():
-            points = atlas.tensor_rule(whole[rows], *rule)
-            yield points.take(integrand.inside(points.positions))
-        for rows in atlas.chunks(len(cut), 8 * order**atlas.m) if len(cut) else ():
+        if len(whole):
+            for rows in atlas.chunks(len(whole), 4 * order**atlas.m):
+                points = atlas.tensor_rule(whole[rows], *rule)
+                yield points.take(integrand.inside(points.positions))
+        if not len(cut):
+            return
+        for rows in atlas.chunks(len(cut), 8 * order**atlas.m):
             some, slack = cut[rows], _SHORTEST * integrand.slack
             labels = switches[:, some]
             points, cell = cut_rule(atlas, cells[some], labels, integrand.gaps, rule, slack)
@@ -71,16 +74,16 @@ class Subdivision:
             yield points.take(integrand.inside(points.positions))
 
 
-def common_atlas(charts: Sequence[Chart], d: int, m: int, degree: int, add: Sum) -> Atlas:
+def common_atlas(charts: Sequence[Chart], d: int, m: int, degree: int, allreduce: Sum) -> Atlas:
     """Return the atlas of this rank's charts, in the degree of those of all ranks.
 
     `degree` is that of the mesh, which no geometry exceeds.
     """
-    used = add(1.0 * (np.arange(degree + 1) == highest_degree(charts)))
+    used = allreduce(1.0 * (np.arange(degree + 1) == highest_degree(charts)))
     return Atlas(charts, d, m, int(np.flatnonzero(used)[-1]))
 
 
-def subdivide(atlas: Atlas, integrand: Integrand, add: Sum, cells: Cells) -> Subdivision:
+def subdivide(atlas: Atlas, integrand: Integrand, allreduce: Sum, cells: Cells) -> Subdivision:
     """Divide the cells until the integrand is resolved, or until the limit is reached."""
     none = cells[:0]
     if integrand.tame:
@@ -99,7 +102,7 @@ def subdivide(atlas: Atlas, integrand: Integrand, add: Sum, cells: Cells) -> Sub
         # An unresolved cell's sample may have hit a peak, so only its lower bound counts.
         shares = probes.weights * np.where(unresolved, bounds.range.low, sizes)
         errors = np.nan_to_num(bounds.doubt * probes.weights, posinf=np.inf)
-        scale, count = add(np.array([settled + shares.sum(), unresolved.sum()]))
+        scale, count = allreduce(np.array([settled + shares.sum(), unresolved.sum()]))
         enough = scale * min(_TOLERANCE * count**2, most_error / max(count, 1))
         doubtful = errors > enough
 
@@ -109,9 +112,8 @@ def subdivide(atlas: Atlas, integrand: Integrand, add: Sum, cells: Cells) -> Sub
         axes = np.where(block, np.where(across.any(axis=0), across, widths > 1), axes) & doubtful
         counts = np.where(axes, 4 if count <= _FEW_CELLS else 2, 1)
         going = axes.any(axis=0)
-        wanted, blocks = add(
-            np.array([counts.prod(axis=0)[going & ~block].sum(), (going & block).sum()])
-        )
+        new_cells = counts.prod(axis=0)[going & ~block].sum()
+        wanted, blocks = allreduce(np.array([new_cells, (going & block).sum()]))
         if wanted > budget:
             going, wanted = going & block, 0
         budget -= wanted
@@ -128,10 +130,10 @@ def subdivide(atlas: Atlas, integrand: Integrand, add: Sum, cells: Cells) -> Sub
         # Next to a pole there is no bound, and the sample stands in for it with a wide margin.
         error += np.where(np.isinf(errors), 10 * sizes * probes.weights, errors)[left].sum()
         error += _blur(integrand, bounds.switches, lengths, errors)[kept].sum()
-        if not wanted + blocks:
+        if not wanted and not blocks:
             break
         cells = cells[going].divided(counts[:, going], on_knots=True)[0]
-    settled, error = add(np.array([settled, error]))
+    settled, error = allreduce(np.array([settled, error]))
     share = float(error / max(settled, error, 1e-300))
     labels = np.concatenate(switches, axis=1)
     return Subdivision(atlas, integrand, Cells.joined(coarse), Cells.joined(fine), labels, share)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, Indices, Mask
+from ...geometry.stacks import equal_keys
 from ...problem.expressions import intervals
 from ...problem.expressions.bounds import Enclosure
 from ...problem.expressions.intervals import Interval
@@ -113,12 +114,10 @@ class Atlas:
         self._origins = np.array([chart.geometry.origin.ravel() for chart in charts]).reshape(-1, d)
         self._outward = np.array([_outward(chart) for chart in charts])
 
-        alike: dict[tuple[tuple[Basis, Basis], ...], list[int]] = {}
-        for number, chart in enumerate(charts):
-            key = tuple((chart.geometry.bases[k], chart.bases[k]) for k in chart.axes)
-            alike.setdefault(key, []).append(number)
-        none = np.empty((0, d + self._rational, *[degree + 1] * m)), np.empty(0, int)
-        groups = [(*none, np.empty((0, 2, m))), *map(self._spans, alike, alike.values())]
+        keys = [tuple((c.geometry.bases[k], c.bases[k]) for k in c.axes) for c in charts]
+        no_nets = np.empty((0, d + 1 if self._rational else d, *[degree + 1] * m))
+        groups = [(no_nets, np.empty(0, int), np.empty((0, 2, m)))]
+        groups += [self._spans(keys[alike[0]], alike) for alike in equal_keys(keys)]
         self._nets, self.chart_of, ends = map(np.concatenate, zip(*groups, strict=True))
         self.spans = Cells(np.arange(len(ends)), ends[:, 0].T, ends[:, 1].T)
         self._start, self._end = self.corners(self.spans)
@@ -138,7 +137,7 @@ class Atlas:
         return parameters(cells.low), parameters(cells.high)
 
     def chunks(self, count: int, numbers: int = 0) -> Iterator[slice]:
-        """Yield ranges of cells that are few enough to keep so many more numbers for each."""
+        """Yield one or more ranges of cells, few enough to keep so many more numbers for each."""
         step = max(1, _CHUNK // ((self.d + 1) * (self._degree + 1) ** self.m + numbers))
         return (slice(start, start + step) for start in range(0, max(count, 1), step))
 
@@ -204,13 +203,13 @@ class Atlas:
 
     def _positions(self, nets: Array, origins: Array, cell: Indices, nodes: Array) -> Array:
         values = self._jet(nets, cell, nodes, derivatives=False)[0]
-        return np.asarray(
-            (values[:-1] / values[-1] if self._rational else values).T + origins[cell]
-        )
+        if self._rational:
+            values = values[:-1] / values[-1]
+        return np.asarray(values.T + origins[cell])
 
     def _jet(self, nets: Array, cell: Indices, nodes: Array, derivatives: bool) -> Array:
         """Return the homogeneous coordinates, and their m derivatives if asked, as (·, c, n)."""
-        result = np.empty((1 + self.m * derivatives, nets.shape[1], len(cell)))
+        result = np.empty((1 + self.m if derivatives else 1, nets.shape[1], len(cell)))
         nets = np.ascontiguousarray(np.moveaxis(nets, 0, -1))
         for rows in self.chunks(len(cell)):
             jet = [nets.take(cell[rows], axis=-1)]
@@ -218,8 +217,9 @@ class Atlas:
                 values, slopes = (
                     np.ascontiguousarray(t.T) for t in _bernstein(self._degree, along)
                 )
-                pairs = [(jet[0], values), *[(jet[0], slopes)] * derivatives]
-                pairs += [(part, values) for part in jet[1:]]
+                pairs = [(part, values) for part in jet]
+                if derivatives:
+                    pairs.insert(1, (jet[0], slopes))
                 jet = [np.einsum("...in,in->...n", *pair) for pair in pairs]
             result[..., rows] = jet
         return result

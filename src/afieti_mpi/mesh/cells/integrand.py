@@ -101,7 +101,7 @@ class Integrand:
         enclosure = atlas.enclose(cells)
         lengths = np.sqrt((enclosure.tangents.largest**2).sum(axis=0))
         ones, smooth = np.ones(len(cells)), np.full(lengths.shape, SMOOTH)
-        factors = [Bounds(Interval(ones, ones), 0 * ones, smooth)] * 2
+        factors = [Bounds(Interval(ones, ones), np.zeros(len(cells)), smooth)] * 2
         for k, (bounder, slack) in enumerate(self._bounders):
             if bounder:
                 found = norm(bounder(enclosure, slack, closed))

@@ -90,9 +90,10 @@ def _segments(parts: Parts, nodes: Array) -> tuple[Indices, Array]:
         # A switch that cuts both axes is followed along one of them only.
         once = (switches[0, cell] != switches[1, cell]) | (across_switch[cell] == across)
         followed, everywhere = once & (on_switch > 0).all(axis=1), np.ones(len(cell), bool)
-        for s, used in ((0 * t, everywhere), (0 * t + 1, everywhere), (on_switch, followed)):
+        boundaries = [(np.full(t.shape, end), everywhere) for end in (0.0, 1.0)]
+        for s, used in (*boundaries, (on_switch, followed)):
             cells.append(cell[used])
-            units.append(np.stack([s, t] if along else [t, s], axis=2)[used])
+            units.append(np.stack([t, s] if along == 0 else [s, t], axis=2)[used])
     return np.concatenate(cells), np.concatenate(units)
 
 
@@ -111,9 +112,8 @@ def shared_rule(own: Thin, join: Join) -> tuple[Points, float, int]:
     points = join(lone.positions, lone.positions[:, None] + margins, lone.positions)
     near = holding(lone.positions, points - 2 * own.reach, points + 2 * own.reach)[0]
     lone = lone._replace(weights=1 / np.bincount(near, minlength=len(lone.chart)))
-    rule = rule._replace(
-        weights=rule.weights / _passing(segments, rule.positions, own.reach, ends=False)
-    )
+    finds = _passing(segments, rule.positions, own.reach, ends=False)
+    rule = rule._replace(weights=rule.weights / finds)
     length, count = join(np.array([[rule.weights.sum(), lone.weights.sum()]])).sum(axis=0)
     return rule if length else lone, float(length), round(count)
 

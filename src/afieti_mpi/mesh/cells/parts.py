@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ...base.arrays import Array, Indices, Mask
+from ...geometry.stacks import groups
 from ...geometry.topology import components
 from ...problem.expressions.bounds import UNRESOLVED
 from ...splines.basis import KNOT_TOLERANCE
@@ -70,11 +71,9 @@ class Parts:
     def cells_by_chart(self) -> list[list[tuple[int, Array, Array]]]:
         """Return for each part its charts, each with the corners (m, n) of the part's cells."""
         charts, (low, high) = self.atlas.chart_of[self.cells.span], self.corners
-        order = np.lexsort((charts, self.labels))
-        starts = np.flatnonzero(np.diff([self.labels[order], charts[order]]).any(axis=0)) + 1
         found: list[list[tuple[int, Array, Array]]] = [[] for _ in self.boxes]
-        for run in np.split(order, starts) if len(order) else ():
-            found[self.labels[run[0]]].append((int(charts[run[0]]), low[:, run], high[:, run]))
+        for (chart, part), cells in groups(charts, self.labels):
+            found[part].append((chart, low[:, cells], high[:, cells]))
         return found
 
     def knots(self) -> Iterator[tuple[int, int, float]]:
@@ -185,22 +184,23 @@ def find_parts(atlas: Atlas, place: Integrand) -> Parts | None:
     if place.sampled:
         cells = cells.divided((cells.high - cells.low).astype(int), on_knots=True)[0]
     bounded = replace(place, where=None) if place.sampled else place
-    found: list[tuple[Cells, Indices, Array]] = []
+    found, labels, sizes = [], [], []
     while True:
         bounds, lengths = bounded.bounds(atlas, cells, closed=True)
         axes = (bounds.switches == UNRESOLVED) & (lengths > place.slack / 2)
         axes |= (cells.high - cells.low > 1) & (bounds.range.high > 0)  # down to single elements
         going = axes.any(axis=0)
         kept = ~going & (bounds.range.high > 0)
-        found.append((cells[kept], bounds.switches[:, kept], lengths[:, kept]))
+        found.append(cells[kept])
+        labels.append(bounds.switches[:, kept])
+        sizes.append(lengths[:, kept])
         if not going.any():
             break
         counts = np.where(axes[:, going], 4 if going.sum() <= _FEW_CELLS else 2, 1)
         cells = cells[going].divided(counts, on_knots=True)[0]
         if (budget := budget - len(cells) * max(1, place.size // 200)) < 0:
             return None
-    cells = Cells.joined([step[0] for step in found])
-    switches, lengths = (np.concatenate([step[k] for step in found], axis=1) for k in (1, 2))
+    cells, switches, lengths = Cells.joined(found), np.hstack(labels), np.hstack(sizes)
     points, holders = cut_rule(atlas, cells, switches, place.gaps, _ENDS_AND_MIDDLE, 0.0)
     inside = place.inside(points.positions)
     used, holders = np.unique(holders[inside], return_inverse=True)

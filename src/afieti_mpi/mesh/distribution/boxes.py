@@ -39,7 +39,7 @@ def is_even_box(problem: Problem) -> bool:
 
 
 class BoxDistributor:
-    """The `Dealer` of an even box. Its work is that of the ranks that it is asked about.
+    """The `Distributor` of an even box. Its work is that of the ranks that it is asked about.
 
     The box is cut into about one tile per rank. The patches stand in line tile by tile, and each
     rank takes an equal stretch of the line.
@@ -123,14 +123,15 @@ class BoxDistributor:
 
     def _places(self, cells: Indices) -> Indices:
         """Return where the patches at some positions stand in the line."""
-        places, inner, volume = np.zeros((2, len(cells)), np.int64), 1, len(self._lattice)
+        before, within = np.zeros((2, len(cells)), np.int64)  # the patches before a tile, and in it
+        inner, volume = 1, len(self._lattice)
         for edges, count, along in zip(self._edges, self._lattice.counts, cells.T, strict=True):
             tile = np.searchsorted(edges, along, side="right") - 1
             width, volume = edges[tile + 1] - edges[tile], volume // count
-            places[0] += edges[tile] * inner * volume
-            places[1] = places[1] * width + along - edges[tile]
+            before += edges[tile] * inner * volume
+            within = within * width + along - edges[tile]
             inner = inner * width
-        return np.asarray(places.sum(axis=0))
+        return np.asarray(before + within)
 
     def _cells(self, places: Indices) -> Indices:
         """Return the positions (n, d) of the patches that stand at some places in the line."""

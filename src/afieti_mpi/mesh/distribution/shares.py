@@ -14,11 +14,10 @@ from ...problem.problem import Problem, mode_count
 from ...problem.settings import Settings
 from ..chains import Bases, shapes_of
 from ..entities import Masters
-from ..forecast.choice import Choice, choose
 from ..local import LocalMesh, Share, Spaces, Summary
-from ..planning.coarse import coarse_bases
+from ..planning.coarse import coarse_space
 from ..planning.enrichment import enriched_bases
-from ..planning.plan import Plan, make_plan
+from ..planning.plan import Plan
 from ..ties import Cover, Partner, Tie, covers
 from .partition import partition
 
@@ -36,7 +35,7 @@ class Workload:
 
     laws: Sequence[Law]  # one per patch
     solves: int = 1  # the right-hand sides that one set-up will serve
-    primal: str = ""  # what rules AF-IETI out, if anything
+    primal: str = ""  # what keeps `auto` from taking AF-IETI, if anything
 
 
 def physics_of(problem: Problem, settings: Settings) -> list[Workload]:
@@ -47,8 +46,7 @@ def physics_of(problem: Problem, settings: Settings) -> list[Workload]:
         solves = _BUCKLING_SOLVES[0] + _BUCKLING_SOLVES[1] * mode_count(problem, None)
     elif problem.analysis.kind == "modes":
         solves = _SOLVES_PER_MODE * mode_count(problem, None)
-        if settings.method == "auto":  # AF-IETI offers whole solves, but no preconditioner
-            primal = "a preconditioned eigensolver"
+        primal = "a preconditioned eigensolver"  # AF-IETI offers only whole solves
     return [Workload(first.laws, solves, primal), *(Workload(field.laws) for field in others)]
 
 
@@ -69,7 +67,7 @@ class Distributor(Protocol):
 
 
 class Partition:
-    """The dealer of a whole plan. Its work is that of the plan, plus a little per rank."""
+    """The `Distributor` of a whole plan. Its work is that of the plan, plus a little per rank."""
 
     def __init__(self, plan: Plan, ranks: int) -> None:
         self.plan, self._ranks = plan, ranks
@@ -146,21 +144,23 @@ def places_in(distinct: Indices, values: Indices) -> Indices:
 
 
 def spaces_of(
-    dealer: Distributor, plan: Plan, source: str, coarse: str, kind: str, ranks: Iterable[int]
+    distributor: Distributor, plan: Plan, source: str, coarse: str, kind: str, ranks: Iterable[int]
 ) -> tuple[list[Spaces], Summary]:
     """Return the spaces of some ranks, and what all ranks know of the mesh.
 
     Args:
-        plan: The dealer's plan, with the laws of the field.
+        plan: The distributor's plan, with the laws of the field.
         source: The name of the problem's file.
         coarse: The setting of that name.
         kind: The spaces of the "solution", the "coarse" ones, or the "enriched" ones.
     """
     if kind == "coarse":
-        bases = coarse_bases(plan, coarse)
+        bases, _ = coarse_space(plan, coarse)
+    elif kind == "enriched":
+        bases = enriched_bases(plan)
     else:
-        bases = enriched_bases(plan) if kind == "enriched" else plan.bases
-    spaces, rank_bounds = dealer.spaces(bases, ranks)
+        bases = plan.bases
+    spaces, rank_bounds = distributor.spaces(bases, ranks)
     topology, d, counts, shapes = plan.topology, plan.dimension, plan.counts, shapes_of(bases)
     low = np.full((int(topology.parts.max()) + 1, d), np.inf)
     high = -low
@@ -180,7 +180,7 @@ def spaces_of(
         rank_bounds=rank_bounds,
         conforming=not finer.any(),
         tied=bool(plan.ties),
-        imbalance=dealer.imbalance,
+        imbalance=distributor.imbalance,
         stiffness=float(np.exp(np.average(np.log(stiffness), weights=counts))),
         thinnest=float(plan.extents.min()),
         part_boxes=np.stack([low, high], axis=1),
@@ -190,29 +190,12 @@ def spaces_of(
     )
 
 
-def local_mesh(
-    plan: Plan, source: str = "", rank: int = 0, ranks: int = 1, coarse: str = "auto"
-) -> LocalMesh:
-    """Partition a plan that this rank holds, and return one share, without communicating.
-
-    `source` names the problem's file, and `coarse` is the setting of that name.
-    """
-    dealer = Partition(plan, ranks)
+def local_mesh(plan: Plan, rank: int = 0, ranks: int = 1) -> LocalMesh:
+    """Partition a plan that this rank holds, and return one share, without communicating."""
+    distributor = Partition(plan, ranks)
 
     def spaces(kind: str) -> tuple[Spaces, Summary]:
-        (own,), summary = spaces_of(dealer, plan, source, coarse, kind, [rank])
+        (own,), summary = spaces_of(distributor, plan, "", Settings.coarse, kind, [rank])
         return own, summary
 
-    return LocalMesh.of(dealer.share(rank), *spaces("solution"), plan.laws, spaces)
-
-
-def discretise(
-    problem: Problem, settings: Settings, rank: int, ranks: int, laws: Sequence[Law] | None = None
-) -> tuple[LocalMesh, Choice]:
-    """Mesh a whole problem for one solve, without communicating, and return a share and the method.
-
-    `laws`, one per patch, replace those of its materials.
-    """
-    plan = make_plan(problem, laws)
-    mesh = local_mesh(plan, problem.resolved.source, rank, ranks, settings.coarse)
-    return mesh, choose(plan, settings).on(mesh)
+    return LocalMesh.of(distributor.share(rank), *spaces("solution"), plan.laws, spaces)

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from math import ceil, inf, log
+from typing import NamedTuple
 
 import numpy as np
 
-from ...base.errors import InputError
 from ...geometry.topology import FREE, entity_codes
 from ...problem.settings import Settings
 from ..local import LocalMesh
@@ -30,7 +30,6 @@ class Choice:
         iterations: Those foreseen for one solve.
         patience: The iterations of one solve after which a factorisation should take over, if it
             fits. It is None if the method is direct, or if the user has named it.
-        factor_seconds: The foreseen time of a factorisation, on a reference core.
         matrix_bytes: The memory of the method's matrices and factors, on all ranks together.
         factor_bytes: The same for the direct method.
         exact: Whether the pieces have factors of their own.
@@ -45,7 +44,6 @@ class Choice:
     warnings: tuple[str, ...]
     iterations: int
     patience: int | None
-    factor_seconds: float
     matrix_bytes: float
     factor_bytes: float
     exact: bool
@@ -81,42 +79,40 @@ def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") ->
 
     Args:
         solves: The number of right-hand sides that one set-up will serve.
-        primal: What rules AF-IETI out, if anything, as a noun such as "springs".
-
-    Raises:
-        InputError: The settings name AF-IETI, and it is ruled out.
+        primal: What keeps `auto` from taking AF-IETI, if anything, as a noun.
     """
-    if primal and settings.method == "afieti":
-        raise InputError(f"method afieti cannot work with {primal}; use method balancing")
     costs = Costs(plan, settings)
 
     def taking(method: str, reason: str, warnings: tuple[str, ...] = ()) -> Choice:
         forecast: Forecast = getattr(costs, method)
         iterations = forecast.iterations * log(settings.rtol) / log(Settings.rtol)
-        free = settings.method == "auto"
+        may_give_way = settings.method == "auto" and method == "direct"
         return Choice(
             method=method,
             note=f"{method}, {reason}",
             warnings=(*warnings, *_idle_settings(method, settings)),
             iterations=ceil(iterations),
             patience=_patience(iterations, forecast, costs.direct, solves, settings),
-            factor_seconds=costs.direct.set_up,
             matrix_bytes=forecast.memory,
             factor_bytes=costs.direct.memory,
             exact=settings.local == "exact" and method != "direct",
-            without_factor=iterating() if free and method == "direct" else None,
+            without_factor=iterating() if may_give_way else None,
         )
 
     def iterating() -> Choice:
         return taking("balancing" if obstacle else "afieti", "because a factor would not fit")
 
     if settings.method != "auto":
-        fault = _fault(plan, costs, _MANY_ITERATIONS) if settings.method == "afieti" else None
-        warnings = [f"{fault[0]}, so expect many iterations; use {fault[1]}"] if fault else []
-        return taking(settings.method, "as asked", tuple(warnings))
+        warnings: tuple[str, ...] = ()
+        if settings.method == "afieti" and (fault := _fault(plan, costs, _MANY_ITERATIONS)):
+            warnings = (f"{fault.cause}, so expect many iterations; use {fault.cure}",)
+        return taking(settings.method, "as asked", warnings)
 
-    fault = _fault(plan, costs, _FEW_ITERATIONS)
-    obstacle = f"AF-IETI cannot work with {primal}" if primal else fault[0] if fault else ""
+    obstacle = ""
+    if primal:
+        obstacle = f"AF-IETI cannot work with {primal}"
+    elif fault := _fault(plan, costs, _FEW_ITERATIONS):
+        obstacle = fault.cause
     # Whoever chooses a local or a coarse solver wants an iteration.
     iterative = (settings.local, settings.coarse) != (Settings.local, Settings.coarse)
     direct = inf if iterative else costs.direct.seconds(solves)
@@ -130,21 +126,28 @@ def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") ->
     return taking("balancing", f"because {obstacle}")
 
 
-def _fault(plan: Plan, costs: Costs, limit: float) -> tuple[str, str] | None:
-    """Return why AF-IETI would take more than so many iterations, and the cures; or None."""
+class _Fault(NamedTuple):
+    cause: str
+    cure: str
+
+
+def _fault(plan: Plan, costs: Costs, limit: float) -> _Fault | None:
+    """Return why AF-IETI would take more than so many iterations, or None if it would not."""
     if costs.afieti.iterations > limit:
         piece = costs.typical(costs.afieti_iterations)
         shape, law = costs.distortions.of_shape[piece], costs.distortions.anisotropy[piece]
         patch = f"patch {plan.patch[piece]}"
         if costs.of_grading[piece] ** 2 > max(shape, law / 3):
-            return f"the mesh of {patch} is too finely graded for AF-IETI", "method balancing"
+            return _Fault(
+                f"the mesh of {patch} is too finely graded for AF-IETI", "method balancing"
+            )
         if law > 3 * shape:
-            return (
+            return _Fault(
                 f"the material of {patch} is too nearly incompressible or too anisotropic for "
                 f"AF-IETI (its stiffest mode is {law:,.0f} times its softest)",
                 "method direct or balancing",
             )
-        return (
+        return _Fault(
             f"{patch} is too slender or skewed for AF-IETI (distortion {shape:.3g})",
             "method balancing, or split auto",
         )
@@ -152,7 +155,7 @@ def _fault(plan: Plan, costs: Costs, limit: float) -> tuple[str, str] | None:
     faces = (entity_codes(plan.dimension) == FREE).sum(axis=1) == 2
     collapsed = np.asarray(plan.topology.collapsed[:, faces].any(axis=(1, 2)))
     if collapsed[piece := costs.typical(1.0 + collapsed)]:
-        return (
+        return _Fault(
             f"patch {plan.patch[piece]} has a collapsed face, which slows AF-IETI",
             "method balancing",
         )
@@ -177,7 +180,7 @@ def _idle_settings(method: str, settings: Settings) -> list[str]:
     warnings = []
     if method != "afieti" and settings.dual != Settings.dual:
         warnings.append(f"dual {settings.dual} has no effect under {method}; use method afieti")
-    for name in ("local", "coarse") if method == "direct" else ():
-        if (value := getattr(settings, name)) != getattr(Settings, name):
+    for name in ("local", "coarse"):
+        if method == "direct" and (value := getattr(settings, name)) != getattr(Settings, name):
             warnings.append(f"{name} {value} has no effect under direct; use another method")
     return warnings

@@ -9,18 +9,18 @@ from ..piece import Piece, sharing_key
 
 
 def seconds(shapes: Indices, degree: int, curved: Mask) -> Array:
-    """Rough time of one iteration on each piece. Only the ratios matter."""
+    """Return the rough time of one iteration on each piece. Only the ratios matter."""
     d = shapes.shape[1]
     dofs = d * shapes.prod(axis=1, dtype=float)
-    return np.asarray(1e-9 * (40 * dofs + curved * 8 * d * _points(shapes, degree) + 3000))
+    return np.asarray(1e-9 * (40 * dofs + 8 * d * _points(shapes, degree, curved) + 3000))
 
 
 def memory(shapes: Array, degree: int, curved: Mask, exact: bool = False) -> Array:
-    """Rough peak bytes of each piece."""
+    """Return the rough peak bytes of each piece, without or with an `exact` local solver."""
     d = shapes.shape[1]
     nodes = shapes.prod(axis=1, dtype=float)
     skin = nodes - (shapes - 2).prod(axis=1, dtype=float)
-    size = d * (230 * nodes + 500 * skin) + curved * 8 * d * (d + 1) * _points(shapes, degree)
+    size = d * (230 * nodes + 500 * skin) + 8 * d * (d + 1) * _points(shapes, degree, curved)
     if exact:
         # Two Cholesky factors under nested dissection, whose separators are `degree` wide.
         fill = 4 * nodes ** (4 / 3) if d == 3 else 5 * nodes * np.log2(nodes)
@@ -30,7 +30,10 @@ def memory(shapes: Array, degree: int, curved: Mask, exact: bool = False) -> Arr
 
 
 def shared_memory(shapes: Indices, degree: int, curved: Mask, factorised: Iterable[Piece]) -> Array:
-    """Return `memory`, given all the pieces if they have exact solvers. Like ones share those."""
+    """Return each piece's `memory`, where translates share one exact local solver.
+
+    `factorised` has all the pieces if their solvers are exact, and is otherwise empty.
+    """
     sizes = memory(shapes, degree, curved)
     unlike = list({sharing_key(piece) or k: k for k, piece in enumerate(factorised)}.values())
     sizes[unlike] = memory(shapes[unlike], degree, curved[unlike], exact=True)
@@ -41,6 +44,6 @@ def megabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.0f} MB"
 
 
-def _points(shapes: Array, degree: int) -> Array:
-    """Quadrature points of a curved piece."""
-    return np.asarray(((shapes - degree + 1) * max(2, (degree + 2) / 2)).prod(axis=1))
+def _points(shapes: Array, degree: int, curved: Mask) -> Array:
+    """Return the quadrature points that each piece stores. An affine one has none."""
+    return np.where(curved, ((shapes - degree + 1) * max(2, (degree + 2) / 2)).prod(axis=1), 0)

@@ -62,7 +62,10 @@ class _Chain:
         spans = pairwise(self.knots.edges.tolist())
         for (low, high), count, end in zip(spans, counts.tolist(), self.ends, strict=True):
             steps = np.arange(1, count + 1)
-            shares = (0.5**steps, steps / (count + 1), 1 - 0.5**steps)[end + 1]
+            if end == 0:
+                shares = steps / (count + 1)
+            else:
+                shares = 0.5**steps if end < 0 else 1 - 0.5**steps
             new += (low + (high - low) * shares).tolist()
         return Basis.of(self.knots.degree, [*self.knots.pairs, *((t, smoothness) for t in new)])
 
@@ -72,22 +75,23 @@ class Adapter:
 
     def __init__(self, plan: Plan) -> None:
         self._families = find_families(plan.topology)
-        self._lines: Sequence[_Chain | None] = [None] * len(self._families)
+        self._chains: Sequence[_Chain | None] = [None] * len(self._families)
         self._steps = 0
 
     def observe(self, plan: Plan, slabs: Mapping[int, Sequence[Slabs]]) -> None:
         """Take the errors of a solution, by piece and axis."""
         self._plan, self._steps = plan, self._steps + 1
-        pairs = zip(self._families, self._lines, strict=True)
-        self._lines = [_line(plan, family, slabs, before) for family, before in pairs]
+        pairs = zip(self._families, self._chains, strict=True)
+        self._chains = [_chain(plan, family, slabs, before) for family, before in pairs]
 
     def bases(self, goal: float, most: int = MOST_KNOTS) -> Bases | None:
         """Return the bases that should leave the squared error `goal`, or None if no knot helps."""
-        lines = [line for line in self._lines if line]
+        chains = [chain for chain in self._chains if chain]
         most = min(most, _FIRST_KNOTS) if self._steps == 1 else most
-        factors = np.vstack([line.factors(most) for line in lines])
-        errors, needs = (np.hstack([vars(x)[key] for x in lines]) for key in ("errors", "needs"))
-        costs = np.repeat([line.cost for line in lines], [len(line.errors) for line in lines])
+        factors = np.vstack([chain.factors(most) for chain in chains])
+        errors = np.hstack([chain.errors for chain in chains])
+        needs = np.hstack([chain.needs for chain in chains])
+        costs = np.repeat([chain.cost for chain in chains], [len(chain.errors) for chain in chains])
         enough = factors <= needs[:, None].clip(1) ** -2
         least = np.where(enough.any(axis=1), enough.argmax(axis=1), factors.argmin(axis=1))
         left = np.where(np.isinf(factors), np.inf, errors[:, None] * np.minimum(factors, 1))
@@ -96,9 +100,9 @@ class Adapter:
         if not counts.any():
             return None
         changes = []
-        for family, line in zip(self._families, lines, strict=True):
-            own, counts = np.split(counts, [len(line.errors)])
-            basis = line.refined(own, self._plan.smoothness)
+        for family, chain in zip(self._families, chains, strict=True):
+            own, counts = np.split(counts, [len(chain.errors)])
+            basis = chain.refined(own, self._plan.smoothness)
             if family.closes_reversed:
                 basis = basis.union(basis.mirrored)
             changes.append((family, partial(Basis.union, other=basis)))
@@ -106,9 +110,8 @@ class Adapter:
         if not self._plan.ties:
             return bases
         bases = with_room(bases, self._plan.ties, self._plan.smoothness)
-        return mapped(
-            bases, [(f, partial(Basis.union, other=f.knots(bases))) for f in self._families]
-        )
+        changes = [(f, partial(Basis.union, other=f.knots(bases))) for f in self._families]
+        return mapped(bases, changes)
 
 
 def _cheapest(left: Array, costs: Array, goal: float) -> Indices:
@@ -125,9 +128,10 @@ def _cheapest(left: Array, costs: Array, goal: float) -> Indices:
     return np.asarray((left + np.exp(low) * prices).argmin(axis=1))
 
 
-def _line(
+def _chain(
     plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]], before: _Chain | None
 ) -> _Chain:
+    """Sum a family's errors by slab, and take their rates from its chain of the step before."""
     knots = family.knots(plan.bases)
     edges, cost = knots.edges, 0.0
     middles, (errors, needs) = (edges[1:] + edges[:-1]) / 2, np.zeros((2, len(edges) - 1))
@@ -155,5 +159,5 @@ def _line(
             rate = np.log(before.errors[k] / whole) / (2 * np.log(shrunk))
             if rate < _SLOW * min(plan.degree, 2):
                 rates[worst] = max(rate, _LOWEST_RATE)
-                ends[worst] = (worst == stop - 1) - (worst == first)
+                ends[worst] = {first: -1, stop - 1: 1}.get(worst, 0)
     return _Chain(knots, errors, needs, cost, rates, ends)

@@ -102,11 +102,6 @@ class CoarseSize:
 _spaces: WeakKeyDictionary[Plan, dict[str, tuple[Bases, CoarseSize]]] = WeakKeyDictionary()
 
 
-def coarse_bases(plan: Plan, solver: str = "auto") -> Bases:
-    """Return the coarse bases of every piece, for a value of the setting `coarse`."""
-    return coarse_space(plan, solver)[0]
-
-
 def coarse_space(plan: Plan, solver: str = "auto") -> tuple[Bases, CoarseSize]:
     """Return the coarse bases of every piece, and the size of the coarse problem."""
     known = _spaces.setdefault(plan, {})
@@ -147,23 +142,22 @@ def _best(
 
     The kinds are, from the best: quadratic and containing the geometry, quadratic, and linear.
     """
-    coarsest = []
+    too_dear = []
     for degree, exact in (2, True), (2, False), (1, False):
         level = Level(np.inf, degree, exact)
-        found = space(level)
-        coarsest.append((found[1].cost(solver), level, found))
-        if coarsest[-1][0] <= budget:
+        coarsest, size = space(level)
+        if size.cost(solver) <= budget:
             break
+        too_dear.append((coarsest, size))
     else:
-        cheapest = min(cost for cost, _, _ in coarsest)
-        return next(found for cost, _, found in coarsest if cost <= _NEARLY_CHEAPEST * cheapest)
-    _, level, found = coarsest[-1]
+        limit = _NEARLY_CHEAPEST * min(size.cost(solver) for _, size in too_dear)
+        return next((bases, size) for bases, size in too_dear if size.cost(solver) <= limit)
     for stride in _STRIDES:
-        bases, size = space(replace(level, stride=stride))
-        factorised = size.factor_entries <= _MOST_ENTRIES or solver == "multigrid"
-        if factorised and size.cost(solver) <= budget:
-            return bases, size
-    return found
+        bases, finer = space(replace(level, stride=stride))
+        fits = finer.factor_entries <= _MOST_ENTRIES or solver == "multigrid"
+        if fits and finer.cost(solver) <= budget:
+            return bases, finer
+    return coarsest, size
 
 
 def _tolerated_strain(plan: Plan) -> float:

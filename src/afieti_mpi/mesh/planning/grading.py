@@ -36,9 +36,9 @@ def graded(
         for block, axis, at in _targets(blocks, grade.place, bases, slack):
             wanted.setdefault((block, axis), set()).add((at, grade))
     changes: list[tuple[KnotChain, Callable[[Basis], Basis]]] = []
-    for family in families if wanted else ():
+    for family in families:
         targets = {
-            (abs(reverse - at), grade)
+            (1.0 - at if reverse else float(at), grade)
             for block, axis, flip in family.members
             for at, grade in wanted.get((block, axis), ())
             for reverse in {flip, flip ^ family.closes_reversed}
@@ -59,7 +59,7 @@ def following_the_map(
     """
     changes: list[tuple[KnotChain, Callable[[Basis], Basis]]] = []
     for family in families:
-        curved = [m for m in family.members if topology.patches[m[0]].jacobian is None]
+        curved = [(k, a, f) for k, a, f in family.members if topology.patches[k].jacobian is None]
         edges = family.knots(bases).edges
         ends = edges[:-1] + np.diff(edges) * [[1e-9], [1 - 1e-9]]
         growth = np.zeros(len(edges) - 1)
@@ -76,7 +76,8 @@ def following_the_map(
             shares = np.expm1(growth[k] * np.arange(1, parts) / parts) / np.expm1(growth[k])
             knots += (edges[k] + (edges[k + 1] - edges[k]) * shares).tolist()
         if knots:
-            knots += [1 - knot for knot in knots] * family.closes_reversed
+            if family.closes_reversed:
+                knots += [1 - knot for knot in knots]
             added = Basis.of(1, [(knot, smoothness) for knot in knots])
             changes.append((family, partial(Basis.union, other=added)))
     return mapped(bases, changes)

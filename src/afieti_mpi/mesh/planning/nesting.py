@@ -8,7 +8,10 @@ from ..entities import Entities, Masters
 
 
 def nested(bases: Bases, entities: Entities) -> tuple[Bases, Masters]:
-    """Nested bases, and their masters: the coarsest copies."""
+    """Insert knots until every copy of an edge or face can hold its master's functions.
+
+    Return those bases and the masters, which are the coarsest copies.
+    """
     while True:
         masters = entities.masters(shapes_of(bases))
         widened = _widened(bases, masters)

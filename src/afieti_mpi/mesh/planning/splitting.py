@@ -28,7 +28,7 @@ _COMPACT = 2.0
 
 
 def compact_cuts(family: KnotChain, topology: Topology, bases: Bases, widths: Array) -> Array:
-    """Where to cut a family so that its pieces are about as long as they are wide."""
+    """Return where to cut a family so that its pieces are about as long as they are wide."""
     edges = family.knots(bases).subdivided(4, 0).edges
     lengths = family.lengths(topology.patches, edges).mean(axis=2)
     aspects = lengths / widths[[patch for patch, _, _ in family.members], None]
@@ -38,7 +38,7 @@ def compact_cuts(family: KnotChain, topology: Topology, bases: Bases, widths: Ar
 
 
 def equal_cuts(family: KnotChain, bases: Bases, count: int) -> Array:
-    """Where to cut a family into `count` pieces, with about as many elements each."""
+    """Return where to cut a family into `count` pieces, with about as many elements each."""
     edges = np.r_[0, family.common_knots(bases), 1]
     if len(edges) <= count:
         edges = np.array([0.0, 1.0])
@@ -150,7 +150,7 @@ def _contacts(old: Contacts, grids: Sequence[Indices], boxes: Array) -> Contacts
 
 
 def _interfaces(old: Interfaces, grids: Sequence[Indices]) -> Interfaces:
-    """The cuts inside the patches, and the parts of the old interfaces."""
+    """Return the pieces' interfaces: the cuts inside the patches, and the parts of the old ones."""
     d = grids[0].ndim
     groups = []
     for grid, axis in product(grids, range(d)):

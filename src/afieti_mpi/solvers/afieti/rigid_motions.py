@@ -37,9 +37,8 @@ class NullBasis:
             first, last = space.bounds[[pieces.start, pieces.stop]].tolist()
             points = space.points[first:last].reshape(-1, n, d).swapaxes(1, 2)
             linear = np.ones((len(points), d + 1, n))
-            linear[:, 1:] = (points - self._centres[pieces, :, None]) / self._sizes[
-                pieces, None, None
-            ]
+            offsets = points - self._centres[pieces, :, None]
+            linear[:, 1:] = offsets / self._sizes[pieces, None, None]
             dofs = slice(space.components * first, space.components * last)
             self._runs.append((pieces, dofs, linear))
 
@@ -62,10 +61,8 @@ class NullBasis:
 
     def blocks(self, apply: Map) -> Array:
         """Return the blocks of RᵀAR, (pieces, count, count), for a block-diagonal map A."""
-        blocks, forces = (
-            np.empty((len(self._sizes), self.count, self.count)),
-            np.empty(self.shape[0]),
-        )
+        blocks = np.empty((len(self._sizes), self.count, self.count))
+        forces = np.empty(self.shape[0])
         for k, unit in enumerate(np.eye(self.count)):
             apply(self.motion(np.tile(unit, len(blocks))), forces)
             blocks[:, k] = self.resultants(forces).reshape(-1, self.count)

@@ -4,7 +4,7 @@ The constraints enforce both the interfaces and the supports. The unknowns on a 
 displacements, and then its multipliers.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from mpi4py import MPI
@@ -19,16 +19,17 @@ from ...parallel.petsc import Keeper, multiply, viewing
 from ...parallel.rows import Rows
 from ...parallel.shells import Shell, shell_matrix, shell_preconditioner
 from ..checks import piece_energies, piece_sums
-from ..coarse_solvers import coarse_solver, multigrid_solver
-from ..local.torn import LocalSolvers
-from ..method import Context, ScaledCase, TornState
+from ..factorisations import coarse_solver, multigrid_solver
+from ..local.solver import LocalSolvers
+from ..method import Context, Method, ScaledCase, TornState
 from .coarse_problem import Projection
+from .jumps import jump, scaled_jump
 
 # The Neumann solve is shifted by this times μ/H², for a piece of diameter H and modulus μ.
 _SHIFT = 3.0
 
 
-class SaddlePoint(ABC):
+class SaddlePoint(Method):
     """The common part of the two `Method`s of AF-IETI. Every call is collective.
 
     `dual` names the scaling of the multipliers' preconditioner, and `coarse` the coarse solver.
@@ -55,31 +56,27 @@ class SaddlePoint(ABC):
         with context.clock.phase("local"), together(context.comm):
             diameters = np.array([piece.geometry.diameter for piece in mesh.pieces])
             shifts = _SHIFT / mesh.summary.stiffness * (mesh.moduli / diameters**2)
-            self._local = LocalSolvers(keep, approximation, context.local_solver, shifts)
+            self._local = LocalSolvers(keep, approximation, context.local, shifts)
         weights = approximation.weights if dual == "weighted" else None
         with context.clock.phase("constraints"):
-            jump = scaled = constraints.jump()
-            self._jump = self._scaled_jump = keep.matrix(jump)
+            plain = scaled = jump(constraints)
+            self._jump = self._scaled_jump = keep.matrix(plain)
             if dual != "plain":
                 equal = np.ones(constraints.space.nodes)
-                scaled = constraints.scaled_jump(equal if weights is None else weights)
+                scaled = scaled_jump(constraints, equal if weights is None else weights)
                 self._scaled_jump = keep.matrix(scaled)
-        self.projection = Projection(keep, context, (jump, scaled), weights, self._coarse_solver)
+        self.projection = Projection(keep, context, (plain, scaled), weights, self._coarse_solver)
         self.coarse_dofs = self.projection.dofs
 
         self._product = Shell(self._multiply, f"AF-IETI saddle point: {self.system}, matrix-free")
         self.matrix = shell_matrix(keep, self._product, self._size + multipliers)
         description = (
             "AF-IETI block preconditioner: diag(Neumann solves, projected Schur complements)\n"
-            f"pieces {mesh.summary.pieces}, local solver {context.local_name}, "
+            f"pieces {mesh.summary.pieces}, local solver {context.local}, "
             f"dual {dual}\ncoarse problem on {self.coarse_dofs} rigid motions:"
         )
         self._inverse = Shell(self.precondition, description, lambda: self.projection.solver)
         self.preconditioner = shell_preconditioner(keep, self._inverse, self.matrix)
-
-    @abstractmethod
-    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Write y = M·x."""
 
     @abstractmethod
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -121,9 +118,8 @@ class SaddlePoint(ABC):
     def _state(self, case: ScaledCase, displacement: Array, multipliers: Array) -> TornState:
         jumps = np.abs(multiply(self._jump, displacement) - self._constraint_values(case))
         (violation,) = total(self.context.comm, [jumps.max(initial=0)], MPI.MAX)
-        return TornState(
-            displacement, -multipliers[len(jumps) - len(case.values) :], float(violation)
-        )
+        reactions = -multipliers[len(jumps) - len(case.values) :]
+        return TornState(displacement, reactions, float(violation))
 
     def _holding_multipliers(self, case: ScaledCase, displacement: Array) -> Array:
         """Return λ = B_D·(f − A·u), which takes up the pieces' unbalanced forces."""
@@ -133,7 +129,7 @@ class SaddlePoint(ABC):
             scaled = self._scaled_jump
             if self._dual == "plain":  # its B_D is B, which is no left inverse of Bᵀ
                 weights = self.approximation.weights
-                scaled = keep.matrix(self.context.constraints.scaled_jump(weights))
+                scaled = keep.matrix(scaled_jump(self.context.constraints, weights))
             return multiply(scaled, case.forces - inner)
 
     def error_energies(self, residual: Array, correction: Array) -> Array:

@@ -14,22 +14,21 @@ the eigenvalues ±1, and the others are those of the projected form. Where sprin
 resist the motions R, C inverts GᵀQG + RᵀAR/ε.
 """
 
-from contextlib import AbstractContextManager, nullcontext
-
 import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array
 
 from ...base.arrays import Array
 from ...kernels.dispatch import Map
+from ...operators.torn import TornOperator
 from ...parallel.clock import event
 from ...parallel.comm import together, total
 from ...parallel.petsc import multiply, viewing
 from ...parallel.rows import Rows
 from ..method import ScaledCase, TornState
 from .coarse_problem import Projection
+from .rigid_motions import NullBasis
 from .saddle_point import SaddlePoint
-from .springs import WithoutMotions
 
 # ε is this times the ratio of B_D·S·B_Dᵀ to Q on the jumps of rigid pieces. A smaller ε suits an
 # exact C, and a larger one covers what a cycle leaves; 0.25 to 0.5 differ by 5% in iterations.
@@ -53,9 +52,6 @@ class Unprojected(SaddlePoint):
 
     def unknowns(self, case: ScaledCase, displacement: Array) -> Array:
         return np.concatenate([displacement, self._holding_multipliers(case, displacement)])
-
-    def shortcuts(self) -> AbstractContextManager[None]:
-        return nullcontext()
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         (forces, jumps), (u, multipliers) = self._parts(x.array_r), self._parts(y.array_w)
@@ -105,3 +101,35 @@ class Unprojected(SaddlePoint):
         schur, weight = total(self.context.comm, [jumps @ forces, jumps @ weighted])
         # A lone piece that is held nowhere, or on all its boundary, gives nothing to go by.
         return float(schur / weight) if schur > _NOTHING * weight > 0 else 1.0
+
+
+class WithoutMotions:
+    """The Neumann solve N of pieces on springs, as T·N·Tᵀ with T = I − R·(RᵀWR)⁻¹·RᵀW.
+
+    The coarse solve moves each piece as its neighbours allow. A Neumann solve that moved it too
+    would make it far too soft. The plain projection off those motions would strain stiff springs,
+    so T is orthogonal in W = S + γ·D, with the surface term S and the diagonal D of the rest.
+    """
+
+    def __init__(
+        self, neumann: Map, operator: TornOperator, basis: NullBasis, gamma: float
+    ) -> None:
+        self._neumann, self._surface, self._basis = neumann, operator.surface, basis
+        self._diagonal, self._work = gamma * operator.volume.diagonal(), np.empty(basis.shape[0])
+        self._inverses = np.linalg.inv(basis.blocks(self._weigh))
+
+    def __call__(self, forces: Array, out: Array) -> None:
+        self._weigh(self._response(forces), self._work)
+        self._neumann(np.subtract(forces, self._work, out=self._work), out)
+        self._weigh(out, self._work)
+        out -= self._response(self._work)
+
+    def _weigh(self, x: Array, out: Array) -> None:
+        np.multiply(self._diagonal, x, out=out)
+        if self._surface is not None:
+            self._surface.add(1.0, x, out)
+
+    def _response(self, forces: Array) -> Array:
+        """Return R·(RᵀWR)⁻¹·Rᵀ·forces."""
+        resultants = self._basis.resultants(forces).reshape(-1, self._basis.count, 1)
+        return self._basis.motion(self._inverses @ resultants)

@@ -16,7 +16,7 @@ from ...parallel.clock import event
 from ...parallel.comm import together, total
 from ...parallel.petsc import Keeper
 from ...parallel.rows import Rows
-from ..coarse_solvers import coarse_solver, multigrid_solver
+from ..factorisations import coarse_solver, multigrid_solver
 from ..method import Context
 from .transfer import Transfer
 
@@ -33,7 +33,7 @@ class CoarseSpace:
 
     Attributes:
         transfer: T, from its torn dofs to those of the mesh.
-        spread: Z_c, from its glued dofs to its torn ones.
+        prolongation: Z_c, from its glued dofs to its torn ones.
         kind: How its matrices are inverted: "direct" or "multigrid".
         cell_sizes: The longest edge H_c of the typical coarse cell of each of this rank's pieces.
     """
@@ -46,8 +46,8 @@ class CoarseSpace:
                 self.layout = layout = Space(comm, coarse)
                 self._copies, self.transfer = Copies(layout), Transfer(layout, fine)
                 degrees, self.cell_sizes = cells_of(layout)
-            self._spread = self._copies.prolongation()
-            self.spread = context.keep.matrix(self._spread)
+            self._gluing = self._copies.prolongation()
+            self.prolongation = context.keep.matrix(self._gluing)
             sums = total(comm, CoarseSize.tally(layout.shapes, degrees, layout.mesh.outer))
         self.size = CoarseSize(fine.dimension, fine.components, *sums)
         self.kind = self.size.solver(context.coarse)
@@ -110,39 +110,40 @@ class CoarseSpace:
         constraints = self.context.constraints
         copies, c = constraints.copies, constraints.space.components
         held = constraints.dirichlet_rows().scaled(self._roots(operator))
-        used = np.flatnonzero(np.diff(held.transposed().matrix.indptr))
-        with together(self.context.comm):
-            rows = self.transfer.rows(copies.masters[used // c], np.eye(c)[used % c]).tocoo()
-            entries = rows.data, (used[rows.row], self._spread.matrix.indices[rows.col])
-            values = csr_array(entries, (copies.size, self._spread.matrix.shape[1]))
-        return held @ self._spread.with_matrix(values)
+        used = _used_columns(held)
+        nodes, directions = copies.masters[used // c], np.eye(c)[used % c]
+        return held @ self._fine_values(copies.size, used, nodes, directions)
 
     def _tie_springs(self, operator: TornOperator) -> Rows:
         """Return the jumps across the ties, on the glued dofs and times the root of a stiffness."""
         copies = self.context.constraints.copies
         fine, (tied, jumps) = copies.space, copies.tie_jumps()
-        c, used = fine.components, jumps.transposed().matrix
-        nodes, parts = np.flatnonzero(np.diff(used.indptr)), []
+        nodes, parts = _used_columns(jumps), []
         jumps = jumps.scaled(np.sqrt(_TIE_PENALTY * operator.weights[tied]))
-        for direction in np.eye(c):
-            with together(fine.comm):
-                rows = self.transfer.rows(nodes, np.tile(direction, (len(nodes), 1))).tocoo()
-                entries = rows.data, (nodes[rows.row], self._spread.matrix.indices[rows.col])
-                values = csr_array(entries, (fine.nodes, self._spread.matrix.shape[1]))
-            parts.append((jumps @ self._spread.with_matrix(values)).matrix)
-        return self._spread.with_matrix(csr_array(vstack(parts, "csr")))
+        for direction in np.eye(fine.components):
+            directions = np.tile(direction, (len(nodes), 1))
+            parts.append((jumps @ self._fine_values(fine.nodes, nodes, nodes, directions)).matrix)
+        return self._gluing.with_matrix(csr_array(vstack(parts, "csr")))
+
+    def _fine_values(self, count: int, places: Indices, nodes: Indices, directions: Array) -> Rows:
+        """Return `count` rows: nᵀ·T·Z_c for some fine nodes at the given places, and else zero."""
+        numbers, columns = self._gluing.matrix.indices, self._gluing.matrix.shape[1]
+        with together(self.context.comm):
+            rows = self.transfer.rows(nodes, directions).tocoo()
+            values = csr_array((rows.data, (places[rows.row], numbers[rows.col])), (count, columns))
+        return self._gluing.with_matrix(values)
 
     def _glued(self, *terms: csr_array) -> Rows:
         """Return Z_cᵀ·(the sum of some torn matrices)·Z_c.
 
         The space is conforming, so Z_c only renumbers. The sum is left to the one product.
         """
-        spread = self._spread
+        gluing = self._gluing
         rows = vstack(terms, "csr")
-        arrays = rows.data, spread.matrix.indices[rows.indices], rows.indptr
-        renumbered = csr_array(arrays, (rows.shape[0], spread.matrix.shape[1]))
-        repeated = spread.with_matrix(csr_array(vstack([spread.matrix] * len(terms), "csr")))
-        return repeated.transposed_times(spread.with_matrix(renumbered))
+        arrays = rows.data, gluing.matrix.indices[rows.indices], rows.indptr
+        renumbered = csr_array(arrays, (rows.shape[0], gluing.matrix.shape[1]))
+        repeated = gluing.with_matrix(csr_array(vstack([gluing.matrix] * len(terms), "csr")))
+        return repeated.transposed_times(gluing.with_matrix(renumbered))
 
 
 class CoarseCorrection:
@@ -158,7 +159,7 @@ class CoarseCorrection:
                 self.solver: PETSc.KSP = coarse_solver(keep, matrix, prefix)
             else:
                 self.solver = multigrid_solver(keep, matrix, prefix, space.null_modes())
-        self._load, self._work = keep.vectors(space.spread)
+        self._load, self._work = keep.vectors(space.prolongation)
         self._answer = keep(self._load.duplicate())
 
     def apply(self, forces: Array, out: Array) -> None:
@@ -166,10 +167,15 @@ class CoarseCorrection:
         space, guard = self._space, self._space.context.guard
         with event("coarse"):
             guard(space.transfer.restrict, forces, self._work.array_w)
-            space.spread.multTranspose(self._work, self._load)
+            space.prolongation.multTranspose(self._work, self._load)
             self.solver.solve(self._load, self._answer)
-            space.spread.mult(self._answer, self._work)
+            space.prolongation.mult(self._answer, self._work)
             guard(space.transfer.prolong, self._work.array_r, out)
+
+
+def _used_columns(rows: Rows) -> Indices:
+    """Return those of this rank's columns in which any rank has an entry. Collective."""
+    return np.flatnonzero(np.diff(rows.transposed().matrix.indptr))
 
 
 def cells_of(layout: Space) -> tuple[Indices, Array]:

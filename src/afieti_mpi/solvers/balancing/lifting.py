@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from ...base.arrays import Array, Mask
 from ...constraints.constraints import Constraints
 from ...kernels.dispatch import Map, in_turn
-from ...operators.blocks import shared
+from ...operators.blocks import first_equal
 from ...operators.torn import TornOperator
 from ...parallel.clock import event
 from ...parallel.comm import together, total
@@ -25,7 +25,7 @@ from ...parallel.petsc import Keeper, multiply
 from ..glued import GluedSpace
 from ..local.free_sides import FreeSides
 from ..local.separable import fitted
-from ..local.torn import LocalSolvers
+from ..local.solver import LocalSolvers
 
 # From this aspect ratio on, leaving the free sides out saves more than its slower extension costs.
 _FREE_ASPECT = 5.0
@@ -53,7 +53,7 @@ class Lifting:
         with context.clock.phase("local"), together(context.comm):
             nodes, lengths = space.shapes.prod(axis=1), _end_elements(operator)
             suited = (nodes >= _FEWEST_NODES) & (space.shapes.max(axis=1) <= _MOST_FUNCTIONS)
-            suited &= context.local_name == "geometric"
+            suited &= context.local == "geometric"
             least = np.where(suited, _LEAST_GAIN / nodes, np.inf)[:, None, None]
             thin = held & (_aspects(lengths, held) > np.maximum(_HELD_ASPECT, least))
             freed = held & (_aspects(lengths, ~held) > np.maximum(_FREE_ASPECT, least))
@@ -164,7 +164,8 @@ def _extensions(
     """Return the extension from the given sides, for each piece that has any."""
     chosen = np.flatnonzero(sides.any(axis=(1, 2))).tolist()
     operators = operator.operators
-    sources = shared([(id(operators[k]), sides[k].tobytes()) for k in chosen], chosen.__getitem__)
+    firsts = first_equal((id(operators[k]), sides[k].tobytes()) for k in chosen)
+    sources = [chosen[first] for first in firsts]
     distinct, made = sorted(set(sources)), {}
     for group, matrix, scalings in fitted([operators[k] for k in distinct]):
         for number, k in enumerate(distinct[member] for member in group):

@@ -14,7 +14,7 @@ from ...parallel.clock import event
 from ...parallel.comm import together
 from ...parallel.petsc import Keeper
 from ..glued import GluedSpace
-from ..local.torn import LocalSolvers
+from ..local.solver import LocalSolvers
 from .coarse_space import CoarseCorrection, CoarseSpace, cells_of
 from .lifting import Lifting
 
@@ -41,7 +41,7 @@ class LocalCorrection:
         with context.clock.phase("local"), together(context.comm):
             cells = cells_of(context.constraints.space)[1] if cells is None else cells
             shifts = _SHIFT * operator.mesh.moduli / operator.mesh.summary.stiffness / cells**2
-            self._local = LocalSolvers(keep, operator, context.local_solver, shifts)
+            self._local = LocalSolvers(keep, operator, context.local, shifts)
         self._lifting = Lifting(keep, glued, operator, self._local)
         size = context.constraints.space.size
         self._at_masters = np.zeros(size)  # it stays zero at the other copies
@@ -77,11 +77,11 @@ class Balancing:
         context, space = glued.context, space or CoarseSpace(glued.context)
         self._local = LocalCorrection(keep, glued, operator, space.cell_sizes)
         self._coarse = CoarseCorrection(keep, space, operator)
-        self.coarse, self.coarse_dofs = space.kind, space.spread.getSize()[1]
+        self.coarse, self.coarse_dofs = space.kind, space.prolongation.getSize()[1]
         self.solver = self._coarse.solver
         self.description = (
             f"balancing preconditioner\npieces {operator.mesh.summary.pieces}, "
-            f"local solver {context.local_name}\ncoarse problem on {self.coarse_dofs} spline dofs:"
+            f"local solver {context.local}\ncoarse problem on {self.coarse_dofs} spline dofs:"
         )
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

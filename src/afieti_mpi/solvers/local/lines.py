@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 
 from ...base.arrays import Array
 from ...splines.kronecker import along
-from .pencil import AxisPencil
+from .kronecker_sum import AxisPencil
 
 
 class LineSolver:

@@ -1,6 +1,6 @@
 """The two local solvers that replace each component's block of A by a Kronecker sum Â."""
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from math import prod
@@ -11,6 +11,7 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...fem.batch import PieceBatch
 from ...fem.grid import GridBasis
+from ...geometry.stacks import equal_keys
 from ...kernels.stiffness import Stiffness
 from ...operators.batch import BatchOperator, PieceOperator
 from ...operators.tangents import middle_densities
@@ -86,10 +87,7 @@ def fitted(operators: Sequence[PieceOperator]) -> Iterator[tuple[list[int], Kron
 
 def _groups(operators: Sequence[PieceOperator]) -> Iterator[list[int]]:
     """Yield the numbers of operators that have the same batch and quadrature."""
-    groups: dict[Hashable, list[int]] = {}
-    for k, operator in enumerate(operators):
-        groups.setdefault((id(operator.batch), id(operator.rules)), []).append(k)
-    for group in groups.values():
+    for group in equal_keys((id(operator.batch), id(operator.rules)) for operator in operators):
         count = max(1, _NODES_PER_BATCH // prod(operators[group[0]].piece.shape))
         yield from (group[start : start + count] for start in range(0, len(group), count))
 

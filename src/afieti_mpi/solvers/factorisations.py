@@ -1,4 +1,7 @@
-"""The solvers of a coarse problem: a Cholesky factorisation, or one cycle of multigrid."""
+"""PETSc's solvers for assembled matrices: a Cholesky factorisation, or one cycle of multigrid.
+
+They serve the coarse problems, and the direct method if the user's options ask for another solver.
+"""
 
 from collections.abc import Mapping
 
@@ -34,21 +37,46 @@ _MULTIGRID = {
 }
 
 
-def coarse_solver(
-    keep: Keeper, rows: Rows, prefix: str, what: str = "the coarse factorisation"
+def coarse_solver(keep: Keeper, rows: Rows, prefix: str) -> PETSc.KSP:
+    """Return a KSP that has factorised a symmetric positive definite coarse matrix. Collective."""
+    matrix, ranks = keep.matrix(_symmetric(rows)), keep.comm.size
+    dofs, team = matrix.getSize()[0], 1
+    if ranks == 1:
+        kind = "cholesky"
+    elif cholesky_package(ranks) != "mumps" or dofs <= _REDUNDANT_DOFS:
+        kind = "redundant"
+    else:
+        team = min(ranks, dofs // _DOFS_PER_RANK)
+        kind = "cholesky" if ranks < 2 * team else "telescope"
+    return factorised(keep, matrix, prefix, "the coarse factorisation failed: {}", kind, team)
+
+
+def factorised(
+    keep: Keeper, matrix: PETSc.Mat, prefix: str, message: str, kind: str, team: int = 1
 ) -> PETSc.KSP:
     """Return a KSP that has factorised a symmetric positive definite matrix. Collective.
 
-    PETSc options under `prefix` may ask for another solver. An InputError says that `what` failed.
+    Args:
+        prefix: That of the PETSc options, which may ask for any other solver.
+        message: That of the InputError if it fails, with {} for the cause.
+        kind: The PC type, unless the options name one.
+        team: The number of ranks to which a telescope hands the matrix.
     """
-    matrix = keep.matrix(_symmetric(rows))
     with together(keep.comm), refusing_options(prefix):
-        defaults = _defaults(matrix.getSize()[0], keep.comm.size, PETSc.Options(prefix))
+        defaults = _defaults(kind, keep.comm.size, team, PETSc.Options(prefix))
     # petsc4py reaches the solver inside a wrapper only through the options database.
     with default_options(prefix, defaults):
         if "pc_telescope_reduction_factor" in defaults and given_options(f"{prefix}telescope_"):
-            _try_team_options(keep.comm, f"{prefix}telescope_", defaults, what)
-        return _set_up(keep, matrix, prefix, what)
+            _try_team_options(keep.comm, f"{prefix}telescope_", defaults, message)
+        return _set_up(keep, matrix, prefix, message)
+
+
+def refuse_failure(comm: MPI.Intracomm, cause: str, prefix: str, message: str) -> None:
+    """Raise an InputError that names the user's options, if any rank has a cause. Collective."""
+    with together(comm):
+        if cause:
+            options = "".join(f"; check -{name}" for name in given_options(prefix))
+            raise InputError(message.format(cause) + options)
 
 
 def multigrid_solver(keep: Keeper, rows: Rows, prefix: str, modes: Array) -> PETSc.KSP:
@@ -61,7 +89,7 @@ def multigrid_solver(keep: Keeper, rows: Rows, prefix: str, modes: Array) -> PET
     matrix = keep.matrix(_symmetric(_without_round_off(rows)), block=modes.shape[1])
     set_near_null_space(keep, matrix, modes)
     with default_options(prefix, _MULTIGRID):
-        return _set_up(keep, matrix, prefix, "the set-up of the coarse multigrid")
+        return _set_up(keep, matrix, prefix, "the set-up of the coarse multigrid failed: {}")
 
 
 def _without_round_off(rows: Rows) -> Rows:
@@ -82,7 +110,7 @@ def _symmetric(rows: Rows) -> Rows:
     return rows.with_matrix((rows.matrix + rows.transposed().matrix) / 2)
 
 
-def _set_up(keep: Keeper, matrix: PETSc.Mat, prefix: str, what: str) -> PETSc.KSP:
+def _set_up(keep: Keeper, matrix: PETSc.Mat, prefix: str, message: str) -> PETSc.KSP:
     """Return the KSP that the options describe, or raise on all ranks why its set-up has failed."""
     matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
     ksp = keep(PETSc.KSP().create(keep.comm))
@@ -99,21 +127,16 @@ def _set_up(keep: Keeper, matrix: PETSc.Mat, prefix: str, what: str) -> PETSc.KS
             failure = failure_of(ksp.getPC(), answer)
         except PETSc.Error as error:
             failure = cause_of(error)
-        if failure:
-            options = "".join(f"; check -{name}" for name in given_options(prefix))
-            raise InputError(f"{what} failed: {failure}{options}")
+    refuse_failure(keep.comm, failure, prefix, message)
     return ksp
 
 
-def _defaults(dofs: int, ranks: int, given: PETSc.Options) -> dict[str, str]:
+def _defaults(usual: str, ranks: int, team: int, given: PETSc.Options) -> dict[str, str]:
     """Return the options that stand where the user gives none."""
-    parallel = ranks > 1 and cholesky_package(ranks) == "mumps" and dofs > _REDUNDANT_DOFS
-    team = min(ranks, dofs // _DOFS_PER_RANK) if parallel else 1
-    usual = "cholesky" if ranks < 2 * team else "telescope" if parallel else "redundant"
     kind = given.getString("pc_type", usual)
     options = {"ksp_type": "preonly", "pc_type": kind}
     if kind == "cholesky":
-        return options | cholesky_options(ranks)
+        return options | cholesky_options(ranks, given.getString("pc_factor_mat_solver_type", ""))
     if kind == "lu":
         return options
     if kind not in _WRAPPERS:
@@ -129,7 +152,7 @@ def _defaults(dofs: int, ranks: int, given: PETSc.Options) -> dict[str, str]:
 
 
 def _try_team_options(
-    comm: MPI.Intracomm, prefix: str, defaults: Mapping[str, str], what: str
+    comm: MPI.Intracomm, prefix: str, defaults: Mapping[str, str], message: str
 ) -> None:
     """Try a telescope's inner options on an identity matrix, on every rank.
 
@@ -138,5 +161,5 @@ def _try_team_options(
     alone = int(defaults["pc_telescope_reduction_factor"]) >= comm.size
     with together(comm), Keeper(MPI.COMM_SELF if alone else comm) as keep:
         rank, bounds = np.array([keep.comm.rank]), np.arange(keep.comm.size + 1)
-        identity = Rows.of(keep.comm, 1, bounds, (0 * rank, rank, 1.0))
-        _set_up(keep, keep.matrix(identity), prefix, what)
+        identity = Rows.of(keep.comm, 1, bounds, (np.zeros(1, int), rank, 1.0))
+        _set_up(keep, keep.matrix(identity), prefix, message)
