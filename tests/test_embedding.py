@@ -17,7 +17,7 @@ from afieti_mpi.base.threads import VARIABLES
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel import hosting
 from afieti_mpi.parallel.petsc import Keeper
-from afieti_mpi.solvers import coarse_solvers as coarse
+from afieti_mpi.solvers import factorisations as coarse
 from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 
 WORLD = MPI.COMM_WORLD

@@ -17,7 +17,7 @@ from ..mesh.forecast.choice import Choice
 from ..operators.algebra import Operator
 from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
-from ..parallel.comm import Guard, together
+from ..parallel.comm import together
 from ..parallel.memory import shortage
 from ..parallel.options import given_options
 from ..parallel.petsc import Keeper, multiply
@@ -29,7 +29,6 @@ from .balancing.preconditioner import Balancing
 from .direct import Direct
 from .glued import GluedSpace
 from .iteration import CheckedIteration, TestedIterate
-from .local.solver import LOCAL_SOLVERS
 from .method import Context, Method, ScaledCase
 from .primal import Inverse, InverseFactory, Primal
 
@@ -86,9 +85,8 @@ class LinearSolver:
     ) -> None:
         self.constraints, self.choice, self.settings = constraints, choice, settings
         self.warnings = list(choice.warnings)
-        local = LOCAL_SOLVERS[settings.local]
         self.context = self._pinned = Context(
-            keep, constraints, local, prefix, clock or Clock(), Guard(), settings.coarse
+            keep, constraints, prefix, settings.local, settings.coarse, clock or Clock()
         )
         if free_modes:
             directions = with_pins(constraints.dirichlet, constraints.copies, free_modes)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -14,7 +14,7 @@ from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
 from ..parallel.comm import Guard
 from ..parallel.petsc import Keeper
-from .local.solver import LOCAL_SOLVERS, LocalSolverFactory
+from ..problem.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,16 +23,11 @@ class Context:
 
     keep: Keeper  # owns the PETSc objects
     constraints: Constraints
-    local_solver: LocalSolverFactory
-    prefix: str  # of the PETSc options
-    clock: Clock
-    guard: Guard
-    coarse: str = "auto"  # the setting of that name
-
-    @property
-    def local(self) -> str:
-        """The setting that names the local solver."""
-        return next(name for name, made in LOCAL_SOLVERS.items() if made is self.local_solver)
+    prefix: str = ""  # of the PETSc options
+    local: str = Settings.local
+    coarse: str = Settings.coarse
+    clock: Clock = field(default_factory=Clock)
+    guard: Guard = field(default_factory=Guard)
 
     @property
     def comm(self) -> MPI.Intracomm:

@@ -19,13 +19,11 @@ from ...mesh.local import LocalMesh
 from ...mesh.piece import Piece
 from ...mesh.planning.enrichment import is_short, smoother
 from ...operators.torn import TornOperator
-from ...parallel.clock import Clock
-from ...parallel.comm import Guard, together, total
+from ...parallel.comm import together, total
 from ...parallel.memory import shortage
 from ...parallel.petsc import Keeper, multiply
 from ...parallel.shells import krylov_solver
 from ...problem.calls import CallRecord
-from ...problem.settings import Settings
 from ...results.frame import Equations, Frame, Origin
 from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
@@ -34,7 +32,6 @@ from ...solvers.balancing.transfer import Transfer
 from ...solvers.checks import piece_energies
 from ...solvers.glued import GluedSpace
 from ...solvers.linear import RightHandSide, scaled_case
-from ...solvers.local.solver import LOCAL_SOLVERS
 from ...solvers.method import Context, ScaledCase
 from ...solvers.primal import Primal
 from ...splines.basis import Basis
@@ -196,8 +193,7 @@ class _Residual:
         with together(comm):
             self._transfer = Transfer(Space(comm, equations.mesh), system.space)
             torn = TornOperator(system.operator)
-        local = LOCAL_SOLVERS[Settings.local]
-        glued = GluedSpace(Context(keep, system.constraints, local, "", Clock(), Guard()))
+        glued = GluedSpace(Context(keep, system.constraints))
         self._method = Primal(keep, glued, system.operator, torn, LocalCorrection)
         self._ksp = krylov_solver(
             keep, "cg", self._method.preconditioner, "afieti_estimate_", 1e-2, _STEPS
