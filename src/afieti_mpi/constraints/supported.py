@@ -14,8 +14,7 @@ from .constraints import Constraints
 from .dirichlet import DirichletDirections
 from .interfaces import Copies
 from .nullspace import NullModeFit
-from .reactions import support_reactions
-from .values import DirichletValues, evaluate_supports
+from .values import DirichletValues, evaluate_supports, support_reactions
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The values that the supports prescribe in one load case, and where they disagree."""
+"""The values that the supports prescribe in one load case, and each one's part of the reactions."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,13 +11,15 @@ from ..parallel.comm import together, total
 from ..problem.conditions import EssentialCondition
 from .dirichlet import DirichletDirections
 from .nodal import Conditions
-from .runs import lengths, maxima_by, times, trace_of
+from .runs import lengths, maxima_by, sums_by, times, trace_of
 
 # Two supports agree if they differ by less than this fraction of the largest prescribed value.
 _AGREEMENT = 1e-8
 
 # Coordinates with six digits give a normal to about this angle, in radians.
 _NORMAL_ERROR = 1e-4
+# A support with next to no area at a node still carries the directions that no other one does.
+_LEAST_AREA_FRACTION = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,3 +74,46 @@ def _explained_misses(conditions: Conditions, wanted: Array, nodal: Array) -> Ar
     turning = np.sqrt(abs(trace_of(conditions.normal_covariance[rows])))
     leak = turning * lengths(values - times(conditions.projector[rows], values))
     return np.asarray(maxima_by(nodes, rounding + leak, len(nodal))[conditions.node])
+
+
+def support_reactions(values: DirichletValues, forces: Array) -> Array:
+    """Return each support's work on the law's null modes, given the nodes' forces (nodes, c).
+
+    For a solid, a row of the result is a total force and its moment about the origin. Collective.
+    """
+    directions = values.directions
+    space, conditions = directions.space, directions.conditions
+    modes = space.mesh.null_modes(space.points[directions.torn_nodes[conditions.node]])
+    work = np.einsum("nc,ncm->nm", _divided(values, forces), modes)
+    return total(space.comm, sums_by(conditions.support, work, len(values.supports)))
+
+
+def _divided(values: DirichletValues, forces: Array) -> Array:
+    """Return each condition's part of its node's force.
+
+    The force is resolved into the supports' own directions, as if each were a spring whose
+    stiffness is its area. So supports that have a direction in common divide it by area.
+    """
+    directions = values.directions
+    conditions, (count, c) = directions.conditions, forces.shape
+    parts = forces[conditions.node]
+    is_shared = np.bincount(conditions.node, minlength=count) > 1
+    rows = np.flatnonzero(is_shared[conditions.node])
+    nodes, areas = conditions.node[rows], conditions.area[rows]
+
+    # An overridden support keeps only the directions that later ones leave to it. That goes for all
+    # the faces that it has lost, also at nodes where the values happen to agree.
+    disagrees = values.disagreements[conditions.support[rows]] > 0
+    lost = np.where(disagrees, conditions.covered_area[rows] / areas, 0.0)
+    lost = np.where(values.is_overridden[rows], 1.0, lost)[:, None, None]
+    own, left = conditions.projector[rows], directions.precedence.enforced[rows]
+    is_roller = conditions.is_roller[rows, None, None]
+    left = np.where(is_roller, own * trace_of(left)[:, None, None], left)
+    fractions = np.maximum(areas / sums_by(nodes, areas, count)[nodes], _LEAST_AREA_FRACTION)
+    springs = fractions[:, None, None] * ((1 - lost) * own + lost * left)
+
+    shared, index = np.unique(nodes, return_inverse=True)
+    stiffness = sums_by(index, springs, len(shared)) + np.eye(c) - directions.projectors[shared]
+    stretch = times(np.linalg.pinv(stiffness, hermitian=True), forces[shared])
+    parts[rows] = times(springs, stretch[index])
+    return np.asarray(parts)

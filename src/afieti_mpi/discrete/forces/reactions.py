@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from ...base.arrays import Array, Indices
-from ...constraints.reactions import support_reactions
 from ...constraints.runs import sums_by, times, trace_of
+from ...constraints.values import support_reactions
 from ...operators.loads import add_load
 from ...parallel.comm import together, total
 from ...problem.conditions import Dirichlet, EssentialCondition, Robin
