@@ -15,18 +15,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import listing
+from ..base.checks import is_integer, listing
 from ..base.errors import InputError
 from ..constraints.space import Space
 from ..parallel.comm import together
 from ..parallel.hosting import one_thread
 from ..results.frame import Frame, refuse_changed
 from ..results.output.files import PathLike
-from ..results.output.table import write_table
 from ..results.report import Report, entries_of, plain, report_of
 from ..results.sample import CONTINUOUS, quantities
 from ..results.sites.finder import ANY_PATCH
 from ..results.sites.located import Sites
+from ..results.sites.paths import write_table
 from ..results.sites.points import as_users_see, at_parameters
 from ..results.sums import combined
 
@@ -198,7 +198,7 @@ class Solution:
             The power per area, of shape (n, d).
 
         Raises:
-            InputError: As `stress` does, or if no conduction was frame.
+            InputError: As `stress` does, or if no conduction was solved.
         """
         return self._at("heat_flux", points, patch)
 
@@ -310,8 +310,7 @@ class Solution:
                 reason = _LACKS.get(name, "its analysis is conduction alone")
                 raise InputError(f"this solution has no {name.replace('_', ' ')}, since {reason}")
             checked = _checked(points, frame.dimension)
-            whole = isinstance(patch, int | np.integer) and not isinstance(patch, bool)
-            if patch is not None and not (whole and 0 <= patch < count):
+            if patch is not None and not (is_integer(patch) and 0 <= patch < count):
                 raise InputError(f"patch = {patch!r} does not exist; patches run 0 to {count - 1}")
         if name != ("temperature" if frame.conduction else "displacement"):
             refuse_changed([frame])

@@ -75,10 +75,9 @@ def modes(
         InputError: The problem or an option is at fault, or slepc4py is not installed.
         ConvergenceError: A mode misses its tolerance.
     """
-    modal = (
-        as_modes(problem, mode_count(problem, count)) if isinstance(problem, Problem) else problem
-    )
-    with Solver(modal, comm, **options) as solver:
+    if isinstance(problem, Problem):
+        problem = as_modes(problem, mode_count(problem, count))
+    with Solver(problem, comm, **options) as solver:
         return solver.modes()
 
 
@@ -154,10 +153,8 @@ class Solver:
             with together(private):
                 if not isinstance(problem, Problem):
                     raise InputError("the problem must be a Problem; read a file with read_problem")
-                if (
-                    not isinstance(prefix := prefix or "", str)
-                    or not (prefix or "_").isidentifier()
-                ):
+                prefix = prefix or ""
+                if prefix and not (isinstance(prefix, str) and prefix.isidentifier()):
                     raise InputError(f"prefix = {prefix!r} must be a word, such as 'solid_'")
                 checked = settings_of(problem.solver, **settings)
             with one_thread():

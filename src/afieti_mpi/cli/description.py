@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from ..base.arrays import Array
+from ..discrete.capacity import affordable
+from ..discrete.inertia import inertia_of
 from ..discrete.survey import Picked, Survey
 from ..geometry.measures import face_measure, volume
 from ..geometry.model import Geometry, boundaries_of, records_of, subdomains_of
 from ..geometry.stacks import MapStack, stacked
 from ..geometry.topology import Blocks, Face, Topology, face_name
-from ..results.report import FORMAT
+from ..mesh.distribution.shares import physics_of
+from ..mesh.forecast.choice import choose
+from ..problem.problem import Problem
+from ..problem.settings import settings_of
+from ..results.report import FORMAT, Report
 
-Report = dict[str, Any]
-
+# What Python and the libraries take before any problem is read.
+_PROCESS_MB = 130
 _SAMPLES = 1_000_000  # for the bounding boxes of all curved faces together
 
 
@@ -39,14 +45,13 @@ def describe_geometry(geometry: Geometry, topology: Topology) -> Report:
         }
 
     volumes = np.array([volume(patch) for patch in patches])
-    glued = zip(
-        topology.interfaces.patches.tolist(), topology.interfaces.sides.tolist(), strict=True
-    )
+    interfaces = topology.interfaces
+    glued = zip(interfaces.patches.tolist(), interfaces.sides.tolist(), strict=True)
     return {
         "format": FORMAT,
         "dimension": topology.dimension,
         "patches": len(patches),
-        "interfaces": len(topology.interfaces),
+        "interfaces": len(interfaces),
         "boundary_faces": topology.outer.sum(),
         "connected_parts": topology.parts.max() + 1,
         "volume": volumes.sum(),
@@ -84,22 +89,33 @@ def describe_geometry(geometry: Geometry, topology: Topology) -> Report:
     }
 
 
-def describe_problem(geometry: Geometry, survey: Survey) -> Report:
-    """Return the geometry's report, with the problem's size and what supports and loads pick."""
+def describe_problem(problem: Problem, survey: Survey) -> Report:
+    """Return the geometry's report, with the problem's size and what supports and loads pick.
+
+    The method and the peak memory are those of a run on one rank of this machine.
+    """
 
     def picks(picked: Sequence[Picked]) -> list[Report]:
         return [
             {"name": p.name, "area": p.area, "faces": [*map(face_name, p.faces)]} for p in picked
         ]
 
-    report = describe_geometry(geometry, survey.topology)
+    settings = settings_of(problem.solver)
+    field = physics_of(problem, settings)[0]
+    choice = choose(survey.plan, settings, field.solves, field.primal).on(survey.mesh)
+    choice = affordable(MPI.COMM_SELF, choice)
+    inertia = inertia_of(MPI.COMM_SELF, survey.mesh, problem.resolved.densities)
+    report = describe_geometry(problem.geometry, survey.topology)
     return report | {
         "dofs": survey.dofs,
-        "estimated_memory_mb": survey.memory_mb,
+        "estimated_memory_mb": _PROCESS_MB + choice.memory / 1e6,
         "supports": picks(survey.supports),
         "loads": picks(survey.loads),
         "heat": picks(survey.heat) or None,
         "warnings": list(dict.fromkeys([*report["warnings"], *survey.warnings])),
+        "method": choice.method,
+        "mass": inertia.mass if inertia else None,
+        "centre_of_mass": inertia.centre if inertia else None,
     }
 
 
@@ -114,7 +130,8 @@ def _face_boxes(topology: Topology) -> Array:
     """Return the bounding box of a sample of each face, with the shape (patches, sides, 2, d)."""
     dimension, count = topology.dimension, len(topology.patches)
     sides = 2 * dimension
-    along = int(np.clip((_SAMPLES / (count * sides)) ** (1 / (dimension - 1)), 4, 128)) // 4 * 4
+    per_face = _SAMPLES / (count * sides)
+    along = int(np.clip(per_face ** (1 / (dimension - 1)), 4, 128)) // 4 * 4  # spans on an axis
     boxes = np.empty((count * sides, 2, dimension))
     for stack in stacked(topology.patches):
         for faces in map(stack.side, range(sides)):

@@ -79,10 +79,13 @@ def _common(reports: Labelled, key: str, pick: Callable[[Report], Any] | None = 
     """Return the value of `key`, or of `pick`, on which all reports that have one must agree."""
     values = [(path, pick(report) if pick else report.get(key)) for path, report in reports]
     values = [(path, value) for path, value in values if value is not None]
-    for other in values[1:]:
-        if other[1] != values[0][1]:
-            _refuse(key, values[0], other)
-    return values[0][1] if values else None
+    if not values:
+        return None
+    _, common = first = values[0]
+    for path, value in values[1:]:
+        if value != common:
+            _refuse(key, first, (path, value))
+    return common
 
 
 def _check_answers(runs: Labelled) -> None:
@@ -91,7 +94,8 @@ def _check_answers(runs: Labelled) -> None:
     first: dict[str, tuple[str, float]] = {}
     for path, run in runs:
         for key, value in _answers(run).items():
-            if not math.isclose(value, first.setdefault(key, (path, value))[1], rel_tol=tolerance):
+            _, expected = first.setdefault(key, (path, value))
+            if not math.isclose(value, expected, rel_tol=tolerance):
                 _refuse(key, first[key], (path, value))
 
 
@@ -106,9 +110,10 @@ def _answers(run: Report) -> dict[str, Any]:
 
 
 def _refuse(key: str, first: tuple[str, Any], second: tuple[str, Any]) -> NoReturn:
+    (path, value), (other_path, other) = first, second
     raise InputError(
-        f"{first[0]} and {second[0]} do not belong to one study: {key} is {first[1]} in one and "
-        f"{second[1]} in the other; join runs that differ only in their ranks"
+        f"{path} and {other_path} do not belong to one study: {key} is {value} in one and "
+        f"{other} in the other; join runs that differ only in their ranks"
     )
 
 

@@ -3,12 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+from ..results.report import Report
 from .console import coordinates, counted, position, table
 
 _MOST_ROWS = 40
 _MOST_MEMBERS = 6  # faces or patches named in a row
-
-Report = dict[str, Any]
 
 
 def listing(name: str, report: Report) -> Iterator[str]:
@@ -16,9 +15,9 @@ def listing(name: str, report: Report) -> Iterator[str]:
     size = report["volume"] ** (1 / report["dimension"])
     area, volume = ("length", "area") if report["dimension"] == 2 else ("area", "volume")
 
-    def patch(item: tuple[int, Report]) -> list[str]:
-        shapes = (" x ".join(map(str, item[1][key])) for key in ("degrees", "control_points"))
-        return [str(item[0]), *shapes, f"{item[1]['volume']:.6g}", _extent(item[1], size)]
+    def patch(item: Report) -> list[str]:
+        shapes = (" x ".join(map(str, item[key])) for key in ("degrees", "control_points"))
+        return [str(item["id"]), *shapes, f"{item['volume']:.6g}", _extent(item, size)]
 
     def place(item: Report) -> list[str]:
         centroid = position(item["centroid"], size) if "centroid" in item else ""
@@ -39,14 +38,14 @@ def listing(name: str, report: Report) -> Iterator[str]:
     yield f"{volume} {report['volume']:.6g}, within {_extent(report, size)}"
     if "dofs" in report:
         cost = f"{counted(report['dofs'], 'dof')}, about {report['estimated_memory_mb']:,.0f} MB"
-        yield cost + (f" by method {report['method']}" if "method" in report else "")
+        yield f"{cost} by method {report['method']}"
     if "centre_of_mass" in report:
         yield f"mass {report['mass']:.6g}, centre {position(report['centre_of_mass'], size)}"
 
     yield from (f"note: {note}" for note in report.get("notes", []))
 
     columns = [area, "centroid", "extent", "faces"]
-    patches = list(enumerate(report["patch_list"]))
+    patches = [{"id": number, **item} for number, item in enumerate(report["patch_list"])]
     yield from _section(["patch", "degrees", "control points", volume, "extent"], patches, patch)
     yield from _section(["interface", "with"], report["interface_list"], list)
     yield from _section(["non-matching face", "joined to"], report.get("contact_list", []), list)

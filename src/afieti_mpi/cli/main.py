@@ -21,8 +21,8 @@ _COMMANDS = {
     "scale": ("scale", "scale", True),
     "join": ("join", "join", False),
     "inspect": ("inspect", "inspect", False),
-    "convert": ("convert", "convert", False),
-    "example": ("example", "example", False),
+    "convert": ("inputs", "convert", False),
+    "example": ("inputs", "example", False),
     "version": ("petsc", "print_version", True),
 }
 

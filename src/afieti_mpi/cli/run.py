@@ -1,8 +1,13 @@
 """`afieti run`: solve one problem."""
 
+import math
+import shutil
+import sys
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 from mpi4py import MPI
 
@@ -12,18 +17,20 @@ from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
 from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
-from ..problem.cases import case_names
 from ..problem.file import load_problem
 from ..problem.problem import Problem, notes_on
 from ..problem.tables.loads import Temperature
-from ..results.pictures.fields import field_named
-from ..results.pictures.picture import checked_view
+from ..results.pictures.picture import checked_view, field_named
 from ..results.sample import quantities_of
 from .arguments import overrides
 from .console import Console
 from .outputs import check_outputs, input_files, write_report, writing_files
-from .progress import Show, follow, progress
 from .summary import row, summary
+
+if TYPE_CHECKING:
+    from petsc4py import PETSc
+
+Show = Callable[[str, float], None]  # draws a bar, from a text and the share of the work done
 
 
 def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
@@ -37,7 +44,7 @@ def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
         notes = [*solver.notes, *notes_on(problem, problem.analysis.kind)]
         console.say(row("problem", options.problem), *(row("note", note) for note in notes))
         try:
-            with progress(console, options.petsc) as show:
+            with _progress(console, options.petsc) as show:
                 solution = analyse(solver, problem, show)
         except ConvergenceError as error:
             console.warn(*error.report["warnings"])
@@ -69,11 +76,52 @@ def read_on_every_rank(
 def analyse(solver: Solver, problem: Problem, show: Show | None = None) -> Solution | Shapes:
     """Run the problem's analysis. The bar follows its steps, or the iteration if it has but one."""
     modal = {"modes": solver.modes, "buckling": solver.buckling}.get(problem.analysis.kind)
-    if show and (modal or problem.mesh.accuracy or len(case_names(problem)) > 1):
+    if show and (modal or problem.mesh.accuracy or len(problem.resolved.case_names) > 1):
         solver.progress = show
     elif show:
-        follow(solver.ksp, show)
+        _follow(solver.ksp, show)
     return modal() if modal else solver.solve()
+
+
+@contextmanager
+def _progress(console: Console, words: list[str]) -> Iterator[Show | None]:
+    """Give the function that draws the bar, or None if nobody watches or a PETSc monitor prints."""
+    watched = console.speaks and sys.stderr is not None and sys.stderr.isatty()
+    if not watched or any("monitor" in word for word in words):
+        yield None
+        return
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}%|{bar:30}| {elapsed} {desc}"
+    columns, rows = shutil.get_terminal_size()  # tqdm draws nothing where a terminal claims 0 rows
+    with tqdm(
+        total=1.0, leave=False, ncols=columns - 1, nrows=rows, miniters=0, bar_format=layout
+    ) as bar:
+
+        def show(text: str, share: float) -> None:
+            bar.set_description_str(text, False)
+            bar.n = min(max(share, 0.0), 1.0)
+            bar.update(0)
+
+        yield show
+
+
+def _follow(ksp: "PETSc.KSP", show: Show) -> None:
+    """Show the share of the tolerance's digits that each of a KSP's solves has reached."""
+    digits = -math.log10(min(max(ksp.rtol, 1e-16), 0.1))
+    first = least = 0.0
+
+    def monitor(_: "PETSc.KSP", iteration: int, norm: float) -> None:
+        nonlocal first, least
+        if not 0 < norm < math.inf:
+            return
+        if not iteration or not first:
+            first = least = norm
+        least = min(least, norm)
+        text = f"iteration {iteration}, residual {norm / first:.1e}"
+        show(text, math.log10(first / least) / digits)
+
+    ksp.setMonitor(monitor)
 
 
 def _check_wishes(problem: Problem, options: Namespace) -> None:
@@ -83,9 +131,9 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
             f"--csv writes the values along paths, but {options.problem} has no [[path]]"
         )
     analysis, dimension = problem.analysis, problem.geometry.dimension
-    heated = any(isinstance(load, Temperature) for load in problem.loads)
-    known = [*quantities_of(dimension, analysis.kind != "heat", heated, bool(problem.heat))]
-    cases = [*case_names(problem), *(each.name for each in problem.combinations)]
+    solid, heated = analysis.kind != "heat", any(isinstance(x, Temperature) for x in problem.loads)
+    known = [*quantities_of(dimension, solid, heated, conducted=bool(problem.heat))]
+    cases = [*problem.resolved.case_names, *(each.name for each in problem.combinations)]
     if analysis.count:
         cases = [f"mode-{number + 1}" for number in range(analysis.count)]
     else:

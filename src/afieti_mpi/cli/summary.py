@@ -10,7 +10,6 @@ from .console import counted, position, vector
 
 _MOST_ROWS = 20  # of each kind: probes, reactions, modes, and so on
 _MOST_CASES = 6  # that are shown in full
-_METHODS = {"afieti": "AF-IETI"}  # the methods that are not written as their option is
 
 Report = Mapping[str, Any]
 Rows = Iterator[tuple[str, str]]
@@ -20,13 +19,16 @@ def summary(report: Report) -> list[str]:
     """Return the summary's lines. Results that have not converged are left out, as misleading."""
     rows = [*_solve(report)]
     if report["converged"]:
-        cases, size = report.get("cases", []), _size(report)
+        size = report["volume"] ** (1 / report["dimension"])
         rows += [*_body(report, size), *_modes(report), *_flows(report)]
-        for case in cases if 0 < len(cases) <= _MOST_CASES else cases[:1] or [report]:
-            rows += [("case", case["name"])] if cases else []
-            for part in (_fields, _probes, _reactions, _sections, _paths):
-                rows += part(case, size, report["dimension"])
-        rows += _in_brief(cases[1:]) if len(cases) > _MOST_CASES else ()
+        cases = report.get("cases", [report])
+        in_full = len(cases) if len(cases) <= _MOST_CASES else 1
+        for case in cases[:in_full]:
+            if "cases" in report:
+                rows.append(("case", case["name"]))
+            rows += [*_fields(case, size), *_probes(case, size, report["dimension"])]
+            rows += [*_resultants(case, size), *_paths(case)]
+        rows += _in_brief(cases[in_full:])
     return [row(label, text) for label, text in rows]
 
 
@@ -35,16 +37,12 @@ def row(label: str, text: str) -> str:
 
 
 def _solve(report: Report) -> Rows:
-    yield (
-        "size",
-        f"{counted(report['dofs'], 'dof')} in {counted(report['patches'], 'patch')} of degree "
-        f"{report['degree']}, on {counted(report['ranks'], 'rank')}",
-    )
-    method: str = report["method"]
-    choices = [
-        f"{key} {report[key]}" for key in ("local", "dual", "coarse", "kernel") if key in report
-    ]
-    yield "method", ", ".join([_METHODS.get(method, method), *choices])
+    dofs, patches = counted(report["dofs"], "dof"), counted(report["patches"], "patch")
+    ranks = counted(report["ranks"], "rank")
+    yield "size", f"{dofs} in {patches} of degree {report['degree']}, on {ranks}"
+    method = "AF-IETI" if report["method"] == "afieti" else report["method"]
+    keys = [key for key in ("local", "dual", "coarse", "kernel") if key in report]
+    yield "method", ", ".join([method, *(f"{key} {report[key]}" for key in keys)])
     outcome = "converged in" if report["converged"] else "NOT converged after"
     residual = f", residual {report['residual']:.1e}" if "residual" in report else ""
     yield "solve", f"{outcome} {counted(report['iterations'], 'iteration')}{residual}"
@@ -61,17 +59,15 @@ def _body(report: Report, size: float) -> Rows:
         yield f"step {step}", f"{counted(found['dofs'], 'dof')}, estimated error {estimate}"
     if "mass" in report:
         centre = report.get("centre_of_mass")
-        yield (
-            "mass",
-            f"{report['mass']:.6g}" + (f", centre {position(centre, size)}" if centre else ""),
-        )
+        place = f", centre {position(centre, size)}" if centre else ""
+        yield "mass", f"{report['mass']:.6g}{place}"
     if error := report.get("error"):
-        norms = [
-            f"{norm.upper()} {error[norm]:.3e}"
-            + (f" (relative {error[key]:.2e})" if (key := f"relative_{norm}") in error else "")
-            for norm in ("l2", "h1")
-            if norm in error
-        ]
+        norms = []
+        for norm in ("l2", "h1"):
+            share = error.get(f"relative_{norm}")
+            relative = "" if share is None else f" (relative {share:.2e})"
+            if norm in error:
+                norms.append(f"{norm.upper()} {error[norm]:.3e}{relative}")
         yield "vs exact", ", ".join(norms)
 
 
@@ -92,14 +88,12 @@ def _flows(report: Report) -> Rows:
     flows = report.get("heat", {}).get("flows", [])
     largest = max((abs(flow["power"]) for flow in flows), default=0.0)
     for flow in flows[:_MOST_ROWS]:
-        yield (
-            "heat",
-            f"{flow['name']}: power {vector([flow['power']], largest)[1:-1]} into the body",
-        )
+        power = vector([flow["power"]], largest).strip("()")
+        yield "heat", f"{flow['name']}: power {power} into the body"
     yield from _rest(flows, "flow")
 
 
-def _fields(case: Report, size: float, _: int) -> Rows:
+def _fields(case: Report, size: float) -> Rows:
     if "strain_energy" in case:
         yield "energy", f"{case['strain_energy']:.6g}"
     if "estimated_error" in case:
@@ -107,10 +101,8 @@ def _fields(case: Report, size: float, _: int) -> Rows:
     if rates := case.get("acceleration"):
         linear, angular = np.ravel(rates["linear"]), np.ravel(rates["angular"])
         scale = max(np.abs(linear).max(), size * np.abs(angular).max())
-        yield (
-            "inertia",
-            f"acceleration {vector(linear, scale)}, angular {vector(angular, scale / size)}",
-        )
+        turning = vector(angular, scale / size)
+        yield "inertia", f"acceleration {vector(linear, scale)}, angular {turning}"
     for key, peak in case.get("maximum", {}).items():
         name = key.replace("von_mises", "von Mises stress").replace("_", " ")
         yield "maximum", f"{name} {peak['value']:.6g} at {position(peak['at'], size)}"
@@ -118,7 +110,9 @@ def _fields(case: Report, size: float, _: int) -> Rows:
 
 def _probes(case: Report, size: float, dimension: int) -> Rows:
     probes = case.get("probes", [])
-    pairs = [(0, 0), (1, 1), (2, 2), (0, 1), (1, 2), (0, 2)][: 2 * dimension]
+    pairs = [(0, 0), (1, 1), (2, 2), (0, 1)]
+    if dimension == 3:
+        pairs += [(1, 2), (0, 2)]
     names = " ".join("xyz"[i] + "xyz"[j] for i, j in pairs)
     for number, probe in enumerate(probes[:_MOST_ROWS], start=1):
         values = []
@@ -135,28 +129,20 @@ def _probes(case: Report, size: float, dimension: int) -> Rows:
     yield from _rest(probes, "probe")
 
 
-def _reactions(case: Report, size: float, _: int) -> Rows:
-    reactions = case.get("reactions", [])
-    for reaction in reactions[:_MOST_ROWS]:
-        yield "reaction", f"{reaction['name']}: {_resultants(reaction, case, size)}"
-    yield from _rest(reactions, "reaction")
-
-
-def _sections(case: Report, size: float, _: int) -> Rows:
-    sections = case.get("sections", [])
-    for cut in sections[:_MOST_ROWS]:
-        yield "section", f"{cut['name']}: area {cut['area']:.6g}, {_resultants(cut, case, size)}"
-    yield from _rest(sections, "section")
-
-
-def _resultants(entry: Report, case: Report, size: float) -> str:
+def _resultants(case: Report, size: float) -> Rows:
     # Loads that balance each other leave resultants of round-off, small beside the inner forces.
     inner = case.get("strain_energy", 0.0) / (_largest(case) or math.inf)
-    moment = vector(np.ravel(entry["moment"]), inner * size)
-    return f"force {vector(entry['force'], inner)}, moment {moment}"
+    for kind in ("reaction", "section"):
+        entries = case.get(f"{kind}s", [])
+        for entry in entries[:_MOST_ROWS]:
+            area = f"area {entry['area']:.6g}, " if kind == "section" else ""
+            force = vector(entry["force"], inner)
+            moment = vector(np.ravel(entry["moment"]), inner * size)
+            yield kind, f"{entry['name']}: {area}force {force}, moment {moment}"
+        yield from _rest(entries, kind)
 
 
-def _paths(case: Report, _: float, __: int) -> Rows:
+def _paths(case: Report) -> Rows:
     paths = case.get("paths", [])
     for path in paths[:_MOST_ROWS]:
         text = f"{path['name']}: {path['thickness']:.6g} through the part"
@@ -184,10 +170,6 @@ def _percent(share: float) -> str:
 
 def _largest(case: Report, name: str = "displacement") -> float:
     return float(case.get("maximum", {}).get(name, {}).get("value", 0.0))
-
-
-def _size(report: Report) -> float:
-    return float(report["volume"] ** (1 / report["dimension"]))
 
 
 def _rest(items: list[Any], noun: str) -> Rows:

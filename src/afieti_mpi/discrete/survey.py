@@ -25,7 +25,6 @@ from ..problem.conditions import (
     SurfaceLoad,
 )
 from ..problem.problem import Problem
-from ..problem.settings import settings_of
 
 _POINTS = 600  # kept of each place, to draw
 
@@ -47,7 +46,6 @@ class Survey:
 
     topology: Topology
     dofs: int
-    memory_mb: float
     supports: list[Picked]
     loads: list[Picked]
     warnings: list[str]
@@ -76,8 +74,7 @@ def survey(problem: Problem) -> Survey:
     supports = [pick(*named) for named in solid.named] if solid else []
     loads = [pick(f"load {k + 1}", load) for k, load in enumerate(solid.natural if solid else ())]
     heat = [pick(*named) for named in conduction.named] if conduction else []
-    memory = plan.memory(settings_of(problem.solver).local == "exact").sum() / 1e6
-    return Survey(plan.body, plan.dofs, float(memory), supports, loads, warnings, heat, plan, mesh)
+    return Survey(plan.body, plan.dofs, supports, loads, warnings, heat, plan, mesh)
 
 
 def _body(plan: Plan, name: str, patches: frozenset[int] | None) -> Picked:

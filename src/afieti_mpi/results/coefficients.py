@@ -51,8 +51,10 @@ def gather_patches(space: Space, field: Array) -> PatchCoefficients:
     for piece, home, dofs, ends in zip(mesh.pieces, mesh.homes, arrays, mesh.ends, strict=True):
         parcels.setdefault(int(home), []).append((piece.number, piece.patch, ends, dofs))
     received = sorted(chain.from_iterable(exchange(space.comm, parcels)), key=itemgetter(0))
-    _, *columns = zip(*received, strict=True) if received else [()]
-    return PatchCoefficients(*columns)
+    if not received:
+        return PatchCoefficients()
+    _, patches, sides, nets = zip(*received, strict=True)
+    return PatchCoefficients(patches, sides, nets)
 
 
 def _joined(pieces: list[tuple[Array, Mask]]) -> Array:

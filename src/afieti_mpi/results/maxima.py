@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
-from ..base.arrays import Array
 from ..parallel.comm import together, total
 from .frame import Blend, Frame
 from .peaks import TIE, Boxes, ParameterBoxes, Peaked, Search, size_of
 from .sample import Sample, quantities
 from .sites.located import Sites
-from .tiles import grids, sample_tiles
+from .tiles import element_at, grids, sample_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
 # Each level's cells are four times finer, and their excess sixteen times smaller.
@@ -63,7 +62,9 @@ def maxima(frame: Frame, sites: Sites | None, names: Collection[str] = NAMES) ->
                 search.deepen()
 
     found = {name: _summit(frame, search) for name, search in searches.items()}
-    for name, value, point in _at_sites(frame, sites) if sites else ():
+    if sites is None:
+        return found
+    for name, value, point in _at_sites(frame, sites):
         if name in found and value > (peak := found[name]).value:
             tied = value <= peak.value + TIE * abs(value)
             found[name] = peak._replace(value=value) if tied else Maximum(value, point, False)
@@ -73,8 +74,8 @@ def maxima(frame: Frame, sites: Sites | None, names: Collection[str] = NAMES) ->
 def _summit(frame: Frame, search: Search) -> Maximum:
     """Let the rank with the first of the best points climb from it. Collective."""
     comm, leader = frame.comm, search.leader()
-    piece = leader and frame.pieces[leader.member]
-    orders = comm.allgather(piece and (piece.patch, piece.number))
+    piece = frame.pieces[leader.member] if leader else None
+    orders = comm.allgather((piece.patch, piece.number) if piece else None)
     owner = orders.index(min(order for order in orders if order))
     found = None
     with together(comm), np.errstate(all="ignore"):
@@ -94,7 +95,7 @@ def _around_features(frame: Frame) -> Iterator[ParameterBoxes]:
         for parameters in (peak for given in peaked for peak in given.peaks):
             ends = []
             for basis, t in zip(frame.pieces[member].bases, parameters, strict=True):
-                element = np.searchsorted(basis.edges[1:-1], t, side="right")
+                element = element_at(basis, t)
                 ends.append(basis.edges[element : element + 2])
             low, high = np.transpose(ends)
             reach = np.outer(_AROUND, high - low)
@@ -106,9 +107,7 @@ def _around_features(frame: Frame) -> Iterator[ParameterBoxes]:
 
 def _at_sites(frame: Frame, sites: Sites) -> Iterator[tuple[str, float, list[float]]]:
     """Yield each quantity's largest value on each path, and at the probes. Collective."""
-    tables: list[tuple[Array, dict[str, Array]]] = [
-        (curves.points, curves.values) for curves in sites.tables(frame)
-    ]
+    tables = [(curves.points, curves.values) for curves in sites.tables(frame)]
     if probes := sites.at_probes(frame):
         columns = {key: np.array([p[key] for p in probes]) for key in NAMES if key in probes[0]}
         tables.append((np.array([probe["at"] for probe in probes]), columns))

@@ -24,6 +24,7 @@ from ..problem.fields import Field
 from ..splines.search import lengths
 from .frame import Frame
 from .sample import Sample
+from .tiles import element_at, kinks_of
 
 # Values this close are equal but for the solver's tolerance, which varies with the ranks.
 TIE = 1e-6
@@ -99,7 +100,7 @@ class Boxes:
         grid = []
         for basis, points in zip(batch.bases, lines, strict=True):
             # A singular point of a map is told by comparing it with the middle of its element.
-            elements = np.unique(np.searchsorted(basis.edges[1:-1], points, side="right"))
+            elements = np.unique(element_at(basis, points))
             middles = (basis.edges[elements] + basis.edges[elements + 1]) / 2
             grid.append(points if batch.is_affine else np.r_[points, middles])
         found = size_of(Sample(frame, GridBasis.at(batch, grid)), name)
@@ -127,6 +128,8 @@ class Boxes:
                 continue
             lines = [_between(spans.real, spans.imag).ravel() for spans, _ in axes]
             found = self.values(name, members.tolist(), lines)
+            # The axes become (member, interval, point, interval, point, …), and each cell takes
+            # the points of its own intervals.
             found = found.reshape(len(members), *(n for k in counts[1:] for n in (k, len(_CELL))))
             yield some, found[member, *(i for index in indices[1:] for i in (index, slice(None)))]
 
@@ -184,9 +187,8 @@ class Search:
         """Return the first of our points that tie with the best value, if there is one."""
         if not self._leaders:
             return None
-        values, members, parameters, spacings = map(
-            np.concatenate, zip(*self._leaders, strict=True)
-        )
+        columns = zip(*self._leaders, strict=True)
+        values, members, parameters, spacings = map(np.concatenate, columns)
         tied = np.flatnonzero(values >= self.best - TIE * abs(self.best))
         if not len(tied):
             return None
@@ -200,7 +202,7 @@ class Search:
         value, member, centre, spacing = start
         limits = []  # a stress jumps at a kink
         for basis, t in zip(self._boxes.frame.pieces[member].bases, centre, strict=True):
-            kinks = [knot for knot, smoothness in basis.pairs if smoothness < 1]
+            kinks = kinks_of(basis)
             above = [np.nextafter(knot, 0) for knot in kinks if knot > t]
             limits.append((max([0.0, *(k for k in kinks if k <= t)]), min([1.0, *above])))
         placed, idle = start, 0
@@ -229,7 +231,10 @@ class Search:
     def _add(
         self, members: Indices, lines: Sequence[Array], values: Array, pattern: Sequence[Array]
     ) -> None:
-        """Take in the values on n grids, whose lines (n, qₖ) are spaced like the `pattern`."""
+        """Take in the values on n grids, whose lines (n, qₖ) are spaced like the `pattern`.
+
+        Keep each grid's top if it ties with the best value, and the cells that may beat that.
+        """
         flat = values.reshape(len(values), -1)
         tops = np.fmax.reduce(flat, axis=1)
         self.best = float(np.fmax.reduce(tops, initial=self.best))
@@ -249,7 +254,7 @@ class Search:
         if not len(rows):
             return
         bounds, sums = bounds[rows], values[rows]
-        for axis in range(1, values.ndim):
+        for axis in range(1, values.ndim):  # from the grids' points to the cells between them
             lower, upper = ((*[slice(None)] * axis, part) for part in (slice(-1), slice(1, None)))
             bounds, sums = np.fmax(bounds[lower], bounds[upper]), sums[lower] + sums[upper]
         proper = reduce(np.logical_and.outer, [np.diff(points) > 1e-15 for points in pattern])

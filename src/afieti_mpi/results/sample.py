@@ -16,11 +16,16 @@ from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
 from .frame import Blend, Frame
-from .gradients import steadied
+from .tiles import element_at
 
+VECTORS = ("displacement", "heat_flux")
 TENSORS = ("stress", "strain")  # these have six components, in the order of `TENSOR_PARTS`
 TENSOR_PARTS = ("xx", "yy", "zz", "xy", "yz", "xz")
 CONTINUOUS = ("displacement", "temperature")  # the others may jump between elements
+# A point is singular where det J is below this part of its value in the middle of the element.
+_SINGULAR = 0.02
+# The gradient is tried at these parts of the way from a singular point to its element's middle.
+_STEPS = 0.5 * 0.25 ** np.arange(8)
 
 
 def quantities(frame: Frame) -> dict[str, int]:
@@ -31,11 +36,18 @@ def quantities(frame: Frame) -> dict[str, int]:
 
 def quantities_of(dimension: int, solid: bool, heated: bool, conducted: bool) -> dict[str, int]:
     """Return the `quantities` of an analysis with stress, a given temperature or conduction."""
-    found = {"displacement": dimension, "stress": 6, "von_mises": 1, "strain": 6, "principal": 3}
-    found = found if solid else {}
+    of_solid = {"displacement": dimension, "stress": 6, "von_mises": 1, "strain": 6, "principal": 3}
+    found = of_solid if solid else {}
     if heated or conducted:
         found["temperature"] = 1
-    return found | {"heat_flux": dimension} if conducted else found
+    if conducted:
+        found["heat_flux"] = dimension
+    return found
+
+
+def pictured(frame: Frame) -> list[str]:
+    """Return what a picture or a VTK file can show: the `quantities`, and any estimated error."""
+    return [*quantities(frame)] if frame.errors is None else [*quantities(frame), "estimated_error"]
 
 
 class Sample:
@@ -71,27 +83,34 @@ class Sample:
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
         """∂uᵢ/∂xⱼ and the map's Jacobian. At a singular point both are from a step aside."""
-        return steadied(self.basis, self._u, self._interpolated.gradient)
+        return _steadied(self.basis, self._u, self._interpolated.gradient)
 
     def __getitem__(self, name: str) -> Array:
-        if name == "von_mises":
-            return von_mises(self._stress)[None]
-        if name == "principal":
-            return principal(self._stress)
-        if name == "energy" and self.frame.conduction:
-            return np.asarray(-(self._heat_flux * self.slopes[0][0]).sum(axis=0, keepdims=True) / 2)
-        if name in ("strain", "energy"):
-            return self._of_solid(name)
-        if name == "displacement" or (name == "temperature" and self.frame.conduction):
-            return self.values
-        found: Array = getattr(self, f"_{name}")
-        return found
+        match name:
+            case "displacement":
+                return self.values
+            case "temperature":
+                return self.values if self.frame.conduction else self._temperature
+            case "stress":
+                return self._stress
+            case "von_mises":
+                return von_mises(self._stress)[None]
+            case "principal":
+                return principal(self._stress)
+            case "heat_flux":
+                return self._heat_flux
+            case "energy" if self.frame.conduction:
+                gradient, _ = self.slopes
+                return np.asarray(-(self._heat_flux * gradient[0]).sum(axis=0, keepdims=True) / 2)
+            case "estimated_error":
+                errors = self.frame.errors or ()
+                return np.sqrt([[errors[k].sum(axis=0)[self.elements] for k in self.members]])
+        return self._of_solid(name)
 
     @cached_property
     def elements(self) -> tuple[Indices, ...]:
         """Return the index along each axis, (q,), of the element above each point."""
-        along = zip(self.pieces[0].bases, self.basis.parameters, strict=True)
-        return tuple(np.searchsorted(basis.edges[1:-1], t, side="right") for basis, t in along)
+        return tuple(map(element_at, self.pieces[0].bases, self.basis.parameters))
 
     @cached_property
     def _interpolated(self) -> Interpolated:
@@ -100,11 +119,6 @@ class Sample:
     @cached_property
     def _stress(self) -> Array:
         return self._of_solid("stress")
-
-    @property
-    def _estimated_error(self) -> Array:
-        errors = self.frame.errors or ()
-        return np.sqrt([[errors[k].sum(axis=0)[self.elements] for k in self.members]])
 
     @cached_property
     def _temperature(self) -> Array:
@@ -152,16 +166,17 @@ class Sample:
         shape = (1 if name == "energy" else 6, *self.basis.shape)
         temperature = self._temperature[0] if self.frame.heated else None
         result = np.empty(shape)
-        for law, some, arguments in self._by_law([piece.law for piece in self.pieces]):
+        laws = [piece.law for piece in self.pieces]
+        for law, some, (gradient, points, jacobians) in self._by_law(laws):
             assert isinstance(law, Solid)
             if name == "stress" and law.uniform and temperature is None:
                 # One matrix product is quicker than forming the strain.
-                d = len(arguments[0])
+                d = len(gradient)
                 moduli = law.stress(np.eye(d * d).reshape(d, d, d, d))
-                found = np.tensordot(moduli, arguments[0], 2)
+                found = np.tensordot(moduli, gradient, 2)
             else:
                 warmth = None if temperature is None else temperature[some]
-                found = getattr(law, name)(*arguments, warmth)
+                found = getattr(law, name)(gradient, points, jacobians, warmth)
             if isinstance(some, slice):
                 return np.reshape(found, shape)
             result[:, some] = found
@@ -182,3 +197,43 @@ class Sample:
                 every = np.broadcast_to(jacobian, (d, *self.basis.x.shape))
                 jacobians = every[:, :, some].reshape(d, d, -1).transpose(2, 0, 1)
             yield law, some, (gradient[:, :, some], points, jacobians)
+
+
+def _steadied(basis: CellBasis, u: Array, gradient: Array) -> tuple[Array, Array]:
+    """Return a field's gradient and the map's Jacobians, with those at singular points replaced.
+
+    They then come from a step aside, where the gradient is steadiest: a tiny step if it has a
+    limit, as on a collapsed edge, and a good part of the element if it has none.
+    """
+    batch, jacobians = basis.batch, basis.jacobians
+    if batch.is_affine:
+        return gradient, jacobians
+    suspect = np.ones(basis.shape, bool)
+    if isinstance(basis, GridBasis):  # its largest det J clears most points at once
+        sizes = basis.stretch
+        suspect = sizes <= _SINGULAR * sizes.max(axis=1, keepdims=True)
+    if not suspect.any():
+        return gradient, jacobians
+    row, point = np.nonzero(suspect)
+    members = np.broadcast_to(basis.members, basis.shape)[row, point]
+    starts = basis.parameters[:, point].T
+    middles = np.empty_like(starts)
+    for axis, along in enumerate(batch.bases):
+        element = element_at(along, starts[:, axis])
+        middles[:, axis] = (along.edges[element] + along.edges[element + 1]) / 2
+    (usual,) = ScatteredBasis(batch, members, middles).determinants
+    singular = basis.determinants[row, point] * np.sign(usual) < _SINGULAR * np.abs(usual)
+    if not singular.any():
+        return gradient, jacobians
+    row, point, members, starts, middles = (
+        each[singular] for each in (row, point, members, starts, middles)
+    )
+    gradient, jacobians = gradient.copy(), jacobians.copy()
+    steps = [ScatteredBasis(batch, members, starts + t * (middles - starts)) for t in _STEPS]
+    ladder = np.array([step.interpolate(u).gradient[:, :, 0] for step in steps])
+    steadiest = np.abs(np.diff(ladder, axis=0)).sum(axis=(1, 2)).argmin(axis=0)
+    for k, step in enumerate(steps):
+        own = steadiest == k
+        gradient[:, :, row[own], point[own]] = ladder[k][:, :, own]
+        jacobians[:, :, row[own], point[own]] = step.jacobians[:, :, 0, own]
+    return gradient, jacobians

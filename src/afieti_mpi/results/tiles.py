@@ -53,6 +53,16 @@ def cells(grid: Sequence[Array]) -> Indices:
     return firsts[:, None] + offsets
 
 
+def element_at(basis: Basis, t: Array) -> Indices:
+    """Return the element that holds each parameter. On a knot, it is the one above."""
+    return np.searchsorted(basis.edges[1:-1], t, side="right")
+
+
+def kinks_of(basis: Basis) -> list[float]:
+    """Return the knots across which the functions are only C⁰, so that a stress jumps."""
+    return [knot for knot, smoothness in basis.pairs if smoothness < 1]
+
+
 def gauss_tiles(piece: Piece) -> list[Tile]:
     """Cover a piece with the Gauss rules of its elements."""
     return cut(piece.bases, PieceBatch.of([piece]).gauss)

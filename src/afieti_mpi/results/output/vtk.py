@@ -21,7 +21,7 @@ from ...base.errors import InputError
 from ...fem.grid import GridBasis
 from ...parallel.comm import together
 from ..frame import Frame
-from ..sample import Sample, quantities
+from ..sample import VECTORS, Sample, pictured, quantities
 from ..tiles import cells, grids, sample_tiles
 from .files import PathLike, prepare_output, replacing, settle, writing
 
@@ -30,7 +30,6 @@ _PIECE_NAME = re.compile(r"[0-9a-f]{8}-\d+-\d+\.vtu")  # run, rank, count
 _CORNERS = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # VTK goes round each face
 _CELL_TYPES = {2: 9, 3: 12}  # VTK's numbers for the quadrilateral and the hexahedron
 
-_VECTORS = ("displacement", "heat_flux")  # ParaView wants three components, also in 2D
 _ERROR = "estimated_error"  # the one quantity of the cells
 
 Arrays = dict[str, Array]
@@ -44,14 +43,14 @@ class Column(NamedTuple):
 
     @property
     def width(self) -> int:
-        return 3 if self.quantity in _VECTORS else quantities(self.frame).get(self.quantity, 1)
+        """The number of components. ParaView wants three of a vector, also in 2D."""
+        return 3 if self.quantity in VECTORS else quantities(self.frame).get(self.quantity, 1)
 
 
 def columns_of(frame: Frame, name: str | None = None) -> dict[str, Column]:
     """Return all quantities of a solution. Those of a named one are called "stress:name"."""
-    found = [*quantities(frame), *[_ERROR] * (frame.errors is not None)]
     ending = "" if name is None else f":{_printable(name)}"
-    return {quantity + ending: Column(frame, quantity) for quantity in found}
+    return {quantity + ending: Column(frame, quantity) for quantity in pictured(frame)}
 
 
 class _Layout:
@@ -175,12 +174,11 @@ def _geometry(basis: GridBasis, start: int) -> Arrays:
     order = _CORNERS[: corners.shape[1]]
     mirrored = np.array([piece.handedness < 0 for piece in pieces])[:, None, None]
     firsts = start + basis.shape[1] * np.arange(len(pieces), dtype=np.int32)[:, None, None]
+    oriented = np.where(mirrored, corners[:, order ^ 1], corners[:, order])  # ^ 1 flips an axis
     return {
         "points": _rows(basis.x, 3),
         "patch": np.repeat([piece.patch for piece in pieces], len(corners)),
-        "connectivity": np.ravel(
-            firsts + np.where(mirrored, corners[:, order ^ 1], corners[:, order])
-        ),
+        "connectivity": np.ravel(firsts + oriented),
     }
 
 

@@ -16,7 +16,7 @@ from ...physics.elasticity import Isotropic
 from ..output.files import PathLike
 from . import canvas
 from .raster import Raster, best_view
-from .surface import QUADS, WHOLE, DrawnSurface, sample_surface, wanted_quads
+from .surface import QUADS, WHOLE, DrawnSurface, lifted, sample_surface, wanted_quads
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,15 +83,13 @@ def draw_geometry(
 
     top = foot + down * height + 0.55
     count = len(topology.patches)
-    title = f"{count:,} patch{'es' * (count != 1)}{'' if flat else ', from two opposite sides'}"
-    spans = zip("xyz"[: topology.dimension], surface.points.T, strict=False)
-    noise = 1e-9 * np.ptp(surface.points, axis=0).max()
-    box = ",  ".join(
-        "{} from {:.6g} to {:.6g}".format(
-            name, *(e * (abs(e) > noise) + 0 for e in (x.min(), x.max()))
-        )
-        for name, x in spans
-    )
+    title = "1 patch" if count == 1 else f"{count:,} patches"
+    if not flat:
+        title += ", from two opposite sides"
+    ends = np.array([surface.points.min(axis=0), surface.points.max(axis=0)])
+    ends[np.abs(ends) <= 1e-9 * np.ptp(ends, axis=0).max()] = 0  # round-off
+    spans = zip("xyz"[: topology.dimension], *ends, strict=False)
+    box = ",  ".join(f"{name} from {low:.6g} to {high:.6g}" for name, low, high in spans)
     canvas.write(figure, 0.3, top, title, size=13, weight="bold")
     canvas.write(figure, 0.3, top - 0.25, box, size=10)
     key = "White labels are patches, or patch:side. Coloured labels are boundaries."
@@ -102,17 +100,11 @@ def draw_geometry(
 
 
 def _surface(topology: Topology) -> DrawnSurface:
-    pieces = [
-        Piece(
-            patch,
-            patch.bases,
-            Isotropic((0, 1), len(patch.bases)),
-            number,
-            outer=tuple(np.flatnonzero(outer).tolist()),
-        )
-        for number, (patch, outer) in enumerate(zip(topology.patches, topology.outer, strict=True))
-        if outer.any() or topology.dimension == 2
-    ]
+    law, pieces = Isotropic((0, 1), topology.dimension), []  # a piece needs a law; any will do
+    for number, (patch, outer) in enumerate(zip(topology.patches, topology.outer, strict=True)):
+        if outer.any() or topology.dimension == 2:
+            sides = tuple(np.flatnonzero(outer).tolist())
+            pieces.append(Piece(patch, patch.bases, law, number, outer=sides))
     share = QUADS / wanted_quads(pieces)
     return DrawnSurface.joined(sample_surface(pieces, share, lambda basis: basis.x[:1]))
 
@@ -157,10 +149,8 @@ def _draw_view(
 
 def _roomy_places(raster: Raster, regions: Indices) -> Iterator[tuple[Face, Array]]:
     """Yield the faces that show most, each with pixels from its middle outwards."""
-    image = np.full(raster.shape, -1)
-    image[raster.covered] = regions[raster.quads]
     room = np.asarray(ndimage.distance_transform_edt(~raster.outlines(regions)[::2, ::2]))
-    image = image[::2, ::2]
+    image = raster.image_of(regions)[::2, ::2]
     rows, columns = np.nonzero((image >= 0) & (room > 1))
     order = np.argsort(image[rows, columns], kind="stable")
     seen, starts = np.unique(image[rows, columns][order], return_index=True)
@@ -186,8 +176,9 @@ def _draw_sides(
         shape = topology.patches[patch]
         edges = shape.bases[1 - side // 2].edges
         along = np.union1d(edges, np.linspace(0, 1, min(33 + 8 * len(edges), 1000)))
-        grid = [np.array([side % 2.0]), along][:: 1 - 2 * (side // 2)]
-        curves[patch, side] = raster.project(_lifted(shape.values(grid).reshape(2, -1).T))[:, :2]
+        end = np.array([side % 2.0])
+        grid = [end, along] if side // 2 == 0 else [along, end]
+        curves[patch, side] = raster.project(lifted(shape.values(grid).reshape(2, -1).T))[:, :2]
     owned = [face for face in curves if owners[face] >= 0]
     colours = [_fill(owners[face]) for face in owned]
     lines = [curves[face] for face in owned]
@@ -203,10 +194,11 @@ def _draw_labels(axes: Axes, labels: list[_Label]) -> None:
     """Put each label at its first free place. A boundary's may stand aside, with a line to it."""
     taken = np.zeros((0, 4))  # centres and half sizes
     em = _FONT / 72 * canvas.PIXELS
-    aside = np.outer([2.2, 3.2, 4.2], np.exp(1j * np.pi / 4 * np.array([2, 6, 1, 3, 5, 7, 0, 4])))
+    turns = np.radians([90, 270, 45, 135, 225, 315, 0, 180])  # above and below are tried first
+    aside = em * np.array([(r * np.cos(t), r * np.sin(t)) for r in (2.2, 3.2, 4.2) for t in turns])
     for text, own, colour in labels:
         half = em * np.array([0.33 * len(text) + 0.35, 0.85])
-        places = np.vstack([own, own[0] + em * aside.view(float).reshape(-1, 2)]) if colour else own
+        places = np.vstack([own, own[0] + aside]) if colour else own
         clash = np.abs(places[:, None] - taken[:, :2]) < half + taken[:, 2:]
         free = ~np.any(np.all(clash, axis=2), axis=1)
         if free.any():
@@ -227,7 +219,7 @@ def _draw_points(axes: Axes, raster: Raster, picked: Picked) -> None:
     for (_, points), (colour, marker) in zip(picked, cycle(_MARKS), strict=False):
         if len(points):
             chosen = np.random.default_rng(0).permutation(len(points))[:_MOST_POINTS]
-            x, y, near = raster.project(_lifted(points[chosen])).T
+            x, y, near = raster.project(lifted(points[chosen])).T
             behind = ndimage.map_coordinates(np.maximum(farthest, -1e9), [y, x], order=0)
             seen, size = near >= behind - 8, 50 if len(points) < 10 else 14
             for some, alpha in ((~seen, 0.12), (seen, 0.9)):
@@ -274,7 +266,3 @@ def _draw_legend(figure: Figure, boundaries: Boundaries, picked: Picked, columns
 def _fill(number: int) -> str:
     colours = _FILLS.split()
     return f"#{colours[number % len(colours)]}"
-
-
-def _lifted(points: Array) -> Array:
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

@@ -1,8 +1,9 @@
 """A picture of the deformed surface, coloured by a field, above the plots of the paths."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,20 +11,75 @@ from ...base.arrays import Array, Indices
 from ...base.errors import InputError
 from ...fem.grid import GridBasis
 from ...parallel.comm import together, total
+from ...physics.tensors import principal, von_mises
+from ...splines.search import lengths
 from ..frame import Frame
 from ..maxima import NAMES, Maximum, maxima
 from ..output.files import PathLike
-from ..sample import CONTINUOUS, Sample, quantities
+from ..sample import CONTINUOUS, TENSOR_PARTS, VECTORS, Sample, pictured
 from ..sites.located import Sites
 from ..sites.paths import Curves
-from . import canvas, plots
-from .fields import Shown, field_named
+from . import canvas
 from .raster import Raster, best_view, view_from
-from .surface import QUADS, WHOLE, DrawnSurface, sample_surface, wanted_quads
+from .surface import QUADS, WHOLE, DrawnSurface, lifted, sample_surface, wanted_quads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _ROOM = (8 * canvas.PIXELS, 6 * canvas.PIXELS)
-_VECTORS = ("displacement", "heat_flux")
+_ROW = 2.5  # inches for the plots of one path
+_MOST_PATHS = 40  # more rows would pass the size that viewers open
 _SAME = 1e-3  # a value on the surface this close to the maximum is the maximum
+
+
+class Shown(NamedTuple):
+    """A number at each point: a component of a quantity, or without one its size."""
+
+    title: str
+    quantity: str
+    component: int | None = None
+
+    def of(self, sample: Sample) -> Array:
+        """Return the values, of shape (m, q)."""
+        values = sample[self.quantity]
+        if self.component is not None:
+            return np.asarray(values[self.component])
+        return principal(values)[0] if self.quantity == "strain" else lengths(values)
+
+
+def _parts(title: str, quantity: str, parts: Collection[str]) -> dict[str, Shown]:
+    return {f"{quantity}_{p}": Shown(f"{title} {p}", quantity, k) for k, p in enumerate(parts)}
+
+
+FIELDS = {
+    "von_mises": Shown("Von Mises stress", "von_mises", 0),
+    "displacement": Shown("Displacement", "displacement"),
+    **_parts("Displacement", "displacement", "xyz"),
+    "stress": Shown("Von Mises stress", "von_mises", 0),
+    **_parts("Stress", "stress", TENSOR_PARTS),
+    "principal": Shown("Principal stress 1", "principal", 0),
+    **_parts("Principal stress", "principal", "123"),
+    "strain": Shown("Principal strain 1", "strain"),
+    **_parts("Strain", "strain", TENSOR_PARTS),
+    "temperature": Shown("Temperature", "temperature", 0),
+    "heat_flux": Shown("Heat flux", "heat_flux"),
+    **_parts("Heat flux", "heat_flux", "xyz"),
+    "estimated_error": Shown("Estimated error by element", "estimated_error", 0),
+}
+
+
+def field_named(name: str | None, quantities: Collection[str], dimension: int) -> Shown:
+    """Return the field of this name, or the usual one. Refuse one that the quantities lack."""
+    names = [
+        key
+        for key, shown in FIELDS.items()
+        if shown.quantity in quantities and (dimension == 3 or not key.endswith("_z"))
+    ]
+    if name is None or name in names:
+        return FIELDS[name or names[0]]
+    close = [] if name in list(FIELDS) else get_close_matches(str(name), names, n=1)
+    hint = f"did you mean {close[0]}" if close else f"it has {', '.join(names)}"
+    raise InputError(f"this problem has no field {name!r} to draw; {hint}")
 
 
 def write_picture(
@@ -38,10 +94,7 @@ def write_picture(
     comm, d = frame.comm, frame.dimension
     share = QUADS / total(comm, [wanted_quads(frame.pieces)])[0]
     with together(comm):
-        known = [*quantities(frame)]
-        if frame.errors is not None:
-            known.append("estimated_error")
-        shown, camera = field_named(field, known, d), checked_view(view, d)
+        shown, camera = field_named(field, pictured(frame), d), checked_view(view, d)
         if comm.rank == 0:
             canvas.check_picture(path)
 
@@ -51,13 +104,14 @@ def write_picture(
             sizes = [len(along.edges) for along in basis.batch.bases]
             numbers = np.array([[piece.number] for piece in sample.pieces])
             # Where the samples skip elements, those are too small to draw.
-            seen = all(not 1 < len(t) < n for t, n in zip(basis.grid, sizes, strict=True))
-            element = seen * np.ravel_multi_index(sample.elements, sizes) + 2.0**24 * numbers
-            moved = 0 * basis.x if frame.conduction else sample.values
+            skips = any(1 < len(t) < n for t, n in zip(basis.grid, sizes, strict=True))
+            within = np.ravel_multi_index(sample.elements, sizes)
+            element = 2.0**24 * numbers + (np.zeros_like(within) if skips else within)
+            moved = np.zeros_like(basis.x) if frame.conduction else sample.values
             return np.array([shown.of(sample), element, *moved])
 
         parts = sample_surface(frame.pieces, share, values_of)
-    curves = sites.tables(frame)[: plots.MOST_PATHS]
+    curves = sites.tables(frame)[:_MOST_PATHS]
     peaks = maxima(frame, sites, [n for n in NAMES if n in (shown.quantity, "displacement")])
     gathered = comm.gather(parts)
     with together(comm):
@@ -89,8 +143,9 @@ def magnification(surface: DrawnSurface, displacement: Array) -> float:
     if spread <= 1e-10 * np.abs(displacement).max():
         return 1.0
     factor = 0.1 * np.linalg.norm(np.ptp(surface.points, axis=0)) / spread
-    ends = surface.quads[:, [0, 0]], surface.quads[:, [1, 2]]
-    edges, moves = (values[ends[1]] - values[ends[0]] for values in (surface.points, displacement))
+    # No more than a twentieth of the quads' edges may be stretched by over a quarter.
+    starts, ends = surface.quads[:, [0, 0]], surface.quads[:, [1, 2]]
+    edges, moves = (values[ends] - values[starts] for values in (surface.points, displacement))
     squares = (edges * edges).sum(axis=2)
     proper = squares > 1e-12 * squares.max()
     strain = np.quantile(np.abs((edges * moves).sum(axis=2))[proper] / squares[proper], 0.95)
@@ -112,15 +167,16 @@ def _draw(
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize
 
-    values, dimension = np.nan_to_num(surface.values[:, 0]), surface.values.shape[1] - 2
+    values, elements, *moves = surface.values.T
+    values, dimension = np.nan_to_num(values), len(moves)
     top, inside = float(values.max()), ""
-    is_part = shown.quantity in _VECTORS and shown.component is not None
+    is_part = shown.quantity in VECTORS and shown.component is not None
     if (peak := peaks.get(shown.quantity)) and not is_part:  # the report's, and not the samples'
         if dimension == 2 or peak.on_surface or top >= peak.value - _SAME * abs(peak.value):
             values, top = np.minimum(values, peak.value), peak.value
         else:
             inside = f"  Inside up to {peak.value:.3g}."
-    displacement = np.pad(surface.values[:, 2:], ((0, 0), (0, 3 - dimension)))
+    displacement = lifted(np.transpose(moves))
     factor = magnification(surface, displacement)
     deformed = replace(surface, points=surface.points + factor * displacement)
     if view is None:
@@ -133,21 +189,22 @@ def _draw(
     palette = ListedColormap(colormaps["turbo"](np.linspace(0.05, 0.95, 256)))
     colours, firsts = ScalarMappable(Normalize(low, high), palette), surface.quads[:, 0]
     stepped = shown.quantity == "estimated_error"
-    pixels = colours.to_rgba(
-        values[firsts[raster.quads]] if stepped else raster.interpolate(values)
-    )
-    pixels = _with_elements(raster, pixels[:, :3], surface.values[firsts, 1].astype(int))
+    seen = values[firsts[raster.quads]] if stepped else raster.interpolate(values)
+    pixels = _with_elements(raster, colours.to_rgba(seen)[:, :3], elements[firsts].astype(int))
 
     width, height = np.maximum(canvas.size_of(raster), (8 if curves else 5.5, 1.8))
-    foot = plots.ROW * len(curves)
+    foot = _ROW * len(curves)
     figure = canvas.new_figure(width + 2.5, foot + height + 1.4)
     regions = surface.faces @ [WHOLE + 1, 1]
     canvas.show(figure, (1 + width / 2, foot + 0.5 + height / 2), raster, pixels, regions)
     canvas.draw_triad(figure, 0.55, foot + 0.55, view, dimension)
     length = min(height, 4.0)
     bar = canvas.new_axes(figure, width + 1.4, foot + 0.5 + (height - length) / 2, 0.2, length)
-    beyond = (values.min() < low) + 2 * (top > high)
-    figure.colorbar(colours, cax=bar, extend=("neither", "min", "max", "both")[beyond])
+    if values.min() < low:
+        arrows = "both" if top > high else "min"
+    else:
+        arrows = "max" if top > high else "neither"
+    figure.colorbar(colours, cax=bar, extend=arrows)
     bar.ticklabel_format(axis="y", scilimits=(-3, 5), useOffset=False)
     bar.yaxis.set_offset_position("left")
     bar.tick_params(labelsize=9)
@@ -158,7 +215,7 @@ def _draw(
         largest = peaks["displacement"].value
         facts += f"  Displacement up to {largest:.3g}, drawn × {factor:g}."
     canvas.write(figure, 0.3, foot + height + 0.8, facts, size=10)
-    plots.draw_paths(figure, curves)
+    _draw_paths(figure, curves)
     canvas.save(figure, path)
 
 
@@ -179,11 +236,39 @@ def _scale(values: Array, top: float, clipped: bool) -> tuple[float, float]:
 
 def _with_elements(raster: Raster, pixels: Array, elements: Indices) -> Array:
     """Darken the pixels between the quads' elements, unless those are too small to tell apart."""
-    image = np.full(raster.shape, -1)
-    image[raster.covered] = elements[raster.quads]
-    lines = np.zeros(raster.shape, bool)
+    image, lines = raster.image_of(elements), np.zeros(raster.shape, bool)
     lines[1:] = image[1:] != image[:-1]
     lines[:, 1:] |= image[:, 1:] != image[:, :-1]
     seen = lines[raster.covered]
     pixels[seen] *= np.interp(seen.mean() if len(seen) else 0, [0.05, 0.2, 0.3], [0.5, 0.75, 1])
     return pixels
+
+
+def _draw_paths(figure: "Figure", paths: Sequence[Curves]) -> None:
+    """Plot the stress and the displacement of each path, and its temperature and heat flux."""
+    width = figure.get_size_inches()[0]
+    for row, (name, distance, _, found) in enumerate(reversed(paths)):
+        plotted = ("stress", "displacement", "temperature", "heat_flux")
+        keys, bottom = [key for key in plotted if key in found][:3], row * _ROW
+        canvas.write(figure, 0.3, bottom + _ROW - 0.25, canvas.shown(name, 60), weight="bold")
+        step = (width - 0.1) / len(keys)
+        for column, key in enumerate(keys):
+            left = 0.8 + column * step
+            axes = canvas.new_axes(figure, left, bottom + 0.45, step - 0.8, _ROW - 1.05)
+            values = found[key]
+            parts = TENSOR_PARTS if key == "stress" else "xyz"
+            noise = 1e-6 * np.nan_to_num(np.abs(values)).max()
+            for k, curve in enumerate(values.T):
+                if not k or (np.abs(curve) > noise).any():
+                    axes.plot(distance, curve, f"C{k}", lw=1.2, label=parts[k])
+            if key == "stress":
+                axes.plot(distance, von_mises(values.T), "k--", lw=1.2, label="von Mises")
+            if values.shape[1] > 1:
+                axes.legend(fontsize=7, ncols=2, framealpha=0.6, handlelength=1.4)
+            axes.set_title(key.replace("_", " "), size=9, loc="right")
+            axes.set_xlabel("distance", size=8, labelpad=1)
+            axes.set_xlim(0, distance[-1])
+            axes.ticklabel_format(scilimits=(-3, 5), useOffset=False)
+            axes.tick_params(labelsize=8)
+            axes.yaxis.get_offset_text().set_fontsize(8)
+            axes.grid(alpha=0.25)

@@ -4,9 +4,9 @@ matplotlib has none, and sorting polygons gets large ones beside small ones wron
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,56 +19,55 @@ _ELEVATION = 26  # degrees
 _LIGHT = np.array([-0.33, 0.45, 0.83])
 
 
-@dataclass(frozen=True, eq=False)
+class _Buffers(NamedTuple):
+    nearness: Array
+    triangle: Indices  # or −1
+
+
 class Raster:
-    """A surface in parallel projection. Images are (rows, columns), with row 0 at the bottom."""
+    """A surface in parallel projection. Images are (rows, columns), with row 0 at the bottom.
 
-    surface: DrawnSurface
-    view: Array  # rows: rightwards, upwards, towards the viewer
-    room: tuple[int, int]  # the most columns and rows
+    The rows of `view` point rightwards, upwards and towards the viewer. `room` has the most
+    columns and rows.
+    """
 
-    @cached_property
-    def _frame(self) -> tuple[Array, float, Indices]:
-        """Return the view's lowest corner, the pixels per unit length, and the image's size."""
-        seen = self.surface.points @ self.view.T
-        low, spans = seen.min(axis=0), np.ptp(seen, axis=0)[:2]
-        scale = 1 / float((spans / (np.array(self.room) - 2 * _MARGIN)).max())
-        return low, scale, np.ceil(spans * scale + 2 * _MARGIN).astype(int)
-
-    @property
-    def scale(self) -> float:
-        """Return the number of pixels per unit length."""
-        return self._frame[1]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Return the image's number of rows and of columns."""
-        columns, rows = self._frame[2].tolist()
-        return rows, columns
+    def __init__(self, surface: DrawnSurface, view: Array, room: tuple[int, int]) -> None:
+        self.surface, self.view = surface, view
+        seen = surface.points @ view.T
+        self._low, spans = seen.min(axis=0), np.ptp(seen, axis=0)[:2]
+        self.scale = 1 / float((spans / (np.array(room) - 2 * _MARGIN)).max())  # pixels per length
+        columns, rows = np.ceil(spans * self.scale + 2 * _MARGIN).astype(int).tolist()
+        self.shape = rows, columns
 
     def project(self, points: Array) -> Array:
         """Return the column, the row and the nearness of points (n, 3), all in pixels."""
-        return np.asarray((points @ self.view.T - self._frame[0]) * self.scale + _MARGIN)
+        return np.asarray((points @ self.view.T - self._low) * self.scale + _MARGIN)
 
     @property
     def nearness(self) -> Array:
         """Return the depth buffer: how near the surface is at each pixel, or −∞ if absent."""
-        return self._buffers[0]
+        return self._buffers.nearness
 
     @cached_property
     def covered(self) -> Mask:
         """Tell which pixels show the surface."""
-        return np.asarray(self._buffers[1] >= 0)
+        return np.asarray(self._buffers.triangle >= 0)
 
     @cached_property
     def quads(self) -> Indices:
         """Return the quadrilateral that each covered pixel shows."""
-        return np.asarray(self._buffers[1][self.covered] // 2)
+        return np.asarray(self._triangles // 2)
+
+    def image_of(self, numbers: Indices) -> Indices:
+        """Return the image that has each quadrilateral's number at its pixels, and −1 elsewhere."""
+        image = np.full(self.shape, -1)
+        image[self.covered] = numbers[self.quads]
+        return image
 
     def interpolate(self, values: Array) -> Array:
         """Interpolate values (n,) from the surface's points to the covered pixels."""
         rows, columns = np.nonzero(self.covered)
-        planes = self._planes(values)[:, self._buffers[1][self.covered]]
+        planes = self._planes(values)[:, self._triangles]
         return np.asarray(planes[0] + planes[1] * columns + planes[2] * rows)
 
     def brightness(self) -> Array:
@@ -76,14 +75,11 @@ class Raster:
         normals = self.surface.normals @ self.view.T
         light = self.interpolate(normals @ _LIGHT)
         # Normals point in or out, so turn those of a triangle that shows its back.
-        return np.asarray(
-            np.clip(light * np.sign(self._areas[self._buffers[1][self.covered]]), 0, 1)
-        )
+        return np.asarray(np.clip(light * np.sign(self._areas[self._triangles]), 0, 1))
 
     def outlines(self, regions: Indices) -> Mask:
         """Mark the pixels where the quads' regions meet, or the surface hides more of itself."""
-        image = np.full(self.shape, -1)
-        image[self.covered] = regions[self.quads]
+        image = self.image_of(regions)
         nearness = np.where(self.covered, self.nearness, np.nan)
         lines = np.zeros(self.shape, bool)
         for marks, region, near in ((lines, image, nearness), (lines.T, image.T, nearness.T)):
@@ -93,6 +89,11 @@ class Raster:
             marks[1:] |= edge
             marks[:-1] |= edge
         return lines
+
+    @cached_property
+    def _triangles(self) -> Indices:
+        """Return the triangle that each covered pixel shows."""
+        return np.asarray(self._buffers.triangle[self.covered])
 
     @cached_property
     def _corners(self) -> Array:
@@ -114,7 +115,7 @@ class Raster:
         return np.array([first - b * self._corners[0, 0] - c * self._corners[1, 0], b, c])
 
     @cached_property
-    def _buffers(self) -> tuple[Array, Indices]:
+    def _buffers(self) -> _Buffers:
         """Return the nearness and the number of the nearest triangle at each pixel."""
         planes = self._planes(self.project(self.surface.points)[:, 2])
         nearness, nearest = np.full(self.shape, -np.inf), np.full(self.shape, -1)
@@ -124,7 +125,7 @@ class Raster:
             np.maximum.at(nearness.ravel(), pixel, near)
             wins = near == nearness.ravel()[pixel]
             nearest.ravel()[pixel[wins]] = triangle[wins]
-        return nearness, nearest
+        return _Buffers(nearness, nearest)
 
     def _fragments(self) -> Iterator[tuple[Indices, Indices, Indices]]:
         """Yield triangles, with the rows and columns of the pixels that they cover."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import prod
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class DrawnSurface:
 
 def wanted_quads(pieces: Sequence[Piece]) -> float:
     """Count the quadrilaterals that would follow the meshes of these pieces well."""
-    return sum(_wanted(piece, side)[1] for piece in pieces for side in _sides(piece))
+    return sum(prod(_wanted_steps(p, side).values()) for p in pieces for side in _sides(p))
 
 
 def sample_surface(
@@ -72,8 +73,7 @@ def sample_surface(
         chosen = [index for index, piece in enumerate(pieces) if side in _sides(piece)]
         for basis in grids(pieces, partial(_tiles, side=side, share=share), chosen):
             quads, (dimension, size, count) = cells(basis.grid), basis.x.shape
-            points = np.zeros((size * count, 3))
-            points[:, :dimension] = basis.x.reshape(dimension, -1).T
+            points = lifted(basis.x.reshape(dimension, -1).T)
             faces = [(piece.patch, side) for piece in basis.batch.pieces]
             part = DrawnSurface(
                 points,
@@ -89,20 +89,18 @@ def _sides(piece: Piece) -> tuple[int, ...]:
     return piece.outer if len(piece.bases) == 3 else (WHOLE,)
 
 
-def _wanted(piece: Piece, side: int) -> tuple[dict[int, int], int]:
-    """Return the number of steps along each axis of a side, and their product."""
-    steps = {
-        axis: 2 * basis.degree * (len(basis.breaks) + 1) + 4 * (basis.degree > 1)
+def _wanted_steps(piece: Piece, side: int) -> dict[int, int]:
+    """Return the number of steps along each axis of a side that would follow its mesh well."""
+    return {
+        axis: 2 * basis.degree * (len(basis.breaks) + 1) + (4 if basis.degree > 1 else 0)
         for axis, basis in enumerate(piece.bases)
         if axis != side // 2
     }
-    first, second = steps.values()
-    return steps, first * second
 
 
 def _tiles(piece: Piece, side: int, share: float) -> list[Tile]:
-    steps, wanted = _wanted(piece, side)
-    share = min(share, _MOST_STEPS**2)
+    steps = _wanted_steps(piece, side)
+    wanted, share = prod(steps.values()), min(share, _MOST_STEPS**2)
     short, long = sorted(steps, key=lambda axis: steps[axis])
     steps[short] = max(1, int(steps[short] * share**0.5))
     steps[long] = max(1, int(wanted * share / steps[short]))
@@ -120,3 +118,8 @@ def _line(basis: Basis, steps: int) -> Rule:
     if steps >= elements:
         return sample_line(basis, steps // elements, 0, elements)
     return Rule.at(basis.edges[np.arange(steps + 1) * elements // steps])
+
+
+def lifted(points: Array) -> Array:
+    """Return points or vectors (n, d) with three coordinates."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))

@@ -1,7 +1,7 @@
 """The probes, sections and paths of a problem, located once for all solutions on a mesh."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,10 +10,8 @@ from ...problem.conditions import Cut, Line, Probe
 from ..frame import Frame
 from .finder import Finder
 from .paths import Curves, LocatedPath
-from .probes import Probes
-
-if TYPE_CHECKING:
-    from .sections import LocatedSection
+from .points import Probes
+from .sections import LocatedSection
 
 
 class Sites:
@@ -38,13 +36,7 @@ class Sites:
         self._finder: Finder | None = None
         self._probes = Probes(self.set_up_finder(), probes) if probes else None
         self._paths = [LocatedPath(self.set_up_finder(), pieces, line) for line in paths]
-        self.sections: list[LocatedSection] = []
-        if sections:
-            from . import sections as module  # scipy.optimize is slow to load
-
-            self.sections = [
-                module.LocatedSection(self.set_up_finder(), pieces, cut) for cut in sections
-            ]
+        self.sections = [LocatedSection(self.set_up_finder(), pieces, cut) for cut in sections]
         self.notes = [note for site in (self._probes, *self._paths) if site for note in site.notes]
 
     def set_up_finder(self) -> Finder:

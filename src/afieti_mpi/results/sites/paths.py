@@ -1,21 +1,25 @@
-"""The solution along straight lines, with the stress linearised through the wall."""
+"""The solution along straight lines, with the stress linearised through the wall, and as CSV."""
 
-from collections.abc import Sequence
+import csv
+import io
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from math import isfinite
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, Mask
+from ...base.errors import InputError
 from ...mesh.piece import Piece
 from ...physics.tensors import COLUMNS, ROWS, as_matrices, tresca, von_mises
 from ...problem.conditions import Line
 from ...splines.gauss import Rule, gauss
 from ..frame import Frame
-from ..sample import quantities
+from ..output.files import PathLike, replacing
+from ..sample import TENSOR_PARTS, quantities
 from .finder import ANY_PATCH, Finder, Spots
-from .points import ON_KNOT, as_users_see, at_spots
-from .probes import onto_part
+from .points import ON_KNOT, as_users_see, at_spots, onto_part
 
 # The integrals take this many equal panels of the material, and one more for each element.
 _PANELS, _ORDER = 128, 4
@@ -158,7 +162,8 @@ class LocatedPath:
         """
         turns = np.flatnonzero(np.diff(inside))
         inward = np.where(inside[turns], -1, 1)
-        outer, inner = shares[turns + inside[turns]], shares[turns + ~inside[turns]]
+        outer = np.where(inside[turns], shares[turns + 1], shares[turns])
+        inner = np.where(inside[turns], shares[turns], shares[turns + 1])
         step = np.abs(inner - outer) + self._finder.reach / self._length
         both = np.r_[outer, outer - inward * step]
         near, far = self._gaps(both, 3 * step.max(initial=0)).reshape(2, -1)
@@ -166,6 +171,7 @@ class LocatedPath:
             sine = (far - near) / step
             crossed = np.isfinite(sine) & (sine > _GRAZING)
             ends = np.where(crossed, outer + inward * near / sine, inner)
+        # An end of the line that is inside starts or ends a wall too.
         walls = np.r_[shares[:1][inside[:1]], ends, shares[-1:][inside[-1:]]].reshape(-1, 2)
         return np.asarray(walls[walls[:, 1] > walls[:, 0]])
 
@@ -184,3 +190,37 @@ class LocatedPath:
 
         found = self._located(shares).values(marks, 1 + self._ends.shape[1], continuous=False)
         return np.nan_to_num(found, nan=-1)
+
+
+def write_table(path: PathLike, cases: Mapping[str, Sequence[Curves]]) -> None:
+    """Write a row for each point of each path in each case. In a hole, the values are left empty.
+
+    A problem without load cases has one whose name is empty, and gets no column for it.
+    """
+    rows = [row for case, lines in cases.items() for line in lines for row in _rows(case, line)]
+    if not rows:
+        raise InputError(f"{path}: the problem has no [[path]], whose values a CSV file would hold")
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    text = io.StringIO()
+    csv.writer(text).writerow(columns)
+    csv.DictWriter(text, columns, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    # Without the mark at its start, Excel would read a file of UTF-8 in a legacy encoding.
+    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
+    with replacing(path) as draft:
+        draft.write_bytes(text.getvalue().encode(encoding, "replace"))
+
+
+def _rows(case: str, line: Curves) -> Iterator[dict[str, str | float]]:
+    names = ({"case": _as_text(case)} if case else {}) | {"path": _as_text(line.name)}
+    columns = {"distance": line.distance} | dict(zip("xyz", line.points.T, strict=False))
+    for name, values in line.values.items():
+        parts = TENSOR_PARTS if name == "stress" else "xyz"
+        keys = [name] if values.shape[1] == 1 else [f"{name}_{part}" for part in parts]
+        columns |= zip(keys, values.T, strict=False)
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        yield {**names, **{key: x for key, x in zip(columns, row, strict=True) if isfinite(x)}}
+
+
+def _as_text(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet could take for a formula or a number."""
+    return name if name[:1].isalpha() else f"'{name}"

@@ -64,7 +64,8 @@ def plane_rule(
         settled += areas[~doubtful].sum()
         if not count:
             break
-        cells = _cut(atlas, cells[doubtful].divided((1 + (bent | flat))[:, doubtful])[0])
+        counts = np.where(bent | flat, 2, 1)  # a flat cell is halved along every axis
+        cells = _cut(atlas, cells[doubtful].divided(counts[:, doubtful])[0])
     rule = Points.joined(parts)
     return rule._replace(chart=np.array(near, int)[rule.chart], positions=rule.positions @ frame)
 
@@ -88,7 +89,8 @@ def _cut(atlas: Atlas, cells: Cells) -> Cells:
 def _axes(atlas: Atlas, cells: Cells) -> tuple[Indices, Mask]:
     """Return each cell's axes (d, n), by how steeply the height rises, and which bend the cut."""
     slopes = [atlas.enclose(cells[rows]).tangents for rows in atlas.chunks(len(cells))]
-    low, high = (np.concatenate([ends[k][0] for ends in slopes], axis=1) for k in (0, 1))
+    low = np.concatenate([slope.low[0] for slope in slopes], axis=1)
+    high = np.concatenate([slope.high[0] for slope in slopes], axis=1)
     steepness = np.abs(low + high) / 2
     bent = high - low > _FLAT * steepness.max(axis=0)
     bent = bent.any(axis=0) & (high - low >= _FLAT * (high - low).max(axis=0))

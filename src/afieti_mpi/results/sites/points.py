@@ -1,19 +1,26 @@
-"""The quantities of a solution at physical points."""
+"""The quantities of a solution at physical points, such as the problem's probes."""
 
 from collections.abc import Sequence
+from decimal import Decimal
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, Indices
 from ...mesh.piece import Piece
 from ...physics.tensors import as_matrices
+from ...problem.conditions import Probe
 from ..frame import Frame
 from ..sample import CONTINUOUS, TENSORS, Sample, quantities
-from .finder import Spots
+from ..tiles import kinks_of
+from .finder import ANY_PATCH, Finder, Spots
 
 # A point whose parameter is this close to a knot lies on it, but for the error of locating it.
 ON_KNOT = 1e-8
+# Rounding to three digits moves a point by at most this share of the part's size, unless the part
+# lies far from the origin, where three digits do not place a point on it.
+_MOST_MOVE = 5e-3
 
 
 def at_parameters(frame: Frame, names: Sequence[str], member: int, parameters: Array) -> Array:
@@ -51,8 +58,80 @@ def _below_kinks(piece: Piece, parameters: Array) -> Array:
     """
     parameters = parameters.copy()
     for column, basis in zip(parameters.T, piece.bases, strict=True):
-        if kinks := [knot for knot, smoothness in basis.pairs if smoothness < 1]:
+        if kinks := kinks_of(basis):
             below = np.array([-1.0, *kinks])[np.searchsorted(kinks, column, side="right")]
             on = column - below < ON_KNOT
             column[on] = np.nextafter(below[on], 0)
     return parameters
+
+
+class Probes:
+    """The probes of a problem, located once. Making it is collective.
+
+    Raises:
+        InputError: On every rank, if a probe is outside the part, or outside its patch.
+    """
+
+    def __init__(self, finder: Finder, probes: Sequence[Probe]) -> None:
+        self._given = np.array([probe.at for probe in probes], dtype=float)
+        patches = np.array([ANY_PATCH if probe.patch is None else probe.patch for probe in probes])
+        labels = [probe.label for probe in probes]
+        self._points, self._spots, self.notes = onto_part(finder, self._given, patches, labels)
+        if not self._spots.found.all():
+            lost = int(self._spots.found.argmin())
+            finder.refuse(f"{labels[lost]}: {finder.outside(self._given[lost], patches[lost])}")
+
+    def report(self, frame: Frame) -> list[dict[str, Any]]:
+        """Return the entries of the report's `probes`. The call is collective."""
+        found = at_spots(frame, self._spots, list(quantities(frame)))
+        columns = {name: as_users_see(name, values) for name, values in found.items()}
+        moved = (self._points != self._given).any(axis=1)
+        return [
+            {"at": point, "moved_from": self._given[k] if moved[k] else None}
+            | {name: column[k] for name, column in columns.items()}
+            for k, point in enumerate(self._points)
+        ]
+
+
+def onto_part(
+    finder: Finder, points: Array, patches: Indices, labels: Sequence[str]
+) -> tuple[Array, Spots, list[str]]:
+    """Locate points, and move onto the surface those that miss it only by their few digits.
+
+    Return the points, their spots, and a note on each move. The call is collective.
+    """
+    spots = finder.spots(points, patches)
+    lost = np.flatnonzero(~spots.found)
+    margins = np.array([_rounding(point) for point in points[lost]]).reshape(-1, points.shape[1])
+    margins = np.minimum(margins, _MOST_MOVE * finder.size)
+    if not margins.any():
+        return points, spots, []
+    reach = float(np.linalg.norm(margins, axis=1).max())
+    nearest = finder.positions(finder.spots(points[lost], patches[lost], reach))
+    # The surface passes through the box of the points that round to the given one.
+    steps = nearest - points[lost]
+    near = (steps**2).sum(axis=1) <= (np.abs(steps) * margins).sum(axis=1)
+    moved, notes = points.copy(), []
+    for k, point, step in zip(lost[near], nearest[near], steps[near], strict=True):
+        moved[k] = point
+        notes.append(
+            f"{labels[k]}: {_written(points[k])} is {np.linalg.norm(step):.2g} outside the part, "
+            f"and was moved onto its surface, to {_written(point)}"
+        )
+    return moved, finder.spots(moved, patches) if notes else spots, notes
+
+
+def _rounding(point: Array) -> list[float]:
+    """Return how far each coordinate may be off, if it has three or more digits or decimals."""
+    margins = []
+    for coordinate in point.tolist():
+        typed = Decimal(repr(coordinate)).normalize()
+        last = int(typed.as_tuple().exponent)
+        place = last if last <= -3 else min(last, typed.adjusted() - 2)
+        margins.append(0.5 * 10.0**place if coordinate else 0.0)
+    return margins
+
+
+def _written(point: Array) -> str:
+    tidy = np.where(np.abs(point) < 1e-12 * np.abs(point).max(), 0.0, point)
+    return f"({', '.join(f'{x:.8g}' for x in tidy)})"

@@ -1,4 +1,4 @@
-"""`afieti example`: list the packaged problems, or copy one out."""
+"""The commands that write input files: `afieti example` and `afieti convert`."""
 
 import os
 import shlex
@@ -7,11 +7,15 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ..base.checks import listing
 from ..base.errors import InputError
+from ..geometry.gluing import file_warnings
+from ..geometry.model import Geometry, records_of
 from ..problem import gallery
-from ..results.output.files import replacing, writing
-from .console import Console, table
+from ..results.output.files import prepare_output, replacing, writing
+from .console import Console, counted, table
 from .outputs import write_on_first_rank
+from .summary import row
 
 
 def example(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
@@ -41,3 +45,21 @@ def _copy(name: str, folder: Path, console: Console) -> None:
             draft.write_bytes(content)
         console.say(f"wrote {target}")
     console.say(f"Solve it with: afieti run {shlex.quote(str(next(iter(contents))))}")
+
+
+def convert(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
+    """Write any geometry that we read in a format of G+Smo or GeoPDEs, on rank 0."""
+    source, target = options.source, options.target
+
+    def write() -> None:
+        if os.path.exists(source) and os.path.exists(target) and os.path.samefile(source, target):
+            raise InputError(f"{target} would overwrite the input; choose another name")
+        geometry = Geometry.read(source)
+        console.warn(*file_warnings(geometry))
+        prepare_output(target)
+        geometry.write(target)
+        if lost := [nodes.name or str(nodes.id) for nodes in records_of(geometry).node_sets]:
+            console.warn(f"{target}: node sets that cover no face are not written: {listing(lost)}")
+        console.say(row("wrote", f"{target}, with {counted(len(geometry.patches), 'patch')}"))
+
+    write_on_first_rank(comm, write)
