@@ -7,8 +7,9 @@ import numpy as np
 
 from afieti_mpi.mesh.piece import Piece
 from afieti_mpi.operators.batch import BatchOperator, PieceOperator, forms_of
-from afieti_mpi.physics.elasticity import Isotropic, rigid_motions
+from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.physics.properties import Density, Property
+from afieti_mpi.physics.solid import rigid_motions
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.kronecker import outer
 from afieti_mpi.splines.nurbs import Nurbs

@@ -55,3 +55,8 @@ def test_an_empty_file_is_read_without_a_log_message(read, caplog, encoding):
 def test_wide_text_that_is_cut_inside_a_character_is_refused(read):
     with pytest.raises(InputError, match="damaged"):
         read("2 2 1\n".encode("utf-16")[:-1])
+
+
+@pytest.mark.parametrize("text", ["7", "7\n", "12\n", "1,2\n"])
+def test_a_file_of_a_few_characters_keeps_them(read, text):
+    assert read(text.encode()) == text

@@ -13,7 +13,7 @@ from afieti_mpi.mesh.planning.coarse_knots import FamilyCoarsening, Level
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.splines.banded import dense
 from afieti_mpi.splines.basis import Basis
-from afieti_mpi.splines.coarsening import projection
+from afieti_mpi.splines.fitting import projection
 
 
 def chosen(problem, solver="auto"):

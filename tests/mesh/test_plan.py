@@ -10,7 +10,7 @@ from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.distribution.partition import partition
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.splines.basis import Basis, prolongation
-from afieti_mpi.splines.coarsening import restriction
+from afieti_mpi.splines.fitting import restriction
 
 LEFT, RIGHT = block([0, 0, 0], [1, 1, 1]), block([1, 0, 0], [2, 1, 1])
 

@@ -23,7 +23,7 @@ from afieti_mpi.mesh.piece import Piece, sharing_key
 from afieti_mpi.operators.affine import AffineForms
 from afieti_mpi.operators.curved import CurvedForms
 from afieti_mpi.physics.elasticity import Isotropic
-from afieti_mpi.physics.elasticity import rigid_motions as motions
+from afieti_mpi.physics.solid import rigid_motions as motions
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 

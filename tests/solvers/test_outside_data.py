@@ -10,7 +10,7 @@ from mpi4py import MPI
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.topology import face_name
-from afieti_mpi.physics.elasticity import rigid_motions
+from afieti_mpi.physics.solid import rigid_motions
 
 
 def expected(data, folder):

@@ -14,7 +14,7 @@ from shapes import bent_box, shuffled
 import afieti_mpi as af
 from afieti_mpi.geometry.topology import face_name
 from afieti_mpi.mesh.planning.plan import make_plan
-from afieti_mpi.physics.elasticity import rigid_motions as motions
+from afieti_mpi.physics.solid import rigid_motions as motions
 from afieti_mpi.splines.gauss import gauss
 from afieti_mpi.splines.kronecker import outer
 from afieti_mpi.splines.nurbs import cofactors

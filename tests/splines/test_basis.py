@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 from afieti_mpi.splines.banded import dense
 from afieti_mpi.splines.basis import Basis, prolongation
-from afieti_mpi.splines.coarsening import restriction
+from afieti_mpi.splines.fitting import restriction
 from afieti_mpi.splines.kronecker import along
 
 POINTS = np.concatenate([[0, 1], np.random.default_rng(0).random(40)])

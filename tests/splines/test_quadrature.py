@@ -3,10 +3,8 @@ import pytest
 from bases import bases
 from hypothesis import given, settings
 
-from afieti_mpi.splines import quadrature
 from afieti_mpi.splines.basis import Basis
-from afieti_mpi.splines.gauss import gauss
-from afieti_mpi.splines.quadrature import spline_rule
+from afieti_mpi.splines.gauss import _Moments, gauss, spline_rule
 
 
 def assert_exact(basis, rule):
@@ -67,7 +65,7 @@ def test_the_rule_is_cut_at_the_geometrys_knots(smoothness):
 
 
 def test_element_gauss_serves_where_nothing_is_saved_or_found(monkeypatch):
-    monkeypatch.setattr(quadrature._Moments, "matched", lambda *_, **__: None)
+    monkeypatch.setattr(_Moments, "matched", lambda *_, **__: None)
     for basis in [Basis(1).subdivided(4, 0), Basis(3).subdivided(4, 0), Basis(3, (0.123,), (2,))]:
         expected = gauss(basis.edges, basis.degree + 1)
         np.testing.assert_array_equal(spline_rule(basis, Basis(1)), expected)

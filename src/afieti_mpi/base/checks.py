@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from contextlib import contextmanager
 from difflib import get_close_matches
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -37,8 +38,10 @@ def shown(value: Any, depth: int = 2) -> str:
     if isinstance(value, Mapping):
         return "{...}"
     if is_list(value):
-        items = [shown(item, depth - 1) for item, _ in zip(value, range(3 * depth), strict=False)]
-        return f"[{', '.join(items + ['...'] * (len(items) < len(value)))}]"
+        items = [shown(item, depth - 1) for item in islice(value, max(3 * depth, 0))]
+        if len(items) < len(value):
+            items.append("...")
+        return f"[{', '.join(items)}]"
     return "<function>" if callable(value) else f"<{type(value).__name__}>"
 
 

@@ -11,7 +11,6 @@ from bs4.dammit import UnicodeDammit
 from .errors import InputError
 
 _ARCHIVE_SIGNATURES = (b"\x1f\x8b", b"PK\x03\x04")  # gzip and zip
-_LONGEST_BYTE_ORDER_MARK = 4
 
 logging.getLogger("bs4.dammit").setLevel(logging.ERROR)  # Damaged text gets our own message.
 
@@ -29,16 +28,13 @@ def decoded(data: bytes, path: str | os.PathLike[str]) -> str:
     """Return the text in the bytes of the file at a path, as `read_text` does."""
     if data.startswith(_ARCHIVE_SIGNATURES):
         raise InputError("it is compressed; unpack it first")
-    if len(data) <= _LONGEST_BYTE_ORDER_MARK:
-        return ""
-    # XML declares its encoding. Other files get no statistical guess, which misreads short names.
-    western = [] if Path(path).suffix.lower() == ".xml" else ["cp1252", "latin-1"]
+    # XML declares its encoding, though one without a byte order is not to be believed. Other files
+    # are Western unless they are Unicode, since a statistical guess misreads short names.
+    is_xml = Path(path).suffix.lower() == ".xml"
+    legacy, wrong = ([], ["utf-16", "utf-32"]) if is_xml else (["cp1252", "latin-1"], [])
+    candidates = [detect_encoding(data), *legacy]
     text = str(
-        UnicodeDammit(
-            data,
-            user_encodings=[detect_encoding(data), *western],
-            exclude_encodings=["utf-16", "utf-32"],  # They state no byte order.
-        ).unicode_markup
+        UnicodeDammit(data, user_encodings=candidates, exclude_encodings=wrong).unicode_markup
     )
     if (null := text.find("\0")) >= 0:
         line = text.count("\n", 0, null) + 1

@@ -17,7 +17,7 @@ from ..mesh.piece import Piece
 from ..parallel.rows import Rows, bounds_of, index_type
 from ..splines.banded import Matrix
 from ..splines.basis import Basis, prolongation
-from ..splines.coarsening import restriction
+from ..splines.fitting import restriction
 from .mortar import projections
 from .space import Space
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..base.arrays import Array, Indices
+from ..base.arrays import Array
 from ..splines.nurbs import Nurbs
-from ..splines.search import Effort, lengths, minimise
+from ..splines.search import Effort, closest, lengths
 
 _EFFORT = Effort(60, 1e-4, 1e-14)
 # A search starts from this many seeds in turn, since the nearest may lie across a seam or a pole.
@@ -28,10 +28,8 @@ class Sheet:
     """One side of a patch, as a map of one parameter fewer on which points can be found."""
 
     def __init__(self, patch: Nurbs, side: int) -> None:
-        axis, end = divmod(side, 2)
-        self.bases = patch.bases[:axis] + patch.bases[axis + 1 :]
-        weights = None if patch.weights is None else patch.weights.take(-end, axis)
-        self.map = Nurbs(self.bases, patch.coefficients.take(-end, axis + 1), weights)
+        self.map = patch.side(side)
+        self.bases = self.map.bases
         # Points of the face that are closer together than this differ by round-off alone.
         self.noise = float(1e-13 * self.map.diameter + 4e-15 * np.abs(self.map.coefficients).max())
 
@@ -60,22 +58,15 @@ class Sheet:
                 starts = np.asarray(tree.query(points[rows], [attempt + 1])[1])
             found = self.feet_near(points[rows], seeds[starts[:, 0]])
             better = found.distances < feet.distances[rows]
-            for column, new in zip(feet, found, strict=True):
-                column[rows[better]] = new[better]
+            feet.parameters[rows[better]] = found.parameters[better]
+            feet.distances[rows[better]] = found.distances[better]
             on_rim = (np.abs(feet.parameters[rows] - 0.5) == 0.5).any(axis=1)
             rows = rows[feet.distances[rows] > np.where(on_rim, self.noise, reach)]
         return feet
 
     def feet_near(self, points: Array, start: Array) -> Feet:
         """Find the feet by descending from given parameters, and so on their side of any seam."""
-
-        def residual(rows: Indices, parameters: Array) -> tuple[Array, Array]:
-            positions, jacobians, _ = self.map.at_points(parameters)
-            return positions.T - points[rows], jacobians.transpose(2, 0, 1)
-
-        whole = np.broadcast_to(np.array([[0.0], [1.0]]), (len(start), 2, start.shape[1]))
-        goals = np.full(len(start), self.noise / 10)
-        found = minimise(residual, start, whole, goals, _EFFORT)
+        found = closest(self.map, points, start, self.noise / 10, _EFFORT)
         return Feet(found.parameters, lengths(found.residuals.T))
 
     @cached_property

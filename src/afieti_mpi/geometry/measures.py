@@ -34,7 +34,7 @@ def face_measure(patch: Nurbs, side: int) -> tuple[float, Array]:
     area, *moment = _integral(patch, side, moments)
     if area > 1e-14 * patch.diameter ** (len(patch.bases) - 1):
         return float(area), np.array(moment) / area + patch.origin.ravel()
-    net = patch.coefficients.take(-(side % 2), side // 2 + 1)
+    net = patch.side(side).coefficients
     return 0.0, net.reshape(len(net), -1).mean(axis=1)
 
 
@@ -63,7 +63,7 @@ def _integral(patch: Nurbs, side: int | None, density: Callable[[Array, Array], 
     for extra in (0, 2, 5, 10, 18, 30):
         rules = [gauss(b.edges, (dimension * b.degree + 1) // 2 + extra) for b in patch.bases]
         if side is not None:
-            rules[side // 2] = Rule(np.array([float(side % 2)]), np.ones(1))
+            rules[side // 2] = Rule.at(np.array([side % 2], float))
         *rest, (points, weights) = rules
         layer = prod(len(rule.points) for rule in rest)
         slabs = []

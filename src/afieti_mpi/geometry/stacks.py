@@ -70,13 +70,7 @@ class MapStack:
 
     def side(self, side: int) -> "MapStack":
         """Return one side of each patch, as the faces numbered 2d·patch + side."""
-        axis, end = divmod(side, 2)
-        faces = Nurbs(
-            self.bases[:axis] + self.bases[axis + 1 :],
-            self.points.take(-end, axis + 2),
-            None if self.weights is None else self.weights.take(-end, axis + 1),
-        )
-        return MapStack(2 * len(self.bases) * self.members + side, faces)
+        return MapStack(2 * len(self.bases) * self.members + side, self.nurbs.side(side))
 
 
 class Maps:
@@ -133,8 +127,8 @@ class Maps:
             if (rows := chosen[whole.members]).any():
                 stack = whole if rows.all() else whole[rows]
                 cells = cut_cells(stack.nurbs, straight_edges(stack.nurbs), frame)
-                parts.append(cells._replace(owners=stack.members[cells.owners]))
-        return BoundedCells(*map(np.concatenate, zip(*parts, strict=True)))
+                parts.append(BoundedCells(stack.members[cells.owners], cells.ranges, cells.boxes))
+        return BoundedCells.plus(*parts)
 
     def project(
         self, members: Indices, points: Array, start: Array, ranges: Array, goals: Array
@@ -160,9 +154,9 @@ class Maps:
 
 def stacked(patches: Sequence[Nurbs]) -> list[MapStack]:
     """Group the patches that have the same bases, and are alike rational or polynomial."""
+    _, bases = numbered([patch.bases for patch in patches])
     polynomial = np.array([patch.weights is None for patch in patches])
-    kinds = 2 * numbered([patch.bases for patch in patches])[1] + polynomial
-    like = sorted((rows for _, rows in groups(kinds)), key=lambda rows: rows[0])
+    like = sorted((rows for _, rows in groups(bases, polynomial)), key=lambda rows: rows[0])
     return [MapStack(rows, Nurbs.batch([patches[i] for i in rows.tolist()])) for rows in like]
 
 

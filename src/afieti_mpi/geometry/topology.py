@@ -11,8 +11,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..base.arrays import Array, Indices, Mask
+from ..base.arrays import Array, Columns, Indices, Mask
 from ..splines.nurbs import Nurbs
+from ..splines.search import unit_ranges
 
 SIDES = ("u0", "u1", "v0", "v1", "w0", "w1")
 FREE = 2
@@ -57,16 +58,13 @@ def components(count: int, first: Indices, second: Indices) -> Indices:
 
 
 @dataclass(frozen=True, eq=False)
-class Interfaces:
+class Interfaces(Columns):
     """Pairs of whole faces that coincide, one per row."""
 
     patches: Indices  # (m, 2)
     sides: Indices  # (m, 2)
     axes: Indices  # (m, d): the second patch's axis that goes with each axis of the first
     flips: Mask  # (m, d): whether the two run opposite ways; False for the normal axis
-
-    def __len__(self) -> int:
-        return len(self.patches)
 
     def directions(self) -> Indices:
         """Return the pairs (2, 2, n) of directions that run side by side, forwards and backwards.
@@ -81,14 +79,11 @@ class Interfaces:
 
 
 @dataclass(frozen=True, eq=False)
-class Contacts:
+class Contacts(Columns):
     """Pairs of faces that touch over an area without matching, one per row."""
 
     faces: Indices  # (m, 2): each is numbered 2d·patch + side
     reach: Array  # (m,): the distance up to which a point of one lies on the other
-
-    def __len__(self) -> int:
-        return len(self.faces)
 
     def banks(self) -> tuple[Indices, Indices]:
         """Label the bank that each face belongs to, and the opposite one: both are (m, 2).
@@ -163,7 +158,7 @@ class Blocks:
         if body.blocks:
             return body.blocks
         count, d = len(body.patches), body.dimension
-        ranges = np.broadcast_to(np.array([[0.0], [1.0]]), (count, 2, d))
+        ranges = unit_ranges(count, d)
         return Blocks(body, np.arange(count), ranges, np.zeros((count, 2 * d), bool))
 
     @cached_property

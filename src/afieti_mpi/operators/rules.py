@@ -17,8 +17,7 @@ from ..kernels.arguments import CurvedPieces, Rules
 from ..kernels.stiffness import quadrature_errors
 from ..mesh.piece import Piece
 from ..splines.basis import KNOT_TOLERANCE, Basis
-from ..splines.gauss import Rule, gauss
-from ..splines.quadrature import spline_rule
+from ..splines.gauss import Rule, gauss, spline_rule
 
 # Any piece takes the spline rule where the integrals of its metric differ by less than this.
 _CLOSE = 1e-5

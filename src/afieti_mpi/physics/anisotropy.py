@@ -38,9 +38,8 @@ class Anisotropic(Solid):
     def tangent(self, points: Array, jacobians: Array | None = None) -> Array:
         d = self.dimension
         at = POSITIONS[:d, :d]
-        moduli = (
-            self._acting(points, jacobians).reshape(-1, 36).take(np.add.outer(6 * at, at), axis=1)
-        )
+        stiffness = self._acting(points, jacobians).reshape(-1, 36)
+        moduli = stiffness.take(np.add.outer(6 * at, at), axis=1)
         return np.broadcast_to(moduli, (len(points), d, d, d, d))
 
     def stiffness(self, points: Array | None, jacobians: Array | None = None) -> Array:

@@ -8,18 +8,7 @@ import numpy as np
 
 from ..base.arrays import Array
 from .properties import Density, Property
-from .solid import Expansion, Solid, rigid_motions
-from .tensors import as_matrices, principal, von_mises
-
-__all__ = [
-    "GradedIsotropic",
-    "Hookean",
-    "Isotropic",
-    "as_matrices",
-    "principal",
-    "rigid_motions",
-    "von_mises",
-]
+from .solid import Expansion, Solid
 
 
 class Hookean(Solid):

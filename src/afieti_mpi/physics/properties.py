@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..base.errors import InputError
+from ..geometry.wording import point_name
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,6 @@ def require(holds: Mask, points: Array | None, label: str, fault: str) -> None:
     """
     if holds.all():
         return
-    at = ""
-    if points is not None:
-        at = f" at ({', '.join(f'{x:.6g}' for x in points[np.argmin(holds)])})"
+    at = "" if points is None else f" at {point_name(points[np.argmin(holds)])}"
     message = fault.replace("{at}", at) if "{at}" in fault else fault + at
     raise InputError(f"{label}: {message}" if label else message)

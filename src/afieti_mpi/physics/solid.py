@@ -120,9 +120,8 @@ class Solid(ABC):
         """Return S = C : α·(T − T₀), (n, d, d), whose load on a test function v is ∫ ∇v : S dx."""
         assert self.expansion is not None
         d = self.dimension
-        stress = self._stress(
-            self.expansion.strain(points, jacobians, temperature), points, jacobians
-        )
+        strain = self.expansion.strain(points, jacobians, temperature)
+        stress = self._stress(strain, points, jacobians)
         if d == 2:
             require(
                 np.abs(stress[4:]).max(axis=0) <= ROUND_OFF * np.abs(stress).max(axis=0),

@@ -106,8 +106,7 @@ class Basis:
         (2, points, degree + 1).
         """
         order, first = self.degree + 1, self.first_functions(points)
-        # Functions whose numbers are `order` apart never overlap, so they can share a column.
-        sums = self._evaluate(np.eye(order)[np.arange(self.size) % order], points)
+        sums = _with_derivatives(interleaved(self), points)
         columns = (first[:, None] + np.arange(order)) % order
         return first, sums[:, np.arange(len(first))[:, None], columns]
 
@@ -135,13 +134,9 @@ class Basis:
 
     def _table(self, points: Array) -> Array:
         if self.size <= MOST_DENSE_COLUMNS:
-            return self._evaluate(np.eye(self.size), points)
+            functions = BSpline.construct_fast(self.knots, np.eye(self.size), self.degree)
+            return _with_derivatives(functions, points)
         return np.stack([dense(matrix) for matrix in self.collocation(points)])
-
-    def _evaluate(self, coefficients: Array, points: Array) -> Array:
-        """Return the values and first derivatives of the splines with these columns."""
-        spline = BSpline.construct_fast(self.knots, coefficients, self.degree)
-        return np.stack([spline(points), spline(points, nu=1)])
 
     @cached_property
     def mirrored(self) -> "Basis":
@@ -184,6 +179,21 @@ class Basis:
         return self is other or _union(self, other) == self
 
 
+@lru_cache(maxsize=256)
+def interleaved(basis: Basis) -> BSpline:
+    """Return the spline whose component k is the sum of the functions k, k + (p + 1), and so on.
+
+    Those never overlap, so at a point its p + 1 components are the functions that are not zero.
+    """
+    order = basis.degree + 1
+    columns = np.eye(order)[np.arange(basis.size) % order]
+    return BSpline.construct_fast(basis.knots, columns, basis.degree)
+
+
+def _with_derivatives(spline: BSpline, points: Array) -> Array:
+    return np.stack([spline(points), spline(points, nu=1)])
+
+
 @lru_cache(maxsize=512)
 def _cached_table(basis: Basis, points: bytes) -> Array:
     table = basis._table(np.frombuffer(points))
@@ -217,7 +227,7 @@ def prolongation(coarse: Basis, fine: Basis, start: float = 0.0, end: float = 1.
     columns = first[:, None] + np.arange(order)
     entries = (fine.interpolator @ sums)[rows, columns % order]
     # A fine function takes part only in those whose support holds its own; the rest is round-off.
-    entries *= low >= coarse.knots[columns] - 2 * KNOT_TOLERANCE
-    entries *= high <= coarse.knots[columns + order] + 2 * KNOT_TOLERANCE
+    entries[low < coarse.knots[columns] - 2 * KNOT_TOLERANCE] = 0
+    entries[high > coarse.knots[columns + order] + 2 * KNOT_TOLERANCE] = 0
     entries[np.abs(entries) < 1e-14] = 0
     return from_rows(entries / entries.sum(axis=1, keepdims=True), first, coarse.size)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import reduce
 from math import prod
-from operator import gt
 
 import numpy as np
 
@@ -31,7 +30,7 @@ def kron_apply(matrices: Sequence[Matrix | BandedInverse], values: Array) -> Arr
     """Apply M₁ ⊗ … ⊗ M_d to the last d axes of an array, for each index of the axes before them."""
     axes = range(-1, -len(matrices) - 1, -1)
     # Matrices that make the array larger go last, so that the others have less to do.
-    for axis in sorted(axes, key=lambda k: gt(*matrices[k].shape)):
+    for axis in sorted(axes, key=lambda k: matrices[k].shape[0] > matrices[k].shape[1]):
         values = along(matrices[axis], values, axis)
     return values
 

@@ -13,11 +13,10 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import BSpline
 
 from ..base.arrays import Array, Indices, Mask
 from .banded import MOST_DENSE_COLUMNS, Matrix, from_rows
-from .basis import Basis, prolongation
+from .basis import Basis, interleaved, prolongation
 from .kronecker import kron_apply
 
 Box = Sequence[tuple[float, float]]
@@ -72,11 +71,11 @@ class Nurbs:
         points = np.ascontiguousarray(self.coefficients.swapaxes(0, 1))
         weights = repeat(None) if self.weights is None else self.weights
         members = [*map(Nurbs, repeat(self.bases), points, weights, repeat(self.centred))]
-        self.tell(members)
+        self.share_jacobians(members)
         return members
 
-    def tell(self, members: Sequence["Nurbs"]) -> None:
-        """Give each of the single maps that this batch holds its `jacobian`, found all at once."""
+    def share_jacobians(self, members: Sequence["Nurbs"]) -> None:
+        """Set the `jacobian` of this batch's maps, given singly, since the batch finds it faster."""
         for member, affine, jacobian in zip(members, *self.affine_parts, strict=True):
             member.__dict__["jacobian"] = jacobian if affine else None
 
@@ -113,6 +112,14 @@ class Nurbs:
         miss, edge, reach = (np.abs(a).max(axis=(1, 2)) for a in (misses, jacobians, points))
         return (miss <= 1e-13 * edge + 2e-15 * reach) & (self.weights is None), jacobians
 
+    def side(self, side: int) -> "Nurbs":
+        """Return the function on the side 2·axis + end, which has one parameter fewer."""
+        axis, end = divmod(side, 2)
+        layer, position = -end, axis - len(self.bases)  # the first layer of the net, or the last
+        weights = None if self.weights is None else self.weights.take(layer, position)
+        bases = self.bases[:axis] + self.bases[axis + 1 :]
+        return Nurbs(bases, self.coefficients.take(layer, position), weights)
+
     def refined(self, bases: Sequence[Basis], box: Box | None = None) -> "Nurbs":
         """Express the function in larger bases, or only its part in `box`, stretched to [0, 1]."""
         box = box or [(0.0, 1.0)] * len(bases)
@@ -142,7 +149,7 @@ class Nurbs:
     def sums_at(self, parameters: Array, members: Indices, derivatives: bool) -> Array:
         """Return the `homogeneous` function at some points, followed by its d `derivatives`."""
         count, net = len(parameters), self._flat_net
-        jet = np.empty((1 + derivatives * len(self.bases), len(net), count))
+        jet = np.empty((1 + len(self.bases) if derivatives else 1, len(net), count))
         step = max(16, _GATHERED // (len(net) * prod(b.degree + 1 for b in self.bases)))
         for start in range(0, count, step):
             run = slice(start, start + step)
@@ -248,7 +255,9 @@ def _sum_on_grid(net: Array, tables: Sequence[Table], derivatives: bool) -> Arra
     # The last products, which are the largest, are written straight into the result.
     _, _, values, slopes = tables[-1]
     size, points = values.shape
-    factors = [(part, values) for part in sums] + [(sums[0], slopes)] * derivatives
+    factors = [(part, values) for part in sums]
+    if derivatives:
+        factors.append((sums[0], slopes))
     jet = np.empty((len(factors), sums[0].size // size, points))
     for k, (part, matrix) in enumerate(factors):
         if isinstance(matrix, np.ndarray):
@@ -270,28 +279,21 @@ def _sum_at(
     jet = net.take(index, axis=1)[None]
     for basis, points in zip(bases, parameters.T, strict=True):
         rows = jet.reshape(len(jet), len(net), basis.degree + 1, -1, count)
-        jet = np.empty((len(rows) + derivatives, len(net), *rows.shape[3:]))
-        np.einsum("kcarn,an->kcrn", rows, _interleaved(basis, points, 0), out=jet[: len(rows)])
+        jet = np.empty((len(rows) + 1 if derivatives else 1, len(net), *rows.shape[3:]))
+        np.einsum("kcarn,an->kcrn", rows, _local_functions(basis, points, 0), out=jet[: len(rows)])
         if derivatives:
-            np.einsum("carn,an->crn", rows[0], _interleaved(basis, points, 1), out=jet[-1])
+            np.einsum("carn,an->crn", rows[0], _local_functions(basis, points, 1), out=jet[-1])
     return jet[:, :, 0]
 
 
-def _interleaved(basis: Basis, points: Array, derivative: int) -> Array:
+def _local_functions(basis: Basis, points: Array, derivative: int) -> Array:
     """Evaluate the p + 1 B-splines on each point's element, with number i in row i mod (p + 1)."""
-    spline = _interleaved_spline(basis)
+    spline = interleaved(basis)
     if basis.size <= MOST_DENSE_COLUMNS:
         return np.ascontiguousarray(spline(points, derivative).T)
     # scipy walks from one point's element to the next's, so a long basis wants them sorted.
     ascending, positions = np.unique(points, return_inverse=True)
     return np.asarray(spline(ascending, derivative).T.take(positions, axis=1))
-
-
-@lru_cache(maxsize=256)
-def _interleaved_spline(basis: Basis) -> BSpline:
-    order = basis.degree + 1
-    columns = np.eye(order)[np.arange(basis.size) % order]
-    return BSpline.construct_fast(basis.knots, columns, basis.degree)
 
 
 def _table(basis: Basis, points: Array) -> Table:

@@ -1,13 +1,14 @@
 """Searches on NURBS maps: cells with bounding boxes, boxes that meet, and closest points."""
 
 from collections.abc import Callable, Sequence
-from math import prod
+from dataclasses import dataclass
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..base.arrays import Array, Indices
+from ..base.arrays import Array, Columns, Indices, least_in_groups
 from .basis import Basis
 from .nurbs import Nurbs
 
@@ -42,7 +43,8 @@ _INVERSION = Effort(80, 1e-7, 1e-14)
 APPROACH = Effort(40, 1e-2, 1e-3)
 
 
-class BoundedCells(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class BoundedCells(Columns):
     """Boxes of parameters on several maps, each with a box that bounds its image."""
 
     owners: Indices  # (n,): the map
@@ -54,16 +56,13 @@ class BoundedCells(NamedTuple):
         return np.asarray(self.ranges[:, :1] + fractions * np.diff(self.ranges, axis=1))
 
 
-class Closest(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Closest(Columns):
     """The outcome of n searches for a closest point."""
 
     parameters: Array  # (n, k)
     residuals: Array  # (n, d): the vector whose length was minimised
     jacobians: Array  # (n, d, k): its derivatives
-
-    def only(self, rows: Indices) -> "Closest":
-        """Return the outcomes in these rows."""
-        return Closest(*(column[rows] for column in self))
 
 
 def cut_cells(maps: Nurbs, edges: Sequence[Array], frame: Array | None = None) -> BoundedCells:
@@ -91,6 +90,11 @@ def cut_cells(maps: Nurbs, edges: Sequence[Array], frame: Array | None = None) -
     )
 
 
+def unit_ranges(count: int, axes: int) -> Array:
+    """Return the lowest and highest parameters (count, 2, axes) of so many whole maps."""
+    return np.broadcast_to([[0.0], [1.0]], (count, 2, axes))
+
+
 def grid_ranges(edges: Sequence[Array]) -> Array:
     """Return the lowest and highest parameters (cells, 2, axes) of the cells of a tensor grid."""
     index = np.indices([len(ends) - 1 for ends in edges]).reshape(len(edges), -1)
@@ -100,13 +104,12 @@ def grid_ranges(edges: Sequence[Array]) -> Array:
 def straight_edges(maps: Nurbs) -> list[Array]:
     """Choose few cuts along each axis, between which all maps of a batch are nearly straight."""
     turning = [_turning(maps, axis) for axis in range(len(maps.bases))]
-    bases = tuple(
-        basis.subdivided(np.where(sharp, 4 * basis.degree, 1), basis.degree - 1)
-        if basis.degree > 1 and (sharp := np.diff(turned) > _SHARP_ELEMENT).any()
-        else basis
-        for basis, turned in zip(maps.bases, turning, strict=True)
-    )
-    if bases != maps.bases:
+    bases = list(maps.bases)
+    for axis, basis in enumerate(maps.bases):
+        sharp = np.diff(turning[axis]) > _SHARP_ELEMENT
+        if basis.degree > 1 and sharp.any():
+            bases[axis] = basis.subdivided(np.where(sharp, 4 * basis.degree, 1), basis.degree - 1)
+    if tuple(bases) != maps.bases:
         maps = maps.refined(bases)
         turning = [_turning(maps, axis) for axis in range(len(bases))]
     step = _CELL_ANGLE
@@ -189,8 +192,19 @@ def minimise(
     A problem is done when its length is below its goal, or can shrink no further.
     """
     runs = np.array_split(np.arange(len(start)), 1 + len(start) // _POINTS_AT_ONCE)
-    parts = [_descend(residual, r, start[r], ranges[r], goals[r], effort) for r in runs]
-    return Closest(*map(np.concatenate, zip(*parts, strict=True)))
+    return Closest.plus(
+        *(_descend(residual, r, start[r], ranges[r], goals[r], effort) for r in runs)
+    )
+
+
+def closest(nurbs: Nurbs, points: Array, start: Array, goal: float, effort: Effort) -> Closest:
+    """Descend from parameters (n, k) towards the points (n, d), anywhere on one map."""
+
+    def residual(rows: Indices, parameters: Array) -> tuple[Array, Array]:
+        jet = nurbs.at_points(parameters)
+        return jet.values.T - points[rows], jet.derivatives.transpose(2, 0, 1)
+
+    return minimise(residual, start, unit_ranges(*start.shape), np.full(len(start), goal), effort)
 
 
 def _descend(
@@ -201,7 +215,11 @@ def _descend(
     best = Closest(parameters, *residual(problems, parameters))
     strides = np.ones(len(rows))
     for _ in range(effort.steps):
-        here, residuals, jacobians = best.only(rows)
+        here, residuals, jacobians = (
+            best.parameters[rows],
+            best.residuals[rows],
+            best.jacobians[rows],
+        )
         slopes = (residuals[:, None] @ jacobians)[:, 0]
         free = np.where(slopes > 0, here > low[rows], here < high[rows])
         # A column that is round-off, as on a collapsed edge, must not be scaled up to a direction.
@@ -219,8 +237,9 @@ def _descend(
         trial = (here[going] - strides[rows, None] * steps[going]).clip(low[rows], high[rows])
         tried = Closest(trial, *residual(problems[rows], trial))
         better = (tried.residuals**2).sum(axis=1) < squares[going]
-        for column, new in zip(best, tried, strict=True):
-            column[rows[better]] = new[better]
+        best.parameters[rows[better]] = trial[better]
+        best.residuals[rows[better]] = tried.residuals[better]
+        best.jacobians[rows[better]] = tried.jacobians[better]
         strides[rows] = np.where(better, np.minimum(1, 2 * strides[rows]), strides[rows] / 3)
     return best
 
@@ -248,7 +267,7 @@ def locate(patch: Nurbs, points: Array, reach: float) -> tuple[Array, Array]:
     patch = Nurbs(patch.bases, patch.coefficients - patch.origin, patch.weights, centred=False)
     cells, exact = cut_cells(patch, _seed_edges(patch)), 1e-14 * patch.diameter
     boxes = cells.boxes + (reach + exact) * np.array([[-1], [1]])
-    for run in np.array_split(pending, -(-len(pending) // _POINTS_AT_ONCE)):
+    for run in np.array_split(pending, ceil(len(pending) / _POINTS_AT_ONCE)):
         point, cell = points_in_boxes(points[run], boxes)
         point = run[point]
         order = np.lexsort((lengths((boxes[cell].mean(axis=1) - points[point]).T), point))
@@ -260,31 +279,21 @@ def locate(patch: Nurbs, points: Array, reach: float) -> tuple[Array, Array]:
             if not len(tried):
                 continue
             owners = point[tried]
-            found = _closest(patch, points[owners], cells.ranges[cell[tried]].mean(axis=1), exact)
+            found = closest(
+                patch, points[owners], cells.ranges[cell[tried]].mean(axis=1), exact, _INVERSION
+            )
             missed = lengths(found.residuals.T)
-            order = np.lexsort((missed, owners))
-            best = order[np.diff(owners[order], prepend=-1) != 0]
+            best = least_in_groups(owners, missed)
             best = best[missed[best] < distances[owners[best]]]
             parameters[owners[best]], distances[owners[best]] = found.parameters[best], missed[best]
     return parameters, distances
-
-
-def _closest(patch: Nurbs, points: Array, seeds: Array, goal: float) -> Closest:
-    """Descend from the seeds towards the points, anywhere in one patch."""
-
-    def residual(rows: Indices, parameters: Array) -> tuple[Array, Array]:
-        positions, jacobians, _ = patch.at_points(parameters)
-        return positions.T - points[rows], jacobians.transpose(2, 0, 1)
-
-    whole = np.broadcast_to(np.array([[0.0], [1.0]]), (len(seeds), 2, seeds.shape[1]))
-    return minimise(residual, seeds, whole, np.full(len(seeds), goal), _INVERSION)
 
 
 def _seed_edges(patch: Nurbs) -> list[Array]:
     """Cut each element into about as many parts as its degree, from which Newton's method works."""
     elements = [len(basis.edges) - 1 for basis in patch.bases]
     parts = [
-        max(basis.degree, -(-2 * basis.degree // count))
+        max(basis.degree, ceil(2 * basis.degree / count))
         for basis, count in zip(patch.bases, elements, strict=True)
     ]
     while prod(parts) * prod(elements) > _MOST_SEED_CELLS and max(parts) > 1:

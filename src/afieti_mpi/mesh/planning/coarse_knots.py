@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...splines.basis import KNOT_TOLERANCE, Basis, prolongation
-from ...splines.coarsening import projection
+from ...splines.fitting import projection
 from ...splines.gauss import gauss
 from ...splines.nurbs import Nurbs
 from ..chains import Bases, KnotChain, nearest

@@ -83,7 +83,7 @@ class Plan:
         """The geometry of the pieces, in stacks."""
         maps = Maps(stacked(self.topology.patches))
         for stack in maps.stacks:
-            stack.nurbs.tell([self.topology.patches[k] for k in stack.members.tolist()])
+            stack.nurbs.share_jacobians([self.topology.patches[k] for k in stack.members.tolist()])
         return maps
 
     @cached_property

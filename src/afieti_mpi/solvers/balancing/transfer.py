@@ -12,7 +12,7 @@ from ...constraints.space import Space
 from ...kernels.dispatch import Map, in_turn, kron_map
 from ...mesh.piece import Piece
 from ...splines.banded import Matrix, dense
-from ...splines.coarsening import projection
+from ...splines.fitting import projection
 from ...splines.kronecker import kron_apply
 from ...splines.nurbs import Nurbs
 
