@@ -32,10 +32,9 @@ def decoded(data: bytes, path: str | os.PathLike[str]) -> str:
     # are Western unless they are Unicode, since a statistical guess misreads short names.
     is_xml = Path(path).suffix.lower() == ".xml"
     legacy, wrong = ([], ["utf-16", "utf-32"]) if is_xml else (["cp1252", "latin-1"], [])
-    candidates = [detect_encoding(data), *legacy]
-    text = str(
-        UnicodeDammit(data, user_encodings=candidates, exclude_encodings=wrong).unicode_markup
-    )
+    encodings = [detect_encoding(data), *legacy]
+    text = UnicodeDammit(data, user_encodings=encodings, exclude_encodings=wrong).unicode_markup
+    assert text is not None
     if (null := text.find("\0")) >= 0:
         line = text.count("\n", 0, null) + 1
         raise InputError(f"it is binary, or damaged text: line {line} holds a null character")

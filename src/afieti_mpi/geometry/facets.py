@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..base.arrays import Array, Indices, Mask
+from ..base.arrays import Array, Indices, Mask, least_in_groups
 from ..splines.search import points_in_boxes
 from .patch import Patch
 from .topology import Face
@@ -56,9 +56,10 @@ class ElementFaces:
         return points, np.stack(tangents, axis=2)
 
     def locate(self, points: Array, reach: float) -> tuple[Indices, Indices, Indices]:
-        """Return those of the points (n, d) that are within reach of a face, the face, and where.
+        """Find the points (n, d) that lie within reach of a face.
 
-        The last has 0, 1 or 2 along each axis, for the start, the inside and the end.
+        Return their rows, the nearest face of each, and its place on that face: along each axis,
+        0 at the start, 1 inside and 2 at the end.
         """
         boxes = self.boxes + reach * np.array([[-1], [1]])
         low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
@@ -78,9 +79,8 @@ class ElementFaces:
             )
             # The small shift serves an axis that has no length.
             uu, vv = uu + 1e-12 * vv, vv + 1e-12 * uu
-            steps = (
-                np.c_[vv * a - uv * b, uu * b - uv * a] / (uu * vv - uv**2).clip(1e-300)[:, None]
-            )
+            determinants = (uu * vv - uv**2).clip(1e-300)
+            steps = np.c_[vv * a - uv * b, uu * b - uv * a] / determinants[:, None]
             new = (t[going] + steps).clip(0, 1)
             moves = np.abs(new - t[going]).max(axis=1) * np.sqrt(uu + vv) > reach / 8
             going = going[moves]
@@ -90,11 +90,11 @@ class ElementFaces:
             there = self[face[going]].jet(t[going, None])
             found[going], tangents[going] = there[0][:, 0], there[1][:, 0]
         misses = np.linalg.norm(found - points[rows], axis=1)
-        order = np.argsort(misses)[: np.count_nonzero(misses <= reach)]
-        order = order[np.unique(rows[order], return_index=True)[1]]
+        order = least_in_groups(rows, misses)
+        order = order[misses[order] <= reach]
         t, lengths = t[order], np.linalg.norm(tangents[order], axis=2)
         on_rim = np.minimum(t, 1 - t) * lengths <= reach
-        return rows[order], face[order], np.where(on_rim, 2 * (t > 0.5), 1)
+        return rows[order], face[order], np.where(on_rim, np.where(t > 0.5, 2, 0), 1)
 
 
 def outer_facets(patches: Sequence[Patch], joined: Collection[Face]) -> ElementFaces:

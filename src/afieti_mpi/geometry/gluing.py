@@ -11,7 +11,6 @@ from ..base.checks import labelled
 from ..base.errors import InputError
 from .formats.contents import Connectivity, Records
 from .patch import Patch
-from .records import declared_pairs, doubted_records, kept_apart, record_fault
 from .repair.body import Body
 from .repair.clearance import Clearances, of_touches, of_whole_faces, rounding
 from .repair.closing import close_gaps
@@ -51,7 +50,7 @@ class _Glued(NamedTuple):
     interfaces: Pairs
     faces: Faces  # as they were given
     matches: Matches
-    slits: Pairs
+    slits: Pairs  # the faces that coincide, and that the file keeps apart
     spaced: Clearances  # of the faces within the tolerance that a thin patch's gap keeps apart
     closed: Clearances  # of the others, where they were measured
     warnings: list[str]  # on parts of faces that nearly touch
@@ -75,9 +74,8 @@ def find_topology(geometry: Gluable) -> Topology:
     if known := _connectivity(geometry):
         nets, d = tuple(patch._nurbs for patch in known.patches), known.interfaces.axes.shape[1]
         collapsed = np.zeros((len(nets), 3**d, d), bool)
-        return Topology(
-            nets, known.interfaces, collapsed, known.handedness, file_warnings(geometry)
-        )
+        remarks = file_warnings(geometry)
+        return Topology(nets, known.interfaces, collapsed, known.handedness, remarks)
     with labelled(records.source):
         body = Body([patch._nurbs for patch in geometry.patches], geometry.tolerance)
         advise = partial(_alternative, geometry, body)
@@ -111,26 +109,23 @@ def file_warnings(geometry: Gluable) -> tuple[str, ...]:
 
 def _connectivity(geometry: Gluable) -> Connectivity | None:
     """Return what the nodes of a mesh tell, if they decide what is joined."""
-    known = geometry._records.connectivity
-    return (
-        known if known and geometry.glue == "auto" and known.patches == geometry.patches else None
-    )
+    return geometry._records.connectivity_of(geometry.patches) if geometry.glue == "auto" else None
 
 
 def _glue(geometry: Gluable, body: Body, matches: Matches, glue: str, advise: Advise) -> _Glued:
     """Join the faces that touch, and check the interfaces that the file declares."""
     records = geometry._records
-    doubted = doubted_records(records, body, matches.coinciding)
+    doubted = _doubted_records(records, body, matches.coinciding)
     try:
         glued = _join(records, body, matches, glue, advise)
     except InputError:
-        _check_records(body, doubted, advise)
+        _check_records(body.faces, doubted, advise)
         raise
     if (covered := _covered(glued)) is not None:
         # A record may join a face to one that it lies wholly on.
         touch = body.faces.among(doubted, glued.touches.faces)
         doubted = doubted[~(touch & covered.ravel()[doubted].any(axis=1))]
-    _check_records(body, doubted, advise)
+    _check_records(body.faces, doubted, advise)
     return glued
 
 
@@ -138,13 +133,13 @@ def _join(records: Records, body: Body, matches: Matches, glue: str, advise: Adv
     """Close the gaps between the faces that match, and cut or tie those that touch otherwise."""
     faces = body.faces
     whole = of_whole_faces(body, matches.coinciding)
-    spaced = whole.only(_needs(records, faces, whole) > body.tolerance)
+    spaced = whole.only(_closing_tolerances(records, faces, whole) > body.tolerance)
     is_spaced = faces.among(matches.coinciding.faces, spaced.faces)
     matches = matches._replace(
         coinciding=matches.coinciding.only(~is_spaced),
         clear=matches.clear.plus(matches.coinciding.only(is_spaced)),
     )
-    slit = kept_apart(records, faces, matches.coinciding.faces) & (glue == "auto")
+    slit = _kept_apart(records, faces, matches.coinciding.faces) & (glue == "auto")
     # Faces whose weights are not proportional have different spaces, and so they merely touch.
     alike = WEIGHT_EFFECT * matches.coinciding.skews <= body.tolerance
     glued, slits = matches.coinciding.only(~slit & alike), matches.coinciding.only(slit)
@@ -156,15 +151,15 @@ def _join(records: Records, body: Body, matches: Matches, glue: str, advise: Adv
         raise InputError(f"once the gaps are closed, {error}, or lower the tolerance") from None
     warnings, touches = check_contacts(closed, matches)
     parts = of_touches(closed, touches)
-    is_spaced = _needs(records, faces, parts) > body.tolerance
+    is_spaced = _closing_tolerances(records, faces, parts) > body.tolerance
     spaced, touches = spaced.plus(parts.only(is_spaced)), touches.only(~is_spaced)
     joined = None
-    if len(touches.faces):
+    if len(touches):
         try:
             joined = join(closed, glued, slits, touches, spaced.faces)
         except Unjoined as error:
             near = matches.missing.only(faces.among(matches.missing.faces, error.pairs))
-            raise InputError(f"{error}{advise(near) if len(near.faces) else ''}") from None
+            raise InputError(f"{error}{advise(near) if len(near) else ''}") from None
     still_missing = ~faces.among(matches.missing.faces, np.r_[touches.faces, spaced.faces])
     matches = matches._replace(missing=matches.missing.only(still_missing))
     glued = glued.only(np.asarray(closed.whole[glued.faces].all(axis=1)))
@@ -172,10 +167,33 @@ def _join(records: Records, body: Body, matches: Matches, glue: str, advise: Adv
     return _Glued(closed, glued, faces, matches, slits, spaced, shut, warnings, touches, joined)
 
 
-def _needs(records: Records, faces: Faces, clearances: Clearances) -> Array:
+def _closing_tolerances(records: Records, faces: Faces, clearances: Clearances) -> Array:
     """Return the tolerance at which each gap is closed. A declared interface needs none."""
-    declared = faces.among(clearances.faces, declared_pairs(records, faces))
+    declared = faces.among(clearances.faces, _declared_pairs(records, faces))
     return np.where(declared, 0.0, clearances.shares)
+
+
+def _declared_pairs(records: Records, faces: Faces) -> Indices:
+    """Return the pairs (m, 2) of faces that the file declares as interfaces."""
+    return np.asarray(np.array(records.joined, int).reshape(-1, 2, 2) @ [faces.sides, 1])
+
+
+def _doubted_records(records: Records, body: Body, coinciding: Pairs) -> Indices:
+    """Return the pairs (m, 2) of faces that are declared as interfaces, but do not coincide."""
+    faces = body.faces
+    declared = _declared_pairs(records, faces)
+    partners = np.full(faces.count, -1)
+    partners[coinciding.faces] = coinciding.faces[:, ::-1]
+    wrong = partners[declared[:, 0]] != declared[:, 1]
+    return np.asarray(declared[wrong & body.whole[declared].any(axis=1)])
+
+
+def _kept_apart(records: Records, faces: Faces, pairs: Indices) -> Mask:
+    """Return a mask of the pairs of coincident faces that the file declares to be slits."""
+    apart = np.zeros(faces.count, bool)
+    apart[[faces.sides * patch + side for patch, side in records.apart]] = True
+    declared = faces.among(pairs, _declared_pairs(records, faces))
+    return np.asarray(apart[pairs].all(axis=1) & ~declared)
 
 
 def _covered(glued: _Glued) -> Mask | None:
@@ -190,12 +208,22 @@ def _covered(glued: _Glued) -> Mask | None:
     return np.asarray(hidden & ~outer)
 
 
-def _check_records(body: Body, doubted: Indices, advise: Advise) -> None:
-    """Refuse declared interfaces between these faces, with advice that has been tried."""
-    if len(doubted):
-        pairs = body.faces.paired(doubted)
-        cause, has_small_gap = record_fault(body.faces, pairs)
-        raise InputError(cause + (advise(pairs) if has_small_gap else "")) from None
+def _check_records(faces: Faces, doubted: Indices, advise: Advise) -> None:
+    """Refuse declared interfaces between these faces. Advise a tolerance if one might do."""
+    if not len(doubted):
+        return
+    pairs = faces.paired(doubted)
+    shares = pairs.gaps / np.maximum(faces.sizes(pairs.faces), 1e-3 * pairs.gaps + 1e-300)
+    worst = shares.argmax()
+    size = f", {shares[worst]:.2g} of their diameter" if shares[worst] < 1e2 else ""
+    is_close = 0 < shares[worst] <= NEAR
+    misfit = "overlap" if is_close and faces.overlapping(pairs)[worst] else "gap"
+    advice = advise(pairs) if is_close and faces.opposed(pairs).all() else ""
+    raise InputError(
+        f"an interface record joins {pair_name(pairs.faces[worst], faces.dimension)}, which do not "
+        f"coincide: the {misfit} is {pairs.gaps[worst]:.3g}{size}"
+        f"{others(len(shares), 'record')}; mend the record or the patches{advice}"
+    ) from None
 
 
 def _remedy(geometry: Gluable, body: Body, pairs: Pairs) -> _Remedy:
@@ -204,15 +232,15 @@ def _remedy(geometry: Gluable, body: Body, pairs: Pairs) -> _Remedy:
     shift = WEIGHT_EFFECT * float(pairs.skews.max())
     if shift <= NEAR:  # weights that differ by more are another shape, and the trial will say so
         needed = max(needed, shift)
-    needed = _needs(geometry._records, body.faces, of_whole_faces(body, pairs)).max(initial=needed)
-    return _trial(geometry, body.faces, pairs.faces, needed, whole=True)
+    closing = _closing_tolerances(geometry._records, body.faces, of_whole_faces(body, pairs))
+    return _trial(geometry, body.faces, pairs.faces, closing.max(initial=needed), whole=True)
 
 
 def _trial(geometry: Gluable, faces: Faces, pairs: Indices, needed: float, whole: bool) -> _Remedy:
     """Try a tolerance that should join these faces, since closing a gap can itself fail."""
     tolerance = float(f"{_MARGIN * needed:.2g}")
     settings, glue = f"tolerance = {tolerance:g}", geometry.glue
-    if glue == "auto" and kept_apart(geometry._records, faces, pairs).any():
+    if glue == "auto" and _kept_apart(geometry._records, faces, pairs).any():
         settings, glue = f'{settings} with glue = "all"', "all"
     hopeless = _Remedy("", "no tolerance is enough, as thin patches or nearer faces intervene")
     if tolerance >= 1:
@@ -240,13 +268,14 @@ def _closed_warnings(glued: _Glued) -> Iterator[str]:
     faces, pairs, closed = glued.faces, glued.interfaces, glued.closed
     wide = pairs.only(pairs.gaps > rounding(faces, pairs.faces))
     for overlap, some in _by_misfit(faces, wide):
-        yield f"{_widest(faces, some, overlap)}; {_closure(overlap, len(some.faces))}"
+        yield f"{_widest(faces, some, overlap)}; {_closure(overlap, len(some))}"
     rest = closed.only(~faces.among(closed.faces, wide.faces))
     notable = np.abs(rest.widths) > rounding(faces, rest.faces)
     notable |= np.abs(rest.shares) > glued.body.tolerance
     for overlap in (False, True):
-        if count := len((found := rest.only(notable & ((rest.widths < 0) == overlap))).faces):
-            yield f"{_thickest(faces, found)}; {_closure(overlap, count)}"
+        found = rest.only(notable & ((rest.widths < 0) == overlap))
+        if len(found):
+            yield f"{_thickest(faces, found)}; {_closure(overlap, len(found))}"
     if glued.joined:
         pair, gap = glued.joined.gap
         is_told = faces.among(pair[None], rest.faces[notable])[0]
@@ -260,14 +289,14 @@ def _open_warnings(geometry: Gluable, body: Body, glued: _Glued) -> Iterator[str
     faces, matches, spaced = glued.faces, glued.matches, glued.spaced
     for overlap, some in _by_misfit(faces, matches.missing):
         remedy = _remedy(geometry, body, some)
-        yield f"{_widest(faces, some, overlap)}; {_left_open(remedy, len(some.faces))}"
-    if count := len(spaced.faces):
+        yield f"{_widest(faces, some, overlap)}; {_left_open(remedy, len(some))}"
+    if count := len(spaced):
         remedy = _trial(geometry, faces, spaced.faces, spaced.shares.max(), whole=False)
         yield f"{_thickest(faces, spaced)}; {_left_open(remedy, count)}"
-    if count := len(matches.layered.faces):
+    if count := len(matches.layered):
         gap = _widest(faces, matches.layered, overlap=False)
         yield f"{gap}; it is left open{others(count)}, as closing it would flatten a thin patch"
-    if count := len(glued.slits.faces):
+    if count := len(glued.slits):
         yield (
             f"{pair_name(glued.slits.faces[0], faces.dimension)} coincide, but the file keeps them "
             f'apart, so they are left as a slit{others(count)}; glue = "all" joins them'

@@ -20,12 +20,13 @@ from ..base.errors import InputError
 from . import sweeps
 from .facets import ElementFaces, outer_facets
 from .formats import writers
-from .formats.contents import Contents, contents_of
+from .formats.contents import Contents
 from .formats.contents import NamedId as NamedId
 from .formats.contents import Records as Records
 from .formats.file import read_contents
 from .gluing import find_topology
-from .lattice import Elsewhere, FaceNames, Lattice, LatticeFaces, bounding_box
+from .lattice import Elsewhere, FaceNames, Lattice, bounding_box
+from .meshes.merge import merge
 from .nodes import NodeSet, united
 from .objects import contents_of_splines
 from .patch import Patch as Patch
@@ -96,17 +97,18 @@ class Geometry:
         if any(face[0] >= count for pair in self._records.joined for face in pair):
             raise InputError(f"{self._records.source} joins patches that are gone; start afresh")
         face = partial(parse_face, patches=count, dimension=dimension)
-        lazy = _lattice_sides(self.boundaries, self.patches)
-        faces: Mapping[Any, Sequence[Face]] = lazy or _groups(self.boundaries, "boundary", face)
+        box_sides = _lattice_sides(self.boundaries, self.patches)
+        faces = box_sides or _groups(self.boundaries, "boundary", face)
         if count == 1 and not faces:
             faces = {side + 1: ((0, side),) for side in range(2 * dimension)}
         members = _groups(self.subdomains, "subdomain", partial(_patch_number, patches=count))
+        names = self.boundaries
+        if not box_sides:
+            names = {key: tuple(map(face_name, group)) for key, group in faces.items()}
         checks.store(
             self,
             tolerance=float(self.tolerance),
-            boundaries=dict(self.boundaries)
-            if lazy
-            else {key: tuple(map(face_name, group)) for key, group in faces.items()},
+            boundaries=dict(names),
             subdomains=members,
             _boundaries=tuple(Boundary(*entry) for entry in _with_ids(faces)),
             _subdomains=tuple(Subdomain(*entry) for entry in _with_ids(members)),
@@ -253,10 +255,9 @@ class Geometry:
         """Carry the labels over to solids whose w sides are the caps, and whose others are ours."""
         records, names = self._records, {boundary.name for boundary in self._boundaries}
         boundaries: dict[int | str, Sequence[str]] = {}
-        for (key, faces), (number, name, _) in zip(
-            self.boundaries.items(), self._boundaries, strict=True
-        ):
-            boundaries[NamedId(number, f"section {name}") if name in caps else key] = faces
+        for key, (number, name, _) in zip(self.boundaries, self._boundaries, strict=True):
+            label = NamedId(number, f"section {name}") if name in caps else key
+            boundaries[label] = self.boundaries[key]
         for end, cap in enumerate(caps):
             boundaries[cap] = [face_name((patch, 4 + end)) for patch in range(len(solids))]
         warnings = [
@@ -264,14 +265,9 @@ class Geometry:
             for cap in caps
             if cap in names
         ]
-        joined = records.joined
-        if records.connectivity and records.connectivity.patches == self.patches:
-            known = records.connectivity.interfaces
-            rows = zip(known.patches.tolist(), known.sides.tolist(), strict=True)
-            joined = tuple(((p, s), (q, t)) for (p, q), (s, t) in rows)
         records = replace(
             records,
-            joined=joined,
+            joined=records.joined_among(self.patches),
             warnings=(*records.warnings, *warnings),
             connectivity=None,
             node_sets=tuple(replace(nodes, section=section) for nodes in records.node_sets),
@@ -326,12 +322,8 @@ def records_of(geometry: Geometry) -> Records:
 
 def facets_of(geometry: Geometry) -> ElementFaces:
     """Return the outer faces of the elements of a geometry that was read from a mesh."""
-    records, known = geometry._records, geometry._records.connectivity
-    joined = {face for pair in records.joined for face in pair}
-    if known and known.patches == geometry.patches:
-        patches, sides = known.interfaces.patches.ravel(), known.interfaces.sides.ravel()
-        joined = set(zip(patches.tolist(), sides.tolist(), strict=True))
-    return outer_facets(geometry.patches, joined)
+    joined = geometry._records.joined_among(geometry.patches)
+    return outer_facets(geometry.patches, {face for pair in joined for face in pair})
 
 
 def faceted_of(geometry: Geometry) -> dict[str, Any]:
@@ -349,12 +341,7 @@ def outline_of(geometry: Geometry) -> Geometry:
         patches=Elsewhere(len(geometry.patches), bounding_box(geometry.patches)),
         boundaries={},
         subdomains={},
-        _records=Records(
-            records.source,
-            node_sets=records.node_sets,
-            leftovers=records.leftovers,
-            is_mesh=records.is_mesh,
-        ),
+        _records=replace(records, joined=(), apart=frozenset(), warnings=(), connectivity=None),
     )
     return outline
 
@@ -412,18 +399,20 @@ def opened_for(
     if all(nodes.faces for nodes in named) or not (known and known.mesh):
         return geometry
     options = {key: getattr(geometry, key) for key in ("tolerance", "glue", "plane")}
-    read = Geometry._holding(contents_of(known.mesh), records.source, options)
+    read = Geometry._holding(merge(known.mesh), records.source, options)
     as_read = (known.patches, read._boundaries, read._subdomains)
     if as_read != (geometry.patches, geometry._boundaries, geometry._subdomains):
         return geometry
-    contents = contents_of(known.mesh, {nodes.name for nodes in named})
+    contents = merge(known.mesh, {nodes.name for nodes in named})
     return Geometry._holding(contents, records.source, options)
 
 
 def _node_sets(geometry: Geometry, labels: Sequence[int | str]) -> dict[int | str, list[NodeSet]]:
     """Return the node sets of each label that has any."""
     sets = geometry._records.node_sets
-    taken = {str(label) for boundary in geometry._boundaries for label in boundary[:2] if sets}
+    if not sets:
+        return {}
+    taken = {str(label) for b in geometry._boundaries for label in (b.id, b.name)}
     found = {
         label: [nodes for nodes in sets if label == nodes.id or str(label) == nodes.name]
         for label in labels
@@ -455,10 +444,13 @@ def parse_face(text: object, patches: int, dimension: int) -> Face:
     return patch, sides.index(side)
 
 
-def _lattice_sides(given: Any, patches: Sequence[Patch]) -> dict[Any, LatticeFaces]:
-    """Return the faces of the boundaries if all are sides of this very box, and else nothing."""
+def _lattice_sides(given: Any, patches: Sequence[Patch]) -> dict[Any, Any]:
+    """Return the faces of the boundaries if all are sides of this very box, and else nothing.
+
+    Such faces are not listed one by one, so that a box of any size takes no memory.
+    """
     names = given.values() if isinstance(given, Mapping) else ()
-    if all(isinstance(n, FaceNames) and n.faces.lattice is patches for n in names) and names:
+    if names and all(isinstance(n, FaceNames) and n.faces.lattice is patches for n in names):
         return {key: side.faces for key, side in given.items()}
     return {}
 
@@ -467,9 +459,9 @@ def _checked_patches(given: Any) -> Sequence[Patch]:
     if isinstance(given, Lattice | Elsewhere):
         check_patch_count(len(given))
         return given
-    patches = checks.members(
-        "patches", [given] if isinstance(given, Patch) else given, "Patch objects"
-    )
+    if isinstance(given, Patch):
+        return (given,)
+    patches = checks.members("patches", given, "Patch objects")
     check_patch_count(len(patches))
     for number, patch in enumerate(patches):
         if not isinstance(patch, Patch):
@@ -511,6 +503,7 @@ def _with_ids(groups: Mapping[Any, T]) -> Iterable[tuple[int, str | None, T]]:
         if not isinstance(key, str):
             yield int(key), getattr(key, "name", None), members
         elif position in groups:
-            yield (spare := spare + 1), key, members
+            spare += 1
+            yield spare, key, members
         else:
             yield position, key, members

@@ -9,9 +9,7 @@ from ..base.arrays import Array
 from ..splines.nurbs import Nurbs
 
 _ROOM = np.array([520, 360])  # pixels
-_MOST_PATCHES = (
-    2000  # of a larger part an even selection is drawn, so that the notebook stays small
-)
+_MOST_PATCHES = 2000  # Of more, an even selection is drawn, so that the notebook stays small.
 # Rightwards and upwards on the page, as seen from an azimuth of −58° and an elevation of 26°.
 _VIEW = np.array([[0.848, 0.530, 0.0], [-0.232, 0.372, 0.899]])
 

@@ -31,8 +31,8 @@ def revolved(patches: tuple[Patch, ...], degrees: float) -> list[Patch]:
 
     The turn is right-handed, so it takes the x axis towards −z.
     """
-    slack = _ON_AXIS * max(np.abs(patch.control_points).max() for patch in patches)
-    _check_one_side(patches, slack)
+    tolerance = _ON_AXIS * max(np.abs(patch.control_points).max() for patch in patches)
+    _check_one_side(patches, tolerance)
     arcs = math.ceil(abs(degrees) / _LONGEST_ARC)
     knots = np.pad(np.linspace(0, 1, arcs + 1).repeat(2), 1, mode="edge")
     angles = np.radians(np.linspace(0, degrees, 2 * arcs + 1))
@@ -43,7 +43,7 @@ def revolved(patches: tuple[Patch, ...], degrees: float) -> list[Patch]:
     for patch in patches:
         x, y = np.moveaxis(patch.control_points, 2, 0)
         points = np.empty((*x.shape, len(angles), 3))
-        points[..., ::2] = np.where(np.abs(x) > slack, x, 0)[..., None, None] * circle
+        points[..., ::2] = np.where(np.abs(x) > tolerance, x, 0)[..., None, None] * circle
         points[..., 1] = y[..., None]
         weights = np.ones(x.shape) if patch.weights is None else patch.weights
         solids.append(Patch([*patch.knots, knots], points, weights[..., None] * arc_weights))
@@ -60,17 +60,17 @@ def turned_back(points: Array, side: float) -> Array:
     return np.stack([side * np.hypot(points[:, 0], points[:, 2]), points[:, 1]], axis=1)
 
 
-def _check_one_side(patches: tuple[Patch, ...], slack: float) -> None:
+def _check_one_side(patches: tuple[Patch, ...], tolerance: float) -> None:
     """Refuse a section that crosses the axis. Control points may, where their curve does not."""
     nets = np.concatenate([patch.control_points[..., 0].ravel() for patch in patches])
-    if nets.min() >= -slack or nets.max() <= slack:
+    if nets.min() >= -tolerance or nets.max() <= tolerance:
         return
     low, high = np.inf, -np.inf
     for patch in patches:
         grid = [np.union1d(b.edges, gauss(b.edges, 4 * b.degree).points) for b in patch._bases]
         x = patch._nurbs.values(grid)[0]
         low, high = min(low, x.min()), max(high, x.max())
-    if low < -slack and high > slack:
+    if low < -tolerance and high > tolerance:
         raise InputError(
             f"the section crosses the y axis, about which it would turn: x runs from {low:.6g} to "
             f"{high:.6g}; keep it on one side"

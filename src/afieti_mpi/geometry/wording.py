@@ -8,13 +8,19 @@ from ..base.arrays import Array
 from .topology import face_name
 
 
+def face_of_patch(face: int, dimension: int) -> str:
+    """Name a face, which is given by its number 2d·patch + side."""
+    patch, side = divmod(int(face), 2 * dimension)
+    return f"face {face_name((patch, side))} of patch {patch}"
+
+
 def pair_name(faces: Sequence[int] | Array, dimension: int) -> str:
     """Name two faces, which are given by their numbers 2d·patch + side."""
     first, second = sorted(divmod(int(face), 2 * dimension) for face in faces)
-    patches = (
-        f"patch {first[0]}" if first[0] == second[0] else f"patches {first[0]} and {second[0]}"
-    )
-    return f"faces {face_name(first)} and {face_name(second)} of {patches}"
+    names = f"faces {face_name(first)} and {face_name(second)}"
+    if first[0] == second[0]:
+        return f"{names} of patch {first[0]}"
+    return f"{names} of patches {first[0]} and {second[0]}"
 
 
 def overlap_name(first: int, second: int) -> str:
@@ -28,7 +34,7 @@ def patch_list(patches: Array) -> str:
     """Write "patch 3" or "patches 0, 1, 4", cut short if there are many."""
     names = ", ".join(map(str, patches[:8]))
     more = f" and {len(patches) - 8} more" if len(patches) > 8 else ""
-    return f"patch{'es' * (len(patches) > 1)} {names}{more}"
+    return f"patches {names}{more}" if len(patches) > 1 else f"patch {names}"
 
 
 def point_name(point: Array) -> str:

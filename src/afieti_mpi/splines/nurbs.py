@@ -75,7 +75,7 @@ class Nurbs:
         return members
 
     def share_jacobians(self, members: Sequence["Nurbs"]) -> None:
-        """Set the `jacobian` of this batch's maps, given singly, since the batch finds it faster."""
+        """Set the `jacobian` of each map that this batch was made of. It is faster all at once."""
         for member, affine, jacobian in zip(members, *self.affine_parts, strict=True):
             member.__dict__["jacobian"] = jacobian if affine else None
 

@@ -192,9 +192,8 @@ def minimise(
     A problem is done when its length is below its goal, or can shrink no further.
     """
     runs = np.array_split(np.arange(len(start)), 1 + len(start) // _POINTS_AT_ONCE)
-    return Closest.plus(
-        *(_descend(residual, r, start[r], ranges[r], goals[r], effort) for r in runs)
-    )
+    parts = [_descend(residual, r, start[r], ranges[r], goals[r], effort) for r in runs]
+    return Closest.plus(*parts)
 
 
 def closest(nurbs: Nurbs, points: Array, start: Array, goal: float, effort: Effort) -> Closest:
@@ -215,11 +214,8 @@ def _descend(
     best = Closest(parameters, *residual(problems, parameters))
     strides = np.ones(len(rows))
     for _ in range(effort.steps):
-        here, residuals, jacobians = (
-            best.parameters[rows],
-            best.residuals[rows],
-            best.jacobians[rows],
-        )
+        here = best.parameters[rows]
+        residuals, jacobians = best.residuals[rows], best.jacobians[rows]
         slopes = (residuals[:, None] @ jacobians)[:, 0]
         free = np.where(slopes > 0, here > low[rows], here < high[rows])
         # A column that is round-off, as on a collapsed edge, must not be scaled up to a direction.
@@ -278,10 +274,8 @@ def locate(patch: Nurbs, points: Array, reach: float) -> tuple[Array, Array]:
             tried = np.flatnonzero(turn & (distances[point] > 100 * exact))
             if not len(tried):
                 continue
-            owners = point[tried]
-            found = closest(
-                patch, points[owners], cells.ranges[cell[tried]].mean(axis=1), exact, _INVERSION
-            )
+            owners, seeds = point[tried], cells.ranges[cell[tried]].mean(axis=1)
+            found = closest(patch, points[owners], seeds, exact, _INVERSION)
             missed = lengths(found.residuals.T)
             best = least_in_groups(owners, missed)
             best = best[missed[best] < distances[owners[best]]]

@@ -15,7 +15,7 @@ from ...base.arrays import Array
 from ...base.checks import labelled, listing, shown
 from ...base.errors import InputError
 from ..meshes.elements import ElementMesh
-from .abaqus_assembly import Instance, assembled
+from .abaqus_assembly import Assembly, Instance
 from .abaqus_cards import MAKE_MESH, Card, Deck, fields, key, spaced, spelled_out
 from .abaqus_part import DeckPart, Members, Set
 from .text import integer, reals, whole
@@ -37,7 +37,7 @@ def read_abaqus(text: str, folder: Path) -> ElementMesh:
     model = _Model()
     for opening, cards in _scopes(Deck(folder).cards(text)):
         model.read(opening, cards)
-    mesh = assembled(model.instances)
+    mesh = Assembly(model.instances).mesh
     remarks = [*dict.fromkeys(mesh.warnings)]
     if len(remarks) > _MOST_WARNINGS:
         rest = f"{len(remarks) - _MOST_WARNINGS + 1} more cards or sets are read only in part"
@@ -65,7 +65,7 @@ class _Model:
     """The parts and instances of a file. What stands outside them is a nameless instance."""
 
     def __init__(self) -> None:
-        self.instances = {"": Instance("", DeckPart(), np.zeros(10))}
+        self.instances = {"": Instance("", DeckPart())}
         self._parts: dict[str, DeckPart] = {}
         self._unread: dict[str, Card] = {}
         self._part = self.instances[""].part
@@ -100,7 +100,7 @@ class _Model:
         if key(part) not in self._parts or key(name) in self.instances:
             raise InputError(f"it needs a new name, and a *PART named {shown(part)}")
         copy = deepcopy(self._parts[key(part)])
-        self.instances[key(name)] = Instance(name.replace('"', ""), copy, _motion(card.data))
+        self.instances[key(name)] = Instance(name.replace('"', ""), copy, *_motion(card.data))
         return copy
 
     def _read(self, card: Card) -> None:
@@ -180,9 +180,8 @@ class _Model:
         if name.isdecimal():
             target.members.append(Members(instance, range(integer(name), integer(name) + 1), role))
             return
-        found = (self.instances[instance].part if instance else self._part).sets.get(
-            (keyword, name)
-        )
+        part = self.instances[instance].part if instance else self._part
+        found = part.sets.get((keyword, name))
         if found is None:
             raise InputError(f"there is no *{keyword} named {shown(word)} before it")
         found.in_surface |= in_surface
@@ -198,13 +197,13 @@ def _surface_type(card: Card) -> str:
     return spelled_out(key(card.parameters.get("TYPE", "ELEMENT")), ("ELEMENT", "NODE"))
 
 
-def _motion(data: str) -> Array:
+def _motion(data: str) -> tuple[Array, Array, float]:
     """Return an instance's translation, two points on its axis and its angle, with 0 for gaps."""
-    motion = np.zeros(10)
     rows = [reals(line) for line in spaced(re.sub(r"\n[ \t]*,", "\n0,", data)).split("\n")]
-    shift, turn, *rest = [*(row for row in rows if len(row)), motion[:0], motion[:0]]
+    shift, turn, *rest = [*(row for row in rows if len(row)), np.empty(0), np.empty(0)]
     if len(shift) <= 3 and len(turn) <= 7 and not any(map(len, rest)):
-        motion[: len(shift)], motion[3 : 3 + len(turn)] = shift, turn
-        if not motion[9] or (motion[3:6] != motion[6:9]).any():
-            return motion
+        shift, turn = np.pad(shift, (0, 3 - len(shift))), np.pad(turn, (0, 7 - len(turn)))
+        axis, degrees = turn[:6].reshape(2, 3), turn[6]
+        if not degrees or (axis[0] != axis[1]).any():
+            return shift, axis, degrees
     raise InputError("its lines should be a translation, then two points and an angle")

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from ...base.arrays import Array, Indices
 from ...base.checks import labelled, shown
 from ...base.errors import InputError
-from ..meshes.elements import KINDS, NOTHING, ElementMesh, Elements, Group, Numbering, unsolvable
+from ..meshes.elements import NOTHING, ElementMesh, Elements, Group, Numbering, unsolvable
 from .abaqus_part import DeckPart, Set
 from .text import whole
 
@@ -20,35 +20,44 @@ _OF_SHELLS = {"SNEG": 1, "SPOS": 2}  # On a cell, CalculiX takes them for these 
 
 
 class Instance(NamedTuple):
-    """A part in its place. `motion` is a translation, two points on an axis, and an angle."""
+    """A part in its place. It is shifted, and then turned about the axis through two points."""
 
     name: str
     part: DeckPart
-    motion: Array
+    shift: Array = np.zeros(3)
+    axis: Array = np.zeros((2, 3))
+    degrees: float = 0.0
+
+    def placed(self, points: Array) -> Array:
+        """Move the part's points (n, 3) to their place."""
+        points = points + self.shift
+        if not self.degrees:
+            return points
+        start, end = self.axis
+        axis = (end - start) / np.abs(end - start).max()  # so that its squares do not underflow
+        turn = Rotation.from_rotvec(self.degrees % 360 * axis / np.linalg.norm(axis), degrees=True)
+        return np.asarray(turn.apply(points - start) + start)
 
 
-def assembled(instances: dict[str, Instance]) -> ElementMesh:
-    """Return the mesh of instances, which are given by the keys of their names."""
-    return _Assembly(instances).mesh
+class Assembly:
+    """The `mesh` of some instances, which are given by the keys of their names."""
 
-
-class _Assembly:
     def __init__(self, instances: dict[str, Instance]) -> None:
         self.mesh = ElementMesh(np.empty((0, 3)), [])
+        # By instance and "node" or "element": their numbering, and the position of the first.
         self._numberings: dict[tuple[str, str], tuple[Numbering, int]] = {}
         for home, instance in instances.items():
             with labelled(f"instance {shown(instance.name)}" if home else ""):
                 self._place(home, instance)
-        blocks, parts = self.mesh.elements, [instance.part for instance in instances.values()]
-        counts = [len(block.numbers) for block in blocks]
-        self._dimensions = np.repeat(np.array([KINDS[b.kind][0] for b in blocks], int), counts)
+        parts = [instance.part for instance in instances.values()]
+        self._dimensions = self.mesh.dimensions()
         self._dimension = self._dimensions.max(initial=0)
         if self._dimension == 2:
             if shells := [refusal for part in parts for refusal in part.shells]:
                 raise shells[0]
             self.mesh.planes = tuple(sorted({plane for part in parts for plane in part.planes}))
         several = sum(bool(part.elements) for part in parts) > 1
-        for home, (name, part, _) in instances.items():
+        for home, (name, part, *_) in instances.items():
             for key, found in sorted(part.sets.items(), key=lambda item: item[1].position):
                 taken = home and (several or key in instances[""].part.sets)
                 label = f"{name}.{found.name}" if taken else found.name
@@ -57,26 +66,18 @@ class _Assembly:
                     self.mesh.groups += self._groups(home, title, label, found)
 
     def _place(self, home: str, instance: Instance) -> None:
-        mesh, (_, part, motion) = self.mesh, instance
+        mesh, part = self.mesh, instance.part
         if part.refusals:
             raise next((e for e in part.refusals if "triangle" not in str(e)), part.refusals[0])
         mesh.warnings += part.warnings
         rows = self._last_definitions(np.concatenate([np.empty((0, 4)), *part.nodes]))
         nodes, start = Numbering(whole(rows[:, 0]), "node"), len(mesh.points)
-        elements = Numbering(
-            np.concatenate([NOTHING, *(p.numbers for p in part.elements)]), "element"
-        )
+        elements = np.concatenate([NOTHING, *(block.numbers for block in part.elements)])
         self._numberings[home, "node"] = nodes, start
-        self._numberings[home, "element"] = elements, sum(len(p.numbers) for p in mesh.elements)
+        self._numberings[home, "element"] = Numbering(elements, "element"), mesh.count
         for kind, numbers, corners in part.elements:
             mesh.elements.append(Elements(kind, numbers, start + nodes.positions(corners, numbers)))
-        points = rows[:, 1:] + motion[:3]
-        if motion[9]:
-            axis = motion[6:9] - motion[3:6]
-            axis /= np.abs(axis).max()
-            turn = Rotation.from_rotvec(motion[9] % 360 * axis / np.linalg.norm(axis), degrees=True)
-            points = turn.apply(points - motion[3:6]) + motion[3:6]
-        mesh.points = np.concatenate([mesh.points, points])
+        mesh.points = np.concatenate([mesh.points, instance.placed(rows[:, 1:])])
 
     def _last_definitions(self, rows: Array) -> Array:
         """Keep only the last row of each node, and warn if it moves the node."""

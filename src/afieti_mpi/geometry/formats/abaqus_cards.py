@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection, Iterator
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from ...base.checks import labelled, shown
 from ...base.errors import InputError
 from ...base.files import read_text
 from ...base.limits import MAX_GEOMETRY_BYTES, MAX_INCLUDES
+from .text import sections_of
 
 _COMMENT = re.compile(r"\n[ \t]*\*\*.*")
 _INCLUDE = re.compile(r"\n[ \t]*\*[ \t]*incl(?:u|ud|ude)?[ \t]*,(.*)", re.IGNORECASE)
@@ -92,6 +92,14 @@ def fields(line: str) -> list[str]:
     return [name for field in _FIELD.findall(line) if (name := field.strip())]
 
 
+class _Origin(NamedTuple):
+    """Where a stretch of a deck's text comes from."""
+
+    start: int  # the number of lines before it in the deck
+    file: str  # the start of a message; empty for the main file
+    before: int  # the number of lines before it in that file
+
+
 class Deck:
     """An input file, with the files that it includes from its folder."""
 
@@ -101,32 +109,26 @@ class Deck:
     def cards(self, text: str) -> Iterator[Card]:
         """Yield the cards of the main file's text, with all that it includes in place."""
         text, origins = self._expanded(text, "")
-        matches, line, position, origin = _KEYWORD.finditer(text), 0, 0, origins.pop(0)
-        for match, following in pairwise([*matches, None]):
-            assert match is not None
+        line, position, origin = 0, 0, origins.pop(0)
+        for match, data in sections_of(text, _KEYWORD):
             line, position = line + text.count("\n", position, match.start() + 1), match.start() + 1
-            while origins and origins[0][0] < line:
+            while origins and origins[0].start < line:
                 origin = origins.pop(0)
             written, *given = fields(match[1]) or [""]
             written = shown("*" + " ".join(written.upper().split()))[1:-1]
-            place = f"{origin[1]}line {line - origin[0] + origin[2]}: {written}"
+            place = f"{origin.file}line {line - origin.start + origin.before}: {written}"
             keyword = written[1:].replace(" ", "")
             if len(keyword) >= _SHORTEST_KEYWORD:
                 keyword = spelled_out(keyword, _KEYWORDS)
             parameters = _parameters(given, _PARAMETERS.get(keyword, ("ELSET",)))
-            data = text[match.end() : following and following.start()]
             if keyword in ("NODE", "ELEMENT", "NSET", "ELSET") and "INPUT" in parameters:
                 with labelled(place):
                     file = parameters.pop("INPUT").replace('"', "")
                     data = _COMMENT.sub("\n", "\n" + self._read(file)) + data
             yield Card(keyword, parameters, data, written, place, position)
 
-    def _expanded(self, text: str, name: str) -> tuple[str, list[tuple[int, str, int]]]:
-        """Return the text with its includes, in which each line follows a line end.
-
-        Each stretch of it is listed too: the lines before it, its file, and the lines before it
-        in that file.
-        """
+    def _expanded(self, text: str, name: str) -> tuple[str, list[_Origin]]:
+        """Return the text with its includes, each line after a line end, and its origins."""
         pieces = _INCLUDE.split(_COMMENT.sub("\n", "\n" + text))
         origins, total, own = [], 0, 0
         for position, piece in enumerate(pieces):
@@ -135,10 +137,10 @@ class Deck:
                 file = _parameters(fields(piece), ("INPUT",)).get("INPUT", "").replace('"', "")
                 with labelled(f"{name}line {own}: *INCLUDE" if not name else ""):
                     piece, inner = self._expanded(self._read(file), f"{shown(file)}, ")
-                origins += [(total + start, source, before) for start, source, before in inner]
+                origins += [origin._replace(start=total + origin.start) for origin in inner]
                 pieces[position] = piece
             else:
-                origins.append((total, name, own))
+                origins.append(_Origin(total, name, own))
                 own += piece.count("\n")
             total += piece.count("\n")
         return "".join(pieces), origins

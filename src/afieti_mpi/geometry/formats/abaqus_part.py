@@ -120,7 +120,7 @@ class DeckPart:
             self.refusals += _refusal(card, _looked_up(name, _OTHER_KINDS) or "an element")
             rows = np.empty((0, 1), int)
         else:
-            rows = _element_rows(card.data, 1 + KINDS[kind][1])
+            rows = _element_rows(card.data, 1 + KINDS[kind].nodes)
             nodes = rows[:, 1:][:, _ORDERS[kind]] if kind in _ORDERS else rows[:, 1:]
             self.elements.append(Elements(kind, rows[:, 0], nodes))
             if (plane := _looked_up(name, _PLANES)) and len(rows):

@@ -1,9 +1,9 @@
-"""Every reader returns a `Contents`, and builds its patches with the functions here."""
+"""What a geometry file holds, and the steps that all readers of patches share."""
 
 import math
-from collections.abc import Collection, Container, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,16 +11,12 @@ from ...base.arrays import Array
 from ...base.checks import shown
 from ...base.errors import InputError
 from ...base.limits import MAX_CONTROL_POINTS
-from ..meshes.elements import ElementMesh, Group
-from ..meshes.merge import merge
+from ..meshes.elements import ElementMesh
 from ..nodes import NodeSet
 from ..patch import Patch
 from ..topology import Face, Interfaces
 
 _PLANAR = 1e-12  # A surface lies in z = 0 if its z is below this fraction of its size.
-
-
-T = TypeVar("T")
 
 
 class Connectivity(NamedTuple):
@@ -55,8 +51,21 @@ class Records:
     warnings: tuple[str, ...] = ()
     connectivity: Connectivity | None = None
     node_sets: tuple[NodeSet, ...] = ()
-    is_mesh: bool = False
     leftovers: tuple[NodeSet, ...] = ()
+    is_mesh: bool = False
+
+    def connectivity_of(self, patches: Sequence[Patch]) -> Connectivity | None:
+        """Return what the nodes of a mesh tell, if these are still the mesh's own patches."""
+        known = self.connectivity
+        return known if known and known.patches == patches else None
+
+    def joined_among(self, patches: Sequence[Patch]) -> tuple[tuple[Face, Face], ...]:
+        """Return the pairs of faces that the file joins, by a mesh's nodes or else by records."""
+        known = self.connectivity_of(patches)
+        if known is None:
+            return self.joined
+        rows = zip(known.interfaces.patches.tolist(), known.interfaces.sides.tolist(), strict=True)
+        return tuple(((p, s), (q, t)) for (p, q), (s, t) in rows)
 
 
 class NamedId(int):
@@ -87,9 +96,7 @@ class Contents:
     joined: list[tuple[Face, Face]] = field(default_factory=list)
     apart: set[Face] = field(default_factory=set)
     warnings: list[str] = field(default_factory=list)
-    connectivity: Connectivity | None = None
-    node_sets: tuple[NodeSet, ...] = ()
-    leftovers: tuple[NodeSet, ...] = ()
+    of_mesh: Records = field(default_factory=Records)  # the records that only a mesh has
     planes: tuple[str, ...] = ()  # as those of an `ElementMesh`
 
     def plane(self) -> str:
@@ -111,46 +118,7 @@ class Contents:
         """Return the file's declarations in the form that a geometry keeps."""
         warnings = tuple(f"{source}: {warning}" for warning in self.warnings)
         joined, apart = tuple(self.joined), frozenset(self.apart)
-        known = self.connectivity
-        return Records(
-            source,
-            joined,
-            apart,
-            warnings,
-            known,
-            self.node_sets,
-            known is not None,
-            self.leftovers,
-        )
-
-
-def contents_of(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
-    """Merge a mesh into patches, and label them by its sets. `opened` is as for `merge`."""
-    merged = merge(mesh, opened)
-    kept = None if all(nodes.faces for nodes in merged.node_sets + merged.leftovers) else mesh
-    return Contents(
-        merged.patches,
-        _labelled(merged.boundaries),
-        _labelled(merged.subdomains),
-        apart=set(merged.apart),
-        warnings=merged.warnings,
-        connectivity=Connectivity(
-            tuple(merged.patches), merged.interfaces, merged.handedness, kept, merged.cracks
-        ),
-        node_sets=tuple(merged.node_sets),
-        planes=mesh.planes,
-        leftovers=tuple(merged.leftovers),
-    )
-
-
-def _labelled(groups: list[tuple[Group, list[T]]]) -> dict[int | str, list[T]]:
-    """Key the groups by id or name. A surface keeps a name that a node set has too."""
-    labelled: dict[int | str, list[T]] = {}
-    for group, members in sorted(groups, key=lambda pair: len(pair[0].nodes) > 0):
-        key = group.label if group.id is None else NamedId(group.id, group.name)
-        if labelled.setdefault(key, members) != members:
-            labelled[f"{key} ({'nodes' if len(group.nodes) else 'surface'})"] = members
-    return labelled
+        return replace(self.of_mesh, source=source, joined=joined, apart=apart, warnings=warnings)
 
 
 def check_dimensions(parameters: int, space: int) -> None:
@@ -186,13 +154,9 @@ def patch_of(
 
     A surface in the plane z = 0 becomes a 2D patch.
     """
-    if (
-        points.shape[1] > len(knots)
-        and np.abs(points[:, 2]).max() <= _PLANAR * np.ptp(points, 0).max()
-    ):
+    is_surface = points.shape[1] > len(knots)
+    if is_surface and np.abs(points[:, 2]).max() <= _PLANAR * np.ptp(points, 0).max():
         points = points[:, :2]
-    return Patch(
-        knots,
-        points.reshape((*sizes, -1), order="F"),
-        None if weights is None else weights.reshape(sizes, order="F"),
-    )
+    if weights is not None:
+        weights = weights.reshape(sizes, order="F")
+    return Patch(knots, points.reshape((*sizes, -1), order="F"), weights)

@@ -7,9 +7,10 @@ from ...base.errors import InputError
 from ...base.files import decoded, read_bytes
 from ...base.limits import MAX_GEOMETRY_BYTES
 from ..meshes.elements import ElementMesh
+from ..meshes.merge import merge
 from . import gmsh, vtk
 from .abaqus import read_abaqus
-from .contents import Contents, contents_of
+from .contents import Contents
 from .geopdes import VERSION, read_geopdes
 from .gismo import read_gismo
 from .gotools import read_gotools
@@ -34,7 +35,7 @@ _MEDIT = re.compile(r"MeshVersionFormatted|Dimension\s+\d\s+Vertices", re.IGNORE
 def read_contents(path: str) -> Contents:
     """Read a geometry file in any of the formats."""
     found = _read(read_bytes(path, MAX_GEOMETRY_BYTES), Path(path))
-    return contents_of(found) if isinstance(found, ElementMesh) else found
+    return merge(found) if isinstance(found, ElementMesh) else found
 
 
 def _read(data: bytes, path: Path) -> Contents | ElementMesh:

@@ -119,10 +119,9 @@ def _interface_faces(
                 (key in by_id or 0 <= key < len(by_id)) and 1 <= side <= 2 * dimension
                 for key, side in listed
             ):
-                short = min(map(len, records)) < length
-                fault = (
-                    "are in the short form of 2014" if short else "have invalid orientation flags"
-                )
+                fault = "have invalid orientation flags"
+                if min(map(len, records)) < length:
+                    fault = "are in the short form of 2014"
                 return listed, f"the interface records {fault}; the geometry gives the orientations"
     raise InputError(
         f"its {len(values)} numbers are not records of id, side, id, side, {dimension} directions "
@@ -199,6 +198,5 @@ def _split_by_conditions(
             return
         contents.boundaries.clear()
     for bc, group in zip(conditions, groups, strict=True):
-        contents.boundaries[NamedId(len(contents.boundaries) + 1, bc.get("name", "") or None)] = (
-            group
-        )
+        key = NamedId(len(contents.boundaries) + 1, bc.get("name", "") or None)
+        contents.boundaries[key] = group

@@ -12,7 +12,7 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...base.checks import labelled, listing, shown
 from ...base.errors import InputError
-from ..meshes.elements import KINDS, ElementMesh, Elements, Group, Numbering, tagged, unsolvable
+from ..meshes.elements import ElementMesh, Elements, Group, Numbering, tagged, unsolvable
 from .text import Numbers, check_remaining, integer, whole
 
 BINARY = re.compile(rb"\s*\$MeshFormat\s+\S+ +1\s")
@@ -67,8 +67,7 @@ def read_gmsh(data: bytes) -> ElementMesh:
     mesh = _version_4(sections, binary) if version == "4.1" else _version_2(sections, binary)
     names = _NAME.findall(sections.get("physicalnames", b"").decode(errors="replace"))
     named = {(integer(dimension), integer(tag)): name for dimension, tag, name in names}
-    counts = [len(part.numbers) for part in mesh.elements]
-    dimensions = np.repeat([KINDS.get(part.kind, [-1])[0] for part in mesh.elements], counts)
+    dimensions = mesh.dimensions()
     members = defaultdict(list)
     for group in mesh.groups:
         if group.id and len(group.elements):
@@ -196,7 +195,7 @@ def _version_2(sections: dict[str, bytes], binary: bool) -> ElementMesh:
             tags, points = whole(rows[:, 0]), rows[:, 1:]
         stream.finish()
         numbering = Numbering(tags, "node")
-    mesh, total = ElementMesh(points, []), 0
+    mesh = ElementMesh(points, [])
     with labelled("$Elements"):
         for kind, runs in _runs(sections["elements"], binary).items():
             rows = np.concatenate(runs)
@@ -209,9 +208,9 @@ def _version_2(sections: dict[str, bytes], binary: bool) -> ElementMesh:
                 _, first, places = np.unique(keys, return_index=True, return_inverse=True)
                 kept = np.sort(first)
                 places = np.searchsorted(kept, first)[places]
+            places = mesh.count + places
+            mesh.groups += [g._replace(elements=places[g.elements]) for g in tagged(groups)]
             mesh.elements.append(_elements(kind, numbers[kept], nodes[kept], numbering))
-            mesh.groups += [g._replace(elements=total + places[g.elements]) for g in tagged(groups)]
-            total += len(kept)
     return mesh
 
 
@@ -248,12 +247,13 @@ def _runs(body: bytes, binary: bool) -> dict[str, list[Indices]]:
         kind, nodes = _kind(code, number)
         if tags < 0 or together < 1:
             raise InputError(f"element {number} has a count that is not positive")
-        length = 3 + together * (binary + tags + nodes)
+        length = 3 + (together * (1 + tags + nodes) if binary else tags + nodes)
         check_remaining(length, len(values) - at)
         rows = _like_rows(values[at:], length, [0, 1, 2] if binary else [1, 2])
         at += rows.size
         rows = rows[:, 3:].reshape(-1, 1 + tags + nodes) if binary else np.delete(rows, [1, 2], 1)
-        runs[kind].append(np.column_stack([rows[:, 0], rows[:, 1] * (tags > 0), rows[:, -nodes:]]))
+        groups = rows[:, 1] if tags else np.zeros(len(rows), int)
+        runs[kind].append(np.column_stack([rows[:, 0], groups, rows[:, -nodes:]]))
         count -= len(rows)
     if count or at < len(values):
         raise InputError("it holds more than its count announces")

@@ -41,7 +41,8 @@ def _patch(stream: Numbers) -> Patch:
         knots.append(stream.take(size + order))
         sizes.append(size)
         checked_basis(knots[-1], size, direction)
-    points = stream.take(point_count(sizes) * (space + rational)).reshape(-1, space + rational)
+    width = space + 1 if rational else space
+    points = stream.take(point_count(sizes) * width).reshape(-1, width)
     if not rational:
         return patch_of(knots, sizes, points, None)
     check_weights(points[:, -1])

@@ -1,7 +1,6 @@
 """This module reads Medit's .mesh format, as text. References become the mesh's groups."""
 
 import re
-from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -10,7 +9,7 @@ from ...base.arrays import Array, Indices
 from ...base.checks import labelled, listing, shown
 from ...base.errors import InputError
 from ..meshes.elements import KINDS, ElementMesh, Elements, Numbering, check_kinds, places, tagged
-from .text import Numbers, whole
+from .text import Numbers, sections_of, whole
 
 _KEYWORD = re.compile(r"(?<!\S)[A-Za-z]\w*")
 # The kinds that a section may hold. gmsh writes quadratic elements under the linear keywords.
@@ -23,6 +22,7 @@ _KINDS = {
     "hexaedra": ("hexahedron",),
     "hexahedraq2": ("hexahedron27",),
 }
+_QUADRATIC_CELLS = ("quad8", "quad9", "hexahedron20", "hexahedron27")
 _OTHER_KINDS = {"tetrahedra": "tetra", "prisms": "wedge", "pyramids": "pyramid", "tri": "triangle"}
 # These sections only steer a remesher or a viewer.
 _HINTS = re.compile("meshversionformatted|end|corners|ridges|required|normal|tangent|.*ordering")
@@ -32,11 +32,10 @@ def read_medit(text: str) -> ElementMesh:
     """Read the text of a Medit file. Elements are numbered from 1 within their section."""
     text = re.sub("#.*", "", text)
     sections: dict[str, tuple[str, str]] = {}
-    for start, end in pairwise([*_KEYWORD.finditer(text), None]):
-        assert start is not None
-        if start[0].lower() in sections:
-            raise InputError(f"it has {shown(start[0])} twice")
-        sections[start[0].lower()] = start[0], text[start.end() : end and end.start()]
+    for keyword, body in sections_of(text, _KEYWORD):
+        if keyword[0].lower() in sections:
+            raise InputError(f"it has {shown(keyword[0])} twice")
+        sections[keyword[0].lower()] = keyword[0], body
     if not {"dimension", "vertices"} <= sections.keys():
         raise InputError("a Medit file needs Dimension and Vertices")
     with labelled("Dimension"):
@@ -45,22 +44,21 @@ def read_medit(text: str) -> ElementMesh:
     with labelled("Vertices"):
         points = _rows(sections.pop("vertices")[1], dimension + 1)[:, :dimension]
     mesh, numbering = ElementMesh(points, []), Numbering(1 + np.arange(len(points)), "vertex")
-    unread, others, total = [], [], 0
+    unread, others = [], []
     for key, (name, body) in sections.items():
         other = next((kind for start, kind in _OTHER_KINDS.items() if key.startswith(start)), None)
         if key in _KINDS:
             with labelled(name):
-                kinds = {KINDS[kind][1] + 1: kind for kind in _KINDS[key]}
+                kinds = {KINDS[kind].nodes + 1: kind for kind in _KINDS[key]}
                 rows = whole(_rows(body, *kinds))
                 numbers = 1 + np.arange(len(rows))
                 nodes = numbering.positions(rows[:, :-1], numbers)
             kind = kinds[rows.shape[1]]
-            if len(rows) and KINDS[kind][1] > 2 ** KINDS[kind][0] > 2:
+            if len(rows) and kind in _QUADRATIC_CELLS:
                 nodes = _in_order(kind, points, nodes)
-            mesh.elements.append(Elements(kind, numbers, nodes))
             if rows[:, -1].any():
-                mesh.groups += tagged(rows[:, -1], total)
-            total += len(rows)
+                mesh.groups += tagged(rows[:, -1], mesh.count)
+            mesh.elements.append(Elements(kind, numbers, nodes))
         elif _HINTS.match(key):
             continue
         elif other or key.startswith(("hexa", "quadri")):

@@ -78,6 +78,13 @@ def whole(values: Array) -> Indices:
     return values.astype(int)
 
 
+def sections_of(text: str, heading: re.Pattern[str]) -> Iterator[tuple[re.Match[str], str]]:
+    """Yield each match of a heading, with the text between it and the next."""
+    matches = [*heading.finditer(text)]
+    ends = [*(match.start() for match in matches[1:]), len(text)]
+    return ((match, text[match.end() : end]) for match, end in zip(matches, ends, strict=False))
+
+
 def check_remaining(count: int, remaining: int) -> None:
     """Refuse a count that the rest of a file cannot hold, before memory is taken for it."""
     if not 0 <= count <= remaining:
@@ -121,7 +128,8 @@ class Numbers:
 def check_count(found: int, wanted: int, what: str) -> None:
     """Refuse a list of numbers that has the wrong length."""
     if found != wanted:
-        raise InputError(f"{what} should be {wanted} number{'s' * (wanted != 1)}, not {found}")
+        numbers = "number" if wanted == 1 else "numbers"
+        raise InputError(f"{what} should be {wanted} {numbers}, not {found}")
 
 
 class Cursor:

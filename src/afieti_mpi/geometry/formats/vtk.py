@@ -93,7 +93,7 @@ def _mesh_of(arrays: dict[str, Array]) -> ElementMesh:
         mesh = ElementMesh(arrays["points"].astype(float), [])
     numbering = Numbering(np.arange(len(mesh.points)), "point")
     for code, (kind, numbers, _) in zip(codes, blocks, strict=True):
-        width = KINDS[kind][1]
+        width = KINDS[kind].nodes
         if (wrong := widths[numbers] != width).any():
             raise InputError(f"element {numbers[wrong.argmax()]} should have {width} points")
         rows = nodes[offsets[numbers, None] + _ORDERS.get(code, np.arange(width))]

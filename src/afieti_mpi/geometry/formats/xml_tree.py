@@ -98,7 +98,9 @@ def parse_xml(text: str) -> Element:
     except InputError as error:
         raise InputError(f"line {parser.CurrentLineNumber}: {error}") from None
     except expat.ExpatError as error:
-        inside = f", inside {shown(path[-1].tag)} from line {path[-1].line}" * (len(path) > 1)
-        cause = f"the XML is damaged or cut short ({expat.ErrorString(error.code)}{inside})"
+        cause = expat.ErrorString(error.code)
+        if len(path) > 1:
+            cause += f", inside {shown(path[-1].tag)} from line {path[-1].line}"
+        cause = f"the XML is damaged or cut short ({cause})"
         raise InputError(f"line {error.lineno}: {cause}") from None
     return path[0].children[0]

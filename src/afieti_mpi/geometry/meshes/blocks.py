@@ -1,27 +1,24 @@
 """The cells between walls, laid out as structured blocks, and the way in which those meet."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, Mask
+from ...base.arrays import Array, Columns, Indices, Mask, least_in_groups
 from ...base.errors import InputError
 from ..topology import Interfaces
 from .cells import MeshCells
 from .walls import blocks_of
 
 
-class Frames(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Frames(Columns):
     """Cells, each with the way in which the axes of a block lie in it."""
 
     cells: Indices  # (m,)
     origins: Indices  # (m,): the corner that comes first along all the block's axes
     bits: Indices  # (m, d): the bit of a corner's number that changes along each of them
-
-    def only(self, rows: Mask | Indices) -> "Frames":
-        """Return the frames in these rows."""
-        return Frames(*(column[rows] for column in self))
 
 
 class CellBlocks:
@@ -46,11 +43,10 @@ class CellBlocks:
             while (going := ~walls.ravel()[self._sides(layers[-1], axis, 1)]).any():
                 before = layers[-1].only(going)
                 layers.append(self._step(before, axis, 1))
-                self.index[layers[-1].cells] = self.index[before.cells] + (
-                    cells.bits == cells.bits[axis]
-                )
+                self.index[layers[-1].cells] = self.index[before.cells]
+                self.index[layers[-1].cells, axis] += 1
                 self.shapes[self.of[before.cells], axis] = len(layers)
-            frames = Frames(*map(np.concatenate, zip(*layers, strict=True)))
+            frames = Frames.plus(*layers)
         wrong = np.bincount(frames.cells, minlength=cells.count) != 1
         wrong |= (self.shapes.prod(axis=1) != np.bincount(self.of))[self.of]
         if wrong.any():
@@ -107,8 +103,7 @@ class CellBlocks:
         low, high = walls[:, ::2], walls[:, 1::2]
         cells = np.flatnonzero((low | high).all(axis=1))
         origins = ~low[cells] @ self.cells.bits
-        order = np.lexsort((origins, self.of[cells]))
-        first = order[np.flatnonzero(np.diff(self.of[cells[order]], prepend=-1))]
+        first = least_in_groups(self.of[cells], origins)
         bits = np.tile(self.cells.bits, (len(first), 1))
         return Frames(cells[first], origins[first], bits)
 

@@ -2,12 +2,14 @@
 
 A cell's corners are numbered in C order, so that each axis is one bit of the number, and its sides
 as a patch's are. A ridge is where two sides of a cell meet: an edge in 3D, and a corner in 2D.
+Where cells look joined and are not, that is reported, and the mesh is never changed.
 """
 
 from functools import cached_property, reduce
 from itertools import combinations, product
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...base.arrays import Array, Indices, Mask
 from ...base.errors import InputError
@@ -16,12 +18,14 @@ from ...splines.gauss import gauss
 from ...splines.nurbs import cofactors
 from ..stacks import batches
 from ..topology import components
-from ..wording import others
+from ..wording import others, point_name
 from .elements import Elements, bezier_map, places
 
 # Rounded coordinates can leave det J this far below zero, relative to its mean, at a flat corner.
 _FLAT_CORNER = 1e-3
 _NO_VOLUME = 1e-12  # of the product of a cell's lengths along its axes
+# Nodes coincide within this fraction of a cell, and edges within this angle, despite six digits.
+_CLOSE = 1e-3
 
 
 class MeshCells:
@@ -38,7 +42,8 @@ class MeshCells:
     """
 
     def __init__(self, points: Array, elements: Elements) -> None:
-        self.points, (self.kind, self.numbers, self.nodes) = points, elements
+        self.points = points
+        self.kind, self.numbers, self.nodes = elements
         self.places = places(self.kind)
         self.count, self.dimension = len(self.nodes), self.places.shape[1]
         self.bits = 1 << np.arange(self.dimension)[::-1]
@@ -73,7 +78,10 @@ class MeshCells:
 
     @cached_property
     def ridges(self) -> tuple[Indices, Indices]:
-        """Return all ridges·cell + ridge with equal ridges together, and the count of each."""
+        """Sort the cells' ridges, numbered ridges·cell + ridge, so that shared ones are together.
+
+        Return that order, and the number of cells round each distinct ridge.
+        """
         ends = np.array([np.intersect1d(*self.on_side[pair]) for pair in self.ridge_sides])
         first, last = self.nodes[:, ends[:, 0]], self.nodes[:, ends[:, self.dimension - 2]]
         keys = (np.minimum(first, last) * len(self.points) + np.maximum(first, last)).ravel()
@@ -108,8 +116,9 @@ class MeshCells:
     def _gradient(self, parameters: Array) -> Array:
         """Return the matrix (d·qᵈ, k) from a cell's nodes to its derivatives on a grid."""
         d, matrix = self.dimension, bezier_map(self.kind)
-        tables = Basis(len(matrix) - 1).table(parameters)
-        slopes = [reduce(np.kron, [tables[int(k == axis)] for k in range(d)]) for axis in range(d)]
+        value, slope = Basis(len(matrix) - 1).table(parameters)
+        factors = ([slope if k == axis else value for k in range(d)] for axis in range(d))
+        slopes = [reduce(np.kron, along) for along in factors]
         return np.asarray(np.concatenate(slopes) @ matrix.reshape(-1, matrix.shape[-1]))
 
     def _jacobians(self, gradient: Array, nodes: Indices) -> Array:
@@ -164,7 +173,11 @@ class MeshCells:
         return faces.reshape(self.count, -1), across.reshape(self.count, -1), order[new]
 
     def _side_keys(self) -> tuple[Indices, Mask]:
-        """Return two integers that identify each side's face, and the way in which it looks."""
+        """Return two integers that identify each side's face, and the side's orientation.
+
+        The orientation tells whether the face's nodes, from the lowest one towards its lower
+        neighbour, turn round the outward normal. It differs between two cells that fit together.
+        """
         d, size = self.dimension, len(self.points)
         cube = np.arange(2**d).reshape([2] * d)
         keys, turning = np.empty((2, self.count, 2 * d), int), np.empty((self.count, 2 * d), bool)
@@ -207,3 +220,53 @@ class MeshCells:
         if len(first):
             one, two = self.numbers[np.array([first[0], second[0]]) // (2 * self.dimension)]
             raise InputError(f"elements {one} and {two} {fault}{others(len(first))}")
+
+
+def crack_warning(cells: MeshCells) -> str | None:
+    """Return a warning if outer faces lie on each other, at doubled or hanging nodes."""
+    d, sides = cells.dimension, cells.holders[cells.outer]
+    corners = cells.nodes_of(sides)[:, : 2 ** (d - 1)]
+    nodes, first = np.unique(corners, return_index=True)
+    sizes = cells.lengths[sides[first // corners.shape[1]] // (2 * d)].min(axis=1)
+    if len(doubled := _crowded(cells.points[nodes], _CLOSE * sizes)):
+        return (
+            f"{len(doubled)} nodes coincide with others, as at "
+            f"{point_name(cells.points[nodes[doubled[0]]])}, and the mesh is left open there; "
+            'merge them, or set glue = "all", if it is not meant'
+        )
+    # At the corner of a face with hanging nodes, two different edges leave in one direction.
+    owners, local = np.divmod(sides, 2 * d)
+    on_side = [np.isin(cells.edges, nodes).all(axis=1) for nodes in cells.on_side]
+    ends = np.array([cells.edges[chosen][:, [0, -1]] for chosen in on_side])
+    edges = cells.nodes[owners[:, None, None], ends[local]].reshape(-1, 2)
+    keys = np.unique(np.concatenate([edges, edges[:, ::-1]]) @ [len(cells.points), 1])
+    start, end = np.divmod(keys, len(cells.points))
+    chords = cells.points[end] - cells.points[start]
+    chords /= np.maximum(np.linalg.norm(chords, axis=1, keepdims=True), 1e-300)
+    if len(hanging := _crowded(np.column_stack([start, chords]), _CLOSE)):
+        return (
+            "elements touch without sharing a face at "
+            f"{point_name(cells.points[start[hanging[0]]])}, as beside a hanging node, and the "
+            "mesh is left open there"
+        )
+    return None
+
+
+def hinge_warning(cells: MeshCells) -> str | None:
+    """Return a warning if cells share a ridge without being joined round it by faces."""
+    order, counts = cells.ridges
+    exposed = (cells.across < 0)[:, cells.ridge_sides].sum(axis=2, dtype=np.int8).ravel()[order]
+    starts = np.cumsum(counts) - counts
+    hinges = np.flatnonzero(np.add.reduceat(exposed, starts) > 2)
+    if not len(hinges):
+        return None
+    number = cells.numbers[order[starts[hinges[0]]] // len(cells.ridge_sides)]
+    ridge = "a corner" if cells.dimension == 2 else "an edge"
+    return f"element {number} meets another in {ridge} alone, which joins nothing; only faces do"
+
+
+def _crowded(points: Array, reach: Array | float) -> Indices:
+    """Return the points that have another within their reach."""
+    tree = KDTree(points, balanced_tree=False)
+    distances = tree.query(points, [2], distance_upper_bound=float(np.max(reach)))[0]
+    return np.flatnonzero(np.ravel(distances) <= reach)

@@ -17,17 +17,25 @@ _CUBE = (
     "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 001 201 221 021 "
     "011 211 101 121 110 112 111"
 )
-# The kinds of element that can be part of a mesh, with their dimension and number of nodes.
+
+
+class Kind(NamedTuple):
+    """A kind of element that can be part of a mesh."""
+
+    dimension: int
+    nodes: int
+
+
 KINDS = {
-    "vertex": (0, 1),
-    "line": (1, 2),
-    "line3": (1, 3),
-    "quad": (2, 4),
-    "quad8": (2, 8),
-    "quad9": (2, 9),
-    "hexahedron": (3, 8),
-    "hexahedron20": (3, 20),
-    "hexahedron27": (3, 27),
+    "vertex": Kind(0, 1),
+    "line": Kind(1, 2),
+    "line3": Kind(1, 3),
+    "quad": Kind(2, 4),
+    "quad8": Kind(2, 8),
+    "quad9": Kind(2, 9),
+    "hexahedron": Kind(3, 8),
+    "hexahedron20": Kind(3, 20),
+    "hexahedron27": Kind(3, 27),
 }
 _OTHER_KINDS = {
     "tetra": "a tetrahedron",
@@ -72,6 +80,16 @@ class ElementMesh:
     groups: list[Group] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     planes: tuple[str, ...] = ()  # the values of `plane` that its types of element stand for
+
+    @property
+    def count(self) -> int:
+        """The number of elements."""
+        return sum(len(part.numbers) for part in self.elements)
+
+    def dimensions(self) -> Indices:
+        """Return the dimension of each element, or −1 if its kind cannot be solved."""
+        each = [KINDS[part.kind].dimension if part.kind in KINDS else -1 for part in self.elements]
+        return np.repeat(np.array(each, int), [len(part.numbers) for part in self.elements])
 
 
 class Numbering:

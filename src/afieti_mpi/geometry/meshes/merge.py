@@ -2,45 +2,33 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TypeVar
 
 import numpy as np
 
-from ...base.arrays import Array, Indices
+from ...base.arrays import Indices
 from ...base.errors import InputError
 from ...base.limits import MAX_MAGNITUDE
+from ..formats.contents import Connectivity, Contents, NamedId, Records
 from ..nodes import NodeSet
-from ..patch import Patch, check_patch_count
-from ..topology import Face, Interfaces
+from ..patch import check_patch_count
+from ..topology import Face
 from .blocks import CellBlocks
-from .cells import MeshCells
-from .cracks import crack_warning, hinge_warning
+from .cells import MeshCells, crack_warning, hinge_warning
 from .elements import KINDS, ElementMesh, Elements, Group, check_kinds, unsolvable
 from .nets import patches_of
 from .sets import Leftover, Loose, Sets
 
+T = TypeVar("T")
+
 _PLANAR = 1e-9  # Quadrilaterals lie in a plane if z varies by less than this part of their extent.
 
 
-class Merged(NamedTuple):
-    """The patches of a mesh, with the way in which they meet and with the mesh's sets."""
+def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Contents:
+    """Check a mesh, merge its cells into patches, and label those by its sets.
 
-    patches: list[Patch]
-    interfaces: Interfaces
-    handedness: Array
-    boundaries: list[tuple[Group, list[Face]]]
-    subdomains: list[tuple[Group, list[int]]]
-    node_sets: list[NodeSet]
-    leftovers: list[NodeSet]
-    apart: list[Face]  # the outer faces, if some of them may lie on each other
-    cracks: list[str]  # the warnings on those, which hold only while the nodes decide
-    warnings: list[str]
-
-
-def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
-    """Check a mesh and merge its cells. Blocks end where a set ends.
-
-    They also end at the nodes of the `opened` node sets, which would else lie inside them.
+    Blocks end where a set ends, and at the nodes of the `opened` node sets, which would else lie
+    inside them.
     """
     cells = _cells_of(mesh)
     sets, d = Sets(mesh, cells), cells.dimension
@@ -77,23 +65,33 @@ def merge(mesh: ElementMesh, opened: Collection[str] = ()) -> Merged:
             is_inner=bool((cells.across.ravel()[sides] >= 0).any()),
         )
 
-    # Beside a crack, cells seem to be hinged too.
-    crack, hinges = (
-        crack_warning(cells),
-        [*filter(None, [hinge_warning(cells), cells.dent_warning()])],
+    patches = patches_of(blocks)
+    node_sets, leftovers = tuple(map(node_set, sets.loose)), tuple(map(leftover, sets.leftovers))
+    kept = None if all(nodes.faces for nodes in node_sets + leftovers) else mesh
+    # Beside a crack, cells seem to be hinged too. All such warnings lapse if the crack is glued.
+    crack = crack_warning(cells)
+    flaws = [warning for warning in (crack, hinge_warning(cells), cells.dent_warning()) if warning]
+    cracks = flaws if crack else []
+    known = Connectivity(tuple(patches), blocks.interfaces, blocks.handedness, kept, cracks)
+    return Contents(
+        patches,
+        _labelled([(group, faces(sides)) for group, sides in sets.surfaces]),
+        _labelled([(group, np.unique(blocks.of[held]).tolist()) for group, held in sets.volumes]),
+        apart=set(faces(cells.holders[cells.outer])) if crack else set(),
+        warnings=[*mesh.warnings, *sets.warnings, *([] if crack else flaws)],
+        of_mesh=Records(connectivity=known, node_sets=node_sets, leftovers=leftovers, is_mesh=True),
+        planes=mesh.planes,
     )
-    return Merged(
-        patches_of(blocks),
-        blocks.interfaces,
-        blocks.handedness,
-        [(group, faces(sides)) for group, sides in sets.surfaces],
-        [(group, np.unique(blocks.of[members]).tolist()) for group, members in sets.volumes],
-        [*map(node_set, sets.loose)],
-        [*map(leftover, sets.leftovers)],
-        faces(cells.holders[cells.outer]) if crack else [],
-        [crack, *hinges] if crack else [],
-        [*mesh.warnings, *sets.warnings, *([] if crack else hinges)],
-    )
+
+
+def _labelled(groups: list[tuple[Group, list[T]]]) -> dict[int | str, list[T]]:
+    """Key the groups by id or name. A surface keeps a name that a node set has too."""
+    labelled: dict[int | str, list[T]] = {}
+    for group, members in sorted(groups, key=lambda pair: len(pair[0].nodes) > 0):
+        key = group.label if group.id is None else NamedId(group.id, group.name)
+        if labelled.setdefault(key, members) != members:
+            labelled[f"{key} ({'nodes' if len(group.nodes) else 'surface'})"] = members
+    return labelled
 
 
 def _cells_of(mesh: ElementMesh) -> MeshCells:
@@ -102,16 +100,16 @@ def _cells_of(mesh: ElementMesh) -> MeshCells:
     check_kinds(mesh.elements)
     if not mesh.elements:
         raise InputError("it holds no elements")
-    dimension = max(KINDS[part.kind][0] for part in mesh.elements)
-    parts = [part for part in mesh.elements if KINDS[part.kind][0] == dimension]
+    dimension = max(KINDS[part.kind].dimension for part in mesh.elements)
+    parts = [part for part in mesh.elements if KINDS[part.kind].dimension == dimension]
     kind, first = parts[0].kind, parts[0].numbers[0]
     if dimension < 2:
         raise unsolvable(first, "a beam or a line" if dimension else "a point")
     for part in parts:
         if part.kind != kind:
             raise InputError(
-                f"the cells are mixed: element {first} has {KINDS[kind][1]} nodes, and element "
-                f"{part.numbers[0]} has {KINDS[part.kind][1]}; make them all of one kind"
+                f"the cells are mixed: element {first} has {KINDS[kind].nodes} nodes, and element "
+                f"{part.numbers[0]} has {KINDS[part.kind].nodes}; make them all of one kind"
             )
     numbers = np.concatenate([part.numbers for part in parts])
     nodes = np.concatenate([part.nodes for part in parts])
@@ -125,6 +123,5 @@ def _cells_of(mesh: ElementMesh) -> MeshCells:
         if (tilted := heights > _PLANAR * np.ptp(points, axis=(0, 1)).max()).any():
             shell = "a shell: a quadrilateral out of the x-y plane, in a mesh with no solid cells"
             raise unsolvable(numbers[tilted.argmax()], shell)
-    return MeshCells(
-        np.ascontiguousarray(mesh.points[:, :dimension]), Elements(kind, numbers, nodes)
-    )
+    points = np.ascontiguousarray(mesh.points[:, :dimension])
+    return MeshCells(points, Elements(kind, numbers, nodes))

@@ -27,9 +27,8 @@ def patches_of(blocks: CellBlocks) -> list[Patch]:
     points = _control_points(blocks, degree, shapes, ends)
     points.flags.writeable = False
     thickness, offsets = _thicknesses(blocks)
-    even = np.maximum.reduceat(thickness, offsets) <= _EVEN * np.minimum.reduceat(
-        thickness, offsets
-    )
+    thinnest = np.minimum.reduceat(thickness, offsets)
+    even = np.maximum.reduceat(thickness, offsets) <= _EVEN * thinnest
 
     def knots(spans: Array) -> Array:
         edges = np.cumsum(np.maximum(spans, _SHORTEST_SPAN * spans.sum()))
@@ -60,10 +59,8 @@ def _control_points(blocks: CellBlocks, degree: int, shapes: Array, ends: Array)
         steps = reach[origins ^ frames.bits[rows]] - reach[origins]
         source = degree * reach[origins] + steps @ lattice
         first = starts[block] + degree * (blocks.index[rows] * strides[block]).sum(axis=1)
-        nets = cells.control_points(rows)
-        points[first[:, None] + strides[block] @ lattice] = nets[
-            np.arange(len(nets))[:, None], source
-        ]
+        nets, target = cells.control_points(rows), first[:, None] + strides[block] @ lattice
+        points[target] = nets[np.arange(len(nets))[:, None], source]
     return points
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...base.arrays import Indices, Mask
+from ...base.arrays import Indices, Mask, least_in_groups
 from ...base.checks import shown
 from ...base.errors import InputError
 from .cells import MeshCells
@@ -26,8 +26,7 @@ class Loose(NamedTuple):
     def carriers(self, cells: MeshCells, walls: Mask) -> Indices:
         """Choose a side for each line: an outer one if there is any, or else a wall if there is."""
         inner = cells.across.ravel()[self.sides] >= 0
-        order = np.lexsort((inner, ~walls.ravel()[self.sides], self.rows))
-        return np.asarray(self.sides[order[np.unique(self.rows[order], return_index=True)[1]]])
+        return np.asarray(self.sides[least_in_groups(self.rows, ~walls.ravel()[self.sides], inner)])
 
 
 class Leftover(NamedTuple):
@@ -56,12 +55,11 @@ class Sets:
         self.loose: list[Loose] = []
         self.leftovers: list[Leftover] = []
         self.warnings: list[str] = []
-        counts = [len(part.numbers) for part in mesh.elements]
-        dimensions = np.repeat([KINDS[part.kind][0] for part in mesh.elements], counts)
+        counts, dimensions = [len(part.numbers) for part in mesh.elements], mesh.dimensions()
         # Each element is a cell, a side of one, an edge of one (edges·cell + edge), or a node.
         targets = np.cumsum(dimensions == d) - 1
         for part, end in zip(mesh.elements, np.cumsum(counts), strict=True):
-            if KINDS[part.kind][0] < d:
+            if KINDS[part.kind].dimension < d:
                 targets[end - len(part.numbers) : end] = self._located(part)
         node_sets: list[Group] = []
         for group in mesh.groups:
@@ -103,7 +101,7 @@ class Sets:
 
     def _located(self, part: Elements) -> Indices:
         """Return the node, edge or side with which each of these lower elements coincides."""
-        cells, dimension = self.cells, KINDS[part.kind][0]
+        cells, dimension = self.cells, KINDS[part.kind].dimension
         if dimension == 0:
             return part.nodes[:, 0]
         corners = part.nodes[:, : 2**dimension]
@@ -115,8 +113,10 @@ class Sets:
         found = np.full(len(corners), len(table) * cells.count)
         np.minimum.at(found, rows[pairs], len(table) * near[pairs] + local)
         if (lost := found == len(table) * cells.count).any():
-            kind = ("a beam: a line that is no edge", "a shell: a quadrilateral that is no face")
-            raise unsolvable(part.numbers[lost.argmax()], f"{kind[dimension - 1]} of a cell")
+            kind = "a beam: a line that is no edge"
+            if dimension == 2:
+                kind = "a shell: a quadrilateral that is no face"
+            raise unsolvable(part.numbers[lost.argmax()], f"{kind} of a cell")
         return found
 
     def _add_nodes(self, group: Group, taken: Collection[str]) -> None:

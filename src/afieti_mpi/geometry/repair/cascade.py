@@ -32,11 +32,11 @@ class Joint(NamedTuple):
 
 
 class CutParameter(NamedTuple):
-    """A parameter at which to cut, or within `slack` of which there must be a cut."""
+    """A parameter at which to cut, or within `tolerance` of which there must be a cut."""
 
     direction: Direction
     value: float
-    slack: float
+    tolerance: float
 
 
 def directions_of(face: int, dimension: int) -> list[Direction]:
@@ -62,24 +62,24 @@ def carried_cuts(
     carried: dict[Direction, int] = defaultdict(int)
     pending = deque((cut, False) for cut in cuts)
     while pending:
-        (direction, value, slack), is_carried = pending.popleft()
+        (direction, value, tolerance), is_carried = pending.popleft()
         known = edges[direction]
         place = bisect_left(known, value, 1, len(known) - 1)
-        if min(value - known[place - 1], known[place] - value) <= slack:
+        if min(value - known[place - 1], known[place] - value) <= tolerance:
             continue
-        carried[direction] += is_carried
+        if is_carried:
+            carried[direction] += 1
         if carried[direction] > MOST_CARRIED:
             return None
         knots = patches[direction[0]].bases[direction[1]].edges
         knot = float(knots[np.abs(knots - value).argmin()])
-        value = knot if abs(knot - value) <= min(slack, ROUNDED_PARAMETER) else value
+        value = knot if abs(knot - value) <= min(tolerance, ROUNDED_PARAMETER) else value
         known.insert(place, value)
         for (low, high), other, (start, end) in links[direction]:
-            if low + slack < value < high - slack:
+            if low + tolerance < value < high - tolerance:
                 rate = (end - start) / (high - low)
-                pending.append(
-                    (CutParameter(other, start + rate * (value - low), abs(rate) * slack), True)
-                )
+                cut = CutParameter(other, start + rate * (value - low), abs(rate) * tolerance)
+                pending.append((cut, True))
 
     found = [[np.array(edges[patch, axis]) for axis in range(d)] for patch in range(len(patches))]
     blocks = sum(prod(len(along) - 1 for along in row) for row in found)

@@ -5,12 +5,12 @@ and sheets that are glued across it are several times too stiff.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, Mask
-from ..feet import Sheet, grid_points
+from ...base.arrays import Array, Columns, Indices, Mask
+from ..feet import grid_points
 from ..measures import extents
 from .body import Body
 from .contact import Touches
@@ -26,21 +26,14 @@ _SAMPLES, _ENOUGH = 12, 4
 _SCALES = 0.25 ** np.arange(6)
 
 
-class Clearances(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Clearances(Columns):
     """How far pairs of faces stand apart along their normal, one pair per row."""
 
     faces: Indices  # (m, 2)
     widths: Array  # (m,): the median over the area that they share; negative for an overlap
     thickness: Array  # (m,): of the thinner patch, across its face
     drawn: Mask  # (m,): whether the width is more than the rounding of coordinates explains
-
-    def only(self, rows: Mask | Indices) -> "Clearances":
-        """Return the pairs in these rows."""
-        return Clearances(*(column[rows] for column in self))
-
-    def plus(self, other: "Clearances") -> "Clearances":
-        """Return these pairs followed by the others."""
-        return Clearances(*(np.concatenate(columns) for columns in zip(self, other, strict=True)))
 
     @property
     def shares(self) -> Array:
@@ -63,12 +56,13 @@ def of_whole_faces(body: Body, pairs: Pairs) -> Clearances:
 
 def of_touches(body: Body, touches: Touches) -> Clearances:
     """Measure the faces that touch without matching."""
-    rows = enumerate(zip(*touches, strict=True))
-    return _judged(body, touches.faces, ((np.array([k]), _heights(body, *row)) for k, row in rows))
+    rows = enumerate(zip(touches.faces, touches.points, touches.reach, strict=True))
+    samples = ((np.array([k]), _heights(body, *touch)[None]) for k, touch in rows)
+    return _judged(body, touches.faces, samples)
 
 
 def _judged(body: Body, pairs: Indices, samples: Iterable[tuple[Indices, Array]]) -> Clearances:
-    """Sum up the samples, which come as some rows of the pairs with their heights (rows, n)."""
+    """Find the clearances from samples: some rows of the pairs, with their heights (rows, n)."""
     faces = body.faces
     widths, scatter, thickness = np.zeros((3, len(pairs)))
     for rows, heights in samples:
@@ -84,9 +78,8 @@ def _judged(body: Body, pairs: Indices, samples: Iterable[tuple[Indices, Array]]
 
 
 def _heights(body: Body, pair: Indices, point: Array, reach: float) -> Array:
-    """Return heights (1, n) of a second face over a first, where they touch around a point."""
-    sides = body.faces.sides
-    first, second = (Sheet(body.patches[face // sides], face % sides) for face in pair.tolist())
+    """Return heights (n,) of a second face over a first, where they touch around a point."""
+    first, second = map(body.sheet, pair.tolist())
     centre = first.feet(point[None], reach).parameters
     grid = grid_points([(np.arange(_SAMPLES) + 0.5) / _SAMPLES] * (body.dimension - 1))
     for scale in _SCALES:
@@ -99,6 +92,5 @@ def _heights(body: Body, pair: Indices, point: Array, reach: float) -> Array:
             break
     tangents = np.moveaxis(first.tangents(parameters[over]), 0, -1)
     normals = body.faces.normals(np.full(over.sum(), pair[0]), tangents).T
-    return np.asarray(((second.points(feet.parameters[over]) - points[over]) * normals).sum(1))[
-        None
-    ]
+    offsets = second.points(feet.parameters[over]) - points[over]
+    return np.asarray((offsets * normals).sum(axis=1))

@@ -6,13 +6,12 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.linalg import lsqr
 
-from ...base.arrays import Array, Indices, Mask
+from ...base.arrays import Array, Indices, Mask, least_in_groups
 from ...splines.basis import Basis
 from ...splines.nurbs import Nurbs
 from ..stacks import groups, largest
 from ..topology import components, entity_codes, entity_index
-from .body import Body
-from .collapse import line_spreads
+from .body import Body, line_spreads
 from .faces import Pairs, turns
 
 
@@ -45,7 +44,7 @@ def _spreads(body: Body) -> Array:
         collapsed = body.collapsed[stack.members]
         for entity, axis in np.argwhere(collapsed.any(axis=0)):
             lines = largest(line_spreads(stack, axis)[:, *entity_index(codes[entity])])
-            np.maximum.at(spreads, stack.members, lines * collapsed[:, entity, axis])
+            np.maximum.at(spreads, stack.members, np.where(collapsed[:, entity, axis], lines, 0))
     return spreads
 
 
@@ -60,8 +59,7 @@ def _closed(body: Body, glued: Pairs) -> Body:
     # Each group of points goes to that of its thinnest patch, which could least afford to move.
     with np.errstate(divide="ignore"):
         ranks = np.round(np.log2(body.thickness / np.median(body.thickness)))
-    order = np.lexsort((ranks[nets.owners], labels))
-    leaders = order[np.flatnonzero(np.diff(labels[order], prepend=-1))][labels]
+    leaders = least_in_groups(labels, ranks[nets.owners])[labels]
     points = np.concatenate([p.coefficients.reshape(body.dimension, -1) for p in patches], axis=1)
     moves = np.abs(points[:, leaders] - points).max(axis=0)
     noise = np.zeros(len(labels))
@@ -172,7 +170,7 @@ def _weight_factors(patches: Sequence[Nurbs], nets: _Nets, joints: Indices) -> A
         return np.ones(len(logs))
     # Polynomial patches stay so: their columns are zero.
     rows = np.broadcast_to(np.arange(len(misses)), joints.shape)
-    entries = signs[:, None] * rational[joints]
+    entries = np.where(rational[joints], signs[:, None], 0)
     matrix = coo_array((entries.ravel(), (rows.ravel(), joints.ravel())), (len(misses), len(logs)))
     change = lsqr(matrix.tocsr(), -misses, atol=1e-15, btol=1e-15, iter_lim=20_000)[0]
     return np.asarray(np.exp(np.where(np.abs(change) > 2e-15, change, 0)))

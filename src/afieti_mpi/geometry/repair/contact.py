@@ -1,31 +1,27 @@
 """Outer faces that touch or nearly touch without being glued, and patches that overlap."""
 
+from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, Mask
+from ...base.arrays import Array, Columns, Indices, Mask
 from ...base.errors import InputError
-from ...splines.search import Closest, points_in_boxes
-from ..topology import face_name
-from ..wording import others, overlap_name, pair_name, point_name
+from ...splines.search import Closest, points_in_boxes, unit_ranges
+from ..wording import face_of_patch, others, overlap_name, pair_name, point_name
 from .body import Body
 from .matching import Matches
 from .seams import Seams, find_seams
 from .surface import FRACTIONS, Surface
 
 
-class Touches(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Touches(Columns):
     """The pairs of different outer faces that touch over an area."""
 
     faces: Indices  # (m, 2)
     points: Array  # (m, d): a point inside each overlap
     reach: Array  # (m,): the distance up to which points count as touching
-
-    def only(self, rows: Mask) -> "Touches":
-        """Return the pairs in these rows."""
-        return Touches(*(column[rows] for column in self))
 
 
 def check_contacts(body: Body, matches: Matches) -> tuple[list[str], Touches]:
@@ -43,11 +39,12 @@ def check_contacts(body: Body, matches: Matches) -> tuple[list[str], Touches]:
     owners = surface.tiles.owners.repeat(surface.samples.shape[1])
     parameters = surface.samples.reshape(-1, surface.axes)
     if len(pairs):
-        crossings = _beyond(surface, pairs, _inward(surface, pairs, touch, ranges, 2))
+        crossings = _beyond(surface, pairs, _inward(surface, pairs, touch, ranges, depth=2))
         owners, parameters = np.concatenate([owners, pairs[:, 0]]), np.r_[parameters, crossings]
     _refuse_inside(surface, owners, parameters)
     if len(pairs):
-        touching, points = _areas(surface, pairs, _inward(surface, pairs, touch, ranges, 0.75))
+        inner = _inward(surface, pairs, touch, ranges, depth=0.75)
+        touching, points = _areas(surface, pairs, inner)
     warnings = []
     if len(facing):
         seams = find_seams(surface, facing)
@@ -55,7 +52,7 @@ def check_contacts(body: Body, matches: Matches) -> tuple[list[str], Touches]:
         points = np.r_[seams.points[seams.touching], points]
         # Whole faces across a gap have a warning of their own.
         seams = seams.only(~body.faces.among(seams.faces, np.r_[matches.missing.faces, touching]))
-        warnings = [_gap_warning(body, seams)] if len(seams.faces) else []
+        warnings = [_gap_warning(body, seams)] if len(seams) else []
     touching, rows = np.unique(np.sort(touching), axis=0, return_index=True)
     _refuse_self_contact(surface, touching, points[rows])
     return warnings, Touches(touching, points[rows], surface.tolerances(touching))
@@ -66,9 +63,9 @@ def _inward(
 ) -> Closest:
     """Find the closest points that keep `depth` tolerances away from the edges of both faces."""
     tolerances = surface.tolerances(pairs)
-    play = surface.play[pairs // surface.faces.sides].max(axis=1)
+    grazing = surface.grazing[pairs // surface.faces.sides].max(axis=1)
     rates = [np.linalg.norm(_gradients(j), axis=2) for j in np.split(touch.jacobians, 2, axis=2)]
-    margins = depth * np.maximum(tolerances, play)[:, None] * np.concatenate(rates, axis=1)
+    margins = depth * np.maximum(tolerances, grazing)[:, None] * np.concatenate(rates, axis=1)
     margins = np.minimum(margins, 0.4)[:, None]
     ranges = ranges.clip(margins, 1 - margins)
     return surface.faces.approach(pairs, touch.parameters, ranges, tolerances / 100)
@@ -106,7 +103,8 @@ def _refuse_inside(surface: Surface, faces: Indices, parameters: Array) -> None:
     pairs, ranges = np.stack([owners[rows], cells.owners[near]], axis=1), cells.ranges[near]
     allowed = body.tolerance * maps.diameters[pairs].min(axis=1)
     allowed = np.minimum(allowed, body.thickness[pairs].min(axis=1) / 4)
-    allowed = np.maximum(allowed + maps.noise[pairs].max(axis=1), surface.play[pairs].max(axis=1))
+    allowed += maps.noise[pairs].max(axis=1)
+    allowed = np.maximum(allowed, surface.grazing[pairs].max(axis=1))
 
     found = maps.project(pairs[:, 1], points[rows], ranges.mean(axis=1), ranges, allowed / 20)
     inside = np.linalg.norm(found.residuals, axis=1) <= allowed / 10
@@ -124,14 +122,15 @@ def _refuse_inside(surface: Surface, faces: Indices, parameters: Array) -> None:
 
 
 def _areas(surface: Surface, pairs: Indices, touch: Closest) -> tuple[Indices, Array]:
-    """Return the pairs of faces that stay together round the point where they touch, and it."""
+    """Return the pairs of faces that touch over an area, and a point of each such area."""
     normals = surface.normals(pairs[:, 0], touch.jacobians[..., : surface.axes])
     aside = touch.residuals - normals * (touch.residuals * normals).sum(axis=1, keepdims=True)
     flat = np.linalg.norm(aside, axis=1) <= surface.tolerances(pairs) / 4
     if flat.any():
         # They may do so widely, within the tolerance; or closely, and then all but exactly.
-        inner = pairs[flat], touch.only(flat)
-        flat[flat] = _together(surface, *inner, 1 / 6, 1) | _together(surface, *inner, 1 / 48, 5e-4)
+        some, there = pairs[flat], touch.only(flat)
+        widely = _together(surface, some, there, size=1 / 6, share=1)
+        flat[flat] = widely | _together(surface, some, there, size=1 / 48, share=5e-4)
     return pairs[flat], surface.faces.at(pairs[flat, 0], touch.parameters[flat, : surface.axes])[0]
 
 
@@ -150,7 +149,7 @@ def _together(surface: Surface, pairs: Indices, touch: Closest, size: float, sha
     first, second = pairs.repeat(len(stencil), axis=0).T
     allowed = share * surface.tolerances(pairs) + faces.noise[pairs].max(axis=1)
     allowed, steps = allowed.repeat(len(stencil)), steps.repeat(len(stencil), axis=0)
-    whole = np.broadcast_to(np.array([[0.0], [1.0]]), (len(first), 2, axes))
+    whole = unit_ranges(len(first), axes)
 
     points = faces.at(first, wanted.clip(0, 1))[0]
     start = touch.parameters[:, axes:].repeat(len(stencil), axis=0)
@@ -174,9 +173,9 @@ def _refuse_self_contact(surface: Surface, pairs: Indices, points: Array) -> Non
     """Refuse a face that is both members of a pair, and so touches itself at that pair's point."""
     if len(rows := np.flatnonzero(pairs[:, 0] == pairs[:, 1])):
         raise InputError(
-            f"{_itself(pairs[rows[0], 0], surface.faces.sides)} at {point_name(points[rows[0]])}, "
-            f"where it would crack open{others(len(rows))}; cut the patch where the contact begins "
-            "and ends, so that it meets itself in whole faces"
+            f"{face_of_patch(pairs[rows[0], 0], surface.body.dimension)} runs along itself at "
+            f"{point_name(points[rows[0]])}, where it would crack open{others(len(rows))}; cut the "
+            "patch where the contact begins and ends, so that it meets itself in whole faces"
         )
 
 
@@ -186,15 +185,10 @@ def _gap_warning(body: Body, seams: Seams) -> str:
     row = shares.argmin()
     pair = seams.faces[row]
     if pair[0] == pair[1]:
-        what = _itself(pair[0], body.faces.sides)
+        what = f"{face_of_patch(pair[0], body.dimension)} runs along itself"
     else:
         what = f"parts of {pair_name(pair, body.dimension)} run along each other"
     return (
         f"{what} at {point_name(seams.points[row])}, with a gap of {seams.gaps[row]:.3g}; it is "
         f"left open{others(len(np.unique(seams.faces, axis=0)))}; if it is not meant, close it"
     )
-
-
-def _itself(face: int, sides: int) -> str:
-    patch, side = divmod(int(face), sides)
-    return f"face {face_name((patch, side))} of patch {patch} runs along itself"

@@ -1,6 +1,7 @@
 """The faces of all patches, numbered 2d·patch + side, and the comparison of two of them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from itertools import permutations, product
 from math import prod
@@ -8,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, Mask
+from ...base.arrays import Array, Columns, Indices, Mask
 from ...splines.basis import KNOT_TOLERANCE, Basis
 from ...splines.nurbs import Nurbs
 from ...splines.search import lengths
@@ -34,7 +35,8 @@ class Turn(NamedTuple):
     @property
     def sign(self) -> int:
         """Return −1 if the turn is a reflection, and else +1."""
-        return -1 if (sum(self.flips) + (self.axes[0] != 0)) % 2 else 1
+        sign = (-1) ** self.flips.count(True)
+        return int(sign if self.axes[0] == 0 else -sign)
 
 
 @cache
@@ -51,7 +53,8 @@ def corner_orders(dimension: int) -> Indices:
     return np.array([turn.aligned(corners).ravel() for turn in turns(dimension)])
 
 
-class Pairs(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pairs(Columns):
     """Pairs of faces, each laid on the other in the way that fits best."""
 
     faces: Indices  # (m, 2)
@@ -60,13 +63,15 @@ class Pairs(NamedTuple):
     skews: Array  # (m,): how much the ratio of the weight functions varies, relatively
     exact: Mask  # (m,): one function to round-off, with no knots that only nearly agree
 
-    def only(self, rows: Mask | Indices) -> "Pairs":
-        """Return the pairs in these rows."""
-        return Pairs(*(column[rows] for column in self))
 
-    def plus(self, other: "Pairs") -> "Pairs":
-        """Return these pairs followed by the others."""
-        return Pairs(*(np.concatenate(columns) for columns in zip(self, other, strict=True)))
+class _Overlay(NamedTuple):
+    """A batch of pairs of faces, laid on each other and compared on a grid of the first's."""
+
+    rows: Indices
+    grid: list[Array]
+    offsets: Array  # x₂ − x₁
+    ratios: Array | None  # W₂/W₁, unless both are polynomial
+    is_clean: bool  # whether the knots that count as one are equal to round-off
 
 
 class Faces(Maps):
@@ -142,7 +147,7 @@ class Faces(Maps):
 
     def clearances(self, pairs: Pairs) -> tuple[Array, Array]:
         """Return how far each pair of faces stands apart at most, and how far they overlap."""
-        apart, past = np.empty((2, len(pairs.faces)))
+        apart, past = np.empty((2, len(pairs)))
         for rows, heights in self.heights(pairs):
             apart[rows], past[rows] = heights.max(axis=1), -heights.min(axis=1)
         return apart, past
@@ -165,14 +170,8 @@ class Faces(Maps):
         points = self.sampled(np.array([0.25, 0.75]))
         return np.asarray(points - points.mean(axis=1, keepdims=True))
 
-    def _overlaid(
-        self, faces: Indices, turned: Indices
-    ) -> Iterator[tuple[Indices, list[Array], Array, Array | None, bool]]:
-        """Lay pairs of faces on each other, in batches.
-
-        Each batch gives its rows, a grid, x₂ − x₁ and W₂/W₁ on that grid, and whether the knots
-        that count as one are equal to round-off.
-        """
+    def _overlaid(self, faces: Indices, turned: Indices) -> Iterator[_Overlay]:
+        """Lay pairs of faces on each other, in batches."""
         for (a, b, number), group in groups(*self.stack_of[faces.T], turned):
             turn, one, two = turns(self.dimension)[number], self.stacks[a], self.stacks[b]
             rational = one.weights is not None or two.weights is not None
@@ -188,7 +187,7 @@ class Faces(Maps):
                 ratio = None if ratio is None else turn.aligned(ratio)
                 if weight is not None:
                     ratio = (1 if ratio is None else ratio) / weight
-                yield rows, grid, turn.aligned(other) - points, ratio, clean
+                yield _Overlay(rows, grid, turn.aligned(other) - points, ratio, clean)
 
 
 def _joined(stacks: Sequence[MapStack]) -> MapStack:

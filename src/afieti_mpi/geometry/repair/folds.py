@@ -28,6 +28,16 @@ class Solidity(NamedTuple):
     specks: dict[int, Array]  # by patch, a point at which it is slightly inside out
 
 
+class _Survey(NamedTuple):
+    """The samples of det J in each element of a stack. All but the last are (members, elements)."""
+
+    mean: Array
+    low: Array
+    high: Array
+    dips: Mask  # whether it may vanish between the samples
+    sections: Array  # (members,): the largest mean cross-section
+
+
 def check_folds(patches: Maps) -> Solidity:
     """Refuse patches that have no volume or fold over, and measure the others."""
     tiny = (patches.diameters > 0) & (patches.diameters < 1 / MAX_MAGNITUDE)
@@ -52,7 +62,7 @@ def check_folds(patches: Maps) -> Solidity:
             flat = peak <= noise
             if flat.any():
                 raise InputError(_flat(batch, flat))
-            suspect = (low < -noise) | (dips > 0)
+            suspect = (low < -noise) | dips
             volumes = np.abs(mean @ shares)
             for row in np.flatnonzero(suspect.any(axis=1)):
                 elements = np.flatnonzero(suspect[row])
@@ -81,13 +91,8 @@ def _samples(basis: Basis) -> Array:
     return np.asarray(basis.edges[:-1, None] + np.diff(basis.edges)[:, None] * steps).ravel()
 
 
-def _survey(stack: MapStack, samples: list[Array]) -> tuple[Array, ...]:
-    """Sample det J in every element of a stack.
-
-    The first four results, of shape (members, elements), are its mean, its least and its greatest
-    sample, and whether it may vanish between samples. The last is each member's largest mean
-    cross-section.
-    """
+def _survey(stack: MapStack, samples: list[Array]) -> _Survey:
+    """Sample det J in every element of a stack."""
     spans = [len(basis.breaks) + 1 for basis in stack.bases]
     counts = [len(t) // n for t, n in zip(samples, spans, strict=True)]
     # The patches are taken in slabs along the last axis, which bounds the memory.
@@ -108,8 +113,9 @@ def _survey(stack: MapStack, samples: list[Array]) -> tuple[Array, ...]:
             dips[dips] = _dips((values[dips].T * np.sign(mean[dips])).T)
         measures = [mean, low, high, dips]
         slabs.append(np.reshape(measures, (4, -1, len(layers[rows]))))
-    elements = np.concatenate(slabs, axis=2).reshape(4, len(stack.members), -1)
-    return *elements, sections.max(axis=0) / np.prod([len(t) for t in samples])
+    mean, low, high, dips = np.concatenate(slabs, axis=2).reshape(4, len(stack.members), -1)
+    count = np.prod([len(t) for t in samples])
+    return _Survey(mean, low, high, dips > 0, sections.max(axis=0) / count)
 
 
 def _dips(values: Array) -> Mask:

@@ -6,7 +6,7 @@ that others cover only in part is cut along them too, if their outlines are rect
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -17,7 +17,6 @@ from ...base.arrays import Array, Indices, Mask
 from ...base.errors import InputError
 from ...splines.basis import KNOT_TOLERANCE, Basis
 from ...splines.nurbs import Nurbs
-from ..feet import Sheet
 from ..measures import extents
 from ..topology import Blocks, Contacts, Topology, components
 from ..wording import others, pair_name, patch_list, point_name
@@ -26,7 +25,7 @@ from .cascade import CutParameter, Joint, carried_cuts, directions_of
 from .closing import close_gaps
 from .contact import Touches, check_contacts
 from .faces import Pairs, turns
-from .matching import Matches, match_faces
+from .matching import match_faces
 from .overlaps import Rectangle, is_covered, rectangles
 
 # A block is a sliver if it is narrower than this part of its patch's smallest extent.
@@ -69,31 +68,24 @@ def join(body: Body, glued: Pairs, slits: Pairs, touches: Touches, apart: Indice
     `glued` and `slits` are the whole faces that coincide, and are joined or kept apart. The pairs
     of faces that are `apart` come within the tolerance, and must not be joined.
     """
-    sheet = _sheets(body)
-    found = [
-        (pair, rectangles(sheet(pair[0]), sheet(pair[1]), point, reach))
-        for pair, point, reach in zip(touches.faces.tolist(), *touches[1:], strict=True)
-    ]
-    whole = [_whole_joints(pairs, body.dimension) for pairs in (glued, slits)]
-    exact = _scheme(body, found, whole[0] + whole[1], glue=True)
+    sheet = cache(body.sheet)
+    rows = zip(touches.faces.tolist(), touches.points, touches.reach, strict=True)
+    found = [([a, b], rectangles(sheet(a), sheet(b), at, reach)) for (a, b), at, reach in rows]
+    whole, kept = _whole_joints(glued, body.dimension), _whole_joints(slits, body.dimension)
+    exact = _scheme(body, found, whole + kept, glue=True)
     schemes = [exact] if exact else []
     if not exact or exact.width < _SLIVER:
-        tied = _scheme(body, found, whole[0] + whole[1], glue=False)
+        tied = _scheme(body, found, whole + kept, glue=False)
         if tied and (not exact or tied.width > _WIDER * exact.width):
             schemes.insert(0, tied)
     cause = "the cuts that would make them match go on through the neighbours without end"
     error = Unjoined(touches.faces, touches.points[0], body.dimension, cause)
     for scheme in schemes:
         try:
-            return _joined(body, scheme, whole[0], whole[1], touches, apart)
+            return _joined(body, scheme, whole, kept, touches, apart)
         except Unjoined as caught:
             error = caught
     raise error
-
-
-def _sheets(body: Body) -> Callable[[int], Sheet]:
-    sides = body.faces.sides
-    return cache(lambda face: Sheet(body.patches[face // sides], face % sides))
 
 
 def _whole_joints(pairs: Pairs, dimension: int) -> list[Joint]:
@@ -110,17 +102,18 @@ def _scheme(
     bare: dict[int, float] = defaultdict(lambda: 1.0)
     for pair, overlaps in found:
         for k, face in enumerate(pair):
-            bare[face] -= sum((np.diff(r.ranges[k])[:, 0] + r.slack[k]).prod() for r in overlaps)
+            for overlap in overlaps:
+                bare[face] -= (np.diff(overlap.ranges[k])[:, 0] + overlap.tolerance[k]).prod()
     cuts, joints = [], []
     for pair, overlaps in found:
-        for turn, ranges, slack, is_affine in overlaps:
+        for turn, ranges, tolerance, is_affine in overlaps:
             if glue and is_affine:
                 joints.append(Joint((pair[0], pair[1]), turn, ranges))
             for k, face in enumerate(pair):
                 if (glue and is_affine) or bare[face] > 0:
-                    along = directions_of(face, body.dimension), ranges[k], slack[k]
-                    for direction, ends, play in zip(*along, strict=True):
-                        cuts += [CutParameter(direction, float(end), float(play)) for end in ends]
+                    for axis, direction in enumerate(directions_of(face, body.dimension)):
+                        for end in ranges[k, axis].tolist():
+                            cuts.append(CutParameter(direction, end, float(tolerance[k, axis])))
     edges = carried_cuts(body.patches, cuts, whole + joints)
     if edges is None:
         return None
@@ -201,16 +194,15 @@ def _joined(
 
     def refusal(pairs: Indices, cause: str) -> Unjoined:
         named = np.flatnonzero(body.faces.among(touches.faces, pairs))
-        named = named if len(named) else np.arange(len(touches.faces))
+        named = named if len(named) else np.arange(len(touches))
         return Unjoined(touches.faces[named], touches.points[named[0]], body.dimension, cause)
 
     try:
         cut = _cut_body(body, grids, rows)
         glued, kept = (cut.faces.compared(r[:, :2], r[:, 2]) for r in (rows, grids.pairs(slits)))
         closed = close_gaps(cut, glued)
-        near = match_faces(closed)
-        matches = Matches(glued.plus(kept), near.missing, near.layered, near.clear)
-        rest = check_contacts(closed, matches)[1]
+        matches = match_faces(closed)._replace(coinciding=glued.plus(kept))
+        _, rest = check_contacts(closed, matches)
     except InputError:  # its message would name blocks, which the user does not know
         raise refusal(touches.faces, "cutting them to match leaves blocks that fold") from None
 
@@ -218,6 +210,7 @@ def _joined(
     contacts = Contacts(rest.faces, rest.reach)
     covered = _covered(closed, contacts)
     ours, theirs = contacts.banks()
+    # A tie needs a bank that lies wholly on the opposite one.
     wanting = np.isin(ours, ours[~covered[contacts.faces]]) | (ours == theirs)
     if (stuck := wanting.all(axis=1)).any():
         cause = "each covers only part of the other, and not a rectangle of both parametrisations"
@@ -277,8 +270,8 @@ def _with_common_knots(blocks: list[Nurbs], links: Indices, widths: Array) -> li
             turned, known = basis.turned(flip), seen[family]
             knots = turned.edges[1:-1]
             nearest = known[np.abs(known[:, None] - knots).argmin(axis=0)]
-            slack = min(2 * KNOT_TOLERANCE / narrowest[family], np.diff(turned.edges).min() / 4)
-            moved = np.where(np.abs(nearest - knots) <= slack, nearest, knots)
+            tolerance = min(2 * KNOT_TOLERANCE / narrowest[family], np.diff(turned.edges).min() / 4)
+            moved = np.where(np.abs(nearest - knots) <= tolerance, nearest, knots)
             seen[family] = np.union1d(known, moved)
             snapped = Basis(basis.degree, tuple(moved.tolist()), turned.smoothness).turned(flip)
             bases.append(snapped if np.abs(moved - knots).max(initial=0) > 1e-14 else basis)
@@ -289,7 +282,7 @@ def _with_common_knots(blocks: list[Nurbs], links: Indices, widths: Array) -> li
 
 def _covered(body: Body, contacts: Contacts) -> Mask:
     """Tell for each face whether it lies wholly on those that it touches."""
-    sheet, partners = _sheets(body), defaultdict(list)
+    sheet, partners = cache(body.sheet), defaultdict(list)
     for (first, second), reach in zip(contacts.faces.tolist(), contacts.reach, strict=True):
         partners[first].append((sheet(second), reach))
         partners[second].append((sheet(first), reach))

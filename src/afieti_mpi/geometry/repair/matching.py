@@ -10,8 +10,7 @@ from ...base.errors import InputError
 from ..stacks import largest
 from ..topology import FREE, entity_codes, entity_index
 from ..wording import overlap_name, pair_name
-from .body import Body
-from .collapse import line_spreads
+from .body import Body, line_spreads
 from .faces import Faces, Pairs, corner_orders
 
 # A gap that is wider than this part of the faces' diameter is taken to be meant.
@@ -39,7 +38,7 @@ def match_faces(body: Body) -> Matches:
     coinciding = _closest(found, free)
 
     found = _nearby(faces, free, max(NEAR, tolerance) * faces.diameters, 12)
-    if not len(found.faces):
+    if not len(found):
         return Matches(coinciding, found, found, found)
     within = found.gaps <= tolerance * faces.sizes(found.faces)
     across = _across_layer(body, found)
@@ -74,7 +73,7 @@ def _nearby(faces: Faces, free: Mask, reach: Array, count: int) -> Pairs:
 
 def _closest(pairs: Pairs, free: Mask) -> Pairs:
     """Take pairs of free faces, the closest first, and mark their faces as no longer free."""
-    taken = np.zeros(len(pairs.faces), bool)
+    taken = np.zeros(len(pairs), bool)
     rows: Indices = np.argsort(pairs.gaps, kind="stable")
     while len(rows := rows[free[pairs.faces[rows]].all(axis=1)]):
         faces, ranks = pairs.faces[rows], np.arange(len(rows))[:, None]
@@ -102,7 +101,7 @@ def _across_layer(body: Body, pairs: Pairs) -> Mask:
     Such faces lie close together only because a patch between them is thin.
     """
     faces = body.faces
-    result = np.zeros(len(pairs.faces), bool)
+    result = np.zeros(len(pairs), bool)
     ends = _struts(body, 2 * pairs.gaps.max(initial=0))
     if not len(ends):
         return result
@@ -125,7 +124,10 @@ def _across_layer(body: Body, pairs: Pairs) -> Mask:
 
 
 def _struts(body: Body, longest: float) -> Array:
-    """Return the ends (n, 2, d) of the short edges, and of short lines through patches' middles."""
+    """Return the ends (n, 2, d) of the struts, the lines across which a patch is thin.
+
+    These are its edges, and the lines through its middle, that are no longer than `longest`.
+    """
     dimension = body.dimension
     codes = entity_codes(dimension)
     centres = body.faces.centres.reshape(-1, dimension, 2, dimension)

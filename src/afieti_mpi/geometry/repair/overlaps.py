@@ -29,7 +29,7 @@ class Rectangle(NamedTuple):
 
     turn: Turn
     ranges: Array  # (2, axes, 2): on each face and along its own axes, the lowest and highest
-    slack: Array  # (2, axes): the change of each parameter that moves a point by the tolerance
+    tolerance: Array  # (2, axes): the change of each parameter that moves a point by the reach
     is_affine: bool  # whether the two parametrisations differ only by a shift and a stretch
 
 
@@ -45,11 +45,11 @@ def rectangles(first: Sheet, second: Sheet, point: Array, reach: float) -> list[
     axes = np.arange(len(cosines))
     if np.abs(cosines[:, ::-1]).trace() > np.abs(cosines).trace():
         axes = axes[::-1]
-    slack = reach / speeds
-    runs = [
-        list(_runs(first, second, _Line(ours[0], k), _Line(theirs[0], axis), reach, slack[0, k]))
-        for k, axis in enumerate(axes.tolist())
-    ]
+    tolerance = reach / speeds
+    runs = []
+    for k, axis in enumerate(axes.tolist()):
+        lines = _Line(ours[0], k), _Line(theirs[0], axis)
+        runs.append(list(_runs(first, second, *lines, reach, tolerance[0, k])))
     found = []
     for choice in product(*runs):
         ends = np.swapaxes(choice, 0, 1)  # (2, the first's axes, 2)
@@ -57,7 +57,7 @@ def rectangles(first: Sheet, second: Sheet, point: Array, reach: float) -> list[
         is_affine = _is_affine(first, second, ends, turn, reach)
         if not is_affine and not _rims_agree(first, second, ends, turn, reach):
             return []
-        found.append(Rectangle(turn, np.sort([ends[0], ends[1, axes]]), slack, is_affine))
+        found.append(Rectangle(turn, np.sort([ends[0], ends[1, axes]]), tolerance, is_affine))
     return found
 
 
@@ -81,16 +81,16 @@ class _Line(NamedTuple):
 
 
 def _runs(
-    first: Sheet, second: Sheet, ours: _Line, theirs: _Line, reach: float, slack: float
+    first: Sheet, second: Sheet, ours: _Line, theirs: _Line, reach: float, tolerance: float
 ) -> Iterator[Array]:
     """Yield the ends (2, 2), on each face, of each stretch of our line that lies on the second."""
     own = first.bases[ours.axis].edges
     feet = first.feet(second.points(theirs.at(second.bases[theirs.axis].edges)), reach)
     foreign = feet.parameters[:, ours.axis]
-    near = (feet.distances <= reach) & (np.abs(foreign - 0.5) < 0.5 - slack)
+    near = (feet.distances <= reach) & (np.abs(foreign - 0.5) < 0.5 - tolerance)
     stops = foreign[[0, -1]][near[[0, -1]]]  # a ring begins anew where it ends
     marks = np.union1d(own, foreign[near])
-    marks = marks[np.diff(marks, prepend=-1.0) > min(ROUNDED_PARAMETER, slack)]
+    marks = marks[np.diff(marks, prepend=-1.0) > min(ROUNDED_PARAMETER, tolerance)]
     marks[-1] = 1
 
     inner = marks[:-1, None] + np.diff(marks)[:, None] * [0.25, 0.75]
@@ -100,7 +100,7 @@ def _runs(
     borders = np.union1d(borders, np.abs(marks[:, None] - stops).argmin(axis=0))
     for start, stop in pairwise(borders.tolist()):
         ends = marks[[start, stop]]
-        if lies_on[start] and ends[1] - ends[0] > slack:
+        if lies_on[start] and ends[1] - ends[0] > tolerance:
             beside = feet.parameters[[2 * start, 2 * stop - 1]]
             there = second.feet_near(first.points(ours.at(ends)), beside)
             yield np.array([ends, there.parameters[:, theirs.axis]])
@@ -137,7 +137,7 @@ def _rims_agree(first: Sheet, second: Sheet, ends: Array, turn: Turn, reach: flo
     points = first.points(ours.reshape(-1, axes))
     feet = second.feet(points, reach).parameters.reshape(ours.shape)
     for k, axis in enumerate(turn.axes):
-        np.moveaxis(feet[..., axis], k, 0)[[0, -1]] = (
-            guess[..., axis].take([0, -1], k).swapaxes(0, k)
-        )
+        # The first and last layers along our axis k must lie on the edges of the second's axis.
+        found, edges = np.moveaxis(feet[..., axis], k, 0), np.moveaxis(guess[..., axis], k, 0)
+        found[[0, -1]] = edges[[0, -1]]
     return bool(lengths((second.points(feet.reshape(-1, axes)) - points).T).max() <= reach)

@@ -5,12 +5,12 @@ Each element of a tile is therefore laid on the tile that it faces, and the two 
 they overlap. That finds a seam however short it is beside its faces.
 """
 
+from dataclasses import dataclass
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, Mask
+from ...base.arrays import Array, Columns, Indices, Mask
 from ...splines.search import Closest, grid_ranges
 from .surface import Surface
 
@@ -30,17 +30,14 @@ _ROUGH_TILT = 3 * _TILT  # at the best of points that may not yet lie over each 
 _TOUCH_SPAN = 1 / 6
 
 
-class Seams(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Seams(Columns):
     """Places at which outer faces run along each other, one per row."""
 
     faces: Indices  # (n, 2): the lower number first; equal if a face runs along itself
     points: Array  # (n, d)
     gaps: Array  # (n,)
     touching: Mask  # (n,): whether the gap is within the tolerance
-
-    def only(self, rows: Mask | Indices) -> "Seams":
-        """Return the seams in these rows."""
-        return Seams(*(column[rows] for column in self))
 
 
 def find_seams(surface: Surface, facing: Indices) -> Seams:
@@ -67,10 +64,10 @@ def find_seams(surface: Surface, facing: Indices) -> Seams:
     middles = corners.mean(axis=1)
     speeds = np.linalg.norm(tangents, axis=1).reshape(corners.shape).mean(axis=1)
     depths = ((0.5 - np.abs(middles - 0.5)) * speeds).min(axis=1)  # from the face's own edges
-    play = surface.play[pairs // faces.sides].max(axis=1)
+    grazing = surface.grazing[pairs // faces.sides].max(axis=1)
 
     seam = aside.max(axis=1) <= tolerances / 4 + gap / 20
-    seam &= depths > np.maximum.reduce([tolerances, play, gap / 2])
+    seam &= depths > np.maximum.reduce([tolerances, grazing, gap / 2])
     seam &= (gaps.min(axis=1) >= -tolerances) & (gap <= surface.suspect_gaps(pairs))
     seam &= (tilt <= _TILT) & (bend <= _BEND)
     allowed = 2 * tolerances / (_TOUCH_SPAN * sizes)

@@ -48,10 +48,10 @@ class Surface:
         shape = (*self.samples.shape[:2], body.dimension)
         self._points = points.reshape(shape)
         self._normals = self.normals(owners, tangents).reshape(shape)
-        # A patch that misses its place by a gap, with a warning, may graze others by as much.
-        self.play = np.zeros(len(body.patches))
-        clear = matches.clear
-        np.maximum.at(self.play, clear.faces.ravel() // self.faces.sides, 2 * clear.gaps.repeat(2))
+        # The depth by which each patch may graze others, since it misses its place by a gap.
+        self.grazing = np.zeros(len(body.patches))
+        patches = matches.clear.faces // self.faces.sides
+        np.maximum.at(self.grazing, patches, 2 * matches.clear.gaps[:, None])
 
     def tolerances(self, pairs: Indices) -> Array:
         """Return the distance up to which the faces in each row count as touching."""
