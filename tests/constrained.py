@@ -26,7 +26,7 @@ class Diffusion:
 
     components, uniform, density = 1, True, None
 
-    def tangent(self, points):
+    def tangent(self, points, jacobians=None):
         count, d = points.shape
         return np.broadcast_to(np.eye(d)[:, None], (count, 1, d, 1, d))
 

@@ -128,7 +128,7 @@ class FaceNames(Lazy[str]):
 
 @dataclass(frozen=True, eq=False)
 class Elsewhere(Lazy[Patch]):
-    """What a rank knows of patches that only the first rank has read."""
+    """The number and the extent of patches that only the first rank has read. It has no items."""
 
     length: int
     box: Array  # (2, d): the lowest and highest coordinates of their control points

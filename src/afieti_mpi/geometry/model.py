@@ -31,7 +31,6 @@ from .nodes import NodeSet, united
 from .objects import contents_of_splines
 from .patch import Patch as Patch
 from .patch import check_patch_count
-from .sketch import sketch
 from .topology import SIDES, Face, face_name
 
 T = TypeVar("T")
@@ -122,7 +121,7 @@ class Geometry:
 
     def _repr_svg_(self) -> str:
         """Draw the patches' edges, for a notebook."""
-        return sketch([patch._nurbs for patch in self.patches])
+        return writers.sketch([patch._nurbs for patch in self.patches])
 
     @property
     def dimension(self) -> int:

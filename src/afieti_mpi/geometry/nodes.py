@@ -16,42 +16,23 @@ _NEWTON_STEPS = 8  # from the chord, which converge on any edge of a sound eleme
 
 @dataclass(frozen=True, eq=False)
 class NodeSet:
-    """The element edges whose nodes are all in a set, and the set's other nodes.
+    """The element edges whose nodes are all in a set, and the set's other nodes."""
 
-    Attributes:
-        id: The set's number in the file, if it has one.
-        name: Its name, or else its number as text.
-        count: The number of its nodes.
-        faces: Faces of patches that together hold all of it. There are none if some of its nodes
-            lie inside a patch.
-        curves: The start, middle and end (m, 3, d) of each edge. They coincide for a lone node.
-        sizes: The least length (m,) of a cell beside each.
-        outer: All outer faces that hold one of the curves, whose normals a roller takes.
-        section: For a swept mesh, the function that takes points back to the section.
+    id: int | None  # the set's number in the file
+    name: str  # its name, or else its number as text
+    count: int  # of its nodes
+    faces: tuple[Face, ...]  # these hold all of it; none if some nodes lie inside a patch
+    curves: Array  # (m, 3, d): the start, middle and end of each edge; equal for a lone node
+    sizes: Array  # (m,): the least length of a cell beside each
+    outer: tuple[Face, ...]  # the outer faces that hold a curve, whose normals a roller takes
+    section: Callable[[Array], Array] | None = None  # takes a swept mesh's points to its section
 
-    The nodes that a boundary's set has beyond its faces are a set too, which has more attributes.
-
-    Attributes:
-        whole: The faces of patches that it covers. The curves do not lie on those.
-        points: All its nodes, (n, d).
-        size: The least length of a cell beside them.
-        ratio: Their number, over that of the nodes on the boundary's faces.
-        is_inner: Whether some of them are not on the outer surface.
-    """
-
-    id: int | None
-    name: str
-    count: int
-    faces: tuple[Face, ...]
-    curves: Array
-    sizes: Array
-    outer: tuple[Face, ...]
-    section: Callable[[Array], Array] | None = None
-    whole: tuple[Face, ...] = ()
-    points: Array = field(default_factory=lambda: np.empty((0, 3)))
-    size: float = 0.0
-    ratio: float = 0.0
-    is_inner: bool = False
+    # The nodes that a boundary's set has beyond its faces are a set too, and only it has these.
+    whole: tuple[Face, ...] = ()  # the faces that it covers, on which the curves do not lie
+    points: Array = field(default_factory=lambda: np.empty((0, 3)))  # (n, d): all its nodes
+    size: float = 0.0  # the least length of a cell beside them
+    ratio: float = 0.0  # their number, over that of the nodes on the boundary's faces
+    is_inner: bool = False  # whether some of them are not on the outer surface
 
     def as_points(self) -> "NodeSet":
         """Return its `points` as lone nodes."""
@@ -71,6 +52,7 @@ class NodeSet:
     def holds(self, points: Array) -> Mask:
         """Tell which of the points (n, d) lie on the set."""
         points = self.section(points) if self.section else points
+        # Each edge is the parabola middle + t·slope + t²·bend, with t from −1 to 1.
         start, middle, end = self.curves.swapaxes(0, 1)
         slope, bend = (end - start) / 2, (end + start) / 2 - middle
         tolerances = _ON_CURVE * self.sizes + 1e-14 * np.abs(middle).max()

@@ -14,6 +14,7 @@ from ..kernels.arguments import Rules, Tangents
 from ..mesh.piece import Piece
 from ..mesh.regions import rows
 from ..physics.law import Law
+from ..physics.properties import require
 from ..splines.gauss import MIDDLE
 
 # An asymmetry or a flux below this share of a tangent's largest entry is taken for round-off.
@@ -93,10 +94,7 @@ def _check(law: Law, points: Array, tangent: Array) -> None:
     matrices = tangent.reshape(count, c * d, c * d)
 
     def refuse_unless(holds: Array, fault: str) -> None:
-        if not holds.all():
-            at = ", ".join(f"{x:.6g}" for x in points[np.argmin(holds)])
-            place = "" if law.uniform else f" at ({at})"
-            raise InputError(f"the material's stiffness {fault}{place}")
+        require(holds, None if law.uniform else points, "", f"the material's stiffness {fault}")
 
     size = np.abs(matrices).max(axis=(1, 2), keepdims=True)
     refuse_unless(np.isfinite(size), "is not finite")

@@ -82,6 +82,7 @@ def _parametric_frames(jacobians: Array) -> Array:
     lost = np.flatnonzero(~valid)
     u, v, w = tangents[lost].swapaxes(0, 1)
     x, y, _ = np.broadcast_to(np.eye(3)[:, None], (3, len(lost), 3))
+    # The first pair that spans a frame serves: the tangents that are left, or else x and y.
     for pair in ((u, np.cross(w, u)), (np.cross(v, w), v), (u, y), (u, x), (x, y)):
         others, exist = _frames(*pair)
         exist &= ~valid[lost]

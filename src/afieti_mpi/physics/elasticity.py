@@ -9,6 +9,7 @@ import numpy as np
 from ..base.arrays import Array
 from .properties import Density, Property
 from .solid import Expansion, Solid
+from .tensors import ACROSS
 
 
 class Hookean(Solid):
@@ -31,7 +32,7 @@ class Hookean(Solid):
         stress = 2 * shear * elastic
         stress[:normal] += first * elastic[:normal].sum(axis=0)
         if self.plane_stress:
-            stress[[2, 4, 5]] = 0
+            stress[ACROSS] = 0
         return np.asarray(stress)
 
     def _completed(self, elastic: Array, points: Array | None, _: Array | None) -> Array:

@@ -51,7 +51,5 @@ def reference_modulus(law: Law, point: Array, jacobian: Array | None = None) -> 
 
     For an isotropic solid this is the shear modulus.
     """
-    tangent = (
-        law.tangent(point[None]) if jacobian is None else law.tangent(point[None], jacobian[None])
-    )
+    tangent = law.tangent(point[None], None if jacobian is None else jacobian[None])
     return float(np.einsum("ijij->ij", tangent[0]).min())

@@ -31,28 +31,17 @@ class Connectivity(NamedTuple):
 
 @dataclass(frozen=True)
 class Records:
-    """A geometry file declares these things besides the shape and its labels.
+    """What a geometry file declares besides the shape and its labels."""
 
-    Attributes:
-        source: The file's name, for messages.
-        joined: The pairs of faces that the file declares to be interfaces.
-        apart: The faces that it declares to be boundary. Two of them that coincide, and are not
-            a pair of `joined`, form a slit.
-        warnings: The warnings that arose while the file was read.
-        connectivity: For a mesh, the interfaces that its nodes give.
-        node_sets: A mesh's sets of nodes that cover no face.
-        leftovers: What its other sets of nodes have beyond the faces of their boundaries.
-        is_mesh: Whether the patches are merged elements, whose parametric directions mean nothing.
-    """
-
-    source: str = ""
-    joined: tuple[tuple[Face, Face], ...] = ()
+    source: str = ""  # the file's name, for messages
+    joined: tuple[tuple[Face, Face], ...] = ()  # the pairs of faces that are interfaces
+    # The faces that are boundary. Two that coincide, and are not a pair of `joined`, form a slit.
     apart: frozenset[Face] = frozenset()
-    warnings: tuple[str, ...] = ()
-    connectivity: Connectivity | None = None
-    node_sets: tuple[NodeSet, ...] = ()
-    leftovers: tuple[NodeSet, ...] = ()
-    is_mesh: bool = False
+    warnings: tuple[str, ...] = ()  # those that arose while the file was read
+    connectivity: Connectivity | None = None  # the interfaces that a mesh's nodes give
+    node_sets: tuple[NodeSet, ...] = ()  # a mesh's sets of nodes that cover no face
+    leftovers: tuple[NodeSet, ...] = ()  # what its other sets of nodes have beyond their faces
+    is_mesh: bool = False  # The parametric directions of merged elements mean nothing.
 
     def connectivity_of(self, patches: Sequence[Patch]) -> Connectivity | None:
         """Return what the nodes of a mesh tell, if these are still the mesh's own patches."""
