@@ -21,8 +21,8 @@ from afieti_mpi.geometry.model import Geometry
 from afieti_mpi.geometry.shapes import ball, box
 from afieti_mpi.kernels.dispatch import instruction_set, kron_map
 from afieti_mpi.mesh.piece import Piece
-from afieti_mpi.operators.batch import BatchOperator, PieceOperator, forms_of
-from afieti_mpi.operators.nullspace import null_space_projections
+from afieti_mpi.operators.blocks import null_space_projections
+from afieti_mpi.operators.forms import BatchOperator, PieceOperator, forms_of
 from afieti_mpi.operators.rules import choose_rules
 from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS

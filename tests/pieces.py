@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from afieti_mpi.mesh.piece import Piece
-from afieti_mpi.operators.batch import BatchOperator, PieceOperator, forms_of
+from afieti_mpi.operators.forms import BatchOperator, PieceOperator, forms_of
 from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.physics.properties import Density, Property
 from afieti_mpi.physics.solid import rigid_motions

@@ -17,7 +17,7 @@ from pieces import (
 )
 from scipy.linalg import block_diag, eigvalsh
 
-from afieti_mpi.operators.batch import PieceOperator
+from afieti_mpi.operators.forms import PieceOperator
 from afieti_mpi.parallel import cholesky
 from afieti_mpi.solvers.local import diagonalization
 from afieti_mpi.solvers.local.diagonalization import FastDiagonalization

@@ -17,7 +17,7 @@ from afieti_mpi.kernels.stiffness import (
     curved_stiffness,
     quadrature_errors,
 )
-from afieti_mpi.operators.nullspace import null_space_projections
+from afieti_mpi.operators.blocks import null_space_projections
 from afieti_mpi.splines.gauss import Rule
 from afieti_mpi.splines.kronecker import kron_apply
 

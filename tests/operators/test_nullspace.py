@@ -3,7 +3,7 @@ import pytest
 from instruction_sets import each_instruction_set  # noqa: F401
 from pieces import refine, shape_of, with_law
 
-from afieti_mpi.operators.nullspace import null_space_projections
+from afieti_mpi.operators.blocks import null_space_projections
 from afieti_mpi.physics.solid import rigid_motions as motions
 from afieti_mpi.splines.nurbs import Nurbs
 

@@ -20,8 +20,7 @@ from pieces import (
 from scipy.linalg import block_diag
 
 from afieti_mpi.mesh.piece import Piece, sharing_key
-from afieti_mpi.operators.affine import AffineForms
-from afieti_mpi.operators.curved import CurvedForms
+from afieti_mpi.operators.forms import AffineForms, CurvedForms
 from afieti_mpi.physics.elasticity import Isotropic
 from afieti_mpi.physics.solid import rigid_motions as motions
 from afieti_mpi.splines.basis import Basis

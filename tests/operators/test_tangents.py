@@ -6,7 +6,7 @@ from pieces import LAME, image, make_operator, mismatch, piece_of, textbook, wit
 
 from afieti_mpi import InputError
 from afieti_mpi.mesh.piece import sharing_key
-from afieti_mpi.operators.batch import forms_of
+from afieti_mpi.operators.forms import forms_of
 from afieti_mpi.physics.elasticity import Isotropic
 
 

@@ -100,11 +100,9 @@ class Copies:
     def tie_jumps(self) -> tuple[Indices, Rows]:
         """Return our tied nodes, and for each its value less its projection, on the torn nodes."""
         nodes = np.concatenate([np.zeros(0, int), *(tie.nodes for tie in self.ties)])
-        entries = [(nodes, self.space.first + nodes, -np.ones(len(nodes)))]
-        rows, columns, values = map(
-            np.concatenate, zip(*entries, *(tie.entries() for tie in self.ties), strict=True)
-        )
-        space = self.space
+        space, entries = self.space, [tie.entries() for tie in self.ties]
+        own = nodes, space.first + nodes, -np.ones(len(nodes))
+        rows, columns, values = map(np.concatenate, zip(own, *entries, strict=True))
         matrix = Rows.of(space.comm, space.nodes, space.rank_bounds, (rows, columns, -values))
         return nodes, matrix.with_matrix(matrix.matrix[nodes])
 
@@ -160,7 +158,9 @@ class Copies:
         step, matrix = self._step(np.ones(self.space.nodes), entries), self._injection()
         # A finer face leads to a face, whose edges lead to edges, whose ends lead to vertices.
         depth = 1 if self.conforming else self.space.dimension
-        for _ in range(depth + self.space.mesh.summary.tied):
+        if self.space.mesh.summary.tied:
+            depth += 1
+        for _ in range(depth):
             matrix = step @ matrix
         return matrix
 

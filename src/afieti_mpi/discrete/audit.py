@@ -48,10 +48,10 @@ class SupportAudit:
         self._samples: list[list[_Samples]] = []
         self.rules: list[Quadrature] = []
         sums = np.zeros((len(supports), 4))
-        with in_step(comm) as add:
+        with in_step(comm) as allreduce:
             for support, row in zip(supports, sums, strict=True):
-                found = footprint(mesh, support.place, add)
-                row[:] = add(found.sums)
+                found = footprint(mesh, support.place, allreduce)
+                row[:] = allreduce(found.sums)
                 self.rules.append(found.rule)
                 is_thin = isinstance(support, Dirichlet) and not row[0]
                 self._samples.append(list(_samples(found)) if is_thin else [])

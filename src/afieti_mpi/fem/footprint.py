@@ -50,9 +50,9 @@ class Footprint:
         return np.asarray(np.reshape(found, (-1, 4)).sum(axis=0), float)
 
 
-def footprint(mesh: LocalMesh, place: Place, add: Sum) -> Footprint:
+def footprint(mesh: LocalMesh, place: Place, allreduce: Sum) -> Footprint:
     """Find what a support at this place holds. Collective, through `add`."""
-    rule, sides, picked = place_quadrature(mesh, place, add), [], None
+    rule, sides, picked = place_quadrature(mesh, place, allreduce), [], None
     for group in rule.groups:
         greville = GridBasis.at(group, [basis.greville for basis in group.bases])
         nodes, points = greville.nodes(), greville.by_axis(greville.x)

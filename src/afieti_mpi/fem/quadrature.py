@@ -148,13 +148,13 @@ class Quadrature:
         """Yield the parts of a rule with so many points per axis of the coarse and fine cells."""
         return chain(self.cells.coarse_rule(coarse), self.cells.fine_rule(fine))
 
-    def resolving(self, label: str, value: Formula | None, add: Sum) -> "Quadrature":
+    def resolving(self, label: str, value: Formula | None, allreduce: Sum) -> "Quadrature":
         """Return the rule that resolves a value too, which often is this one. Collective."""
         if value is None or value.tame:
             return self
         old = self.cells
         integrand = replace(old.integrand, label=label, value=value)
-        new = subdivide(old.atlas, integrand, add, Cells.joined([old.coarse, old.fine]))
+        new = subdivide(old.atlas, integrand, allreduce, Cells.joined([old.coarse, old.fine]))
         same = len(new.coarse) == len(old.coarse) and np.array_equal(new.switches, old.switches)
         same = same and np.array_equal(new.coarse.high, old.coarse.high)
         rule = Quadrature(self.mesh, self.groups, new)
@@ -162,11 +162,11 @@ class Quadrature:
             vars(rule).update(vars(self), cells=new)  # the points that are known stay valid
         return rule
 
-    def within(self, half: HalfSpace, add: Sum) -> "Quadrature":
+    def within(self, half: HalfSpace, allreduce: Sum) -> "Quadrature":
         """Return the rule on the part of its place in a half-space. Collective."""
         old = self.cells
         integrand = old.integrand.within(half)
-        new = subdivide(old.atlas, integrand, add, Cells.joined([old.coarse, old.fine]))
+        new = subdivide(old.atlas, integrand, allreduce, Cells.joined([old.coarse, old.fine]))
         return Quadrature(self.mesh, self.groups, new)
 
     @cached_property
@@ -177,18 +177,20 @@ class Quadrature:
         return np.bincount(atlas.chart_of[coarse.span], sizes, len(atlas.charts))
 
 
-def place_quadrature(mesh: LocalMesh, place: Place, add: Sum) -> Quadrature:
+def place_quadrature(mesh: LocalMesh, place: Place, allreduce: Sum) -> Quadrature:
     """Return the rule on what a place picks of this rank's sides. Collective, through `add`."""
     integrand = Integrand(place.label, place.where, None, mesh.slack, _diameter(mesh))
-    return _quadrature(mesh, candidate_sides(mesh, place), mesh.dimension - 1, integrand, add)
+    return _quadrature(mesh, candidate_sides(mesh, place), mesh.dimension - 1, integrand, allreduce)
 
 
-def volume_quadrature(mesh: LocalMesh, patches: frozenset[int] | None, add: Sum) -> Quadrature:
+def volume_quadrature(
+    mesh: LocalMesh, patches: frozenset[int] | None, allreduce: Sum
+) -> Quadrature:
     """Return the rule on this rank's pieces of some patches, or of all. Collective."""
     pieces = enumerate(mesh.pieces)
     owners = [(k, None) for k, piece in pieces if patches is None or piece.patch in patches]
     integrand = Integrand("", None, None, mesh.slack, _diameter(mesh))
-    return _quadrature(mesh, owners, mesh.dimension, integrand, add)
+    return _quadrature(mesh, owners, mesh.dimension, integrand, allreduce)
 
 
 def _quadrature(
@@ -196,11 +198,13 @@ def _quadrature(
     owners: Sequence[tuple[int, int | None]],
     axes: int,
     integrand: Integrand,
-    add: Sum,
+    allreduce: Sum,
 ) -> Quadrature:
     charts = [chart_of(mesh.pieces[k], side) for k, side in owners]
-    atlas = common_atlas(charts, mesh.dimension, axes, mesh.degree, add)
-    return Quadrature(mesh, batches_of(mesh, owners), subdivide(atlas, integrand, add, atlas.spans))
+    atlas = common_atlas(charts, mesh.dimension, axes, mesh.degree, allreduce)
+    return Quadrature(
+        mesh, batches_of(mesh, owners), subdivide(atlas, integrand, allreduce, atlas.spans)
+    )
 
 
 def _diameter(mesh: LocalMesh) -> float:

@@ -64,9 +64,9 @@ class LoadedRegion:
         )
 
 
-def on_area(rule: Quadrature, add: Sum) -> LoadedRegion:
+def on_area(rule: Quadrature, allreduce: Sum) -> LoadedRegion:
     """Return the area of a rule's place, which is 0 for a line or a point. Collective."""
-    area = float(add(rule.areas.sum(keepdims=True))[0])
+    area = float(allreduce(rule.areas.sum(keepdims=True))[0])
     return LoadedRegion(rule, area * (area > least_area(rule.mesh)))
 
 
@@ -95,7 +95,7 @@ def _search(rule: Quadrature, place: Integrand, join: Join) -> tuple[Points, flo
 
 
 def linear_traction(
-    load: Resultant, spread: LoadedRegion, add: Sum
+    load: Resultant, spread: LoadedRegion, allreduce: Sum
 ) -> Callable[[Array, Array], Array]:
     """Return the traction a + b × (x − centroid) that has a given force and moment. Collective.
 
@@ -104,7 +104,9 @@ def linear_traction(
     d, size = len(load.force), spread.size
     if load.about is None and not load.moment.any():
         return lambda points, _: np.broadcast_to(load.force / size, points.shape)
-    centroid = add(sum((p.weights @ p.positions for p in spread.points()), np.zeros(d))) / size
+    centroid = (
+        allreduce(sum((p.weights @ p.positions for p in spread.points()), np.zeros(d))) / size
+    )
 
     def turns(points: Array) -> Array:
         return rigid_motions(points - centroid)[:, :, d:]
@@ -114,7 +116,7 @@ def linear_traction(
         arms = turns(points.positions)
         inertia += np.einsum("nia,nib,n->ab", arms, arms, points.weights)
     moment = load.moment + (0 if load.about is None else load.force @ turns(load.about[None])[0])
-    values, axes = np.linalg.eigh(add(inertia))
+    values, axes = np.linalg.eigh(allreduce(inertia))
     reach = THIN * spread.rule.mesh.slack
     carried = values > size * reach**2
     lost = np.linalg.norm(moment @ axes[:, ~carried])

@@ -19,7 +19,7 @@ from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece
 from ..physics.tensors import POSITIONS
 from .algebra import Term
-from .curved import curved_pieces
+from .forms import curved_pieces
 from .rules import choose_rules
 
 

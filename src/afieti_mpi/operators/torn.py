@@ -8,7 +8,7 @@ import numpy as np
 from ..base.arrays import Array, Mask
 from ..kernels.dispatch import InPlaceMap, Map, identity, in_turn
 from .algebra import Operator
-from .batch import PieceOperator
+from .forms import PieceOperator
 from .sparse import SurfaceTerm
 from .volume import MassTerm, StiffnessTerm
 

@@ -9,9 +9,8 @@ from ..base.arrays import Array
 from ..kernels.dispatch import in_turn
 from ..mesh.local import LocalMesh
 from .algebra import Term
-from .batch import BatchOperator
 from .blocks import DiagonalBlocks
-from .curved import CurvedForms
+from .forms import BatchOperator, CurvedForms
 from .tangents import middle_densities
 
 

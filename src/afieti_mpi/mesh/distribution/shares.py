@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from ...base.arrays import Indices
+from ...base.arrays import Array, Indices
 from ...geometry.stacks import numbered
 from ...physics.law import Law
 from ...problem.problem import Problem, mode_count
@@ -19,7 +19,6 @@ from ..planning.coarse import coarse_space
 from ..planning.enrichment import enriched_bases
 from ..planning.plan import Plan
 from ..ties import Cover, Partner, Tie, covers
-from .partition import partition
 
 _Face = TypeVar("_Face", Tie, Partner, Cover)
 
@@ -199,3 +198,35 @@ def local_mesh(plan: Plan, rank: int = 0, ranks: int = 1) -> LocalMesh:
         return own, summary
 
     return LocalMesh.of(distributor.share(rank), *spaces("solution"), plan.laws, spaces)
+
+
+def partition(centres: Array, costs: Array, ranks: int) -> Indices:
+    """Return the rank of each piece, by recursive bisection of the centres into equal costs."""
+    owners = np.empty(len(costs), dtype=np.int64)
+    size = np.ptp(centres, axis=0).max() or 1.0
+    centres = np.round((centres - centres.min(axis=0)) / size, 9)  # rows of a grid must tie
+    pending = [(np.arange(len(costs)), 0, min(ranks, len(costs)))]
+    while pending:
+        pieces, first, count = pending.pop()
+        if count == 1:
+            owners[pieces] = first
+            continue
+        low, high, share = _bisect(centres[pieces], costs[pieces], count)
+        pending += [(pieces[low], first, share), (pieces[high], first + share, count - share)]
+    return owners
+
+
+def _bisect(centres: Array, costs: Array, ranks: int) -> tuple[Indices, Indices, int]:
+    """Cut across the longest axis, unless another evens the load clearly better."""
+    share = ranks // 2
+    cuts = np.arange(share, len(costs) - (ranks - share) + 1)  # every rank gets a piece
+    axes = np.argsort(-np.ptp(centres, axis=0), kind="stable")
+    loads, choices = [], []
+    for turn in range(len(axes)):
+        order = np.lexsort(centres[:, np.roll(axes, -turn)[::-1]].T)
+        before = np.cumsum(costs[order])[cuts - 1]
+        load = np.maximum(before / share, (costs.sum() - before) / (ranks - share))
+        loads.append(load.min() * 1.05**turn)
+        choices.append((order, cuts[load.argmin()]))
+    order, cut = choices[np.argmin(loads)]
+    return order[:cut], order[cut:], share

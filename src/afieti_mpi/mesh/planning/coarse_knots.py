@@ -71,11 +71,10 @@ class FamilyCoarsening:
         self._bending: tuple[float, ...] = ()  # the cells that it asks for, per element
         if aspects.max() > 0.75 * _CELL and self._fine.breaks:
             chosen = np.argsort(-aspects.round(6), kind="stable")[:_SAMPLES]
-            local = [
-                aspects[k] * _slenderness(patches[p], axis, flip, self._fine.edges)
-                for k in chosen.tolist()
-                for p, axis, flip in [family.members[k]]
-            ]
+            local = []
+            for k in chosen.tolist():
+                p, axis, flip = family.members[k]
+                local.append(aspects[k] * _slenderness(patches[p], axis, flip, self._fine.edges))
             self._bending = tuple((np.max(local, axis=0) / _CELL).round(9).tolist())
         elif not self._fine.breaks:
             self._bending = (float(aspects.max()) / _CELL,)

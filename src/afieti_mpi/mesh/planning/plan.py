@@ -28,8 +28,7 @@ from ..piece import Piece
 from ..ties import Tie, check_ties, find_ties, with_room
 from .anchors import Anchors
 from .grading import following_the_map, graded
-from .knots import check_sizes, degree_of, inserted_note, requested_bases
-from .nesting import nested
+from .knots import check_sizes, degree_of, inserted_note, nested, requested_bases
 from .splitting import compact_cuts, cut, equal_cuts, nested_in_patches
 
 
@@ -150,14 +149,14 @@ def make_plan(
 
     An InputError is raised for a mesh that is too large, or that misses a part of a support.
     """
-    body, laws = (
-        find_topology(geometry or problem.geometry),
-        laws or problem.resolved.fields[0].laws,
-    )
+    body = find_topology(geometry or problem.geometry)
+    laws = laws or problem.resolved.fields[0].laws
     blocks = Blocks.of(body)
     families = find_families(blocks.topology)
     topology = _with_snapped_knots(blocks.topology, families)
-    blocks, body = replace(blocks, topology=topology), body if body.blocks else topology
+    blocks = replace(blocks, topology=topology)
+    if not body.blocks:  # the blocks are the patches themselves
+        body = topology
     places, grades = anchored_places(problem), problem.resolved.grades
     slack = _slack(body, extents(topology.patches)) if places or grades else 0.0
     with labelled(problem.resolved.source), labelled("mesh"):

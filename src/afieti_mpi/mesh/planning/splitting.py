@@ -21,7 +21,7 @@ from ...splines.basis import Basis
 from ...splines.search import meeting
 from ..chains import Bases, KnotChain
 from ..entities import Entities, Masters
-from .nesting import nested
+from .knots import nested
 
 # A piece that `auto` cuts is about this many times as long as its patch is thick.
 _COMPACT = 2.0

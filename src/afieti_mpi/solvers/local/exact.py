@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 import numpy as np
 
 from ...base.arrays import Array
-from ...operators.batch import PieceOperator
+from ...operators.forms import PieceOperator
 from ...parallel.cholesky import Cholesky
 
 

@@ -13,7 +13,7 @@ from ...fem.batch import PieceBatch
 from ...fem.grid import GridBasis
 from ...geometry.stacks import equal_keys
 from ...kernels.stiffness import Stiffness
-from ...operators.batch import BatchOperator, PieceOperator
+from ...operators.forms import BatchOperator, PieceOperator
 from ...operators.tangents import middle_densities
 from ...splines.basis import Basis
 from ...splines.gauss import MIDDLE

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...kernels.dispatch import InPlaceMap, Map, in_turn
-from ...operators.batch import PieceOperator
 from ...operators.blocks import first_equal
+from ...operators.forms import PieceOperator
 from ...operators.torn import TornOperator
 from .exact import ExactSolver
 from .separable import geometric, parametric
