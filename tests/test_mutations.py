@@ -26,7 +26,7 @@ from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.settings import settings_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]
 
 SECONDS = float(os.environ.get("AFIETI_MUTATION_SECONDS", "0"))
 FIRST_SEED = int(os.environ.get("AFIETI_MUTATION_SEED", "0"))

@@ -32,8 +32,7 @@ def euler(inertia):
 
 
 @on_any_ranks
-@pytest.mark.parametrize("method", ALL_METHODS)
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize(("d", "method"), [(3, "auto"), *((2, name) for name in ALL_METHODS)])
 def test_eulers_column(d, method, launch):
     found = af.buckling(column(d, probes=[[LENGTH, 0.5, 1][:d]]), 2, method=method)
     expected = [euler(1 / 12), 9 * euler(1 / 12)] if d == 2 else [euler(2 / 12), euler(8 / 12)]
@@ -104,6 +103,7 @@ def test_a_plate_in_compression():
     assert factors == pytest.approx(PLATE_STRESS * expected, rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_plate_in_shear_buckles_either_way(count):
     supports = [

@@ -21,6 +21,8 @@ from release.record import COMMANDS, FILES, GEOMETRIES, HERE, PROGRAMS, REPORTS,
 
 import afieti_mpi as af
 
+pytestmark = pytest.mark.slow
+
 # The problems are solved to a residual of 1e-10. Stresses lose some digits of that.
 TOLERANCE = 1e-6
 # These keys must stay, with values of the same type, but their values may change.

@@ -12,6 +12,8 @@ from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.topology import face_name
 from afieti_mpi.physics.solid import rigid_motions
 
+pytestmark = pytest.mark.slow
+
 
 def expected(data, folder):
     return json.loads((data / folder / "expected.json").read_text())
