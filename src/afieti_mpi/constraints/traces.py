@@ -4,10 +4,9 @@ A support picks the functions that `held_functions` finds in its place. Where a 
 finer than its master, it picks the master's functions that overlap those.
 """
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields
-from itertools import chain, product
+from itertools import product
 from math import prod
 from typing import Self
 
@@ -16,6 +15,7 @@ from scipy.spatial import KDTree
 
 from ..base.arrays import Array, Indices, Mask
 from ..base.errors import InputError
+from ..geometry.stacks import equal_keys
 from ..geometry.topology import FREE, entity_codes, entity_index
 from ..mesh.piece import Piece, space_kind
 from ..mesh.regions import candidate_sides, held_functions, on_side, picked, rows
@@ -43,7 +43,7 @@ class Candidates:
     node: Indices  # the function's master, as a global torn node
     support: Indices
     face: Indices  # tells apart the faces around a node, and the two sides of a kink
-    contact: Indices  # lowest where the support has an area on the face, and not only its rim
+    contact: Indices  # 0 if the support has an area on the face; more if only its rim or a kink
     point: Array  # (rows, d): the Greville point
     area: Array  # ∫Rᵢ dS
     normal: Array  # (rows, c): n at the Greville point
@@ -129,7 +129,7 @@ def find_traces(
         if isinstance(support, Roller) and mesh.components != mesh.dimension:
             raise InputError(f"{support.place.label}: a scalar field has no normal component")
         places = support.place, *support.place.leftovers
-        found = chain.from_iterable(_selections(copies, place) for place in places)
+        found = [selection for place in places for selection in _selections(copies, place)]
         for batch in _batches(mesh.pieces, found):
             first = batch[0]
             sides = Sides([mesh.pieces[s.piece] for s in batch], first.bases, first.side)
@@ -202,13 +202,12 @@ def _in_master_bases(
 
 
 def _batches(
-    pieces: Sequence[Piece], selections: Iterator[_Selection]
+    pieces: Sequence[Piece], selections: Sequence[_Selection]
 ) -> Iterator[list[_Selection]]:
     """Group the selections whose sides can be evaluated together."""
-    groups: dict[Hashable, list[_Selection]] = defaultdict(list)
-    for s in selections:
-        groups[space_kind(pieces[s.piece].geometry, s.bases), s.side, s.entity].append(s)
-    for group in groups.values():
+    keys = ((space_kind(pieces[s.piece].geometry, s.bases), s.side, s.entity) for s in selections)
+    for members in equal_keys(keys):
+        group = [selections[k] for k in members]
         along = (b for k, b in enumerate(group[0].bases) if k != group[0].side // 2)
         step = 1 + _BATCH_POINTS // prod((len(b.breaks) + 1) * (b.degree + 2) for b in along)
         yield from (group[start : start + step] for start in range(0, len(group), step))
@@ -226,7 +225,7 @@ def _candidates(
     shape = tuple(basis.size for basis in first.bases)
     entities = entities_at(index, shape) if first.entity is None else first.entity
 
-    contact = 2 * np.array([selection.is_rim for selection in batch])[member]
+    contact = np.array([2 if selection.is_rim else 0 for selection in batch])[member]
     if support.place.where is not None and halves.any():  # it may end at a kink
         covered = [_beside_picked_cells(p, sides.grid, support.place, mesh.slack) for p in pieces]
         contact += halves.any(axis=1) & ~np.array(covered)[chosen]

@@ -202,9 +202,8 @@ def _quadrature(
 ) -> Quadrature:
     charts = [chart_of(mesh.pieces[k], side) for k, side in owners]
     atlas = common_atlas(charts, mesh.dimension, axes, mesh.degree, allreduce)
-    return Quadrature(
-        mesh, batches_of(mesh, owners), subdivide(atlas, integrand, allreduce, atlas.spans)
-    )
+    cells = subdivide(atlas, integrand, allreduce, atlas.spans)
+    return Quadrature(mesh, batches_of(mesh, owners), cells)
 
 
 def _diameter(mesh: LocalMesh) -> float:

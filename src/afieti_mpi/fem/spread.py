@@ -104,9 +104,8 @@ def linear_traction(
     d, size = len(load.force), spread.size
     if load.about is None and not load.moment.any():
         return lambda points, _: np.broadcast_to(load.force / size, points.shape)
-    centroid = (
-        allreduce(sum((p.weights @ p.positions for p in spread.points()), np.zeros(d))) / size
-    )
+    moments = sum((p.weights @ p.positions for p in spread.points()), np.zeros(d))
+    centroid = allreduce(moments) / size
 
     def turns(points: Array) -> Array:
         return rigid_motions(points - centroid)[:, :, d:]

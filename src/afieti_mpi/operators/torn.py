@@ -41,13 +41,9 @@ class TornOperator(Operator):
             raise ValueError("a preconditioner needs an operator K + σ·M + S, with factors ≥ 0")
         self.stiffness, self.volume, self.blocks = stiffness, volume, volume.blocks
         self.mass = next((term for term in self.terms if isinstance(term, MassTerm)), None)
-        self.surface = next((_scaled(*pair) for pair in surfaces if len(pair[1].dofs)), None)
-        self.operators = self.blocks.per_piece(
-            [
-                [PieceOperator(batch, k) for k in range(len(batch.forms.pieces))]
-                for batch in volume.batches
-            ]
-        )
+        self.surface = next((_scaled(f, term) for f, term in surfaces if len(term.dofs)), None)
+        views = [[PieceOperator(b, k) for k in range(len(b.forms.pieces))] for b in volume.batches]
+        self.operators = self.blocks.per_piece(views)
         self.weights = self.blocks.mean_by_node(self.diagonal())
         self._projections = self.blocks.null_space_projections()
         slices = self.blocks.slices

@@ -5,7 +5,6 @@ scaled so that the diagonal of K is about 1, and W so that it is of that size to
 norm of a residual then means the same in all units and in all materials.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -111,10 +110,11 @@ class Pencil:
     def ritz(self, vectors: Array) -> tuple[Array, Array]:
         """Return the Ritz values in the vectors' span by rising size, and their vectors."""
         k, w = (self.inner(vectors, self.times(m, vectors)) for m in (self.stiffness, self.weight))
+        # All ranks take the first one's result: among equal values, round-off picks the vectors.
         if self.definite:
-            values, rotation = self.on_root(lambda: scipy.linalg.eigh(k, w))
+            values, rotation = self.comm.bcast(scipy.linalg.eigh(k, w))
             return values, vectors @ rotation
-        inverses, rotation = self.on_root(lambda: scipy.linalg.eigh(w, k))
+        inverses, rotation = self.comm.bcast(scipy.linalg.eigh(w, k))
         with np.errstate(divide="ignore"):
             order = np.argsort(self.sizes(1 / inverses))
             return 1 / inverses[order], vectors @ rotation[:, order]
@@ -130,11 +130,6 @@ class Pencil:
         squares = np.einsum("nk,nk->k", residuals, self.times(self._inverse_matrix, residuals))
         energies = values if self.definite else 1.0
         return np.asarray(np.sqrt(np.abs(total(self.comm, squares) / energies)))
-
-    def on_root(self, compute: Callable[[], tuple[Array, Array]]) -> tuple[Array, Array]:
-        """Return rank 0's result: among equal eigenvalues, round-off picks the vectors."""
-        result: tuple[Array, Array] = self.comm.bcast(compute())
-        return result
 
     def _counted(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.applications += 1

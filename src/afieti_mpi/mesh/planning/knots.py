@@ -19,6 +19,7 @@ from ..forecast import pieces as estimates
 
 
 def degree_of(mesh: Mesh, topology: Topology) -> int:
+    """Return the degree of the mesh, or refuse one that does not suit the geometry."""
     lowest = max(basis.degree for patch in topology.patches for basis in patch.bases)
     degree = mesh.degree or max(lowest, 2)
     if degree < lowest:
@@ -31,6 +32,7 @@ def degree_of(mesh: Mesh, topology: Topology) -> int:
 def requested_bases(
     mesh: Mesh, blocks: Blocks, families: Sequence[KnotChain], degree: int, smoothness: int
 ) -> Bases:
+    """Return each block's bases, with the subdivisions or the element size that are asked for."""
     topology = blocks.topology
     factors = refinement_factors(mesh, int(blocks.patch[-1]) + 1)[blocks.patch].astype(float)
     geometry = [patch.bases for patch in topology.patches]

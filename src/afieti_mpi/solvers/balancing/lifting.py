@@ -115,7 +115,8 @@ class Lifting:
 
     def _add_first_stage(self, change: Array, field: Array) -> None:
         for part, extension in self._first_stage:
-            extension.extend(change[part], extended := np.empty_like(change[part]))
+            extended = np.empty_like(change[part])
+            extension.extend(change[part], extended)
             field[part] += extended
 
     def _first_stage_transposed(self, forces: Array, out: Array) -> None:
