@@ -92,11 +92,11 @@ def test_the_manual_describes_every_option(afieti, command):
 
 
 def test_version_names_petsc_mpi_and_the_kernel(afieti):
-    from afieti_mpi.operators.operator import instruction_set
     from mpi4py import MPI
     from petsc4py import PETSc
 
     from afieti_mpi import __version__
+    from afieti_mpi.kernels.dispatch import instruction_set
 
     done = afieti("--version")
     assert done.status == 0

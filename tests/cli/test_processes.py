@@ -99,7 +99,7 @@ def test_a_defect_on_all_ranks_is_printed_once(launch):
 def test_a_failure_inside_an_iteration_on_one_rank_ends_all(launch):
     before = """
 from mpi4py import MPI
-from afieti_mpi.api import Solver
+from afieti_mpi import Solver
 def monitor(ksp, iteration, norm):
     if iteration == 3 and MPI.COMM_WORLD.rank == 1:
         raise MemoryError

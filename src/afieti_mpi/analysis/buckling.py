@@ -18,7 +18,7 @@ from ..operators.algebra import Operator
 from ..operators.geometric import GeometricTerm
 from ..parallel.clock import Clock
 from ..parallel.comm import together, total
-from ..problem.tables import Pressure
+from ..problem.tables.loads import Pressure
 from ..results.entries import BucklingMode
 from ..results.frame import Frame
 from ..results.norms import strain_energy

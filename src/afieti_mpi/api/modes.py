@@ -1,6 +1,5 @@
 """The vibration or buckling modes that a solve has found, as users see them."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from time import perf_counter
 from typing import Any, overload
@@ -12,12 +11,14 @@ from ..parallel.hosting import one_thread
 from ..results.entries import BucklingMode, Vibration
 from ..results.frame import Frame, refuse_changed
 from ..results.output.files import PathLike
+from ..results.output.vtk import Column, columns_of, write_vtk
+from ..results.pictures.picture import write_picture
 from ..results.report import Report, plain, report_of_shapes
 from ..results.sites.located import Sites
-from .solution import Solution, picture_of
+from .solution import Solution
 
 
-class Shapes(ABC):
+class Shapes:
     """Some modes, of which `[k]` is the shape of mode k + 1, as a `Solution`.
 
     Files and pictures call it "mode-1" for k = 0. The methods are collective.
@@ -41,10 +42,6 @@ class Shapes(ABC):
 
     def __iter__(self) -> Iterator[Solution]:
         return iter(self._shapes)
-
-    @abstractmethod
-    def _captions(self) -> list[str]:
-        """Return what a picture says of each mode."""
 
     def report(self) -> dict[str, Any]:
         """Return the report of the solve, which is computed at the first call.
@@ -73,8 +70,6 @@ class Shapes(ABC):
         Raises:
             InputError: On every rank, if the name has another suffix or a file cannot be written.
         """
-        from ..results.output.vtk import Column, columns_of, write_vtk
-
         refuse_changed([self._first])
         shapes = {name: Column(shape, "displacement") for name, shape in self._named.items()}
         with one_thread():
@@ -99,9 +94,8 @@ class Shapes(ABC):
             InputError: On every rank, if there is no such field or mode, or no file can be written.
         """
         refuse_changed([self._first])
-        pairs = zip(self._named, self._captions(), strict=True)
-        captions = {name: f"{name}, {caption}" for name, caption in pairs}
-        picture_of(self._named, self._sites, path, field or "displacement", view, case, captions)
+        with one_thread():
+            write_picture(self._named, self._sites, path, field or "displacement", view, case)
 
 
 class Modes(Shapes):
@@ -119,9 +113,6 @@ class Modes(Shapes):
         modes = (shape.mode for shape in self._named.values())
         return np.array([mode.frequency for mode in modes if isinstance(mode, Vibration)])
 
-    def _captions(self) -> list[str]:
-        return [f"at frequency {frequency:.6g}" for frequency in self.frequencies]
-
 
 class Buckling(Shapes):
     """The buckling modes of a part, by the rising size of their factors.
@@ -137,6 +128,3 @@ class Buckling(Shapes):
         """The factors of the loads; a negative one reverses them. Its use is not collective."""
         modes = (shape.mode for shape in self._named.values())
         return np.array([mode.factor for mode in modes if isinstance(mode, BucklingMode)])
-
-    def _captions(self) -> list[str]:
-        return [f"at load factor {factor:.6g}" for factor in self.factors]

@@ -15,13 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..base.arrays import Array
-from ..base.checks import is_integer, listing
+from ..base.checks import is_integer
 from ..base.errors import InputError
 from ..constraints.space import Space
 from ..parallel.comm import together
 from ..parallel.hosting import one_thread
 from ..results.frame import Frame, refuse_changed
 from ..results.output.files import PathLike
+from ..results.output.vtk import columns_of, write_vtk
+from ..results.pictures.picture import write_picture
 from ..results.report import Report, entries_of, plain, report_of
 from ..results.sample import CONTINUOUS, quantities
 from ..results.sites.finder import ANY_PATCH
@@ -234,8 +236,6 @@ class Solution:
         Raises:
             InputError: On every rank, if the name has another suffix or a file cannot be written.
         """
-        from ..results.output.vtk import columns_of, write_vtk
-
         self._estimate()
         columns = columns_of(self._frame)
         for name, case in self._cases.items():
@@ -267,7 +267,8 @@ class Solution:
         self._refuse_changed()
         if self._frame.comm.bcast(field == "estimated_error"):
             self._estimate()
-        picture_of(self._cases or {"": self._frame}, self._sites, path, field, view, case, {})
+        with one_thread():
+            write_picture(self._cases or {"": self._frame}, self._sites, path, field, view, case)
 
     def write_csv(self, path: PathLike) -> None:
         """Write the values along the problem's paths, with a row for each point of each case.
@@ -318,34 +319,6 @@ class Solution:
         evaluate = partial(at_parameters, frame, [name])
         values = finder.values(checked, patches, evaluate, _label, continuous=name in CONTINUOUS)
         return as_users_see(name, values.reshape(len(checked), widths[name]))
-
-
-def check_case(case: str | None, names: Sequence[str]) -> None:
-    """Refuse the name of a load case, combination or mode that is not among these."""
-    if case is not None and (not case or case not in names):
-        known = f"it has {listing(names)}" if any(names) else "it has no load cases"
-        raise InputError(f"this problem has no case {case!r} to draw; {known}")
-
-
-def picture_of(
-    cases: Mapping[str, Frame],
-    sites: Sites,
-    path: PathLike,
-    field: str | None,
-    view: Sequence[float] | None,
-    case: str | None,
-    captions: Mapping[str, str],
-) -> None:
-    """Draw one of some named solutions, by default the first. The call is collective."""
-    from ..results.pictures.picture import write_picture
-
-    first, frame = next(iter(cases.items()))
-    field, view, case = frame.comm.bcast((field, view, case))
-    with together(frame.comm):
-        check_case(case, list(cases))
-    name = case or first
-    with one_thread():
-        write_picture(cases[name], sites, path, field, view, captions.get(name, name))
 
 
 def _checked(points: ArrayLike, dimension: int) -> Array:

@@ -50,8 +50,8 @@ class Console:
 def outlast_the_reader() -> None:
     """Keep standard output writable for C libraries after its reader has gone, as `head` does.
 
-    PETSc treats a failed write as an error. So a pipe is fed through a child process, which
-    discards the rest of the text once the pipe has closed.
+    PETSc treats a failed write as an error, so `afieti run -ksp_monitor | head` would abort without
+    its files. The pipe is fed through a `cat`, and once that has failed a second discards the rest.
     """
     if sys.__stdout__ is None:
         return

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, cast
 from mpi4py import MPI
 
 from ..api.modes import Shapes
-from ..api.solution import Solution, check_case
+from ..api.solution import Solution
 from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
 from ..geometry.model import outline_of
@@ -20,7 +20,7 @@ from ..parallel.comm import is_on_every_rank, together
 from ..problem.file import load_problem
 from ..problem.problem import Problem, notes_on
 from ..problem.tables.loads import Temperature
-from ..results.pictures.picture import checked_view, field_named
+from ..results.pictures.picture import check_case, checked_view, field_named
 from ..results.sample import quantities_of
 from .arguments import overrides
 from .console import Console

@@ -13,6 +13,7 @@ from ..base import checks
 from ..base.arrays import Array, Mask
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
+from ..geometry.wording import point_name
 from .calls import note_call
 from .expressions.bounds import Bounder
 from .expressions.derivative import is_rough
@@ -147,8 +148,8 @@ def finite(values: Array, points: Array, label: str) -> Array:
     if not np.isfinite(values).all():
         row, column = np.argwhere(~np.isfinite(values))[0]
         kind = "NaN" if np.isnan(values[row, column]) else "infinite"
-        at = ", ".join(f"{x:.6g}" for x in points[row])
-        raise InputError(f"{label}: its value is {kind} at ({at}); it must be finite there")
+        at = point_name(points[row])
+        raise InputError(f"{label}: its value is {kind} at {at}; it must be finite there")
     return values
 
 
@@ -215,7 +216,7 @@ class Condition:
         if not isinstance(self.given, str):
             both._also = (*self._also, Condition.inside(self._label, half))
             return both
-        vars(both).pop("bounder", None)
+        vars(both).pop("bounder", None)  # the cached one bounds the wider condition
         both._term = self._graph.apply("both", self._term, half.term(self._graph))
         both._program = Program(self._graph, [both._term])
         return both
@@ -247,9 +248,9 @@ class Condition:
             around = neighbours(points[lost], slack / 2).reshape(-1, self._dimension)
             truth[lost] = np.fmax.reduce(self._program(around, slack).reshape(-1, len(lost)))
             if np.isnan(truth).any():
-                at = ", ".join(f"{c:.6g}" for c in points[np.isnan(truth).argmax()])
+                at = point_name(points[np.isnan(truth).argmax()])
                 raise InputError(
-                    f"{self._label}: where = {shown(self.given)} is undefined (NaN) at ({at}); "
+                    f"{self._label}: where = {shown(self.given)} is undefined (NaN) at {at}; "
                     "join it by `and` to a comparison that leaves such points out"
                 )
         return np.asarray(truth != 0)

@@ -2,7 +2,3 @@
 
 Each is immutable, and checks what it can without the geometry. `Problem` checks the rest.
 """
-
-from .loads import Pressure
-
-__all__ = ["Pressure"]

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, Indices
+from ...base.checks import listing
 from ...base.errors import InputError
 from ...fem.grid import GridBasis
 from ...parallel.comm import together, total
 from ...physics.tensors import principal, von_mises
 from ...splines.search import lengths
+from ..entries import Vibration
 from ..frame import Frame
 from ..maxima import NAMES, Maximum, maxima
 from ..output.files import PathLike
@@ -83,15 +85,24 @@ def field_named(name: str | None, quantities: Collection[str], dimension: int) -
 
 
 def write_picture(
-    frame: Frame,
+    cases: Mapping[str, Frame],
     sites: Sites,
     path: PathLike,
     field: str | None,
     view: Sequence[float] | None,
-    caption: str,
+    case: str | None,
 ) -> None:
-    """Sample the surface on every rank, and draw it on rank 0. The call is collective."""
-    comm, d = frame.comm, frame.dimension
+    """Draw one of some named frames, by default the first, as rank 0 asks. The call is collective.
+
+    Every rank samples its surface, and rank 0 draws.
+    """
+    comm = next(iter(cases.values())).comm
+    field, view, case = comm.bcast((field, view, case))
+    with together(comm):
+        check_case(case, list(cases))
+    name = case or next(iter(cases))
+    frame = cases[name]
+    d = frame.dimension
     share = QUADS / total(comm, [wanted_quads(frame.pieces)])[0]
     with together(comm):
         shown, camera = field_named(field, pictured(frame), d), checked_view(view, d)
@@ -117,7 +128,14 @@ def write_picture(
     with together(comm):
         if gathered:
             surface = DrawnSurface.joined([part for rank in gathered for part in rank])
-            _draw(surface, shown, camera, caption, curves, path, peaks)
+            _draw(surface, shown, camera, _caption(name, frame), curves, path, peaks)
+
+
+def check_case(case: str | None, names: Sequence[str]) -> None:
+    """Refuse the name of a load case, combination or mode that is not among these."""
+    if case is not None and (not case or case not in names):
+        known = f"it has {listing(names)}" if any(names) else "it has no load cases"
+        raise InputError(f"this problem has no case {case!r} to draw; {known}")
 
 
 def checked_view(view: Any, dimension: int) -> Array | None:
@@ -217,6 +235,15 @@ def _draw(
     canvas.write(figure, 0.3, foot + height + 0.8, facts, size=10)
     _draw_paths(figure, curves)
     canvas.save(figure, path)
+
+
+def _caption(name: str, frame: Frame) -> str:
+    """Return a frame's name, if it has one, with a mode's frequency or factor."""
+    if not name or frame.mode is None:
+        return name
+    if isinstance(frame.mode, Vibration):
+        return f"{name}, at frequency {frame.mode.frequency:.6g}"
+    return f"{name}, at load factor {frame.mode.factor:.6g}"
 
 
 def _scale(values: Array, top: float, clipped: bool) -> tuple[float, float]:
