@@ -108,6 +108,7 @@ def test_modes_are_listed_and_written_with_progress(afieti, folder, monkeypatch)
     first, _ = folder.report("m.json")["modes"]
     assert first["frequency"] == pytest.approx(5 / 8, rel=1e-4)  # a quarter of a wave
     assert f"mode 1     frequency {first['frequency']:.6g}, effective mass (6.48" in done.out
+    assert "accuracy   estimated error of the frequencies up to " in done.out
     assert "mass       8, centre (1, 0.5, 0.5)" in done.out
     assert np.abs(read("m.pvtu")["mode-1"]).max() == pytest.approx(0.5, rel=1e-2)
     assert "modes" in terminal.getvalue()

@@ -173,7 +173,6 @@ def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fra
         frame,
         temperatures=loading.temperatures,
         records=(*frame.records, *loading.thermal_records),
-        equations=part.equations,
         origins={origin: 1.0},
         exact=case.exact,
     )

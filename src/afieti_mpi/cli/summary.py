@@ -82,6 +82,10 @@ def _modes(report: Report) -> Rows:
         reversal = ", so under the reversed loads" if factor < 0 else ""
         yield f"mode {number}", f"buckles at load factor {factor:.6g}{reversal}"
     yield from _rest(factors, "mode")
+    entries = modes or report.get("buckling", [])
+    if errors := [entry["estimated_error"] for entry in entries if "estimated_error" in entry]:
+        values = "frequencies" if modes else "factors"
+        yield "accuracy", f"estimated error of the {values} up to {_percent(max(errors))}"
 
 
 def _flows(report: Report) -> Rows:

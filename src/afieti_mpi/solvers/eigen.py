@@ -57,7 +57,7 @@ def slepc() -> Any:
         # pip would take the newest slepc4py, and replace this petsc4py by the one that it needs.
         major, minor, _ = PETSc.Sys.getVersion()
         raise InputError(
-            f"vibration modes need SLEPc; install slepc4py {major}.{minor}, the version of this "
+            f"modes and buckling need SLEPc; install slepc4py {major}.{minor}, the version of this "
             "PETSc, from conda-forge, or set SLEPC_DIR and run pip install --no-deps "
             f'--no-build-isolation "slepc4py=={major}.{minor}.*"'
         ) from None
