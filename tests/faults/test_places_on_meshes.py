@@ -222,3 +222,68 @@ def test_a_roller_on_an_edge_takes_the_normals_of_both_faces_in_any_numbering(tm
         solution = af.solve(stated(geometry, supports, [af.BodyForce([1, 1, 1])]), method="direct")
         x, y, z = solution.displacement([[2, 1, 2]])[0]
         assert max(abs(x), abs(z)) < 1e-7 * y
+
+
+def rounded_sector(path, kind, digits, centre=0.0, around=9):
+    """Between the radii 1 and 2 and the angles 0 and 1.1, with a set for each side."""
+    counts = np.array([3, around, 1][: 2 if kind.startswith("quad") else 3])
+
+    def bent(x):
+        radius, angle, *height = (x / counts).T
+        arc = (1 + radius) * np.exp(1.1j * angle)
+        return np.stack([centre + arc.real, arc.imag, *height], axis=1).round(digits)
+
+    mesh = meshes.voxels(kind, np.ones(counts, int), bent, seed=3)
+    return write(
+        path,
+        mesh,
+        rim=lambda x, y, z: np.hypot(x - centre, y) > 1.9,
+        cut=lambda x, y, z: np.arctan2(y, x - centre) > 1.1 - 0.3 / around,
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "digits", "centre", "where", "boundary"),
+    [
+        ("quad", 3, 200, "(x - 200)^2 + y^2 == 1", "left side"),
+        ("quad", 2, 0, "hypot(x, y) <= 1", "left side"),
+        ("quad8", 4, 0, BORE, "left side"),
+        ("hexahedron", 3, 0, "x^2 + y^2 <= 1", "left side"),
+        ("hexahedron20", 4, 30, "(x - 30)^2 + y^2 == 1", "left side"),
+        ("quad", 4, 0, "y == x*tan(1.1)", "cut"),
+        ("hexahedron", 4, 0, "atan2(y, x) == 1.1", "cut"),
+    ],
+)
+def test_a_where_picks_all_of_a_surface_whose_nodes_are_rounded(
+    tmp_path, kind, digits, centre, where, boundary
+):
+    geometry = rounded_sector(tmp_path / "a.inp", kind, digits, centre)
+    fixed = [0] * geometry.dimension
+
+    def answers(**place):
+        clamp, pressure = af.Support(boundary="rim", displacement=fixed), af.Pressure(1, **place)
+        held, load = af.Support(displacement=fixed, **place), af.Pressure(1, boundary="rim")
+        found = (
+            report(stated(geometry, [clamp], [pressure])),
+            report(stated(geometry, [held], [load])),
+        )
+        return [each[key] for each in found for key in ("strain_energy", "dofs")]
+
+    assert answers(where=where) == pytest.approx(answers(boundary=boundary), rel=1e-6)
+
+
+def test_a_surface_that_is_drawn_close_to_the_nodes_is_not_taken_for_theirs(tmp_path):
+    geometry = rounded_sector(tmp_path / "a.inp", "hexahedron", 12)
+    clamp = af.Support(boundary="rim", displacement=[0, 0, 0])
+    with af.Solver(stated(geometry, [clamp]), method="direct") as solver:
+        ring = af.Traction([0, 0, -1], where="z == 1 and 1.2 < hypot(x, y) < 1.335")
+        (reaction,) = solver.solve(loads=[ring]).report()["reactions"]
+        assert reaction["force"][2] == pytest.approx(0.55 * (1.335**2 - 1.2**2), rel=1e-4)
+        with pytest.raises(af.InputError, match="picks nothing"):
+            solver.solve(loads=[af.Pressure(1, boundary="left side", where="hypot(x, y) == 1.001")])
+
+
+def test_nodes_that_scatter_by_much_of_an_edge_are_refused(tmp_path):
+    geometry = rounded_sector(tmp_path / "a.inp", "quad", 2, around=70)
+    with pytest.raises(af.InputError, match="scatter about its surface"):
+        stated(geometry, [af.Support(where=BORE, displacement=[0, 0])])

@@ -3,6 +3,9 @@
 On a face whose nodes all lie on x² + y² = 1, that comparison holds everywhere, and it does not hold
 inside the faces beside it. Each comparison is judged by itself, so that the others still cut the
 faces exactly. A Python function shows no comparisons, and picks the faces whose nodes it picks.
+
+Rounded nodes scatter about their surface. The scatter is measured, and not told from their digits,
+since a mesh may have been scaled, placed or swept since it was written.
 """
 
 from collections.abc import Callable
@@ -13,8 +16,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..base.arrays import Array, Mask
+from ..base.errors import InputError
 from ..geometry.facets import ElementFaces
-from .expressions.graph import Graph, Term
+from .expressions.graph import COORDINATES, Graph, Term
 from .expressions.intervals import Interval
 from .expressions.program import Program
 
@@ -30,6 +34,17 @@ _STEEPEST = np.radians(50)
 # The chords of a curve turn by an angle between these. Less than the first is rounding.
 _TURNS = np.radians([0.05, 65])
 _STEP = 1e-2  # of an edge, over which the change of a gap is measured
+
+# An edge follows a surface if its nodes are within this share of its length. That is no chance if
+# whole faces do so, or edges of the second share of the faces that the surface meets.
+_NEAR, _FOLLOWING = 2e-2, 0.25
+# The scatter is the distance that this share of the nodes keep to. Rounding is apt to move one by
+# the first multiple of it. It can reach the second, being coarser in some coordinates than others.
+_MOST, _LIKELY, _FURTHEST = 0.9, 2, 4
+_BY_CHANCE = 4  # so many faces may weave in and out of a surface that only grazes them
+_EXACT = 1e-3  # of the slack: a node that is nearer was not rounded
+_EVEN = 0.1  # distances that differ by less than this share of them were drawn, and not rounded
+_APART = 0.4  # of the shortest edge, within which no node is mistaken for its neighbour
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +95,21 @@ class Skin:
         size = np.linalg.norm(np.ptp(self._corners, axis=(0, 1)))
         shortest = self._lengths[self._lengths > 1e-9 * size].min()
         round_off = 1e-15 * np.abs(self._corners).max()
-        # The plan's slack is not known yet. Nodes get at least as much, and other points no more.
+        # The plan's slack is not known yet. Nodes get at least as much, and other points so much
+        # less that it covers what lies between the samples.
         self._slack = float(min(2e-6 * size, 1e-2 * shortest) + round_off)
-        self._least_slack = float(min(2e-6 * size, 1e-4 * shortest) + round_off)
+        self._least_slack = float(min(2e-6 * size, 1e-4 * shortest) / 4 + round_off)
 
     def of_comparison(self, graph: Graph, term: Term) -> Signs | None:
         """Return the signs of a comparison on the faces where its points' own would mislead."""
         sign, gap = Program(graph, [term]), Program(graph, [graph.nodes[term][1][0]])
-        corners, edges, strays = self._edge_signs(lambda x, slack: sign(x, slack)[:, 0])
-        rows = np.flatnonzero(strays.any(axis=1))
-        corners, edges, strays = corners[rows], edges[rows], strays[rows]
+        reach = self._reach(gap)
+        corners, edges, strays = self._edge_signs(lambda x, slack: sign(x, slack)[:, 0], reach)
+        # The surface passes beside a rounded node, and so would cut the edges that start there.
+        own = sign(self._corners.reshape(-1, self._corners.shape[2]), self._least_slack)
+        rounded = (corners == 0) & (own.reshape(-1, 4) != 0)
+        rows = np.flatnonzero((strays | rounded).any(axis=1))
+        corners, edges, strays, rounded = corners[rows], edges[rows], strays[rows], rounded[rows]
         points, tangents, d = self._corners[rows], self._tangents[rows], self._corners.shape[2]
         steps = _STEP * self._lengths[rows].max(axis=1)[:, None, None]
 
@@ -115,20 +135,88 @@ class Skin:
         # Where the nodes are not on the surface itself, an edge may cut it by chance.
         middles = self._facets[rows].jet(_EDGES[None, :, _MIDDLE])[0]
         chords &= (edges == 0) | self._among(middles, middles[chords & is_facet[:, None]])
-        others = np.where(corners == _first(edges, chords)[:, None], np.nan, corners)
+        on_chords = self._corners[rows][:, _ENDS][chords].reshape(-1, d)
+        rounded &= self._among(points, on_chords)
+        level = np.where(chords.any(axis=1), _first(edges, chords), 0.0)
+        others = np.where(corners == level[:, None], np.nan, corners)
         lowest, highest = np.fmin.reduce(others, axis=1), np.fmax.reduce(others, axis=1)
         inside = np.where(is_facet, edges[:, 0], np.where(lowest == highest, lowest, np.nan))
         edges = np.where(chords | is_facet[:, None], edges, np.nan)
-        used = chords.any(axis=1)
+        leaving = rounded[:, _ENDS].any(axis=2) & corners[:, _ENDS].any(axis=2)
+        edges = np.where(leaving, corners[:, _ENDS].sum(axis=2), edges)
+        used = (chords | rounded).any(axis=1)
         return self._signs(rows[used], corners[used], edges[used], inside[used])
 
     def of_function(self, holds: Callable[[Array, float], Mask]) -> Signs | None:
         """Return the faces and edges that a function picks by their nodes, and not all over."""
-        corners, edges, strays = self._edge_signs(lambda x, s: np.where(holds(x, s), 1.0, np.nan))
-        face, edge = np.nonzero(strays)
+        corners, edges, strays = self._edge_signs(
+            lambda x, slack: np.where(holds(x, slack), 1.0, np.nan), self._slack
+        )
+        chords = self._turning(strays)
+        rows = np.flatnonzero(chords.any(axis=1))
+        edges = np.where(chords | ~strays, edges, np.nan)[rows]
+        return self._signs(rows, corners[rows], edges, edges.prod(axis=1))
+
+    def _reach(self, gap: Program) -> float:
+        """Return the distance within which a node lies on the surface where a gap vanishes."""
+        heights, is_flat = self._heights(gap)
+        lengths, misses = self._lengths, np.abs(heights).max(axis=2)
+        real, close = lengths > self._slack, np.abs(heights) <= _NEAR * lengths[..., None]
+        near = close.all(axis=2) & real
+        chords = self._turning(near) | (near & is_flat[:, None])
+        following = chords.any(axis=1)
+        crossing = heights[..., 0] * heights[..., 1] < 0
+        met = (close.any(axis=2) | crossing).any(axis=1)
+        whole = following & (near | ~real).all(axis=1)
+        if not whole.any() and following.sum() <= _FOLLOWING * met.sum():
+            shallow = ((misses <= _APART * lengths) | ~real).all(axis=1)
+            weaving = self._turning(crossing & shallow[:, None])
+            if weaving.any(axis=1).sum() > max(_FOLLOWING * met.sum(), _BY_CHANCE):
+                raise _too_rough(misses[weaving].max())
+            return self._slack
+        # Beside exact faces, the near ones belong to a surface that is tangent to theirs.
+        if np.median(np.where(chords, misses, 0)[following].max(axis=1)) < _EXACT * self._slack:
+            return self._slack
+        # Nodes that keep their distance, or to one side, belong to another surface.
+        sides = np.sign(heights[chords]) * (np.abs(heights[chords]) > self._slack)
+        low, high = np.quantile(heights[chords], [0.25, 0.75])
+        if not np.ptp(sides) or (sides.all() and high - low < _EVEN * abs(low)):
+            return self._slack
+
+        apart = _APART * lengths[real & following[:, None]].min()
+        while True:  # a wide scatter goes on beyond the near edges
+            scatter = np.quantile(np.abs(heights[chords]), _MOST)
+            reach = min(_FURTHEST * scatter, apart)
+            if not (more := real & ~chords & (misses <= reach)).any():
+                break
+            chords |= more
+        if _LIKELY * scatter > apart:
+            raise _too_rough(scatter)
+        return float(max(self._slack, reach))
+
+    def _heights(self, gap: Program) -> tuple[Array, Mask]:
+        """Return how far the ends and the middle node of each edge are above a gap's zeros.
+
+        The second result tells beside which faces that surface is flat.
+        """
+        d = self._corners.shape[2]
+        nodes = np.concatenate([self._corners, self._facets.jet(_EDGES[None, :, _MIDDLE])[0]], 1)
+        steps = self._slack * np.eye(d + 1, d, -1)
+        here, *beside = (gap((nodes + step).reshape(-1, d)).reshape(-1, 8) for step in steps)
+        with np.errstate(all="ignore"):
+            slopes = (np.dstack(beside) - here[..., None]) / self._slack
+            heights, normals = here / np.linalg.norm(slopes, axis=2), _unit(slopes)
+            is_flat = np.linalg.norm(np.ptp(normals, axis=1), axis=1) < _TURNS[0]
+        heights[np.isinf(heights)] = np.nan
+        ends = heights[:, _ENDS]
+        middles = np.where(self._facets.quadratic[:, _AXES], heights[:, 4:], ends.mean(axis=2))
+        return np.dstack([ends, middles]), is_flat
+
+    def _turning(self, edges: Mask) -> Mask:
+        """Tell which of some edges, (faces, 4), are curved or go on in another at a small angle."""
+        face, edge = np.nonzero(edges)
         ends = face[:, None], _ENDS[edge]
         tangents = _unit(self._tangents[(*ends, _AXES[edge, None])] * [[1], [-1]])
-        # A chord goes on in another at a small angle, unless it is curved itself.
         d = tangents.shape[2]
         pairs = KDTree(self._corners[ends].reshape(-1, d)).query_pairs(
             self._slack, output_type="ndarray"
@@ -136,25 +224,26 @@ class Skin:
         pairs = np.r_[pairs, np.arange(2 * len(face)).reshape(-1, 2)]
         cosines = -tangents.reshape(-1, d)[pairs].prod(axis=1).sum(axis=1)
         turning = pairs[(cosines < np.cos(_TURNS[0])) & (cosines > np.cos(_TURNS[1]))].ravel() // 2
-        chords = np.zeros_like(strays)
+        chords = np.zeros_like(edges)
         chords[face[turning], edge[turning]] = True
-        rows = np.flatnonzero(chords.any(axis=1))
-        edges = np.where(chords | ~strays, edges, np.nan)[rows]
-        return self._signs(rows, corners[rows], edges, edges.prod(axis=1))
+        return chords
 
-    def _edge_signs(self, sign: Callable[[Array, float], Array]) -> tuple[Array, Array, Mask]:
+    def _edge_signs(
+        self, sign: Callable[[Array, float], Array], reach: float
+    ) -> tuple[Array, Array, Mask]:
         """Return the signs (faces, 4) of the corners, and of each edge whose nodes have but one.
 
-        The third result tells which of these edges have another sign between their nodes.
+        The third result tells which of these edges have another sign between their nodes. Nodes
+        have `reach` as their slack.
         """
         facets, d = self._facets, self._corners.shape[2]
-        corners = sign(self._corners.reshape(-1, d), self._slack).reshape(-1, 4)
+        corners = sign(self._corners.reshape(-1, d), reach).reshape(-1, 4)
         first, last = corners[:, _ENDS[:, 0]], corners[:, _ENDS[:, 1]]
         edges, strays = np.where(first == last, first, np.nan), np.zeros(corners.shape, bool)
         for k, samples in enumerate(_EDGES):
             rows = np.flatnonzero(~np.isnan(edges[:, k]) & (self._lengths[:, k] > self._slack))
             points = facets[rows].jet(samples[None])[0]
-            middles = sign(points[:, _MIDDLE], self._slack)
+            middles = sign(points[:, _MIDDLE], reach)
             edges[rows[facets.quadratic[rows, _AXES[k]] & (middles != edges[rows, k])], k] = np.nan
             found = sign(points.reshape(-1, d), self._least_slack).reshape(points.shape[:2])
             strays[rows, k] = (found != edges[rows, k, None]).any(axis=1)
@@ -172,10 +261,25 @@ class Skin:
         return Signs(self._facets[rows], table) if len(rows) else None
 
 
-def curved_comparisons(graph: Graph, term: Term) -> list[Term]:
-    """Return the comparisons within a term whose gaps are not linear."""
+def faceted_comparisons(graph: Graph, term: Term) -> list[Term]:
+    """Return the comparisons within a term whose surfaces are curved or oblique.
+
+    Across an axis, the nodes of a plane are all rounded alike.
+    """
     sides = [part for part in graph.needed([term]) if graph.nodes[part][0] == "side"]
-    return [side for side in sides if graph.nodes[side][1][2] not in graph.numbers]
+    return [side for side in sides if not _is_across_an_axis(graph, side)]
+
+
+def _is_across_an_axis(graph: Graph, side: Term) -> bool:
+    gap, _, slope = graph.nodes[side][1][:3]
+    return slope in graph.numbers and len({*COORDINATES} & {*graph.needed([gap])}) == 1
+
+
+def _too_rough(scatter: float) -> InputError:
+    return InputError(
+        f"where: the mesh's nodes scatter about its surface by {scatter:.2g}, too much to tell "
+        "which lie on it; write the mesh with more digits, or name a boundary"
+    )
 
 
 def _first(values: Array, chosen: Mask) -> Array:

@@ -20,7 +20,7 @@ from .expressions.derivative import is_rough
 from .expressions.graph import COORDINATES, Graph, Term
 from .expressions.parser import less, parse
 from .expressions.program import Program, neighbours
-from .faceted import Signs, Skin, curved_comparisons
+from .faceted import Signs, Skin, faceted_comparisons
 
 Function: TypeAlias = Callable[[Array], Any]
 Scalar: TypeAlias = float | str | Function
@@ -204,7 +204,7 @@ class Condition:
         if not isinstance(self.given, str):
             self._facets = skin().of_function(self)
             return
-        terms = curved_comparisons(self._graph, self._term)
+        terms = faceted_comparisons(self._graph, self._term)
         if terms and self.given not in known:
             found = {term: skin().of_comparison(self._graph, term) for term in terms}
             known[self.given] = {term: signs for term, signs in found.items() if signs}

@@ -72,12 +72,13 @@ class _Side:
         size = np.abs(gap)
         noise = np.where(np.isfinite(noise), noise, 0.0)
         if self._linear:
-            return np.asarray(np.where(size <= noise + slack * slope, 0.0, np.sign(gap)))
-        side = np.where(size <= noise, 0.0, np.sign(gap))
-        near = np.flatnonzero((size > noise) & ~(size > noise + slack * slope))
-        if slack and near.size:
-            points = np.stack([axis[near] for axis in axes], axis=1)
-            side[near[self._vanishes_near(points, gap[near], slack)]] = 0
+            side = np.where(size <= noise + slack * slope, 0.0, np.sign(gap))
+        else:
+            side = np.where(size <= noise, 0.0, np.sign(gap))
+            near = np.flatnonzero((size > noise) & ~(size > noise + slack * slope))
+            if slack and near.size:
+                points = np.stack([axis[near] for axis in axes], axis=1)
+                side[near[self._vanishes_near(points, gap[near], slack)]] = 0
         if correction := self._graph.corrections.get(self._term):
             side = correction.corrected(side, np.stack(axes, axis=1), slack)
         return np.asarray(side)
