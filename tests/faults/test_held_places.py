@@ -119,3 +119,56 @@ def test_a_slanted_rim_is_held_to_the_accuracy_of_the_mesh():
         # The deflection goes with the cube of the free length, which may be off by h / 3.
         assert found.displacement(tip)[0, 2] == pytest.approx(wanted, rel=4 / count / 2.7)
         assert not warnings_of(found.report())
+
+
+def manufactured(kind, where, **mesh):
+    """A quadratic solution on the unit cube, held on a part of its surface."""
+    mesh, material = af.Mesh(degree=2, **mesh), af.Material(young=1, poisson=0.3, conductivity=1)
+    cube = box([1, 1, 1], [1, 1, 1])
+    if kind == "heat":
+        tables = {"heat": [af.Heat(where=where)], "exact": {"temperature": "x*y + z^2"}}
+    else:
+        tables = {"supports": [af.Support(where=where)], "exact": ["x*y", "z^2", "x - y*z"]}
+    problem = af.Problem(cube, mesh, [material], analysis=af.Analysis(kind), **tables)
+    return af.solve(problem, method="direct").report()
+
+
+@pytest.mark.parametrize(("kind", "components"), [("static", 3), ("heat", 1)])
+def test_a_support_of_the_exact_solution_gets_knots_only_if_the_mesh_would_miss_it(
+    kind, components
+):
+    for where in ("z <= 0.4", "x + y + z < 0.9"):
+        found = manufactured(kind, where, subdivisions=3)
+        assert found["dofs"] == components * 5**3
+        assert found["error"]["h1"] < 1e-9
+    found = manufactured(kind, "z == 0 and hypot(x - 0.3, y - 0.3) < 0.1", subdivisions=1)
+    assert found["error"]["h1"] < 1e-7
+
+
+@on_any_ranks
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    ("curved", "given", "alone"),
+    [
+        (False, {"x": 0.4}, [{"x": 0.4}, {"x": 0.8}]),
+        (True, {"displacement": [1, 2]}, [{"x": 1, "y": 2}, {"x": "0.4*x", "y": "0.4*y"}]),
+    ],
+)
+def test_a_roller_and_components_of_other_cases_hold_what_acts(launch, order, curved, given, alone):
+    geometry = af.Geometry([sector(1, 2, 10, 80) if curved else block([1, 0], [2, 1])])
+    clamp, mesh = (
+        af.Support(faces=["0:u0"], displacement=[0, 0]),
+        af.Mesh(3, subdivisions=3, split=3),
+    )
+    both = [
+        af.Support(faces=["0:u1"], case="a", **given),
+        af.Support(faces=["0:u1"], case="b", normal=0.8),
+    ]
+    with af.Solver(af.Problem(geometry, mesh, [UNIT], [clamp, *both[::order]]), rtol=1e-10) as s:
+        cases = s.solve_cases()
+        for name, values in zip("ab", alone, strict=True):
+            supports = [clamp, af.Support(faces=["0:u1"], **values)]
+            wanted = af.solve(af.Problem(geometry, mesh, [UNIT], supports), rtol=1e-10)
+            point = [[1.6, 0.9]]
+            assert close(cases[name].displacement(point), wanted.displacement(point), 1e-4)
+            assert not any("disagrees" in text for text in cases[name].report()["warnings"])

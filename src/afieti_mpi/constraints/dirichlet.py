@@ -12,7 +12,7 @@ from .directions import Directions
 from .interfaces import Copies
 from .nodal import merge_candidates
 from .precedence import order_conditions
-from .runs import maxima_by
+from .runs import maxima_by, trace_of
 from .sliding import sliding_of
 from .traces import find_traces
 
@@ -42,7 +42,9 @@ class DirichletDirections(Directions):
         self.true_projectors = merged.subspaces.true_projectors
         self.greville_points = merged.greville_points
         self.conditions, self.gather = merged.conditions, merged.gather
-        self.precedence = order_conditions(self.conditions, self.projectors)
+        self.precedence = order_conditions(
+            self.conditions.node, self.conditions.projector, trace_of(self.projectors)
+        )
 
         angles = maxima_by(self.conditions.support, self.conditions.neglected_angle, len(supports))
         self.warnings = [

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base.arrays import Array, Indices
-from .nodal import Conditions
 from .rollers import TANGENT_SINE
 from .runs import times, trace_of, turns
 
@@ -37,11 +36,13 @@ class Precedence:
         return values
 
 
-def order_conditions(conditions: Conditions, projectors: Array) -> Precedence:
-    """Let the conditions, the latest first, fill each node's constrained subspace."""
-    node, c = conditions.node, projectors.shape[1]
-    fixed, enforced = np.zeros_like(projectors), np.zeros_like(conditions.projector)
-    ranks = trace_of(projectors)
+def order_conditions(node: Indices, projectors: Array, ranks: Array) -> Precedence:
+    """Let conditions, in their order, fill each node's constrained subspace.
+
+    `node` and `projectors` are those of the conditions, and `ranks` the subspaces' dimensions.
+    """
+    c = projectors.shape[1]
+    fixed, enforced = np.zeros((len(ranks), c, c)), np.zeros_like(projectors)
     steps: list[tuple[Indices, Array]] = []
     # A direction that is tangent to fixed ones waits, and is taken only if no other can serve.
     for least in (TANGENT_SINE**2, _ROUND_OFF):
@@ -49,7 +50,7 @@ def order_conditions(conditions: Conditions, projectors: Array) -> Precedence:
             rows = turn[trace_of(fixed[node[turn]]) < ranks[node[turn]] - 0.5]
             if not len(rows):
                 continue
-            own = conditions.projector[rows]
+            own = projectors[rows]
             if steps:
                 free = np.eye(c) - fixed[node[rows]]
                 squared_sines, vectors = np.linalg.eigh(free @ own @ free)

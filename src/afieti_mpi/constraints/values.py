@@ -10,6 +10,7 @@ from ..base.arrays import Array, Mask
 from ..parallel.comm import together, total
 from ..problem.conditions import EssentialCondition
 from .dirichlet import DirichletDirections
+from .idle import with_idle_following
 from .nodal import Conditions
 from .runs import lengths, maxima_by, sums_by, times, trace_of
 
@@ -51,7 +52,7 @@ def evaluate_supports(
     with together(space.comm):
         parts = [trace.coefficients(supports[trace.support]) for trace in directions.traces]
     coefficients = np.concatenate([np.empty((0, space.components)), *parts])
-    wanted = directions.gather(space.comm, coefficients)
+    wanted = with_idle_following(conditions, supports, directions.gather(space.comm, coefficients))
     nodal = directions.precedence(wanted)
 
     misses = lengths(times(conditions.projector, wanted - nodal[conditions.node]))

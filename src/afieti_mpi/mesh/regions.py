@@ -65,8 +65,8 @@ def held_functions(
 ) -> Mask:
     """Return which functions of a side a support holds, on one map or on a batch of them.
 
-    They are those whose Greville points it picks, and those of whose integral it covers a share.
-    `lengths` are the maps' least lengths along each axis.
+    They are those whose Greville points it picks and, if its rim matters, those of whose integral
+    it covers a share. `lengths` are the maps' least lengths along each axis.
     """
 
     def picks(grid: Iterable[Array]) -> Mask:
@@ -75,7 +75,7 @@ def held_functions(
         return picked(geometry, on_side(list(grid), side), place, slack)
 
     chosen = picks(basis.greville for basis in bases)
-    if chosen.all():
+    if chosen.all() or not place.rim_matters:
         return chosen
     samples, tables = zip(*map(_shares, bases), strict=True)
     inside = picks(samples)

@@ -29,6 +29,9 @@ class Place:
     # force, the nodes, which together take `ratio` times as much of it as the faces do.
     leftovers: tuple["Place", ...] = ()
     ratio: float = 0.0
+    # False for a support that holds the exact solution. The rest of the surface then carries that
+    # solution's flux, so the answer is the same wherever the support ends.
+    rim_matters: bool = True
 
     @property
     def key(self) -> Hashable:
@@ -46,6 +49,7 @@ class Dirichlet:
     name: str
     components: tuple[int, ...]
     value: Field  # zero in the other components
+    idle: bool = False  # its own value belongs to another load case
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ class Roller:
     place: Place
     name: str
     value: Field  # (n, 1)
+    idle: bool = False  # its own value belongs to another load case
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """From the [[heat]] tables of a problem to the conditions of its conduction."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress
 
 from ..base.checks import shown
@@ -91,5 +92,5 @@ def _condition(problem: Tables, label: str, name: str, heat: Heat) -> HeatCondit
         value = field_of(problem, label, [("temperature", heat.temperature)])
         return Dirichlet(place, name, (0,), value)
     if solution:
-        return Dirichlet(place, name, (0,), solution.values())
+        return Dirichlet(replace(place, rim_matters=False), name, (0,), solution.values())
     raise InputError("no value is given; add temperature, flux, convection with ambient, or source")

@@ -61,7 +61,7 @@ def _idle(support: EssentialCondition, active: Sequence[EssentialCondition]) -> 
             values[:, shared] = other.value(points)[:, shared]
         return values
 
-    return replace(support, value=value)
+    return replace(support, value=value, idle=True)
 
 
 def _components(support: EssentialCondition) -> tuple[int, ...]:
@@ -96,7 +96,7 @@ def resolve_support(
         parts = [(AXES[axis], values[axis] or 0.0) for axis in every]
         return Dirichlet(place, name, axes, field_of(problem, label, parts))
     if solution := exact_displacement(problem):
-        return Dirichlet(place, name, every, solution.values())
+        return Dirichlet(replace(place, rim_matters=False), name, every, solution.values())
     raise InputError(
         f"no value is given; add displacement = {[0] * d} to clamp, "
         f"some of {', '.join(AXES[:d])}, or normal = 0 for a roller"

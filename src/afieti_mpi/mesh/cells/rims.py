@@ -33,6 +33,9 @@ class Rims(NamedTuple):
     parameter: Array
     follows: Mask  # whether the rim follows the mesh there
 
+    def take(self, which: Mask) -> "Rims":
+        return Rims(*(column[which] for column in self))
+
 
 class Stretch(NamedTuple):
     """The range of one parameter of a chart that is covered by a part with an oblique rim."""
@@ -143,7 +146,7 @@ def _without_allowances(parts: Parts, rims: Rims) -> Rims:
     on = np.abs(rims.parameter - ahead) < rates * least
     parameter = np.select([on, back], [ahead, behind], rims.parameter)
     moved = rims._replace(parameter=parameter, follows=rims.follows | back | on)
-    return Rims(*(column[(parameter > 0) & (parameter < 1)] for column in moved))
+    return moved.take((parameter > 0) & (parameter < 1))
 
 
 def _turns_a_corner(parts: Parts) -> Mask:

@@ -1,8 +1,9 @@
 """Making the mesh hold every connected part of each support, or refusing it.
 
 A line, a point or the rim of an area is held exactly only on a C0 knot, so one is put there. No
-knot can follow an oblique rim, so the part inside it gets elements that are small beside it. This
-is part of the plan: it reads the patches and not the pieces.
+knot can follow an oblique rim, so the part inside it gets elements that are small beside it. A rim
+that does not matter is left alone, unless the mesh would miss its area. This is part of the plan:
+it reads the patches and not the pieces.
 """
 
 from collections import defaultdict
@@ -60,8 +61,12 @@ class Anchors:
         # side on which the place ends; and by part, the stretches with oblique rims.
         knots: dict[int, list[tuple[float, int]]] = defaultdict(list)
         stretches: dict[int, dict[object, list[_Range]]] = defaultdict(lambda: defaultdict(list))
-        for _, faces, parts in self._found:
+        for place, faces, parts in self._found:
             rims, charts = find_rims(parts), parts.atlas.charts
+            if not place.rim_matters:
+                bases_of, slack = self._bases.__getitem__, parts.place.slack
+                missed = self._missed(place, faces, parts, bases_of, slack) & _areas(parts)
+                rims = rims.take(missed[parts.labels[parts.holders[rims.witness]]])
             columns = parts.witnesses.chart[rims.witness], rims.axis, rims.parameter, rims.outward
             along = zip(*(column[rims.follows].tolist() for column in columns), strict=True)
             for chart, axis, knot, outward in [*((*k, 0) for k in parts.knots()), *along]:
@@ -90,14 +95,27 @@ class Anchors:
         for place, faces, parts in self._found:
             if parts.place.sampled:  # the samples of a function do not tell its parts apart
                 continue
-            members = parts.cells_by_chart()
-            areas = np.bincount(parts.labels[parts.holders], parts.has_area) > 0
-            for box, charts, is_area in zip(parts.boxes, members, areas, strict=True):
-                if not any(
-                    self._has_node(place, faces[chart], bases_of, low, high, slack, is_area)
-                    for chart, low, high in charts
-                ):
-                    raise _not_held(place, box, len(members), slack)
+            if (missed := self._missed(place, faces, parts, bases_of, slack)).any():
+                raise _not_held(place, parts.boxes[missed.argmax()], len(missed), slack)
+
+    def _missed(
+        self,
+        place: Place,
+        faces: Sequence[Face],
+        parts: Parts,
+        bases_of: Callable[[int], Sequence[Basis]],
+        slack: float,
+    ) -> Mask:
+        """Tell for each part of a place whether the support holds none of its nodes."""
+        by_shares = _areas(parts) & place.rim_matters
+        held = [
+            any(
+                self._has_node(place, faces[chart], bases_of, low, high, slack, halfway)
+                for chart, low, high in charts
+            )
+            for charts, halfway in zip(parts.cells_by_chart(), by_shares, strict=True)
+        ]
+        return ~np.array(held)
 
     def _has_node(
         self,
@@ -107,16 +125,16 @@ class Anchors:
         low: Array,
         high: Array,
         slack: float,
-        is_area: bool,
+        halfway: bool,
     ) -> bool:
         """Return whether one of some cells of a face holds a Greville point that is picked.
 
-        For an area, a point halfway between two will do too.
+        With `halfway`, a point halfway between two will do too.
         """
         assert place.where is not None
         (patch, side), d = face, self._body.dimension
         grid = [b.greville for k, b in enumerate(bases_of(patch)) if k != side // 2]
-        if is_area:
+        if halfway:
             grid = [np.union1d(t, (t[1:] + t[:-1]) / 2) for t in grid]
         starts = np.array([np.searchsorted(t, a - _SAME) for t, a in zip(grid, low, strict=True)])
         stops = np.array([np.searchsorted(t, b + _SAME) for t, b in zip(grid, high, strict=True)])
@@ -150,6 +168,11 @@ def search(
     atlas = Atlas(charts, body.dimension, body.dimension - 1, highest_degree(charts))
     integrand = Integrand(place.label, place.where, None, slack, np.inf)
     return faces, find_parts(atlas, integrand) if faces else None
+
+
+def _areas(parts: Parts) -> Mask:
+    """Tell for each part whether it has an area."""
+    return np.bincount(parts.labels[parts.holders], parts.has_area) > 0
 
 
 def _coarse(stretches: Sequence[_Range], mesh: Basis) -> Iterator[_Range]:
