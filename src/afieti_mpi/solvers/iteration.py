@@ -23,6 +23,7 @@ from .checks import Checks, check
 from .method import Method, ScaledCase, TornState
 
 _NORMS: Any = PETSc.KSP.NormType
+_REASONS: Any = PETSc.KSP.ConvergedReason
 
 # Jumps and resultants are maxima and sums, not energy norms, so they may exceed rtol by this
 # factor; and they need never be smaller than the second number.
@@ -35,6 +36,9 @@ _ROUND_OFF_LIMIT = 1e-3
 _NOISE_FACTOR = 30.0
 # A recurrence drifts from the true residual below about this reduction, so no pass asks for more.
 _DEEPEST = 1e-12
+# Below this reduction, round-off may stall a recurrence for good, though a fresh start would go on.
+# It has stalled if it does not halve in so many steps, nor in the last quarter of its run.
+_STALLING, _STALLED_STEPS = 1e-6, 20
 # A pass that does not shrink the worst miss by this factor is the last.
 _PROGRESS = 2.0
 # A further pass aims this far below the tolerance. A host's KSP type stops in another norm than
@@ -220,6 +224,7 @@ class CheckedIteration:
                 refusing_options(f"{prefix}ksp_", f"{prefix}pc_"),
                 _stopping_at(ksp, max(reduction, _DEEPEST), limit),
                 self.method.shortcuts() if self.is_ours and first else nullcontext(),
+                _until_stalled(ksp) if self.is_ours else nullcontext(),
                 event("krylov"),
             ):
                 ksp.solve(forces, step)
@@ -258,3 +263,24 @@ def _stopping_at(ksp: PETSc.KSP, reduction: float, limit: int) -> Iterator[None]
         ksp.setTolerances(*tolerances)
         if natural:
             ksp.setNormType(_NORMS.DEFAULT)
+
+
+@contextmanager
+def _until_stalled(ksp: PETSc.KSP) -> Iterator[None]:
+    """End a pass of MINRES that round-off has stalled, unless a host has set a test of its own."""
+    if ksp.getType() != "minres" or ksp.getConvergenceTest() is not None:
+        yield
+        return
+    norms: list[float] = []
+
+    def test(_: PETSc.KSP, step: int, norm: float) -> int:
+        norms.append(norm)
+        earlier = norms[max(len(norms) - 1 - max(_STALLED_STEPS, step // 4), 0)]
+        is_stalled = earlier / 2 < norm < _STALLING * norms[0]
+        return int(_REASONS.DIVERGED_BREAKDOWN if is_stalled else _REASONS.ITERATING)
+
+    ksp.addConvergenceTest(test)
+    try:
+        yield
+    finally:
+        ksp.setConvergenceTest(None)
