@@ -15,7 +15,6 @@ from ..fem.batch import PieceBatch
 from ..fem.grid import GridBasis
 from ..mesh.faceted.rounded import square_to, unit
 from ..mesh.piece import Piece
-from ..mesh.regions import rows
 from ..physics.solid import rigid_motions
 from ..splines.banded import BandedInverse, Matrix
 from ..splines.basis import KNOT_TOLERANCE, Basis
@@ -165,15 +164,7 @@ class Sides:
             grids = ([t + k * step for t, step in zip(grid, inward, strict=True)] for k in (1, 2))
             near, far = (GridBasis.at(self._batch, moved).normals for moved in grids)
             normals = np.where(degenerate, unit(2 * near - far, axis=0), normals)
-        normals = basis.by_axis(normals)
-        if members := [k for k, piece in enumerate(self.pieces) if self.side in piece.rounded]:
-            normals, points = normals.copy(), basis.x
-            along = np.delete(np.meshgrid(*grid, indexing="ij"), self._axis, axis=0)
-            for k in members:
-                rounded = self.pieces[k].rounded[self.side]
-                smooth = rounded.normals(*map(rows, (along, points[:, k], normals[:, k])))
-                normals[:, k] = smooth.T.reshape(normals[:, k].shape)
-        return normals
+        return basis.by_axis(basis.smoothed(normals))
 
     @cached_property
     def is_flat(self) -> bool:

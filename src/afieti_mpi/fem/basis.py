@@ -77,6 +77,22 @@ class CellBasis(ABC):
             return np.empty((0, *self.shape))
         return np.broadcast_to(self._surface[1], (len(self.batch.bases), *self.shape))
 
+    def smoothed(self, normals: Array) -> Array:
+        """Return a side's normals (d, m, q), with those of the smooth surface on any facets."""
+        side, pieces = self.batch.side or 0, enumerate(self.batch.pieces)
+        faceted = [(k, piece.rounded[side]) for k, piece in pieces if side in piece.rounded]
+        if not faceted:
+            return normals
+        members = np.broadcast_to(self.members, self.shape).ravel()
+        order = np.argsort(members, kind="stable")
+        starts = np.searchsorted(members[order], np.arange(len(self.batch) + 1))
+        along = np.tile(self.parameters[self.batch.axes].T, (self.shape[0], 1))
+        points, smooth = rows(self.x), rows(normals).copy()
+        for k, rounded in faceted:
+            own = order[starts[k] : starts[k + 1]]
+            smooth[own] = rounded.normals(along[own], points[own], smooth[own])
+        return smooth.T.reshape(normals.shape)
+
     @property
     def stretch(self) -> Array:
         """The volume, or on a side the area, per unit of the parameters, (m, q)."""

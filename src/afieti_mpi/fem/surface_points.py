@@ -26,6 +26,7 @@ class SurfacePoints:
     parameters: Array  # (n, d)
     positions: Array  # (n, d)
     normals: Array  # (n, d)
+    smooth_normals: Array  # (n, d): those of rollers and springs, which differ on facets
     weights: Array  # (n,)
     functions: csr_array  # (n, local nodes): the values of the Rᵢ
 
@@ -39,12 +40,12 @@ class SurfacePoints:
     def joined(cls, mesh: LocalMesh, parts: Iterable[Self]) -> Self:
         """Return the points of all parts, of which there may be none."""
         numbers, vectors = np.zeros(0, int), np.zeros((0, mesh.dimension))
-        none = numbers, numbers, vectors, vectors, vectors, np.zeros(0)
+        none = numbers, numbers, vectors, vectors, vectors, vectors, np.zeros(0)
         each = [(*none, csr_array((0, mesh.nodes))), *(vars(part).values() for part in parts)]
         *columns, functions = zip(*each, strict=True)
-        piece, side, parameters, positions, normals, weights = map(np.concatenate, columns)
+        piece, side, parameters, positions, normals, smooth, weights = map(np.concatenate, columns)
         stacked = csr_array(vstack(functions, "csr"))
-        return cls(piece, side, parameters, positions, normals, weights, stacked)
+        return cls(piece, side, parameters, positions, normals, smooth, weights, stacked)
 
     def add_integrals(self, values: Array, out: Array) -> None:
         """Add ∫ Rᵢ·f dS to `out`, (local nodes, …), from the values of f, of shape (n, …)."""
@@ -86,6 +87,7 @@ def _with_functions(mesh: LocalMesh, basis: ScatteredBasis) -> SurfacePoints:
         parameters=basis.parameters.T,
         positions=rows(basis.x),
         normals=rows(basis.normals),
+        smooth_normals=rows(basis.smoothed(basis.normals)),
         weights=basis.dx[0],
         functions=csr_array((values.ravel(), nodes.ravel(), starts), (count, mesh.nodes)),
     )

@@ -56,18 +56,11 @@ class RobinIntegrals:
 
 def _moduli(robin: Robin, basis: CellBasis) -> Array:
     """Return k, (c, c, m, q). On facets, it takes the normals of the smooth surface."""
-    group, points = basis.batch, basis.points()
-    normals = points.normals
-    if robin.normal and any(piece.rounded for piece in group.pieces):
-        normals, order = normals.copy(), np.argsort(points.chart, kind="stable")
-        parts = np.split(order, np.searchsorted(points.chart[order], group.charts[1:]))
-        for piece, some in zip(group.pieces, parts, strict=True):
-            if group.side is not None and group.side in piece.rounded:
-                at = points.parameters[some], points.positions[some], normals[some]
-                normals[some] = piece.rounded[group.side].normals(*at)
-    found = robin.coefficient(points.positions, normals)
+    normals = basis.smoothed(basis.normals) if robin.normal else basis.normals
+    inside = basis.dx > 0
+    found = robin.coefficient(basis.x[:, inside].T, normals[:, inside].T)
     moduli = np.zeros((*found.shape[1:], *basis.shape))
-    moduli[:, :, basis.dx > 0] = found.transpose(1, 2, 0)
+    moduli[:, :, inside] = found.transpose(1, 2, 0)
     return moduli
 
 

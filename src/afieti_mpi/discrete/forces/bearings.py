@@ -159,7 +159,7 @@ class Bearings:
         """Return the traction −k·u of a spring's soft part, given the torn field."""
         robin, soft = self._robin(number), self._soft(number, at)
         values = at.functions @ field[self._space.dofs]
-        moduli = robin.coefficient(at.positions, self._smooth_normals(at))
+        moduli = robin.coefficient(at.positions, at.smooth_normals)
         return -times(soft, times(moduli, times(soft, values)))
 
     def soft_parts(self, case: LoadCase, field: Array) -> Iterator[Exerted]:
@@ -226,7 +226,7 @@ class Bearings:
                 if isinstance(support, Dirichlet):
                     own = np.diag(1.0 * np.isin(np.arange(c), support.components))
                 else:
-                    own = dyads(self._smooth_normals(at)[inside])
+                    own = dyads(at.smooth_normals[inside])
                 found[number] = np.zeros_like(held)
                 found[number][inside] = _left(own, held[inside]) if overridden[number] else own
                 held[inside] = ranges(held[inside] + own)
@@ -235,9 +235,7 @@ class Bearings:
     def _stiff_moduli(self, number: int, at: SurfacePoints, held: Array) -> Array:
         """Return a spring's k at points, in the directions in which it is stiff and not held."""
         moduli, inside = np.zeros_like(held), self._covers(number, at)
-        found = self._robin(number).coefficient(
-            at.positions[inside], self._smooth_normals(at)[inside]
-        )
+        found = self._robin(number).coefficient(at.positions[inside], at.smooth_normals[inside])
         values, vectors = np.linalg.eigh(found)
         is_stiff = values > self._limits[at.piece[inside], at.side[inside], None]
         is_stiff &= values > ZERO * values[:, -1:] * self._robin(number).normal
@@ -260,15 +258,6 @@ class Bearings:
             if traction.load is self._robin(number).load:
                 return times(self._soft(number, at), values)
         return values
-
-    def _smooth_normals(self, at: SurfacePoints) -> Array:
-        """Return the normals of rollers and springs: on facets, those of the smooth surface."""
-        normals, pieces = at.normals.copy(), self._space.mesh.pieces
-        for (k, side), rows in groups(at.piece, at.side):
-            if rounded := pieces[k].rounded.get(side):
-                along = np.delete(at.parameters[rows], side // 2, axis=1)
-                normals[rows] = rounded.normals(along, at.positions[rows], normals[rows])
-        return normals
 
     def _covers(self, number: int, at: SurfacePoints) -> Mask:
         """Tell which points lie in a condition's place."""
