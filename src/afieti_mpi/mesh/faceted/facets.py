@@ -22,6 +22,8 @@ from .rounded import unit
 
 # A point with this share of its facet's largest area element, as at a pole, has no normal.
 _DEGENERATE = 1e-3
+# An edge whose tangent is this close to that of the parabola through its samples is that parabola.
+_PARABOLA = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +94,62 @@ class Facets:
         return np.where(self.partners < 0, np.nan, angles)
 
     @cached_property
+    def edges(self) -> Indices:
+        """The `lines` of all facets, (ridges, 2ᵐ⁻¹, 3), in one numbering of their samples."""
+        count, samples, _ = self.points.shape
+        firsts = samples * np.arange(count)[:, None, None, None]
+        return np.asarray(firsts + self.lines).reshape(-1, *self.lines.shape[1:])
+
+    @cached_property
+    def edges_beyond(self) -> Indices:
+        """The `edges` of each ridge's partner, in the order in which they continue its own."""
+        places, beyond = self.places.ravel(), self.edges[self.partners]
+        is_turned = places[beyond[:, 0, 0]] != places[self.edges[:, 0, 0]]
+        beyond[is_turned] = beyond[is_turned, ::-1]
+        return np.asarray(beyond)
+
+    @cached_property
+    def edge_tangents(self) -> Array:
+        """The unit tangents (ridges, 2ᵐ⁻¹, d) with which the `edges` start."""
+        axes, ends = np.divmod(np.arange(len(self.edges)) % len(self.middles), 2)
+        tangents = self.tangents.reshape(-1, *self.tangents.shape[2:])
+        return np.asarray(
+            tangents[self.edges[..., 0], axes[:, None]] * (1 - 2 * ends)[:, None, None]
+        )
+
+    def spanned_by(self, tangents: Array) -> Array:
+        """Return the outward normals (facets, 3ᵐ, d) that other `edge_tangents` give the corners.
+
+        Their length is the area that the tangents span.
+        """
+        count, samples, d = self.points.shape
+        axes = np.arange(len(self.edges)) % len(self.middles) // 2
+        across = np.zeros((count * samples, d - 1, d))
+        across[self.edges[..., 0], axes[:, None]] = tangents
+        areas = np.cross(across[:, 0], across[:, 1]) if d == 3 else across[:, 0, ::-1] * [1, -1]
+        areas = areas.reshape(self.points.shape)
+        return np.asarray(areas * np.sign((areas * self.normals).sum(axis=2, keepdims=True)))
+
+    @cached_property
+    def arcs(self) -> tuple[Array, Array]:
+        """Each ridge's kink, and how far the edges from it bend, if parabolas stand for arcs.
+
+        A quadratic element leaves the surface between its nodes, the more so if they are spaced
+        unevenly. The circles through the nodes of its edges stay closer. Other edges have no bend.
+        """
+        d, starts = self.points.shape[2], self.edges[..., 0]
+        start, middle, end = np.moveaxis(self.points.reshape(-1, d)[self.edges], 2, 0)
+        misses = unit(4 * middle - 3 * start - end) - self.edge_tangents
+        is_parabola = np.linalg.norm(misses, axis=2) < _PARABOLA
+        circles = circle_tangents(start, end, middle)
+        tangents = np.where(is_parabola[..., None], circles, self.edge_tangents)
+        normals = unit(self.spanned_by(tangents)).reshape(-1, d)
+        ours, theirs = normals[starts], normals[self.edges_beyond[..., 0]]
+        kinks = np.linalg.norm(ours - theirs, axis=2) * ours.any(axis=2) * theirs.any(axis=2)
+        bends = 2 * np.abs((ours * unit(end - start)).sum(axis=2)) * is_parabola
+        return kinks.max(axis=1), bends.max(axis=1)
+
+    @cached_property
     def widths(self) -> Array:
         """The distance from each ridge to the opposite one of its facet."""
         ends = self.points[:, self.middles]
@@ -102,6 +160,13 @@ class Facets:
         count = len(self.middles)
         first, second = np.flatnonzero(ridges) // count, self.partners[ridges] // count
         return components(len(self.points), first, second)
+
+
+def circle_tangents(start: Array, end: Array, third: Array) -> Array:
+    """Return the unit tangents at `start`, towards `end`, of the circles through three points."""
+    chord, other = end - start, third - start
+    tangents = unit(chord * (other**2).sum(-1)[..., None] - other * (chord**2).sum(-1)[..., None])
+    return np.asarray(tangents * np.sign((tangents * chord).sum(axis=-1, keepdims=True)))
 
 
 def components(count: int, first: Indices, second: Indices) -> Indices:

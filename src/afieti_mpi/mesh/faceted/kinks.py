@@ -1,7 +1,8 @@
 """Telling the kinks between the facets of one smooth surface from real corners.
 
 A run of like kinks is a curved surface. Small kinks that turn back and forth come from rounded
-coordinates. A lone kink is a corner, and so are the two of a chamfer.
+coordinates. A lone kink is a corner, and so are the two of a chamfer. Quadratic elements follow the
+curvature themselves, so their kinks are errors, which are alike in neither size nor sign.
 """
 
 import numpy as np
@@ -20,12 +21,14 @@ _ROUGHEST, _HIGHEST_STEP = np.radians(8), 0.01
 _NEAR = 6  # facets, within which small kinks form a run even if there are none between them
 _STRAY = 1.5  # rounded points stray from their plane by at most this many of their steps
 _ALIKE = 2.5  # the largest ratio of like sizes; a fillet's first kink is half of its others
+_SCATTER = 8.0  # a random error is at most this many times the median of a few
+_AMPLIFIED = 3.0  # rounding kinks quadratic elements by this many times as much as linear ones
 
 
 def smooth_ridges(facets: Facets) -> tuple[Mask, Mask]:
     """Tell which ridges lie within a smooth surface, and which of those show that it is faceted."""
     partners, widths, signed = facets.partners, facets.widths, facets.kinks
-    kinks, opposite = np.abs(signed), np.arange(len(partners)) ^ 1
+    kinks, opposite, spans = np.abs(signed), np.arange(len(partners)) ^ 1, _spans(facets)
     is_mild = kinks <= _SHARPEST
 
     def either_side(flags: Mask) -> Mask:
@@ -38,7 +41,7 @@ def smooth_ridges(facets: Facets) -> tuple[Mask, Mask]:
     is_like &= is_mild & is_mild[opposite] & (np.minimum(kinks, kinks[opposite]) > _NONE)
     is_even = _alike(widths, widths[partners])
     size = np.linalg.norm(np.ptp(facets.points, axis=(0, 1)))
-    is_rough = is_even & (kinks <= _ROUGHEST) & (_steps(facets) <= _HIGHEST_STEP * size)
+    is_rough = is_even & (kinks <= _ROUGHEST) & (kinks * spans <= _HIGHEST_STEP * size)
     is_like &= ~reverses | (is_rough & is_rough[opposite])
 
     inside = is_like & is_like[partners]
@@ -48,18 +51,20 @@ def smooth_ridges(facets: Facets) -> tuple[Mask, Mask]:
     is_pair = (is_last & is_last[opposite]) != reverses
     runs = inside | either_side(is_like & (inside[opposite] | is_pair))
     # Rounding can bend a finely meshed curve at only some of its nodes.
-    others = _like_ones_ahead(kinks, partners, is_mild)
+    others = _alike(kinks, _ahead(kinks, partners, is_mild)).sum(axis=0)
     runs |= is_rough & (kinks > _NONE) & (others + others[partners] >= 2)
     facet = np.arange(len(partners)) // len(facets.middles)
     is_rough |= kinks <= _NONE
     runs |= is_rough & on_rough_planes(facets, is_rough)[facet]
+    runs |= _errors_of_arcs(facets, is_mild, _AMPLIFIED * _HIGHEST_STEP * size) & (kinks > _NONE)
 
     smooth = runs | (kinks <= np.radians(TANGENT_DEGREES))
     noise = np.where(is_like & reverses, np.minimum(kinks, kinks[opposite]), 0)
-    for _ in range(2):  # a kink may be like none in its row, and yet not stand out
+    for _ in range(3):  # a kink may be like none in its row, and yet not stand out
         surface = facets.joined_by(smooth)[facet]
         known = np.where(smooth, kinks, 0)
         bounds = np.maximum(known[opposite], _ALIKE * _largest(surface, noise))
+        bounds = np.maximum(bounds, _ALIKE * _largest(surface, noise * spans) / spans)
         is_enclosed = surface == surface[partners]
         bounds = np.maximum(bounds, _ALIKE * _largest(facet, known) * is_enclosed)
         smooth |= either_side(kinks <= bounds)
@@ -80,29 +85,50 @@ def on_rough_planes(facets: Facets, ridges: Mask) -> Mask:
     normals = np.linalg.eigh(spreads)[1][surface, :, :1]
     strays = _largest(surface, np.abs(points @ normals).max(axis=(1, 2)))
     small = ridges & (np.abs(facets.kinks) <= _ROUGHEST)
+    heights = np.abs(facets.kinks) * _spans(facets)
     steps = [
-        np.where(small & (sign * facets.kinks > _NONE), _steps(facets), 0).reshape(len(points), -1)
+        np.where(small & (sign * facets.kinks > _NONE), heights, 0).reshape(len(points), -1)
         for sign in (1, -1)
     ]
     noise = np.minimum(*(_largest(surface, way.max(axis=1)) for way in steps))
     return np.asarray((counts[surface] > 3) & (strays < _STRAY * noise))
 
 
-def _like_ones_ahead(kinks: Array, partners: Indices, is_mild: Mask) -> Indices:
-    """Count the like kinks in the row from each ridge across its facet, up to a corner."""
-    ridges, is_open, counts = np.arange(len(kinks)), is_mild, np.zeros(len(kinks), dtype=np.int64)
+def _errors_of_arcs(facets: Facets, is_mild: Mask, highest: float) -> Mask:
+    """Tell at which ridges quadratic elements kink by no more than the errors of their nodes.
+
+    Such errors make steps in both the kinks and the bends, up to `highest`, all along a row.
+    """
+    (kinks, bends), partners, spans = facets.arcs, facets.partners, _spans(facets)
+    bends = np.maximum(bends, bends[partners])
+    steps = np.where(is_mild & (kinks * spans <= highest), np.minimum(kinks, bends) * spans, 0)
+    ahead = _ahead(steps, partners, is_mild)
+    rows = np.sort(np.nan_to_num([steps, *ahead, *ahead[:, partners]], nan=-1), axis=0)[::-1]
+    # The median, but at most the third largest, since two kinks may be a chamfer.
+    middle = np.maximum((rows >= 0).sum(axis=0) // 2, 2)
+    usual = rows[middle, np.arange(len(steps))] * is_mild
+    surface = np.repeat(facets.joined_by(is_mild), len(facets.middles))
+    is_noise = kinks * spans < np.minimum(_SCATTER * _largest(surface, usual), highest)
+    is_tangent = (kinks <= np.radians(TANGENT_DEGREES)) & (_ALIKE * kinks < np.abs(facets.kinks))
+    return np.asarray(is_mild & (is_noise | (is_tangent & (bends > _NONE))))
+
+
+def _ahead(values: Array, partners: Indices, is_mild: Mask) -> Array:
+    """Return the values (_NEAR, ridges) in the row from each ridge across its facet.
+
+    They are NaN from the first corner on.
+    """
+    ridges, is_open, found = np.arange(len(values)), is_mild, []
     for _ in range(_NEAR):
         is_open = is_open & is_mild[ridges ^ 1]
-        counts += is_open & _alike(kinks, kinks[ridges ^ 1])
+        found.append(np.where(is_open, values[ridges ^ 1], np.nan))
         ridges = partners[ridges ^ 1]
-    return counts
+    return np.array(found)
 
 
-def _steps(facets: Facets) -> Array:
-    """Return the height by which each kink lifts the narrower of its two facets."""
-    return np.asarray(
-        np.abs(facets.kinks) * np.minimum(facets.widths, facets.widths[facets.partners])
-    )
+def _spans(facets: Facets) -> Array:
+    """Return the narrower of each ridge's two widths. A kink times that is the kink's step."""
+    return np.asarray(np.minimum(facets.widths, facets.widths[facets.partners]).clip(facets.slack))
 
 
 def _alike(first: Array, second: Array) -> Mask:

@@ -19,13 +19,15 @@ from ...physics.solid import rigid_motions
 from ...problem.conditions import Place, Roller
 from ...problem.problem import Problem
 from ..planning.anchors import named_sides
-from .facets import Facets, components, facet_edges, facets_of
+from .facets import Facets, circle_tangents, components, facet_edges, facets_of
 from .kinks import on_rough_planes, smooth_ridges
 from .rounded import Rounded, unit
 
 # Estimates are weighted by the inverse square of their angle to the facet, so that a flat part
 # stays flat up to where a curve begins. Angles below this count alike.
 _STRAIGHT = 1e-4
+# An edge's middle node is in doubt if the edge bends by less than this many times its arcs' kink.
+_DISPUTED = 20.0
 # The bounds of the normal part that a motion of size 1 may have, and yet be taken to slide.
 _LEAST_LEAK, _MOST_LEAK = 1e-7, np.radians(3)
 # Beside the vertices, the other points only settle what those leave open.
@@ -138,28 +140,27 @@ def _vertex_normals(facets: Facets, smooth: Mask, kinks: Array) -> tuple[Indices
     Facets share a vertex only across `smooth` ridges. `kinks` are the sizes of those, by facet.
     """
     count, samples, d = facets.points.shape
-    lines = (samples * np.arange(count)[:, None, None, None] + facets.lines).reshape(-1, d - 1, 3)
-    points, places = facets.points.reshape(-1, d), facets.places.ravel()
-    # Each edge that starts at a smooth ridge goes on backwards, as an edge of the facet beyond.
-    beyond = lines[facets.partners]
-    is_turned = places[beyond[:, 0, 0]] != places[lines[:, 0, 0]]
-    beyond[is_turned] = beyond[is_turned, ::-1]
+    points, lines, beyond = facets.points.reshape(-1, d), facets.edges, facets.edges_beyond
     starts = lines[smooth, :, 0].ravel(), beyond[smooth, :, 0].ravel()
     vertex = components(len(points), *starts).reshape(count, -1)[:, facets.corners]
 
     start, middle, end = np.moveaxis(points[lines], 2, 0)
     chords, opposite = unit(end - start), np.arange(len(lines)) ^ 1
-    axes, ends = np.divmod(np.arange(len(lines)) % (2 * d - 2), 2)
-    true = facets.tangents.reshape(-1, d - 1, d)[lines[..., 0], axes[:, None]]
-    true *= (1 - 2 * ends)[:, None, None]
-    own = facets.normals.reshape(-1, d)[lines[..., 0]]
-    # A curved edge has its own three points, unless they say more than the kinks leave open.
-    fitted, most = _tangents(start, end, middle), np.repeat(kinks.max(axis=1), 2 * d - 2)[:, None]
+    true, own = facets.edge_tangents, facets.normals.reshape(-1, d)[lines[..., 0]]
+    # A curved edge has its own three points, unless they say more than kinks and bends leave open.
+    fitted = circle_tangents(start, end, middle)
+    most = (np.repeat(kinks.max(axis=1), 2 * d - 2) + facets.arcs[1])[:, None]
     fitted = np.where((np.abs((fitted * own).sum(axis=2)) <= 2 * most)[..., None], fitted, true)
     kinks = kinks.reshape(-1, 1)
     is_straight = 4 * np.linalg.norm(true - chords, axis=2) < np.maximum(kinks, kinks[opposite])
     thirds = points[beyond[..., 2]]
-    estimates = np.array([fitted, *(_tangents(start, end, x) for x in (thirds, thirds[opposite]))])
+    circles = [circle_tangents(start, end, x) for x in (thirds, thirds[opposite])]
+    # Rounding disturbs a curved edge's own points far more than it does the vertices of its line.
+    disputes = np.where(smooth, facets.arcs[0], 0)
+    disputes = np.maximum(disputes, disputes[opposite])[:, None]
+    is_steadier = np.linalg.norm(circles[0] - circles[1], axis=2) < 2 * disputes
+    is_straight |= is_steadier & (facets.arcs[1][:, None] < _DISPUTED * disputes)
+    estimates = np.array([fitted, *circles])
     known = np.array(
         [~is_straight, *(is_straight & s[:, None] for s in (smooth, smooth[opposite]))]
     )
@@ -167,16 +168,7 @@ def _vertex_normals(facets: Facets, smooth: Mask, kinks: Array) -> tuple[Indices
     tangents = unit((weights[..., None] * estimates).sum(axis=0))
 
     # A facet's edges give it a normal at each corner, and a vertex takes the mean of those.
-    across = np.zeros((count * samples, d - 1, d))
-    across[lines[..., 0], axes[:, None]] = tangents
-    across, faces = (
-        across.reshape(count, samples, d - 1, d)[:, facets.corners],
-        facets.normals[:, facets.corners],
-    )
-    areas = (
-        np.cross(across[:, :, 0], across[:, :, 1]) if d == 3 else across[:, :, 0, ::-1] * [1, -1]
-    )
-    areas *= np.sign((areas * faces).sum(axis=2, keepdims=True))
+    areas, faces = (a[:, facets.corners] for a in (facets.spanned_by(tangents), facets.normals))
     sums = np.zeros((len(points), d))
     np.add.at(sums, vertex, areas * _weights(unit(areas), faces)[..., None])
     normals = unit(sums)[vertex]
@@ -186,13 +178,6 @@ def _vertex_normals(facets: Facets, smooth: Mask, kinks: Array) -> tuple[Indices
     misses = (estimates * at_samples.reshape(-1, d)[lines[..., 0]]).sum(axis=3)
     doubts = (known * misses**2).sum(axis=0) / known.sum(axis=0)
     return vertex, normals, np.sqrt(doubts.reshape(count, -1).mean(axis=1))
-
-
-def _tangents(start: Array, end: Array, third: Array) -> Array:
-    """Return the unit tangents at `start`, towards `end`, of the circles through three points."""
-    chord, other = end - start, third - start
-    tangents = unit(chord * (other**2).sum(-1)[..., None] - other * (chord**2).sum(-1)[..., None])
-    return np.asarray(tangents * np.sign((tangents * chord).sum(axis=-1, keepdims=True)))
 
 
 def _weights(estimates: Array, plain: Array) -> Array:
