@@ -6,6 +6,7 @@ from cases import UNIT, close, on_any_ranks, warnings_of
 from meshes import inp, voxels
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.interpolate import RegularGridInterpolator
 from shapes import LINE, extruded, rotated, rotation, sector, shifted, shuffled
 
 import afieti_mpi as af
@@ -305,3 +306,93 @@ def test_a_host_finds_the_same_answer_with_its_own_solver(method, launch):
         assert (answer - solution.vector).norm() < 1e-7 * answer.norm()
         assert ksp.getIterationNumber() <= (1 if method == "direct" else 60)
         ksp.destroy()
+
+
+def quadratic_strip(nodes):
+    """Quadratic elements through the nodes of a line, its side u0, and through twice those."""
+    net = np.array([nodes, 2 * nodes])
+    net[:, 1::2] = 2 * net[:, 1::2] - (net[:, :-1:2] + net[:, 2::2]) / 2
+    count = len(nodes) // 2
+    return af.Geometry([af.Patch([LINE, [0, *np.repeat(range(count + 1), 2), count]], net)])
+
+
+@pytest.mark.parametrize(
+    ("count", "digits", "unevenness"),
+    [(2, 15, 0), (3, 15, 0.1), (12, 15, 0.15), (8, 2, 0), (20, 3, 0.1), (40, 3, 0), (100, 4, 0)],
+)
+def test_quadratic_elements_with_rounded_or_uneven_nodes_slide(count, digits, unevenness):
+    steps = 1 + 2 * unevenness * np.random.default_rng(count).uniform(-1, 1, 2 * count)
+    angles = -np.pi / 2 * np.r_[0, np.cumsum(steps)] / steps.sum()
+    ring = quadratic_strip(np.c_[np.cos(angles), np.sin(angles)].round(digits))
+    assert zero_modes(ring, af.Support(faces="0:u0", normal=0)) == 1
+
+
+@pytest.mark.parametrize(("degrees", "digits"), [(1, 15), (-2, 5), (10, 3)])
+def test_a_corner_between_arcs_of_quadratic_elements_holds(degrees, digits):
+    arc = np.exp(-1j * np.linspace(0, 0.8, 13))
+    nodes = np.r_[arc[:0:-1].conj(), 1 + (arc - 1) * np.exp(1j * np.radians(degrees))]
+    strip = quadratic_strip(np.c_[nodes.real, nodes.imag].round(digits))
+    supports = [af.Support(faces="0:u0", normal=0), af.Support(faces="0:v0", normal=-1)]
+    corner = strip.patches[0].control_points[0, 12]
+    assert np.abs(solve(strip, supports).displacement([corner])).max() < 1e-9
+
+
+@pytest.mark.parametrize("key", ["normal", "normal_spring"])
+def test_a_sleeve_takes_no_torque_from_a_shaft_of_warped_quadratic_elements(key, tmp_path):
+    shifts = np.random.default_rng(0).uniform(-0.25, 0.25, (9, 5))
+    shift = RegularGridInterpolator([range(9), range(5)], shifts)
+
+    def warp(x):
+        angles = (x[:, 1] + shift(x[:, 1:])) * np.pi / 6
+        radii = 1 + x[:, 0]
+        return np.c_[radii * np.cos(angles), radii * np.sin(angles), x[:, 2] / 2]
+
+    path = tmp_path / "shaft.inp"
+    path.write_text(inp(voxels("hexahedron20", np.ones([1, 8, 4], int), warp)))
+    supports = [
+        af.Support(boundary="left side", **{key: 0 if key == "normal" else 1e4}),
+        af.Support(where="z == 0", displacement=[0, 0, 0]),
+    ]
+    loads = [af.Moment([0, 0, 1], where="z == 2")]
+    report = solve(af.Geometry.read(path), supports, loads).report()
+    assert np.allclose([r["moment"][2] for r in report["reactions"]], [0, -1], atol=1e-3)
+
+
+@on_any_ranks
+@pytest.mark.parametrize(
+    ("d", "method", "k"), [(2, "afieti", 1e4), (2, "balancing", 1e9), (3, "direct", 1e9)]
+)
+def test_a_stiff_normal_spring_on_a_curved_face_tends_to_a_roller(d, method, k, launch):
+    patch = sector(1, 2, 0, 90)
+    ring = af.Geometry([patch if d == 2 else extruded(patch)])
+    loads, points = [af.Pressure("x", faces="0:v0")], np.array([[1, 0, 0], [1.2, 1.2, 1]])[:, :d]
+
+    def answer(**guide):
+        supports = [
+            af.Support(faces="0:u0", where="y < 0.93", **guide),
+            af.Support(faces="0:u0", where="y > 0.93", **guide),
+            af.Support(faces="0:u1", **guide),
+            af.Support(faces="0:v1", displacement=[0] * d),
+        ]
+        mesh = af.Mesh(degree=2, subdivisions=[8, 8, 2][:d], split=2)
+        solution = af.solve(af.Problem(ring, mesh, [UNIT], supports, loads), method=method)
+        forces = np.array([reaction["force"] for reaction in solution.report()["reactions"]])
+        assert close(forces.sum(axis=0), [0, -1.5, 0][:d], 1e-5)
+        return solution.displacement(points), forces
+
+    roller, (displacements, forces) = answer(normal=0), answer(normal_spring=k)
+    assert close(displacements, roller[0], 2e-3)
+    assert close(forces, roller[1], 1e-2)
+
+
+@pytest.mark.parametrize("k", [1, 1e3, 1e7])
+def test_a_curved_normal_spring_yields_to_a_uniform_pressure_by_its_own_stiffness(k):
+    supports = [
+        af.Support(faces="0:u1", normal_spring=k),
+        af.Support(faces=["0:v0", "0:v1"], normal=0),
+    ]
+    # Under the hydrostatic stress −1 the rim moves in by 1.04, and the spring pulls it back.
+    loads = [af.Pressure(1, faces=["0:u0", "0:u1"]), af.Pressure(1.04 * k, faces="0:u1")]
+    solution = solve(af.Geometry([sector(1, 2, 0, 90)]), supports, loads, subdivisions=4)
+    assert close(solution.displacement([[1.2, 1.6], [0, 1]]), [[-0.624, -0.832], [0, -0.52]], 1e-5)
+    assert close(solution.report()["reactions"][0]["force"], [2.08 * k] * 2, 1e-5)

@@ -1,22 +1,35 @@
-"""The matrix ∫ v·k·u dA of springs or of convection, on the torn dofs of this rank's pieces."""
+"""The matrix ∫ v·k·u dA of springs or of convection, on the torn dofs of this rank's pieces.
 
-from collections.abc import Iterator, Sequence
+On a curved side, no spline that slides has u·n = 0 at every point, so a stiff normal spring would
+lock. It therefore acts point by point only up to a limit. The rest of its k acts on the mean of u·n
+over each element, and those means are no more than the side's functions can meet.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Indices
 from ..fem.basis import CellBasis, Entries
 from ..fem.batch import PieceBatch
 from ..fem.quadrature import Quadrature
+from ..fem.scattered import ScatteredBasis
 from ..mesh.local import LocalMesh
 from ..mesh.regions import rows
 from ..problem.conditions import Robin
 
 # The entries that couple component i of some local nodes with component j of others.
 _Block: TypeAlias = tuple[int, int, Entries]
+
+# In units of modulus/(element's width), the limit is the first of these over the square of the
+# angle by which the normal turns in an element, and at least the second. The energy that it locks
+# is then of the size of the mesh's own error.
+_LOCKING, _LEAST_LIMIT = 3.0, 10.0
+_FLAT = 1e-12  # a smaller square of that angle is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,19 +41,31 @@ class RobinIntegrals:
     areas: Sequence[float]  # of their places, over all ranks
     warnings: Sequence[str]
 
+    @cached_property
+    def limits(self) -> list[Array]:
+        """For each condition, the k (pieces, 2d) up to which it acts point by point on a side."""
+        return [
+            _limits(rule) if robin.normal else np.full(rule.mesh.outer.shape, np.inf)
+            for robin, rule in zip(self.conditions, self.rules, strict=True)
+        ]
+
     def __call__(self, mesh: LocalMesh) -> csr_array:
         """Return the sum of their matrices, in the user's units.
 
         The mesh has the pieces of the rules' own, in the same bases or in coarser ones.
         """
-        terms = zip(self.conditions, self.rules, strict=True)
-        return _assembled(mesh, [block for term in terms for block in _blocks(mesh, *term)])
+        terms = list(zip(self.conditions, self.rules, self.limits, strict=True))
+        matrix = _assembled(mesh, [block for term in terms for block in _blocks(mesh, *term)])
+        for term in terms:
+            if np.isfinite(term[2]).any():
+                matrix += _on_means(mesh, *term)
+        return matrix
 
     def fluxes(self, field: Sequence[Array]) -> Array:
         """Return this rank's part of what each condition exerts on a field, given by piece.
 
         A row holds −∫ k·u dA, and for a displacement then its moment about the origin. The load of
-        the surroundings is not included.
+        the surroundings is not included, and k must be within the `limits`.
         """
         if not self.rules:
             return np.zeros((0, 0))
@@ -64,34 +89,104 @@ def _moduli(robin: Robin, basis: CellBasis) -> Array:
     return moduli
 
 
-def _blocks(mesh: LocalMesh, robin: Robin, rule: Quadrature) -> Iterator[_Block]:
-    for basis in rule.surface_bases() if mesh is rule.mesh else _moved(rule, mesh):
+def _blocks(mesh: LocalMesh, robin: Robin, rule: Quadrature, limits: Array) -> Iterator[_Block]:
+    """Yield the entries of the part of k that is within the limits."""
+    for basis in _moved(rule.surface_bases(), rule, mesh):
         moduli = _moduli(robin, basis)
+        if np.isfinite(limit := _at_points(limits, basis)).any():
+            moduli /= np.maximum(np.trace(moduli) / limit, 1)
         pairs = np.argwhere(moduli.any(axis=(2, 3))).tolist()
         matrices = basis.matrices(moduli[i, j] for i, j in pairs)
         yield from ((i, j, entries) for (i, j), entries in zip(pairs, matrices, strict=False))
 
 
-def _moved(rule: Quadrature, mesh: LocalMesh) -> Iterator[CellBasis]:
-    """Yield the bases of another mesh of the same pieces, at the points of a rule."""
+def _on_means(mesh: LocalMesh, robin: Robin, rule: Quadrature, limits: Array) -> csr_array:
+    """Return Σ (∫ e·v·n dA)·(∫ e·u·n dA) / ∫ e dA over the elements, for the excess e of k."""
+    size, excesses, parts = mesh.components * mesh.nodes, [], []
+    for whole in rule.surface_bases():
+        is_over = np.trace(_moduli(robin, whole)) > _at_points(limits, whole)
+        for basis in _moved(rule.bases_at(whole.points(is_over)), rule, mesh):
+            assert isinstance(basis, ScatteredBasis)
+            excess = (np.trace(_moduli(robin, basis)) - _at_points(limits, basis)) * basis.dx
+            elements, (nodes, values) = _elements(rule, basis), basis.functions()
+            excesses.append((elements, excess.ravel()))
+            for i, pull in enumerate(excess * basis.smoothed(basis.normals)):
+                entries = np.repeat(elements, nodes.shape[1]), _dofs(mesh, nodes.ravel(), i)
+                parts.append((*entries, np.ravel(pull.T * values)))
+    if not parts:
+        return csr_array((size, size))
+    elements, excess = map(np.concatenate, zip(*excesses, strict=True))
+    used, row = np.unique(elements, return_inverse=True)
+    elements, dofs, data = map(np.concatenate, zip(*parts, strict=True))
+    means = csr_array((data, (np.searchsorted(used, elements), dofs)), (len(used), size))
+    means = diags_array(np.bincount(row, excess) ** -0.5) @ means
+    return csr_array(means.T @ means)
+
+
+def _limits(rule: Quadrature) -> Array:
+    """Return the largest k, (pieces, 2d), of a normal spring that locks no element of a side."""
+    mesh, parts = rule.mesh, []
+    limits = np.full(mesh.outer.shape, np.inf)
     for basis in rule.surface_bases():
+        sides = _at_points(np.arange(limits.size).reshape(limits.shape), basis)
+        columns = _elements(rule, basis), sides, basis.dx, *basis.smoothed(basis.normals)
+        parts.append([column.ravel()[basis.dx.ravel() > 0] for column in columns])
+    if not parts:
+        return limits
+    elements, sides, dx, *normals = map(np.concatenate, zip(*parts, strict=True))
+    _, first, element = np.unique(elements, return_index=True, return_inverse=True)
+    areas = np.bincount(element, dx)
+    spreads = sum((n - (np.bincount(element, n * dx) / areas)[element]) ** 2 for n in normals)
+    squares = 12 * np.bincount(element, spreads * dx) / areas  # of the angle, if it grows evenly
+    factors = np.maximum(_LOCKING / squares.clip(_FLAT), _LEAST_LIMIT)
+    found = (
+        factors * mesh.moduli[sides[first] // limits.shape[1]] / areas ** (1 / (len(normals) - 1))
+    )
+    np.minimum.at(limits.ravel(), sides[first], np.where(squares > _FLAT, found, np.inf))
+    return limits
+
+
+def _at_points(by_side: Array, basis: CellBasis) -> Array:
+    """Return at each point, (m, q), the entry of its side in an array (pieces, 2d)."""
+    batch = basis.batch
+    return np.broadcast_to(by_side[batch.indices[basis.members], batch.side], basis.shape)
+
+
+def _elements(rule: Quadrature, basis: CellBasis) -> Indices:
+    """Number the elements of a rule's own mesh in which the points lie, in one flat list."""
+    batch, most = basis.batch, int(rule.cells.atlas.elements.prod(axis=0).max())
+    bases, within = rule.mesh.pieces[batch.indices[0]].bases, np.zeros(basis.shape[1], int)
+    for axis in batch.axes:
+        index = np.searchsorted(bases[axis].breaks, basis.parameters[axis], side="right")
+        within = within * (len(bases[axis].breaks) + 1) + index
+    return np.ravel(most * batch.charts[basis.members] + within)
+
+
+def _moved(bases: Iterable[CellBasis], rule: Quadrature, mesh: LocalMesh) -> Iterator[CellBasis]:
+    """Yield the bases of a mesh of the same pieces, at the points of some of a rule's."""
+    if mesh is rule.mesh:
+        yield from bases
+        return
+    for basis in bases:
         own = basis.batch
         other = PieceBatch.on(mesh, own.indices, own.side, own.charts)
         for _, like in other.split(piece.bases for piece in other.pieces):
             yield basis.of(like)
 
 
+def _dofs(mesh: LocalMesh, nodes: Indices, component: int) -> Indices:
+    """Return the torn dofs, which run piece by piece and then component by component."""
+    counts = mesh.shapes[: len(mesh.pieces)].prod(axis=1)
+    starts = np.cumsum(counts) - counts
+    piece = np.searchsorted(starts, nodes, side="right") - 1
+    return np.asarray(nodes + (mesh.components - 1) * starts[piece] + component * counts[piece])
+
+
 def _assembled(mesh: LocalMesh, blocks: Sequence[_Block]) -> csr_array:
-    """Sum entries on the torn dofs, which run piece by piece and then component by component."""
-    counts, c = mesh.shapes[: len(mesh.pieces)].prod(axis=1), mesh.components
-    starts, size = np.cumsum(counts) - counts, c * int(counts.sum())
-    parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    """Sum entries on the torn dofs."""
+    size, parts = mesh.components * mesh.nodes, [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for i, j, (first, second, values) in blocks:
         kept = values != 0
-        piece = np.searchsorted(starts, first[kept], side="right") - 1
-        shift, step = (c - 1) * starts[piece], counts[piece]
-        parts.append(
-            (first[kept] + shift + i * step, second[kept] + shift + j * step, values[kept])
-        )
+        parts.append((_dofs(mesh, first[kept], i), _dofs(mesh, second[kept], j), values[kept]))
     row, column, data = map(np.concatenate, zip(*parts, strict=True))
     return csr_array((data, (row, column)), (size, size))

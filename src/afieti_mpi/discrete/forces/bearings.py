@@ -35,7 +35,7 @@ from ..loads import AppliedTraction
 from ..system import LoadCase, System
 
 # A spring is stiff where k exceeds modulus/(element's depth) by this factor. It then acts like a
-# support to five digits, and k·u has lost five.
+# support to five digits, and k·u has lost five. So is one that does not act point by point.
 _STIFF = 1e5
 # An eigenvalue below this share of the largest is zero but for the rounding of a geometry's digits.
 ZERO = 1e-9
@@ -80,7 +80,10 @@ class Bearings:
         self.springs = range(len(directions.supports), len(self.conditions))
         elements = [[len(basis.edges) - 1 for basis in piece.bases] for piece in mesh.pieces]
         depths = mesh.extents / np.reshape(elements, mesh.extents.shape)
-        self._limits = np.repeat(_STIFF * mesh.moduli[:, None] / depths, 2, axis=1)
+        limits = np.repeat(_STIFF * mesh.moduli[:, None] / depths, 2, axis=1)
+        self._limits = dict(
+            zip(self.springs, (np.minimum(limits, own) for own in system.robin.limits), strict=True)
+        )
         with in_step(space.comm) as steps:
             rules = system.audit.rules
             if directions is not system.constraints.dirichlet:
@@ -108,7 +111,7 @@ class Bearings:
             ]
         bearings = SurfacePoints.joined(mesh, [found[k] for k in self.numbers])
         owner = np.repeat(np.array(self.numbers, int), [len(found[k]) for k in self.numbers])
-        sides = np.zeros(self._limits.shape, bool)
+        sides = np.zeros(mesh.outer.shape, bool)
         sides[bearings.piece, bearings.side] = True
         return Zone(sides, near, bearings, owner, {k: found[k] for k in self.springs})
 
@@ -237,7 +240,7 @@ class Bearings:
         moduli, inside = np.zeros_like(held), self._covers(number, at)
         found = self._robin(number).coefficient(at.positions[inside], at.smooth_normals[inside])
         values, vectors = np.linalg.eigh(found)
-        is_stiff = values > self._limits[at.piece[inside], at.side[inside], None]
+        is_stiff = values > self._limits[number][at.piece[inside], at.side[inside], None]
         is_stiff &= values > ZERO * values[:, -1:] * self._robin(number).normal
         stiff = _left(vectors * is_stiff[:, None] @ vectors.mT, held[inside])
         moduli[inside] = stiff * trace_of(found)[:, None, None]
@@ -271,7 +274,7 @@ class Bearings:
         rule = self.rules[number]
         limits = np.empty(len(rule.whole))
         for group in rule.groups:
-            limits[group.charts] = self._limits[group.indices, group.side]
+            limits[group.charts] = self._limits[number][group.indices, group.side]
         for points in rule.surface_points():
             moduli = self._robin(number).coefficient(points.positions, points.normals)
             if (trace_of(moduli) > limits[points.chart]).any():
