@@ -103,3 +103,24 @@ def test_a_good_guess_saves_iterations_and_a_bad_one_costs_none(options, launch)
     assert counts[1] < 0.75 * counts[0]
     assert counts[2] == counts[0]
     assert np.allclose(near.vector.array_r, cold.vector.array_r, rtol=0, atol=1e-5)
+
+
+@on_any_ranks
+def test_afieti_starts_afresh_where_round_off_stalls_it(launch):
+    """A slab conducts 2 per area between held temperatures and a strong convection."""
+    h = 1e6
+    heat = [
+        af.Heat(boundary="y0", where="x < 1.4", temperature=300),
+        af.Heat(boundary="y0", where="x > 1.4", convection=h, ambient=300 + 2 / h),
+        af.Heat(boundary="y1", where="x < 2.9", convection=h, ambient=299 - 2 / h),
+        af.Heat(boundary="y1", where="x > 2.9", temperature=299),
+    ]
+    problem = af.Problem(
+        box([4, 1], [2, 1]),
+        af.Mesh(degree=2, subdivisions=6, split=2),
+        [af.Material(conductivity=2)],
+        heat=heat,
+        analysis=af.Analysis(kind="heat"),
+    )
+    flows = af.solve(problem, method="afieti", max_iterations=400).report()["heat"]["flows"]
+    assert close([flow["power"] for flow in flows], [2.8, 5.2, -5.8, -2.2], 1e-5)
