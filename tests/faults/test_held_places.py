@@ -7,7 +7,7 @@ from shapes import block, rotated, rotation, sector
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import box
-from afieti_mpi.parallel.steps import Steps
+from afieti_mpi.parallel.comm import Steps
 
 
 def test_a_load_under_a_tie_is_refused_whatever_was_loaded_before():

@@ -15,7 +15,7 @@ from afieti_mpi.mesh.distribution.shares import local_mesh
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.operators.algebra import Operator
 from afieti_mpi.operators.blocks import DiagonalBlocks
-from afieti_mpi.operators.sparse import SurfaceTerm
+from afieti_mpi.operators.surface import SurfaceTerm
 from afieti_mpi.operators.torn import TornOperator
 from afieti_mpi.operators.volume import MassTerm, StiffnessTerm
 from afieti_mpi.solvers.local.kronecker_sum import AxisPencil

@@ -12,7 +12,7 @@ import afieti_mpi as af
 from afieti_mpi.constraints.space import Space
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.operators.algebra import Operator
-from afieti_mpi.operators.sparse import SurfaceTerm
+from afieti_mpi.operators.surface import SurfaceTerm
 from afieti_mpi.parallel.petsc import multiply
 from afieti_mpi.solvers.afieti import projected as afieti
 from afieti_mpi.solvers.linear import RightHandSide

@@ -101,7 +101,7 @@ def describe_problem(problem: Problem, survey: Survey) -> Report:
         ]
 
     settings = settings_of(problem.solver)
-    field = physics_of(problem, settings)[0]
+    field = physics_of(problem)[0]
     choice = choose(survey.plan, settings, field.solves, field.primal).on(survey.mesh)
     choice = affordable(MPI.COMM_SELF, choice)
     inertia = inertia_of(MPI.COMM_SELF, survey.mesh, problem.resolved.densities)

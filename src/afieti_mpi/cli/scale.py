@@ -12,8 +12,8 @@ from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
 from ..base.threads import cores_of
 from ..geometry.lattice import Lattice
+from ..parallel.clock import EventTimes, start_logging
 from ..parallel.comm import is_on_every_rank, raise_together, together, total
-from ..parallel.profile import EventTimes, start_logging
 from ..problem import gallery
 from ..problem.problem import Problem
 from ..results.report import FORMAT, reset_peak_memory

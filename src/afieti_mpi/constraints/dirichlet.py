@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ..mesh.faceted.kinks import TANGENT_DEGREES
 from ..parallel.comm import together, total
 from ..problem.conditions import Dirichlet, EssentialCondition
-from .directions import Directions
+from .constraints import Directions
 from .interfaces import Copies
 from .nodal import merge_candidates
 from .precedence import order_conditions

@@ -12,8 +12,7 @@ import numpy as np
 from ..base.arrays import Array, Indices
 from ..base.errors import InputError
 from ..geometry.wording import patch_list
-from ..operators.sparse import SurfaceTerm
-from ..operators.surface import RobinIntegrals
+from ..operators.surface import RobinIntegrals, SurfaceTerm
 from ..parallel.comm import together, total
 from ..problem.conditions import Robin
 from .constraints import Constraints
@@ -94,7 +93,7 @@ class NullModeFit:
             fit += (self._inverse @ right)[..., 0]
             rest = values - (self._rows * fit[self._parts]).sum(axis=1)
         left, given = total(self._space.comm, [rest @ rest, values @ values])
-        return fit, rest * (left > _EXACT_FIT * given)
+        return fit, rest if left > _EXACT_FIT * given else np.zeros_like(rest)
 
     def add(self, amplitudes: Array, field: Array) -> None:
         """Add the modes with these amplitudes to a torn vector. It does not communicate."""

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array, Indices
-from .directions import Directions
+from .constraints import Directions
 from .interfaces import Copies
 from .nullspace import FreeModes, PartModes
 from .space import Space

@@ -26,7 +26,7 @@ from ..problem.conditions import EssentialCondition, Roller
 from ..splines.fitting import end_functions, local_fit
 from ..splines.gauss import Rule
 from ..splines.kronecker import kron_apply
-from .directions import block_rows
+from .constraints import block_rows
 from .interfaces import Copies
 from .nodal import ConstrainedNodes
 from .runs import lengths, sums_by

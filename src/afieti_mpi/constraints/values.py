@@ -10,8 +10,8 @@ from ..base.arrays import Array, Mask
 from ..parallel.comm import together, total
 from ..problem.conditions import EssentialCondition
 from .dirichlet import DirichletDirections
-from .idle import with_idle_following
 from .nodal import Conditions
+from .precedence import with_idle_following
 from .runs import lengths, maxima_by, sums_by, times, trace_of
 
 # Two supports agree if they differ by less than this fraction of the largest prescribed value.

@@ -14,8 +14,7 @@ from ..fem.scattered import ScatteredBasis
 from ..mesh.cells.atlas import Points
 from ..mesh.local import LocalMesh
 from ..mesh.regions import NO_NODE, coordinate_range, nothing_picked, rows, without_round_off
-from ..parallel.comm import together, total
-from ..parallel.steps import in_step
+from ..parallel.comm import in_step, together, total
 from ..problem.conditions import Dirichlet, EssentialCondition, Place, Roller
 
 # An answer may miss a support by this share of the range of its displacements.

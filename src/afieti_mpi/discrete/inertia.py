@@ -13,7 +13,7 @@ from ..fem.quadrature import volume_quadrature
 from ..fem.tiles import tiles
 from ..mesh.local import LocalMesh
 from ..mesh.regions import rows
-from ..parallel.steps import Steps, in_step
+from ..parallel.comm import Steps, in_step
 from ..physics.properties import require
 from ..problem.conditions import Densities
 from ..problem.fields import finite

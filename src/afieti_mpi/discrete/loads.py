@@ -12,7 +12,7 @@ from ..fem.spread import LoadedRegion, linear_traction
 from ..mesh.cells.atlas import Points
 from ..operators.loads import Intensity, add_load, add_source, add_thermal_load
 from ..operators.surface import RobinIntegrals
-from ..parallel.steps import Steps, in_step
+from ..parallel.comm import Steps, in_step
 from ..physics.properties import require
 from ..problem.calls import CallRecord, recording
 from ..problem.conditions import (

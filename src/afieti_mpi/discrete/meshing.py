@@ -46,7 +46,7 @@ def discretised(
     """
     dealer: Any = None
     with together(comm):
-        physics, even = physics_of(problem, settings), is_even_box(problem)
+        physics, even = physics_of(problem), is_even_box(problem)
         if even:
             dealer = BoxDistributor(problem, physics[0].laws, comm.size)
         elif comm.rank == 0:

@@ -14,7 +14,7 @@ from ..mesh.local import LocalMesh
 from ..mesh.regions import NO_AREA
 from ..operators.loads import Intensity
 from ..operators.nodal_volumes import nodal_volumes
-from ..parallel.steps import Steps
+from ..parallel.comm import Steps
 from ..problem.conditions import Place
 from ..problem.fields import Formula, HalfSpace
 from .audit import refuse_empty

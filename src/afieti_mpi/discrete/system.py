@@ -11,7 +11,7 @@ from ..constraints.supported import Prescribed, Supported
 from ..mesh.local import LocalMesh
 from ..operators.algebra import Operator
 from ..operators.blocks import DiagonalBlocks
-from ..operators.sparse import SurfaceTerm
+from ..operators.surface import SurfaceTerm
 from ..operators.volume import MassTerm, StiffnessTerm
 from ..parallel.clock import Clock
 from ..parallel.comm import together

@@ -1,11 +1,6 @@
-"""The matrix ∫ v·k·u dA of springs or of convection, on the torn dofs of this rank's pieces.
+"""The term ∫ v·k·u dA of springs or of convection, as a sparse matrix on few of the torn dofs."""
 
-On a curved side, no spline that slides has u·n = 0 at every point, so a stiff normal spring would
-lock. It therefore acts point by point only up to a limit. The rest of its k acts on the mean of u·n
-over each element, and those means are no more than the side's functions can meet.
-"""
-
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -21,6 +16,7 @@ from ..fem.scattered import ScatteredBasis
 from ..mesh.local import LocalMesh
 from ..mesh.regions import rows
 from ..problem.conditions import Robin
+from .algebra import Term
 
 # The entries that couple component i of some local nodes with component j of others.
 _Block: TypeAlias = tuple[int, int, Entries]
@@ -30,6 +26,52 @@ _Block: TypeAlias = tuple[int, int, Entries]
 # is then of the size of the mesh's own error.
 _LOCKING, _LEAST_LIMIT = 3.0, 10.0
 _FLAT = 1e-12  # a smaller square of that angle is round-off
+
+
+class SurfaceTerm(Term):
+    """A positive semidefinite matrix S on the boundaries of the pieces.
+
+    `matrix_on` gives it on a mesh's torn dofs, in the user's units, and does not communicate.
+
+    Attributes:
+        matrix: S, on all of this rank's torn dofs.
+        dofs: The dofs on which it acts, in ascending order.
+        block: S on those alone.
+    """
+
+    name, definite, floating = "surface", True, False
+
+    def __init__(self, mesh: LocalMesh, matrix_on: Callable[[LocalMesh], csr_array]) -> None:
+        self.mesh, self._matrix_on = mesh, matrix_on
+        self.matrix = self._integrated(mesh)
+        self.dofs = np.flatnonzero(self.matrix.diagonal())
+        self.block = csr_array(self.matrix[self.dofs][:, self.dofs])
+
+    def apply(self, x: Array, out: Array) -> None:
+        out[:] = 0
+        self.add(1.0, x, out)
+
+    def add(self, factor: float, x: Array, out: Array) -> None:
+        out[self.dofs] += factor * (self.block @ x[self.dofs])
+
+    def diagonal(self) -> Array:
+        return np.asarray(self.matrix.diagonal())
+
+    def assemble(self, mesh: LocalMesh) -> csr_array:
+        return self.matrix.copy() if mesh is self.mesh else self._integrated(mesh)
+
+    def added_to(self, factor: float, matrix: csr_array, mesh: LocalMesh) -> csr_array:
+        """The entries lie within the pattern of a stiffness, which is too large to copy."""
+        entries = self.assemble(mesh).tocoo()
+        if entries.nnz:
+            matrix[entries.row, entries.col] += factor * entries.data
+        return matrix
+
+    def _integrated(self, mesh: LocalMesh) -> csr_array:
+        matrix = csr_array(self._matrix_on(mesh) / self.mesh.summary.stiffness)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from ..base.arrays import Array, Mask
 from ..kernels.dispatch import InPlaceMap, Map, identity, in_turn
 from .algebra import Operator
 from .forms import PieceOperator
-from .sparse import SurfaceTerm
+from .surface import SurfaceTerm
 from .volume import MassTerm, StiffnessTerm
 
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, eye_array, hstack
 
 from ..base.arrays import Array
-from ..constraints.directions import Directions
+from ..constraints.constraints import Directions
 from ..operators.algebra import Operator
 from ..parallel.clock import event
 from ..parallel.petsc import viewing

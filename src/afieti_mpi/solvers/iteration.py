@@ -99,11 +99,11 @@ class CheckedIteration:
     ) -> None:
         self.method, self.ksp, self.case = method, ksp, case
         self._comm = method.context.comm
-        forces = known[0] if known else method.right_hand_side(case)
+        forces, image = known or (method.right_hand_side(case), None)
         # Scaling in two steps keeps the squares from overflowing.
         self.scale = float(total(self._comm, [np.abs(forces).max(initial=0)], MPI.MAX)[0]) or 1.0
-        if known:
-            correction = known[1] / self.scale
+        if image is not None:
+            correction = image / self.scale
             norm = float(np.sqrt(abs(total(self._comm, [forces / self.scale @ correction])[0])))
         else:
             correction, norm = self._preconditioned(forces / self.scale)
@@ -111,7 +111,7 @@ class CheckedIteration:
         self.forces: Array = forces / self.scale if norm else np.zeros_like(forces)
         self._loaded = bool(norm)
         # A KSP that only applies our preconditioner would find the same again.
-        repeats = norm and ksp.getType() == "preonly" and self.is_ours
+        repeats = self._loaded and ksp.getType() == "preonly" and self.is_ours
         self._first_answer = correction / norm if repeats else None
 
     def evaluate(self, x: Array) -> TestedIterate:
@@ -149,7 +149,8 @@ class CheckedIteration:
                 x, iterations, reductions = self._krylov(self.forces, self._rtol, limit, first=True)
                 history += reductions
             start = self.evaluate(x)
-            history += [start.residual] * (len(history) <= iterations)
+            if len(history) <= iterations:  # the KSP has recorded no residual
+                history.append(start.residual)
 
         best, margin = start, _MARGIN if self.is_ours else _HOST_MARGIN
         # What is left may be round-off, on which MINRES would stagnate up to the limit.
@@ -162,7 +163,8 @@ class CheckedIteration:
             iterations += taken
             history += [best.residual * reduction for reduction in reductions]
             previous, trial = best, self.evaluate(best.x + step)
-            history += [trial.residual] * (not reductions)
+            if not reductions:
+                history.append(trial.residual)
             best = min(previous, trial, key=lambda outcome: outcome.excess)
             if _PROGRESS * best.excess > previous.excess:
                 break

@@ -23,9 +23,8 @@ from ...constraints.runs import dyads, times, trace_of
 from ...fem.quadrature import Quadrature, least_area, place_quadrature
 from ...fem.surface_points import SurfacePoints, surface_points
 from ...geometry.stacks import groups
-from ...parallel.comm import together
+from ...parallel.comm import in_step, together
 from ...parallel.petsc import multiply
-from ...parallel.steps import in_step
 from ...physics.tensors import POSITIONS
 from ...problem.conditions import Dirichlet, EssentialCondition, Robin
 from ...results.frame import Frame

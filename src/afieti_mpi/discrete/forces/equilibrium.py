@@ -17,8 +17,7 @@ from ...constraints.runs import times, trace_of
 from ...fem.quadrature import Quadrature
 from ...operators.algebra import Operator
 from ...operators.loads import add_load
-from ...parallel.comm import together, total
-from ...parallel.steps import in_step
+from ...parallel.comm import in_step, together, total
 from ...physics.solid import rigid_motions
 from ...problem.conditions import AnyLoad, Densities, MassLoad, VolumeLoad
 from ...problem.fields import HalfSpace

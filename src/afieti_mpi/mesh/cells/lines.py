@@ -27,7 +27,7 @@ _PROJECTIONS, _SAMPLES = 4, 9
 
 
 class Join(Protocol):
-    """Concatenates an array over the ranks, as `parallel.steps.Steps.join` does."""
+    """Concatenates an array over the ranks, as `parallel.comm.Steps.join` does."""
 
     def __call__(self, values: Array, boxes: Array = ..., around: Array = ...) -> Array:
         """Return all rows, or at least those whose `boxes` hold one of the points `around`."""

@@ -37,7 +37,7 @@ class Workload:
     primal: str = ""  # what keeps `auto` from taking AF-IETI, if anything
 
 
-def physics_of(problem: Problem, settings: Settings) -> list[Workload]:
+def physics_of(problem: Problem) -> list[Workload]:
     """Return the field of the problem's analysis, and then any temperature that strains it."""
     first, *others = problem.resolved.fields
     solves, primal = max(len(problem.resolved.case_names), 1), ""

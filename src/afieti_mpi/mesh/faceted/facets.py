@@ -10,12 +10,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...base.arrays import Array, Indices, Mask
-from ...geometry.topology import Face, Topology
+from ...geometry.topology import Face, Topology, components
 from ...splines.basis import Basis
 from ...splines.nurbs import Nurbs, cofactors
 from .rounded import unit
@@ -167,12 +165,6 @@ def circle_tangents(start: Array, end: Array, third: Array) -> Array:
     chord, other = end - start, third - start
     tangents = unit(chord * (other**2).sum(-1)[..., None] - other * (chord**2).sum(-1)[..., None])
     return np.asarray(tangents * np.sign((tangents * chord).sum(axis=-1, keepdims=True)))
-
-
-def components(count: int, first: Indices, second: Indices) -> Indices:
-    """Number the connected components of a graph, given the ends of its edges."""
-    graph = coo_array((np.ones(len(first)), (first, second)), (count, count))
-    return np.asarray(connected_components(graph, directed=False)[1], dtype=np.int64)
 
 
 def facet_edges(basis: Basis) -> Array:

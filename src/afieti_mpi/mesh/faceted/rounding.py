@@ -14,12 +14,12 @@ import numpy as np
 import scipy.linalg
 
 from ...base.arrays import Array, Indices, Mask
-from ...geometry.topology import Blocks, Face, Topology
+from ...geometry.topology import Blocks, Face, Topology, components
 from ...physics.solid import rigid_motions
 from ...problem.conditions import Place, Roller
 from ...problem.problem import Problem
 from ..planning.anchors import named_sides
-from .facets import Facets, circle_tangents, components, facet_edges, facets_of
+from .facets import Facets, circle_tangents, facet_edges, facets_of
 from .kinks import on_rough_planes, smooth_ridges
 from .rounded import Rounded, unit
 

@@ -18,11 +18,11 @@ from ...geometry.topology import Blocks, Face, Topology
 from ...problem.conditions import Place
 from ...splines.basis import Basis
 from ..cells.atlas import Atlas, Chart, highest_degree
-from ..cells.culling import possible_sides
 from ..cells.integrand import Integrand
 from ..cells.parts import Parts, find_parts
 from ..cells.rims import find_rims, oblique_stretches
 from ..chains import Bases, KnotChain, mapped
+from ..regions import possible_sides
 
 # A knot of the mesh gives way to a new one that is within this share of an element's length, since
 # a sliver between them would slow the solver.
