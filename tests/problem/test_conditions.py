@@ -6,12 +6,12 @@ import pytest
 from afieti_mpi import InputError
 from afieti_mpi.problem.fields import Condition
 
-SLACK = 1e-9
+TOLERANCE = 1e-9
 
 
-def holds(where, points, slack=SLACK):
+def holds(where, points, tolerance=TOLERANCE):
     points = np.array(points, float)
-    return Condition("support 1", where, points.shape[1])(points, slack).tolist()
+    return Condition("support 1", where, points.shape[1])(points, tolerance).tolist()
 
 
 @pytest.mark.parametrize(
@@ -27,7 +27,7 @@ def holds(where, points, slack=SLACK):
 )
 @pytest.mark.parametrize("factor", [1e-12, 1, 1e12])
 def test_each_comparison_treats_the_band_as_equal(operator, expected, factor):
-    points = [[1 / 3 + k * SLACK, 0] for k in (-3, -0.5, 0, 0.5, 3)]
+    points = [[1 / 3 + k * TOLERANCE, 0] for k in (-3, -0.5, 0, 0.5, 3)]
     assert holds(f"{factor}*x {operator} {factor}/3", points) == [c == "1" for c in expected]
 
 
@@ -39,7 +39,7 @@ def test_a_circle_has_the_same_band_in_any_form_and_unit(radius, form):
     angles = np.linspace(0, 2 * np.pi, 37)
     circle = radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
     for offset, expected in [(0, True), (0.5, True), (-0.5, True), (3, False), (-3, False)]:
-        picked = holds(form.format(radius), circle * (1 + offset * SLACK), radius * SLACK)
+        picked = holds(form.format(radius), circle * (1 + offset * TOLERANCE), radius * TOLERANCE)
         assert set(picked) == {expected}
 
 

@@ -149,21 +149,23 @@ def _selections(copies: Copies, place: Place) -> Iterator[_Selection]:
         piece = mesh.pieces[k]
         grid = on_side([basis.greville for basis in piece.bases], side)
         chosen = held_functions(
-            piece.geometry, piece.bases, side, place, mesh.slack, mesh.extents[k]
+            piece.geometry, piece.bases, side, place, mesh.tolerance, mesh.extents[k]
         )
         if place.where is None:
             yield from _in_master_bases(copies, k, side, chosen, is_rim=False)
         elif chosen.any():
-            covered = _beside_picked_cells(piece, grid, place, mesh.slack)
+            covered = _beside_picked_cells(piece, grid, place, mesh.tolerance)
             for is_rim, part in ((False, chosen & covered), (True, chosen & ~covered)):
                 if part.any():
                     yield from _in_master_bases(copies, k, side, part, is_rim)
 
 
-def _beside_picked_cells(piece: Piece, grid: Sequence[Array], place: Place, slack: float) -> Mask:
+def _beside_picked_cells(
+    piece: Piece, grid: Sequence[Array], place: Place, tolerance: float
+) -> Mask:
     """Tell which points of a grid are corners of a cell whose middle the place picks."""
     middles = [(t[1:] + t[:-1]) / 2 if len(t) > 1 else t for t in grid]
-    cells = picked(piece.geometry, middles, place, slack)
+    cells = picked(piece.geometry, middles, place, tolerance)
     for axis, t in enumerate(grid):
         cells[(slice(None),) * axis + (np.flatnonzero(np.diff(t) < _NO_WIDTH),)] = False
     ends = [[slice(1, None), slice(-1)] if len(t) > 1 else [slice(None)] for t in grid]
@@ -227,7 +229,9 @@ def _candidates(
 
     contact = np.array([2 if selection.is_rim else 0 for selection in batch])[member]
     if support.place.where is not None and halves.any():  # it may end at a kink
-        covered = [_beside_picked_cells(p, sides.grid, support.place, mesh.slack) for p in pieces]
+        covered = [
+            _beside_picked_cells(p, sides.grid, support.place, mesh.tolerance) for p in pieces
+        ]
         contact += halves.any(axis=1) & ~np.array(covered)[chosen]
 
     count, d, c = len(member), mesh.dimension, mesh.components

@@ -57,7 +57,7 @@ def footprint(mesh: LocalMesh, place: Place, allreduce: Sum) -> Footprint:
         greville = GridBasis.at(group, [basis.greville for basis in group.bases])
         nodes, points = greville.nodes(), greville.by_axis(greville.x)
         lengths, side = mesh.extents[group.indices].min(axis=0), group.side or 0
-        chosen = held_functions(group.geometry, group.bases, side, place, mesh.slack, lengths)
+        chosen = held_functions(group.geometry, group.bases, side, place, mesh.tolerance, lengths)
         whole = rule.whole[group.charts] & chosen.reshape(len(group), -1).all(axis=1)
         asked, held = rule.areas[group.charts], rule.areas[group.charts]
         if (partly := ~whole & (asked > 0)).any():
@@ -95,9 +95,9 @@ def _held_areas(
     asked = np.zeros((m, *(numbers[-1] + 1 for numbers in panels)))
     index = map(_panels, [group.bases[k] for k in group.axes], picked.parameters.T)
     np.add.at(asked, (np.searchsorted(group.charts, picked.chart), *index), picked.weights)
-    # A rim that misses a knot by round-off leaves a sliver, which is thinner than the slack.
+    # A rim that misses a knot by round-off leaves a sliver, which is thinner than the tolerance.
     lengths = mesh.extents[group.indices][:, group.axes].max(axis=1)
-    counted = asked > (mesh.slack * lengths ** (len(panels) - 1)).reshape(m, *[1] * len(panels))
+    counted = asked > (mesh.tolerance * lengths ** (len(panels) - 1)).reshape(m, *[1] * len(panels))
     indicator = np.zeros((1, mesh.nodes))
     indicator[0, chosen] = 1
     areas = (basis.values(indicator)[0] > 1 - HELD_SHARE) * basis.dx

@@ -179,7 +179,7 @@ class Quadrature:
 
 def place_quadrature(mesh: LocalMesh, place: Place, allreduce: Sum) -> Quadrature:
     """Return the rule on what a place picks of this rank's sides. Collective, through `add`."""
-    integrand = Integrand(place.label, place.where, None, mesh.slack, _diameter(mesh))
+    integrand = Integrand(place.label, place.where, None, mesh.tolerance, _diameter(mesh))
     return _quadrature(mesh, candidate_sides(mesh, place), mesh.dimension - 1, integrand, allreduce)
 
 
@@ -189,7 +189,7 @@ def volume_quadrature(
     """Return the rule on this rank's pieces of some patches, or of all. Collective."""
     pieces = enumerate(mesh.pieces)
     owners = [(k, None) for k, piece in pieces if patches is None or piece.patch in patches]
-    integrand = Integrand("", None, None, mesh.slack, _diameter(mesh))
+    integrand = Integrand("", None, None, mesh.tolerance, _diameter(mesh))
     return _quadrature(mesh, owners, mesh.dimension, integrand, allreduce)
 
 
@@ -214,6 +214,6 @@ def _diameter(mesh: LocalMesh) -> float:
 def least_area(mesh: LocalMesh) -> float:
     """Return the area below which a place counts as a line or a point."""
     if mesh.dimension == 2:
-        return 1e-3 * mesh.slack
-    # Where lines end or cross, cells become so small that Gauss points fall within the slack.
-    return max(1e-3 * mesh.slack * mesh.summary.thinnest, (THIN * mesh.slack) ** 2)
+        return 1e-3 * mesh.tolerance
+    # Where lines end or cross, cells become so small that Gauss points fall within the tolerance.
+    return max(1e-3 * mesh.tolerance * mesh.summary.thinnest, (THIN * mesh.tolerance) ** 2)

@@ -116,7 +116,7 @@ def linear_traction(
         inertia += np.einsum("nia,nib,n->ab", arms, arms, points.weights)
     moment = load.moment + (0 if load.about is None else load.force @ turns(load.about[None])[0])
     values, axes = np.linalg.eigh(allreduce(inertia))
-    reach = THIN * spread.rule.mesh.slack
+    reach = THIN * spread.rule.mesh.tolerance
     carried = values > size * reach**2
     lost = np.linalg.norm(moment @ axes[:, ~carried])
     if lost > _LOST_MOMENT * np.linalg.norm(moment) + reach * np.linalg.norm(load.force):

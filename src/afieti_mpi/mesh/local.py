@@ -50,7 +50,7 @@ class Share:
 
     dimension: int
     degree: int
-    slack: float  # the distance below which two points are the same to a `where`
+    tolerance: float  # the distance below which two points are the same to a `where`
     maps: tuple[Nurbs, ...]  # the geometry of the pieces, in batches
     numbers: Indices  # (pieces,): the place of each among the pieces of all ranks
     patches: Indices  # (pieces,): the user's number
@@ -184,7 +184,7 @@ class LocalMesh(Share, Spaces):
                 named[self._pieces_by_patch.get(patch, []), side] = True
             named &= self.exposed
         for k, side, points in self.covers:
-            if named[k, side] and (not place.where or place.where(points, self.slack).any()):
+            if named[k, side] and (not place.where or place.where(points, self.tolerance).any()):
                 raise InputError(
                     f"{place.label}: another patch covers a part of face "
                     f"{face_name((self.patches[k], side))}, around {point_name(points[0])}; pick "

@@ -32,8 +32,9 @@ NO_AREA, NO_NODE = "nothing (no area)", "nothing (no node of this mesh)"
 # With this share, an oblique rim is held too far out as often as too far in, at degrees 1 to 3. It
 # is well below the quarter that a function has at the corner of a pad.
 HELD_SHARE = 0.12
-_CLEAR = 3  # so many slacks beyond its rim, a place picks nothing
-_ASIDE = np.array([7.0, 19.0, 43.0])  # a step in slacks, in a direction that no line is apt to have
+_CLEAR = 3  # so many tolerances beyond its rim, a place picks nothing
+# A step in tolerances, in a direction that no line is apt to have.
+_ASIDE = np.array([7.0, 19.0, 43.0])
 _THIN_ELEMENT = 200  # a longer element, in such margins, has no Gauss point within one of its ends
 
 _MOST_REMEMBERED = 4096  # places per mesh, so that a load that moves cannot fill the memory
@@ -57,17 +58,22 @@ def on_side(grid: Sequence[Array], side: int) -> list[Array]:
     return [np.array([side % 2], float) if k == side // 2 else t for k, t in enumerate(grid)]
 
 
-def picked(geometry: Nurbs, grid: Sequence[Array], place: Place, slack: float) -> Mask:
+def picked(geometry: Nurbs, grid: Sequence[Array], place: Place, tolerance: float) -> Mask:
     """Return which points of a tensor grid of parameters the place's `where` picks."""
     if place.where is None:
         batch = geometry.coefficients.shape[1 : -len(grid)]
         return np.ones([*batch, *map(len, grid)], dtype=bool)
     points = geometry.values(grid)
-    return np.array(place.where(rows(points), slack)).reshape(points.shape[1:])
+    return np.array(place.where(rows(points), tolerance)).reshape(points.shape[1:])
 
 
 def held_functions(
-    geometry: Nurbs, bases: Sequence[Basis], side: int, place: Place, slack: float, lengths: Array
+    geometry: Nurbs,
+    bases: Sequence[Basis],
+    side: int,
+    place: Place,
+    tolerance: float,
+    lengths: Array,
 ) -> Mask:
     """Return which functions of a side a support holds, on one map or on a batch of them.
 
@@ -77,8 +83,8 @@ def held_functions(
 
     def picks(grid: Iterable[Array]) -> Mask:
         if place.where is not None:
-            grid = map(_off_kinks, bases, grid, _CLEAR * slack / lengths)
-        return picked(geometry, on_side(list(grid), side), place, slack)
+            grid = map(_off_kinks, bases, grid, _CLEAR * tolerance / lengths)
+        return picked(geometry, on_side(list(grid), side), place, tolerance)
 
     chosen = picks(basis.greville for basis in bases)
     if chosen.all() or not place.rim_matters:
@@ -88,7 +94,7 @@ def held_functions(
     if not inside.any():
         return chosen
     # A line may pass through some of the samples, but hardly through points beside them too.
-    steps = _ASIDE[: len(bases)] * slack / lengths
+    steps = _ASIDE[: len(bases)] * tolerance / lengths
     inside &= picks(np.minimum(t + step, 1) for t, step in zip(samples, steps, strict=True))
     along = [np.ones((1, 1)) if k == side // 2 else table for k, table in enumerate(tables)]
     return chosen | (kron_apply(along, 1.0 * inside) > HELD_SHARE)
@@ -97,7 +103,7 @@ def held_functions(
 def _off_kinks(basis: Basis, points: Array, margin: float) -> Array:
     """Move away from a C0 knot or an end the points that are beside it, within a margin.
 
-    A place that ends there reaches a slack further, and so could cover very thin elements.
+    A place that ends there reaches a tolerance further, and so could cover very thin elements.
     """
     if np.diff(basis.edges).min() > _THIN_ELEMENT * margin:
         return points
@@ -123,7 +129,7 @@ def candidate_sides(mesh: LocalMesh, place: Place) -> list[tuple[int, int]]:
 
     def search() -> list[tuple[int, int]]:
         maps = [piece.geometry for piece in mesh.pieces]
-        return possible_sides(maps, mesh.boxes, mesh.sides(place), place.where, mesh.slack)
+        return possible_sides(maps, mesh.boxes, mesh.sides(place), place.where, mesh.tolerance)
 
     if place.where and not place.where.bounder:  # a function may pick other points at its next call
         return search()
@@ -167,7 +173,7 @@ def without_round_off(coordinates: Array) -> Array:
 
 
 def possible_sides(
-    maps: Sequence[Nurbs], boxes: Array, named: Mask, where: Condition | None, slack: float
+    maps: Sequence[Nurbs], boxes: Array, named: Mask, where: Condition | None, tolerance: float
 ) -> list[tuple[int, int]]:
     """Return the (number, side) of the named sides on which a condition may hold somewhere.
 
@@ -176,23 +182,23 @@ def possible_sides(
     numbers, sides = np.nonzero(named)
     if where and where.bounder and len(numbers):
         if len(numbers) > _FEW_FACES:
-            kept = _may_hold(where.bounder, boxes, slack)[numbers]
+            kept = _may_hold(where.bounder, boxes, tolerance)[numbers]
             numbers, sides = numbers[kept], sides[kept]
         faces = np.empty((len(numbers), *boxes.shape[1:]))
         for box, number, side in zip(faces, numbers.tolist(), sides.tolist(), strict=True):
             net = maps[number].coefficients.take(-(side % 2), 1 + side // 2).reshape(len(box.T), -1)
             box[:] = net.min(axis=1), net.max(axis=1)
-        kept = _may_hold(where.bounder, faces, slack)
+        kept = _may_hold(where.bounder, faces, tolerance)
         numbers, sides = numbers[kept], sides[kept]
     return list(zip(numbers.tolist(), sides.tolist(), strict=True))
 
 
-def _may_hold(condition: Bounder, boxes: Array, slack: float) -> Mask:
+def _may_hold(condition: Bounder, boxes: Array, tolerance: float) -> Mask:
     result = np.empty(len(boxes), bool)
     step = _BOXES_AT_ONCE // (len(condition.steps) + 200)
     for start in range(0, len(boxes), step):
         low, high = boxes[start : start + step].swapaxes(0, 1)
-        (truth,) = condition(enclose_boxes(low, high), slack, closed=True)
+        (truth,) = condition(enclose_boxes(low, high), tolerance, closed=True)
         result[start : start + step] = truth.range.high > 0
     return result
 

@@ -19,8 +19,8 @@ from .fields import Field, term_of
 from .stated import Tables
 from .tables.loads import Temperature
 
-# A central difference steps this many times the slack of comparisons, or 3e-6 of the part's size.
-# Its truncation and its round-off are then both about 1e-10 of the result.
+# A central difference steps this many times the tolerance of comparisons, or 3e-6 of the part's
+# size. Its truncation and its round-off are then both about 1e-10 of the result.
 _STEP = 3e4
 _CHUNK = 2048  # points at a time, since a graded tangent has up to 81 numbers at each of 6 steps
 
@@ -29,9 +29,12 @@ class Manufactured:
     """The fields that follow from a solution u, which has one named expression per component."""
 
     def __init__(
-        self, parts: Sequence[tuple[str, float | str]], dimension: int, slack: Callable[[], float]
+        self,
+        parts: Sequence[tuple[str, float | str]],
+        dimension: int,
+        tolerance: Callable[[], float],
     ) -> None:
-        self._graph, self._axes, self._slack = Graph(), range(dimension), slack
+        self._graph, self._axes, self._tolerance = Graph(), range(dimension), tolerance
         self._u = [term_of(self._graph, key, value, dimension) for key, value in parts]
 
     @property
@@ -92,7 +95,7 @@ class Manufactured:
         def source(points: Array) -> Array:
             result = np.empty((len(points), len(self._u)))
             for start in range(0, len(points), _CHUNK):
-                around = neighbours(points[start : start + _CHUNK], _STEP * self._slack())
+                around = neighbours(points[start : start + _CHUNK], _STEP * self._tolerance())
                 ahead, behind = flux(around.reshape(-1, d)).reshape(2, d, -1, len(self._u), d)
                 steps = np.einsum("jnj->jn", around[:d] - around[d:])
                 result[start : start + _CHUNK] = np.einsum("jnij,jn->ni", behind - ahead, 1 / steps)
@@ -102,8 +105,8 @@ class Manufactured:
 
     def _field(self, terms: Sequence[Term]) -> Field:
         program = Program(self._graph, terms)
-        slack = self._slack() if program.compares else 0.0
-        return lambda points: program(points, slack)
+        tolerance = self._tolerance() if program.compares else 0.0
+        return lambda points: program(points, tolerance)
 
     def _matrix(self, rows: Sequence[Sequence[Term]]) -> Field:
         field = self._field([term for row in rows for term in row])
@@ -151,7 +154,7 @@ def _manufactured(problem: Tables, key: str, value: Any) -> Manufactured:
     parts = [(f"{key}[{i}]", part) for i, part in enumerate(value)] if listed else [(key, value)]
     if any(callable(part) for _, part in parts):
         raise InputError(f"{key} must be given as expressions, which are differentiated")
-    return Manufactured(parts, problem.geometry.dimension, lambda: problem._slack)
+    return Manufactured(parts, problem.geometry.dimension, lambda: problem._tolerance)
 
 
 def _check_company(problem: Tables, given: Mapping[str, Any]) -> None:

@@ -42,7 +42,7 @@ _NEAR, _FOLLOWING = 2e-2, 0.25
 # the first multiple of it. It can reach the second, being coarser in some coordinates than others.
 _MOST, _LIKELY, _FURTHEST = 0.9, 2, 4
 _BY_CHANCE = 4  # so many faces may weave in and out of a surface that only grazes them
-_EXACT = 1e-3  # of the slack: a node that is nearer was not rounded
+_EXACT = 1e-3  # of the tolerance: a node that is nearer was not rounded
 _EVEN = 0.1  # distances that differ by less than this share of them were drawn, and not rounded
 _APART = 0.4  # of the shortest edge, within which no node is mistaken for its neighbour
 
@@ -54,9 +54,9 @@ class Signs:
     facets: ElementFaces
     table: Array  # (faces, 3, 3): at the corners, along the edges and inside; NaN where undecided
 
-    def corrected(self, signs: Array, points: Array, slack: float) -> Array:
+    def corrected(self, signs: Array, points: Array, tolerance: float) -> Array:
         """Return the signs at (n, d) points, given those of the points' own coordinates."""
-        rows, face, where = self.facets.locate(points, max(slack, self._round_off))
+        rows, face, where = self.facets.locate(points, max(tolerance, self._round_off))
         found, signs = self.table[face, where[:, 0], where[:, 1]], np.array(signs, float)
         signs[rows] = np.where(np.isnan(found), signs[rows], found)
         return signs
@@ -95,18 +95,20 @@ class Skin:
         size = np.linalg.norm(np.ptp(self._corners, axis=(0, 1)))
         shortest = self._lengths[self._lengths > 1e-9 * size].min()
         round_off = 1e-15 * np.abs(self._corners).max()
-        # The plan's slack is not known yet. Nodes get at least as much, and other points so much
-        # less that it covers what lies between the samples.
-        self._slack = float(min(2e-6 * size, 1e-2 * shortest) + round_off)
-        self._least_slack = float(min(2e-6 * size, 1e-4 * shortest) / 4 + round_off)
+        # The plan's tolerance is not known yet. Nodes get at least as much, and other points so
+        # much less that it covers what lies between the samples.
+        self._tolerance = float(min(2e-6 * size, 1e-2 * shortest) + round_off)
+        self._least_tolerance = float(min(2e-6 * size, 1e-4 * shortest) / 4 + round_off)
 
     def of_comparison(self, graph: Graph, term: Term) -> Signs | None:
         """Return the signs of a comparison on the faces where its points' own would mislead."""
         sign, gap = Program(graph, [term]), Program(graph, [graph.nodes[term][1][0]])
         reach = self._reach(gap)
-        corners, edges, strays = self._edge_signs(lambda x, slack: sign(x, slack)[:, 0], reach)
+        corners, edges, strays = self._edge_signs(
+            lambda x, tolerance: sign(x, tolerance)[:, 0], reach
+        )
         # The surface passes beside a rounded node, and so would cut the edges that start there.
-        own = sign(self._corners.reshape(-1, self._corners.shape[2]), self._least_slack)
+        own = sign(self._corners.reshape(-1, self._corners.shape[2]), self._least_tolerance)
         rounded = (corners == 0) & (own.reshape(-1, 4) != 0)
         rows = np.flatnonzero((strays | rounded).any(axis=1))
         corners, edges, strays, rounded = corners[rows], edges[rows], strays[rows], rounded[rows]
@@ -150,7 +152,7 @@ class Skin:
     def of_function(self, holds: Callable[[Array, float], Mask]) -> Signs | None:
         """Return the faces and edges that a function picks by their nodes, and not all over."""
         corners, edges, strays = self._edge_signs(
-            lambda x, slack: np.where(holds(x, slack), 1.0, np.nan), self._slack
+            lambda x, tolerance: np.where(holds(x, tolerance), 1.0, np.nan), self._tolerance
         )
         chords = self._turning(strays)
         rows = np.flatnonzero(chords.any(axis=1))
@@ -161,7 +163,7 @@ class Skin:
         """Return the distance within which a node lies on the surface where a gap vanishes."""
         heights, is_flat = self._heights(gap)
         lengths, misses = self._lengths, np.abs(heights).max(axis=2)
-        real, close = lengths > self._slack, np.abs(heights) <= _NEAR * lengths[..., None]
+        real, close = lengths > self._tolerance, np.abs(heights) <= _NEAR * lengths[..., None]
         near = close.all(axis=2) & real
         chords = self._turning(near) | (near & is_flat[:, None])
         following = chords.any(axis=1)
@@ -173,15 +175,15 @@ class Skin:
             weaving = self._turning(crossing & shallow[:, None])
             if weaving.any(axis=1).sum() > max(_FOLLOWING * met.sum(), _BY_CHANCE):
                 raise _too_rough(misses[weaving].max())
-            return self._slack
+            return self._tolerance
         # Beside exact faces, the near ones belong to a surface that is tangent to theirs.
-        if np.median(np.where(chords, misses, 0)[following].max(axis=1)) < _EXACT * self._slack:
-            return self._slack
+        if np.median(np.where(chords, misses, 0)[following].max(axis=1)) < _EXACT * self._tolerance:
+            return self._tolerance
         # Nodes that keep their distance, or to one side, belong to another surface.
-        sides = np.sign(heights[chords]) * (np.abs(heights[chords]) > self._slack)
+        sides = np.sign(heights[chords]) * (np.abs(heights[chords]) > self._tolerance)
         low, high = np.quantile(heights[chords], [0.25, 0.75])
         if not np.ptp(sides) or (sides.all() and high - low < _EVEN * abs(low)):
-            return self._slack
+            return self._tolerance
 
         apart = _APART * lengths[real & following[:, None]].min()
         while True:  # a wide scatter goes on beyond the near edges
@@ -192,7 +194,7 @@ class Skin:
             chords |= more
         if _LIKELY * scatter > apart:
             raise _too_rough(scatter)
-        return float(max(self._slack, reach))
+        return float(max(self._tolerance, reach))
 
     def _heights(self, gap: Program) -> tuple[Array, Mask]:
         """Return how far the ends and the middle node of each edge are above a gap's zeros.
@@ -201,10 +203,10 @@ class Skin:
         """
         d = self._corners.shape[2]
         nodes = np.concatenate([self._corners, self._facets.jet(_EDGES[None, :, _MIDDLE])[0]], 1)
-        steps = self._slack * np.eye(d + 1, d, -1)
+        steps = self._tolerance * np.eye(d + 1, d, -1)
         here, *beside = (gap((nodes + step).reshape(-1, d)).reshape(-1, 8) for step in steps)
         with np.errstate(all="ignore"):
-            slopes = (np.dstack(beside) - here[..., None]) / self._slack
+            slopes = (np.dstack(beside) - here[..., None]) / self._tolerance
             heights, normals = here / np.linalg.norm(slopes, axis=2), _unit(slopes)
             is_flat = np.linalg.norm(np.ptp(normals, axis=1), axis=1) < _TURNS[0]
         heights[np.isinf(heights)] = np.nan
@@ -219,7 +221,7 @@ class Skin:
         tangents = _unit(self._tangents[(*ends, _AXES[edge, None])] * [[1], [-1]])
         d = tangents.shape[2]
         pairs = KDTree(self._corners[ends].reshape(-1, d)).query_pairs(
-            self._slack, output_type="ndarray"
+            self._tolerance, output_type="ndarray"
         )
         pairs = np.r_[pairs, np.arange(2 * len(face)).reshape(-1, 2)]
         cosines = -tangents.reshape(-1, d)[pairs].prod(axis=1).sum(axis=1)
@@ -234,24 +236,24 @@ class Skin:
         """Return the signs (faces, 4) of the corners, and of each edge whose nodes have but one.
 
         The third result tells which of these edges have another sign between their nodes. Nodes
-        have `reach` as their slack.
+        have `reach` as their tolerance.
         """
         facets, d = self._facets, self._corners.shape[2]
         corners = sign(self._corners.reshape(-1, d), reach).reshape(-1, 4)
         first, last = corners[:, _ENDS[:, 0]], corners[:, _ENDS[:, 1]]
         edges, strays = np.where(first == last, first, np.nan), np.zeros(corners.shape, bool)
         for k, samples in enumerate(_EDGES):
-            rows = np.flatnonzero(~np.isnan(edges[:, k]) & (self._lengths[:, k] > self._slack))
+            rows = np.flatnonzero(~np.isnan(edges[:, k]) & (self._lengths[:, k] > self._tolerance))
             points = facets[rows].jet(samples[None])[0]
             middles = sign(points[:, _MIDDLE], reach)
             edges[rows[facets.quadratic[rows, _AXES[k]] & (middles != edges[rows, k])], k] = np.nan
-            found = sign(points.reshape(-1, d), self._least_slack).reshape(points.shape[:2])
+            found = sign(points.reshape(-1, d), self._least_tolerance).reshape(points.shape[:2])
             strays[rows, k] = (found != edges[rows, k, None]).any(axis=1)
         return corners, edges, strays & ~np.isnan(edges)
 
     def _among(self, points: Array, others: Array) -> Mask:
         """Tell which of some points (…, d) coincide with one of the others."""
-        distances = KDTree(others).query(points, distance_upper_bound=self._slack)[0]
+        distances = KDTree(others).query(points, distance_upper_bound=self._tolerance)[0]
         return np.asarray(np.isfinite(distances))
 
     def _signs(self, rows: Array, corners: Array, edges: Array, inside: Array) -> Signs | None:

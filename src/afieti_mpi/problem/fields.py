@@ -85,7 +85,7 @@ class Formula:
     """A field whose components are numbers, expressions or Python functions of the point.
 
     `parts` gives each component with its name, or is one function for all `dimension` of them.
-    `slack` gives the distance within which comparisons see equality; it is asked only if needed.
+    `tolerance` gives the distance within which comparisons see equality, and is asked if needed.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class Formula:
         label: str,
         parts: Sequence[tuple[str, Scalar]] | Function,
         dimension: int,
-        slack: Callable[[], float],
+        tolerance: Callable[[], float],
     ) -> None:
         self._label, self._dimension = label, dimension
         self._whole: Function | None = parts if callable(parts) else None
@@ -104,7 +104,7 @@ class Formula:
         ]
         self._program = Program(graph, self._terms)
         self._functions = [(i, k, v) for i, (k, v) in enumerate(named) if callable(v)]
-        self.slack = slack() if self._program.compares else 0.0
+        self.tolerance = tolerance() if self._program.compares else 0.0
         # Python functions can only be sampled, and may give other values at the next call.
         self.opaque = bool(self._whole or self._functions)
         self.key = None if self.opaque else tuple(value for _, value in named)
@@ -122,7 +122,7 @@ class Formula:
         """Return the values (n, components) at (n, d) points, which may be NaN or infinite."""
         if self._whole:
             return call(self._label, self._whole, points, (self._dimension,))
-        values = self._program(points, self.slack)
+        values = self._program(points, self.tolerance)
         for i, name, function in self._functions:
             values[:, i] = call(f"{self._label}: {name}", function, points, ())
         return values
@@ -165,8 +165,8 @@ def is_smooth(value: Vector) -> bool:
 class HalfSpace(NamedTuple):
     """The points x with normal·(x − at) < offset.
 
-    The offset may be below the slack of comparisons. Its sign still tells on which side the plane
-    through `at` lies.
+    The offset may be below the tolerance of comparisons. Its sign still tells on which side the
+    plane through `at` lies.
     """
 
     at: tuple[float, ...]
@@ -233,20 +233,20 @@ class Condition:
             return None
         return Bounder(self._graph, [self._term], self._dimension)
 
-    def __call__(self, points: Array, slack: float) -> Mask:
-        """Return where the condition holds, seeing equality within the distance `slack`."""
+    def __call__(self, points: Array, tolerance: float) -> Mask:
+        """Return where the condition holds, seeing equality within the distance `tolerance`."""
         if not isinstance(self.given, str):
-            picked = call(f"{self._label}: where", self.given, _tidied(points, slack), (), bool)
+            picked = call(f"{self._label}: where", self.given, _tidied(points, tolerance), (), bool)
             if self._facets:
-                picked = self._facets.corrected(picked, points, slack) != 0
+                picked = self._facets.corrected(picked, points, tolerance) != 0
             for other in self._also:
-                picked = picked & other(points, slack)
+                picked = picked & other(points, tolerance)
             return picked
-        truth = self._program(_tidied(points, slack), slack)[:, 0]
+        truth = self._program(_tidied(points, tolerance), tolerance)[:, 0]
         # Round-off may put a point just outside the domain of a root or a logarithm.
         if (lost := np.flatnonzero(np.isnan(truth))).size:
-            around = neighbours(points[lost], slack / 2).reshape(-1, self._dimension)
-            truth[lost] = np.fmax.reduce(self._program(around, slack).reshape(-1, len(lost)))
+            around = neighbours(points[lost], tolerance / 2).reshape(-1, self._dimension)
+            truth[lost] = np.fmax.reduce(self._program(around, tolerance).reshape(-1, len(lost)))
             if np.isnan(truth).any():
                 at = point_name(points[np.isnan(truth).argmax()])
                 raise InputError(
@@ -256,15 +256,15 @@ class Condition:
         return np.asarray(truth != 0)
 
 
-def _tidied(points: Array, slack: float) -> Array:
-    """Make exact each coordinate that is a decimal as coarse as the slack, but for round-off.
+def _tidied(points: Array, tolerance: float) -> Array:
+    """Make exact each coordinate that is a decimal as coarse as the tolerance, but for round-off.
 
     Then equality holds in a Python function too, and a jump such as atan2's falls on one side.
     """
-    if not slack:
+    if not tolerance:
         return points
-    rounded = np.round(points, -math.ceil(math.log10(slack))) + 0.0  # no negative zero
-    round_off = 1e-5 * slack + 1e-14 * np.abs(points)
+    rounded = np.round(points, -math.ceil(math.log10(tolerance))) + 0.0  # no negative zero
+    round_off = 1e-5 * tolerance + 1e-14 * np.abs(points)
     return np.where(np.abs(points - rounded) <= round_off, rounded, points)
 
 

@@ -28,8 +28,8 @@ from .tables.material import Material, flattened
 L = TypeVar("L", bound=Law, covariant=True)
 
 _LOCKING_POISSON = 0.495
-# Where given axes fail, they are taken from this many times the slack of comparisons away. That is
-# a millionth of the part's size.
+# Where given axes fail, they are taken from this many times the tolerance of comparisons away. That
+# is a millionth of the part's size.
 _ASIDE = 1e4
 _PROPERTIES = ("density", "expansion", "conductivity", "reference_temperature")
 
@@ -247,7 +247,7 @@ def _axes(problem: Tables, label: str, material: Material) -> Axes:
                 checks.check_length(key, axis, d)
             parts += flattened(key, (*axis, 0.0)[:3])
     directions = _gathered(problem, label, parts, must_be_finite=False)
-    return Axes(directions, 0.0 if directions.uniform else _ASIDE * problem._slack)
+    return Axes(directions, 0.0 if directions.uniform else _ASIDE * problem._tolerance)
 
 
 @dataclass(frozen=True)
@@ -277,7 +277,7 @@ def _gathered(
         blocks = [column(points) for column in columns]
         for (key, _), column, block in zip(parts, columns, blocks, strict=True):
             if not np.isfinite(block).all():
-                _mend_round_off(block, column, points, problem._slack)
+                _mend_round_off(block, column, points, problem._tolerance)
                 if must_be_finite:
                     require(np.isfinite(block.sum(axis=1)), points, label, f"{key} is not finite")
         return np.hstack(blocks)
@@ -296,8 +296,8 @@ def _columns(problem: Tables, label: str, key: str, value: Any) -> Field:
     return field_of(problem, label, [(key, value)])
 
 
-def _mend_round_off(values: Array, field: Field, points: Array, slack: float) -> None:
+def _mend_round_off(values: Array, field: Field, points: Array, tolerance: float) -> None:
     """Replace NaN by a value from close by, since a point may lie just outside a root's domain."""
     lost = np.flatnonzero(np.isnan(values).any(axis=1))
-    for around in neighbours(points[lost], slack / 2):
+    for around in neighbours(points[lost], tolerance / 2):
         values[lost] = np.where(np.isnan(values[lost]), field(around), values[lost])

@@ -32,7 +32,7 @@ from .tables.supports import Heat, Support
 
 T = TypeVar("T")
 
-_ON_NODE = 2e4  # times the slack of a value, this covers coordinates with six digits
+_ON_NODE = 2e4  # times the tolerance of a value, this covers coordinates with six digits
 _skins: WeakKeyDictionary[Geometry, Skin] = WeakKeyDictionary()
 
 
@@ -98,8 +98,8 @@ def _on_nodes(
     """Return the edges and lone nodes of a set, or those of their points that a `where` picks."""
     dimension, given = problem.geometry.dimension, nodes.where
     if where is not None:
-        slack = _ON_NODE * problem._slack
-        given = lambda points: nodes.holds(points) & where(points, slack)  # noqa: E731
+        tolerance = _ON_NODE * problem._tolerance
+        given = lambda points: nodes.holds(points) & where(points, tolerance)  # noqa: E731
     condition = Condition(label, given, dimension)
     faces = tuple(sorted({*nodes.faces, *nodes.outer})) if _rolls(table) else nodes.faces
     return Place(label, faces, condition, shown(nodes.name).strip('"'))

@@ -57,7 +57,7 @@ class Tables:
     _set_aside: Sequence[str] = field(default=(), init=False)  # for another kind of analysis
 
     @cached_property
-    def _slack(self) -> float:
+    def _tolerance(self) -> float:
         """Return the distance within which a comparison in an expression sees equality."""
         box = bounding_box(self.geometry.patches)
         size, distance = np.ptp(box, axis=0).max(), np.abs(box).max()
@@ -107,7 +107,7 @@ def point_of(problem: Tables, key: str, value: Any) -> Array:
 
 def field_of(problem: Tables, label: str, parts: Sequence[tuple[str, Scalar]]) -> Formula:
     """Return the field that has these components, each of which comes with its key."""
-    return Formula(label, parts, problem.geometry.dimension, lambda: problem._slack)
+    return Formula(label, parts, problem.geometry.dimension, lambda: problem._tolerance)
 
 
 def vector_field_of(problem: Tables, label: str, key: str, value: Vector) -> Formula:

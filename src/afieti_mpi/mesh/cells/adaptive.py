@@ -32,7 +32,7 @@ _MOST_CELLS = {1: 300_000, 2: 150_000, 3: 50_000}
 _NO_PEAK = 100
 _ORDINARY_SIZE = 200  # expressions with more operations than this get fewer cells in proportion
 _FEW_CELLS = 64  # so few cells are cut in four at once, since each step has a fixed cost
-_SHORTEST = 1e-4  # the length of a cell that is not divided any more, as a share of the slack
+_SHORTEST = 1e-4  # the length of a cell that is not divided any more, as a share of the tolerance
 _OFF_CENTRE = np.array([0.4142])  # where a cell is sampled; a switch is apt to pass its middle
 
 
@@ -67,10 +67,10 @@ class Subdivision:
         if not len(cut):
             return
         for rows in atlas.chunks(len(cut), 8 * order**atlas.m):
-            some, slack = cut[rows], _SHORTEST * integrand.slack
+            some, tolerance = cut[rows], _SHORTEST * integrand.tolerance
             labels = switches[:, some]
-            points, cell = cut_rule(atlas, cells[some], labels, integrand.gaps, rule, slack)
-            points = clear_of_switches(points, cell, labels, integrand.gaps, integrand.slack)
+            points, cell = cut_rule(atlas, cells[some], labels, integrand.gaps, rule, tolerance)
+            points = clear_of_switches(points, cell, labels, integrand.gaps, integrand.tolerance)
             yield points.take(integrand.inside(points.positions))
 
 
@@ -106,7 +106,7 @@ def subdivide(atlas: Atlas, integrand: Integrand, allreduce: Sum, cells: Cells) 
         enough = scale * min(_TOLERANCE * count**2, most_error / max(count, 1))
         doubtful = errors > enough
 
-        axes = (bounds.switches == UNRESOLVED) & (lengths > _SHORTEST * integrand.slack)
+        axes = (bounds.switches == UNRESOLVED) & (lengths > _SHORTEST * integrand.tolerance)
         # A block is cut down to elements before any element is cut, if need be along other axes.
         across = axes & (widths > 1)
         axes = np.where(block, np.where(across.any(axis=0), across, widths > 1), axes) & doubtful
@@ -140,8 +140,8 @@ def subdivide(atlas: Atlas, integrand: Integrand, allreduce: Sum, cells: Cells) 
 
 
 def _blur(integrand: Integrand, switches: Indices, lengths: Array, errors: Array) -> Array:
-    """Estimate the error in cells so small that Gauss points fall within the slack of a rim."""
+    """Estimate the error in cells so small that Gauss points fall within the tolerance of a rim."""
     rims: Mask = (switches >= 0) & (switches % 2 == 0)
-    share = integrand.slack / lengths.max(axis=0, where=rims, initial=0).clip(1e-300)
+    share = integrand.tolerance / lengths.max(axis=0, where=rims, initial=0).clip(1e-300)
     blurred = rims.any(axis=0) & (share > 0.02) & np.isfinite(errors)
     return np.where(blurred, errors * np.minimum(share, 1), 0.0)

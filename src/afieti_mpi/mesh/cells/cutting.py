@@ -18,7 +18,7 @@ from .atlas import Atlas, Cells, Points
 Gaps = Callable[[Indices, Array], Array]
 
 _ROOT_TOLERANCE = 1e-12  # as a share of the cell's edge
-_CLEAR = 1.5  # slacks from a switch, which allows for the change of its slope within a cell
+_CLEAR = 1.5  # tolerances from a switch, which allows for the change of its slope within a cell
 _MOST_STEPS = 30  # false position at least halves the error of a nearly linear gap in each
 
 
@@ -28,12 +28,12 @@ def cut_rule(
     switches: Indices,
     gaps: Gaps,
     rule: tuple[Array, Array],
-    slack: float,
+    tolerance: float,
 ) -> tuple[Points, Indices]:
     """Return the rule on the cells, and the cell of each of its points.
 
     `switches` (m, n) labels the switch that cuts each axis of each cell, or is negative. `rule`
-    has the nodes and weights on [0, 1]. A cut within `slack` of a cell's boundary is ignored.
+    has the nodes and weights on [0, 1]. A cut within `tolerance` of a cell's boundary is ignored.
     """
     m, locate = atlas.m, atlas.locator(cells)
     order = axis_order(locate, switches, gaps)
@@ -41,7 +41,7 @@ def cut_rule(
     def crossings(cell: Indices, axis: Indices, starts: Array) -> Array:
         found, labels = np.zeros(len(cell)), switches[axis, cell]
         cut, along = labels >= 0, np.eye(m)[axis]
-        found[cut] = roots(locate, gaps, cell[cut], labels[cut], starts[cut], along[cut], slack)
+        found[cut] = roots(locate, gaps, cell[cut], labels[cut], starts[cut], along[cut], tolerance)
         return found
 
     cell, nodes, weights = nested_rule(order, m, crossings, rule)
@@ -83,11 +83,11 @@ def nested_rule(
 
 
 def clear_of_switches(
-    points: Points, cell: Indices, switches: Indices, gaps: Gaps, slack: float
+    points: Points, cell: Indices, switches: Indices, gaps: Gaps, tolerance: float
 ) -> Points:
     """Return a `cut_rule` in which no comparison sees equality, as it does near its switch.
 
-    A point within the slack of a switch takes the position of one that is clear on the same side.
+    A point within the tolerance of a switch takes the position of a clear one on the same side.
     If there is none, it is left out: so a line, or an area that ends at the cell, leaves nothing.
     """
     m, d = len(switches), points.positions.shape[1]
@@ -96,7 +96,7 @@ def clear_of_switches(
     for axis, labels in enumerate(switches):
         cut, rows = np.flatnonzero(labels >= 0), np.flatnonzero(labels[cell] >= 0)
         first = points.positions[firsts[cut]]
-        around = gaps(np.tile(labels[cut], 2 * d), neighbours(first, slack).reshape(-1, d))
+        around = gaps(np.tile(labels[cut], 2 * d), neighbours(first, tolerance).reshape(-1, d))
         changes = np.abs(around.reshape(2, d, -1) - gaps(labels[cut], first))
         bands = np.zeros(len(labels))
         bands[cut] = np.nansum(np.fmin(*changes), axis=0)  # a gap may jump beside its cell
@@ -126,11 +126,11 @@ def roots(
     labels: Indices,
     starts: Array,
     along: Array,
-    slack: float,
+    tolerance: float,
 ) -> Array:
     """Return the t at which the gap vanishes on each line start + t·along, or else 0.
 
-    A root within the slack of an end does not count.
+    A root within the tolerance of an end does not count.
     """
 
     def gap(lines: Indices, t: Array) -> Array:
@@ -139,7 +139,7 @@ def roots(
     ends = locate(cell, starts), locate(cell, starts + along)
     found = np.nan_to_num(bracketed_roots(gap, *(gaps(labels, end) for end in ends)))
     margin = np.minimum(found, 1 - found) * np.linalg.norm(ends[1] - ends[0], axis=1)
-    return np.where(margin > slack, found, 0.0)
+    return np.where(margin > tolerance, found, 0.0)
 
 
 def bracketed_roots(f: Callable[[Indices, Array], Array], at_start: Array, at_end: Array) -> Array:

@@ -31,7 +31,7 @@ class Integrand:
     label: str
     where: Condition | None
     value: Formula | None
-    slack: float  # of the condition
+    tolerance: float  # of the condition
     diameter: float  # of the body
 
     @property
@@ -51,11 +51,11 @@ class Integrand:
 
     @property
     def _bounders(self) -> list[tuple[Bounder | None, float]]:
-        """The condition's and the value's, with their slacks; their switches are even and odd."""
+        """Each with its tolerance: the condition's, whose switches are even, and the value's."""
         where, value = self.where, self.value
         return [
-            (where.bounder if where else None, self.slack),
-            (value.bounder, value.slack) if value else (None, 0.0),
+            (where.bounder if where else None, self.tolerance),
+            (value.bounder, value.tolerance) if value else (None, 0.0),
         ]
 
     def within(self, half: HalfSpace) -> "Integrand":
@@ -66,7 +66,7 @@ class Integrand:
 
     def inside(self, points: Array) -> Mask:
         """Return which of the (n, d) points the condition picks."""
-        return self.where(points, self.slack) if self.where else np.ones(len(points), bool)
+        return self.where(points, self.tolerance) if self.where else np.ones(len(points), bool)
 
     def magnitudes(self, points: Array) -> Array:
         """Return the sum of the components' absolute values at (n, d) points."""
@@ -81,9 +81,9 @@ class Integrand:
         """Return at each point the gap of the switch that has the given label."""
         result = np.empty(len(labels))
         for label in np.flatnonzero(np.bincount(labels)).tolist():
-            (bounder, slack), rows = self._bounders[label % 2], labels == label
+            (bounder, tolerance), rows = self._bounders[label % 2], labels == label
             assert bounder is not None
-            result[rows] = bounder.gap(label // 2, points[rows], slack)
+            result[rows] = bounder.gap(label // 2, points[rows], tolerance)
         return result
 
     def bounds(self, atlas: Atlas, cells: Cells, closed: bool = False) -> tuple[Bounds, Array]:
@@ -102,9 +102,9 @@ class Integrand:
         lengths = np.sqrt((enclosure.tangents.largest**2).sum(axis=0))
         ones, smooth = np.ones(len(cells)), np.full(lengths.shape, SMOOTH)
         factors = [Bounds(Interval(ones, ones), np.zeros(len(cells)), smooth)] * 2
-        for k, (bounder, slack) in enumerate(self._bounders):
+        for k, (bounder, tolerance) in enumerate(self._bounders):
             if bounder:
-                found = norm(bounder(enclosure, slack, closed))
+                found = norm(bounder(enclosure, tolerance, closed))
                 labels = np.where(found.switches < 0, found.switches, 2 * found.switches + k)
                 factors[k] = found._replace(switches=labels)
         if self.where and not self.where.bounder:

@@ -21,7 +21,7 @@ from .parts import THIN, Parts, holding
 # Gauss points per segment, at least. The polynomial through them follows a quarter of a circle to
 # about 1e-7 of its radius.
 _LEAST_ORDER = 12
-_SHORTEST = 8  # a segment that is shorter, in slacks, may lie across the line
+_SHORTEST = 8  # a segment that is shorter, in tolerances, may lie across the line
 # A point is projected on a segment by so many Gauss–Newton steps, from the nearest of some samples.
 _PROJECTIONS, _SAMPLES = 4, 9
 
@@ -46,7 +46,7 @@ class Thin:
 def find_thin(parts: Parts, order: int) -> Thin:
     """Return the segments and points of some parts, with at least `order` nodes per segment."""
     atlas, order = parts.atlas, max(order, _LEAST_ORDER)
-    reach, nodes, weights = THIN * parts.place.slack, *gauss(np.array([0.0, 1.0]), order)
+    reach, nodes, weights = THIN * parts.place.tolerance, *gauss(np.array([0.0, 1.0]), order)
     cell, unit = np.zeros(0, int), np.zeros((0, order, atlas.m))
     if atlas.m == 2:
         cell, unit = _segments(parts, nodes)
@@ -57,7 +57,7 @@ def find_thin(parts: Parts, order: int) -> Thin:
     tangents = legendre.legvander(2 * nodes - 1, order - 2) @ legendre.legder(segments, axis=1)
     lengths = 2 * weights * np.linalg.norm(tangents, axis=2)
     inside = parts.place.inside(lines.positions).reshape(lengths.shape)
-    inside &= lengths.sum(axis=1, keepdims=True) > _SHORTEST * parts.place.slack
+    inside &= lengths.sum(axis=1, keepdims=True) > _SHORTEST * parts.place.tolerance
     kept = inside.all(axis=1)
     if parts.place.sampled and inside[~kept].any():
         raise InputError(

@@ -22,9 +22,9 @@ from .integrand import Integrand
 
 _MOST_CELLS = 30_000  # beyond the spans; then the parts are left to the check after the solve
 _FEW_CELLS = 64  # so few cells are cut in four at once, since each step has a fixed cost
-THIN = 25  # a set that ends within so many slacks on both sides is a line or a point
-LONG = 100 * THIN  # a line that keeps its parameter for so many slacks is a parametric one
-_TOUCHING = 4  # sets that come within so many slacks of each other are one
+THIN = 25  # a set that ends within so many tolerances on both sides is a line or a point
+LONG = 100 * THIN  # a line that keeps its parameter for so many tolerances is a parametric one
+_TOUCHING = 4  # sets that come within so many tolerances of each other are one
 _ENDS_AND_MIDDLE = np.array([0.0, 0.5, 1.0]), np.ones(3)
 
 
@@ -44,7 +44,7 @@ class Parts:
     def labels(self) -> Indices:
         """The number of the part that each cell belongs to."""
         witnesses, charts = self.witnesses, self.atlas.chart_of[self.cells.span]
-        margin = _TOUCHING * self.place.slack
+        margin = _TOUCHING * self.place.tolerance
         low, high = self.corners
         # On one face, a witness joins the cells whose parameters hold it. The face's number is a
         # further coordinate, which keeps the faces apart.
@@ -80,14 +80,14 @@ class Parts:
         """Yield (chart, axis, parameter) for each parametric line or point inside a face."""
         witnesses, m = self.witnesses, self.atlas.m
         sizes = np.linalg.norm(self.boxes[:, 1] - self.boxes[:, 0], axis=1)
-        is_point = (sizes < 2 * THIN * self.place.slack)[self.labels[self.holders]]
+        is_point = (sizes < 2 * THIN * self.place.tolerance)[self.labels[self.holders]]
         if self.place.sampled:  # its cells are not divided, so one may hold several points
             is_point = ~self._reaches.any(axis=0)
         for axis, along in enumerate(witnesses.parameters.T):
             rows = np.flatnonzero(np.abs(along - 0.5) < 0.5 - KNOT_TOLERANCE)
             rows = rows[~self._reaches[axis, rows]]
             # Next to a collapsed edge, the band around a face's rim is wide in the parameter.
-            rates = self.place.slack * self.rates[axis, self.holders[rows]]
+            rates = self.place.tolerance * self.rates[axis, self.holders[rows]]
             to_rim = ((along[rows].round() - along[rows]) / rates)[:, None]
             rows = rows[~((np.abs(to_rim) < THIN) & self._picks(rows, axis, to_rim))[:, 0]]
             is_line = m > 1 and self._picks(rows, m - 1 - axis, np.array([[-LONG, LONG]])).any(1)
@@ -95,7 +95,7 @@ class Parts:
             keys = np.c_[witnesses.chart[rows], np.rint(along[rows] / KNOT_TOLERANCE)]
             rows = rows[np.unique(keys, axis=0, return_index=True)[1]]
             for row, shift in zip(rows, self._to_middle(rows, axis), strict=True):
-                rate = self.place.slack * self.rates[axis, self.holders[row]]
+                rate = self.place.tolerance * self.rates[axis, self.holders[row]]
                 yield int(witnesses.chart[row]), axis, float(along[row] + shift * rate)
 
     def planes(self) -> set[tuple[int, int | None, float]] | None:
@@ -110,7 +110,7 @@ class Parts:
         widest = np.zeros(len(self.boxes), int)
         np.maximum.at(widest, part, along.sum(axis=0))
         sizes = np.linalg.norm(self.boxes[:, 1] - self.boxes[:, 0], axis=1)
-        if ((widest == 0) & (sizes > 2 * LONG * self.place.slack)).any():
+        if ((widest == 0) & (sizes > 2 * LONG * self.place.tolerance)).any():
             return None
         kept = along.sum(axis=0) == widest[part]
         found: set[tuple[int, int | None, float]] = {
@@ -121,7 +121,7 @@ class Parts:
         return found
 
     def _to_middle(self, rows: Indices, axis: int) -> Array:
-        """Return how many slacks these witnesses are from the middle of the band that is picked."""
+        """Return how many tolerances these witnesses are from the middle of the picked band."""
         if not len(rows):
             return np.zeros(0)
         steps, both = np.arange(1, 33), np.tile(rows, 2)
@@ -132,10 +132,10 @@ class Parts:
             edges += width * np.cumprod(inside, axis=1).sum(axis=1)
         return np.asarray(edges.reshape(2, -1).mean(axis=0))
 
-    def _picks(self, rows: Indices, axis: int, slacks: Array) -> Mask:
-        """Return whether the points are picked that lie so many slacks from these witnesses."""
+    def _picks(self, rows: Indices, axis: int, tolerances: Array) -> Mask:
+        """Return whether the points are picked that lie so many tolerances from these witnesses."""
         cell = self.holders[rows]
-        shifts = slacks * self.place.slack * self.rates[axis, cell, None]
+        shifts = tolerances * self.place.tolerance * self.rates[axis, cell, None]
         if not len(rows):
             return np.zeros(shifts.shape, bool)
         parameters = np.repeat(self.witnesses.parameters[rows, None], shifts.shape[1], axis=1)
@@ -172,7 +172,7 @@ class Parts:
     def rates(self) -> Array:
         """The change of each parameter per length, (m, cells)."""
         low, high = self.corners
-        return np.asarray((high - low) / np.maximum(self.lengths, 1e-3 * self.place.slack))
+        return np.asarray((high - low) / np.maximum(self.lengths, 1e-3 * self.place.tolerance))
 
 
 def find_parts(atlas: Atlas, place: Integrand) -> Parts | None:
@@ -187,7 +187,7 @@ def find_parts(atlas: Atlas, place: Integrand) -> Parts | None:
     found, labels, sizes = [], [], []
     while True:
         bounds, lengths = bounded.bounds(atlas, cells, closed=True)
-        axes = (bounds.switches == UNRESOLVED) & (lengths > place.slack / 2)
+        axes = (bounds.switches == UNRESOLVED) & (lengths > place.tolerance / 2)
         axes |= (cells.high - cells.low > 1) & (bounds.range.high > 0)  # down to single elements
         going = axes.any(axis=0)
         kept = ~going & (bounds.range.high > 0)

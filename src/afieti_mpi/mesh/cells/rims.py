@@ -14,7 +14,7 @@ from ...base.arrays import Array, Indices, Mask
 from .parts import LONG, THIN, Parts
 
 _SECTIONS, _ROUNDS = 16, 10  # each round cuts an interval into so many, which ends at round-off
-_BESIDE = 3  # so many slacks from a rim, a point is clearly on one side of it
+_BESIDE = 3  # so many tolerances from a rim, a point is clearly on one side of it
 _SAMPLES = np.linspace(0, 1, 9)  # along each axis of a cell, to measure a part
 
 # A strip beyond a knot of the geometry is the user's allowance for round-off, and no wish, if it is
@@ -64,13 +64,13 @@ class _Rays:
     def start(self) -> Array:
         return self.nodes[np.arange(len(self.cell)), self.axis]
 
-    def slack(self, axis: Indices) -> Array:
-        """Return the slack along an axis of each cell, as a share of the cell."""
-        slack = self.parts.place.slack
-        return np.asarray(slack / np.maximum(self.parts.lengths[axis, self.cell], slack))
+    def tolerance(self, axis: Indices) -> Array:
+        """Return the tolerance along an axis of each cell, as a share of the cell."""
+        tolerance = self.parts.place.tolerance
+        return np.asarray(tolerance / np.maximum(self.parts.lengths[axis, self.cell], tolerance))
 
     def picks(self, along: Array, across: Array | float = 0.0, share: float = 1.0) -> Mask:
-        """Tell which points (n, k) of the lines are picked, with this share of the slack.
+        """Tell which points (n, k) of the lines are picked, with this share of the tolerance.
 
         The lines may be moved `across` first.
         """
@@ -80,7 +80,7 @@ class _Rays:
         moved = self.nodes[:, None] + np.asarray(across)[..., None]
         nodes = np.where(np.eye(m, dtype=bool)[self.axis, None], along[..., None], moved)
         points = self.parts.locate(self.cell.repeat(k), nodes.reshape(-1, m))
-        return place.where(points, share * place.slack).reshape(n, k)
+        return place.where(points, share * place.tolerance).reshape(n, k)
 
     def last_picked(self, inner: Array, outer: Array, share: float) -> Array:
         """Return where each line leaves the place, between a point inside and one outside."""
@@ -100,7 +100,7 @@ def find_rims(parts: Parts) -> Rims:
     lines, outward = _Rays(parts, parts.holders[witness], axis, units[witness]), 2 * end - 1
 
     # A rim may lie on the end of a cell, but one on a C0 knot or the face's end needs no knot.
-    step = outward * lines.slack(axis)
+    step = outward * lines.tolerance(axis)
     is_last = np.array([low, high])[end, axis, lines.cell] == end
     spans = parts.atlas.spans[parts.cells.span]
     ends_span = np.array([parts.cells.low == spans.low, parts.cells.high == spans.high])
@@ -113,13 +113,13 @@ def find_rims(parts: Parts) -> Rims:
     lines, witness, axis = lines.take(kept), witness[kept], axis[kept]
     outward, step, beyond = outward[kept], step[kept], beyond[kept]
 
-    # The slack moves a rim in proportion, so two slacks tell where it is without any.
+    # The tolerance moves a rim in proportion, so two tolerances tell where it is without any.
     inner = lines.start - THIN * step
     full, half = (lines.last_picked(inner, beyond, share) for share in (1.0, 0.5))
     at = np.where(np.abs(half - full) < _BESIDE * np.abs(step), 2 * half - full, full)
     follows: Mask = np.ones(len(at), bool)
     if parts.atlas.m == 2:
-        sideways = lines.slack(1 - axis)[:, None]
+        sideways = lines.tolerance(1 - axis)[:, None]
         shifts = np.minimum(LONG * sideways, 0.5) * [-1, -0.5, 0.5, 1]
         before, after = (np.outer(at + k * step, np.ones(4)) for k in (-_BESIDE, _BESIDE))
         ends = lines.picks(before, shifts) & ~lines.picks(after, shifts)
@@ -138,7 +138,7 @@ def _without_allowances(parts: Parts, rims: Rims) -> Rims:
     part, spans = parts.labels[cell], parts.atlas.spans[parts.cells.span[cell]]
     low, high = (ends[rims.axis, np.arange(len(cell))] for ends in parts.atlas.corners(spans))
     behind, ahead = np.where(rims.outward > 0, [low, high], [high, low])
-    rates, least = parts.rates[rims.axis, cell], THIN * parts.place.slack
+    rates, least = parts.rates[rims.axis, cell], THIN * parts.place.tolerance
     # The second of a part's sizes is its width, whether it is flat or a strip round a face.
     widths = np.sort(parts.boxes[:, 1] - parts.boxes[:, 0])[part, 1]
     shares = np.where(_turns_a_corner(parts)[part], _ALLOWANCE_ROUND_A_CORNER, _ALLOWANCE)
@@ -194,4 +194,4 @@ def _mean_chords(parts: Parts, cells: Mask) -> Array:
     )
     area, rim = (np.bincount(labels, values, count) for values in (areas, ends))
     sizes = np.linalg.norm(parts.boxes[:, 1] - parts.boxes[:, 0], axis=1)
-    return np.asarray(np.minimum(4 * area / np.maximum(rim, parts.place.slack), sizes))
+    return np.asarray(np.minimum(4 * area / np.maximum(rim, parts.place.tolerance), sizes))

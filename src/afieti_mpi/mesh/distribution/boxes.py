@@ -79,7 +79,7 @@ class BoxDistributor:
         return Share(
             dimension=plan.dimension,
             degree=plan.degree,
-            slack=plan.slack,
+            tolerance=plan.tolerance,
             maps=(maps,) if len(cells) else (),
             numbers=numbers,
             patches=numbers,

@@ -99,7 +99,7 @@ class Partition:
         return Share(
             dimension=plan.dimension,
             degree=plan.degree,
-            slack=plan.slack,
+            tolerance=plan.tolerance,
             maps=tuple(plan.maps.pick(run).nurbs for run in runs if len(run)),
             numbers=own,
             patches=plan.patch[own],

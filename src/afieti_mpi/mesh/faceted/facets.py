@@ -31,11 +31,11 @@ class Facets:
     points: Array  # (facets, 3ᵐ, d)
     tangents: Array  # (facets, 3ᵐ, m, d): along each axis, of length 1
     normals: Array  # (facets, 3ᵐ, d): outward, of length 1 or else zero
-    slack: float  # the distance below which two points are the same
+    tolerance: float  # the distance below which two points are the same
 
     def only(self, rows: Mask) -> "Facets":
         """Return some of the facets."""
-        return Facets(self.points[rows], self.tangents[rows], self.normals[rows], self.slack)
+        return Facets(self.points[rows], self.tangents[rows], self.normals[rows], self.tolerance)
 
     @cached_property
     def _grid(self) -> Indices:
@@ -63,7 +63,7 @@ class Facets:
     def places(self) -> Indices:
         """A number (facets, 3ᵐ) that is the same for samples that coincide."""
         points = self.points.reshape(-1, self.points.shape[2])
-        pairs = KDTree(points).query_pairs(self.slack, output_type="ndarray")
+        pairs = KDTree(points).query_pairs(self.tolerance, output_type="ndarray")
         return components(len(points), *pairs.T).reshape(self.points.shape[:2])
 
     @cached_property
@@ -173,7 +173,7 @@ def facet_edges(basis: Basis) -> Array:
 
 
 def facets_of(
-    body: Topology, faces: Sequence[Face], slack: float
+    body: Topology, faces: Sequence[Face], tolerance: float
 ) -> tuple[Facets, dict[Face, Indices]]:
     """Return the facets of some faces, and for each face the grid of its facets' numbers."""
     d, groups = body.dimension, defaultdict[Hashable, list[Face]](list)
@@ -198,7 +198,7 @@ def facets_of(
     points, tangents, areas = map(np.concatenate, zip(*parts, strict=True))
     sizes = np.linalg.norm(areas, axis=2, keepdims=True)
     areas *= sizes > _DEGENERATE * sizes.max(axis=1, keepdims=True)
-    return Facets(points, unit(tangents.mT), unit(areas), slack), numbers
+    return Facets(points, unit(tangents.mT), unit(areas), tolerance), numbers
 
 
 def _by_facet(field: Array, counts: Sequence[int]) -> Array:

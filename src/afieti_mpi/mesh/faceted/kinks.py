@@ -35,12 +35,12 @@ def smooth_ridges(facets: Facets) -> tuple[Mask, Mask]:
         return np.asarray(is_mild & (flags | flags[partners]))
 
     # These compare each ridge with the next one across its facet.
-    curvatures = kinks / (widths + widths[partners]).clip(facets.slack)
+    curvatures = kinks / (widths + widths[partners]).clip(facets.tolerance)
     is_like = _alike(kinks, kinks[opposite]) | _alike(curvatures, curvatures[opposite])
     reverses = signed * signed[opposite] < 0
     is_like &= is_mild & is_mild[opposite] & (np.minimum(kinks, kinks[opposite]) > _NONE)
     is_even = _alike(widths, widths[partners])
-    size = np.linalg.norm(np.ptp(facets.points, axis=(0, 1)))
+    size = float(np.linalg.norm(np.ptp(facets.points, axis=(0, 1))))
     is_rough = is_even & (kinks <= _ROUGHEST) & (kinks * spans <= _HIGHEST_STEP * size)
     is_like &= ~reverses | (is_rough & is_rough[opposite])
 
@@ -128,7 +128,8 @@ def _ahead(values: Array, partners: Indices, is_mild: Mask) -> Array:
 
 def _spans(facets: Facets) -> Array:
     """Return the narrower of each ridge's two widths. A kink times that is the kink's step."""
-    return np.asarray(np.minimum(facets.widths, facets.widths[facets.partners]).clip(facets.slack))
+    narrower = np.minimum(facets.widths, facets.widths[facets.partners])
+    return np.asarray(narrower.clip(facets.tolerance))
 
 
 def _alike(first: Array, second: Array) -> Mask:

@@ -44,7 +44,7 @@ def sliding_places(problem: Problem) -> list[Place]:
 
 
 def rounded_sides(
-    body: Topology, pieces: Blocks, places: Sequence[Place], slack: float
+    body: Topology, pieces: Blocks, places: Sequence[Place], tolerance: float
 ) -> dict[int, dict[int, Rounded]]:
     """Return, by piece and side, the smooth surfaces that the facets of some places make up."""
     named = [named_sides(pieces, place) & pieces.ends for place in places]
@@ -55,7 +55,7 @@ def rounded_sides(
     if not np.any(named):
         return {}
     anywhere = np.any(named, axis=0)
-    facets, numbers = facets_of(body, faces_of(anywhere), slack)
+    facets, numbers = facets_of(body, faces_of(anywhere), tolerance)
     chosen = np.zeros(len(facets.points), dtype=bool)
     for place, sides in zip(places, named, strict=True):
         if faces := faces_of(sides):
@@ -87,7 +87,7 @@ def _picked(facets: Facets, rows: Indices, place: Place) -> Mask:
     points, count = facets.points[rows], len(facets.corners)
     inner = points + _INSET * (points[:, [points.shape[1] // 2]] - points)
     points = np.hstack([points[:, facets.corners], inner]).reshape(-1, points.shape[2])
-    inside = np.reshape(place.where(points, facets.slack), (len(rows), -1))
+    inside = np.reshape(place.where(points, facets.tolerance), (len(rows), -1))
     return np.asarray(inside[:, :count].all(axis=1) | inside[:, count:].any(axis=1))
 
 

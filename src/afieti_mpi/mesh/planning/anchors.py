@@ -39,12 +39,15 @@ _Range = tuple[float, float, float]  # its ends, and a length in it
 class Anchors:
     """The connected parts of the supports that a `where` places, on a mesh with these bases."""
 
-    def __init__(self, blocks: Blocks, places: Sequence[Place], bases: Bases, slack: float) -> None:
+    def __init__(
+        self, blocks: Blocks, places: Sequence[Place], bases: Bases, tolerance: float
+    ) -> None:
         self._body, self._bases = blocks.topology, bases
         self._found: list[tuple[Place, list[Face], Parts]] = []
         for place in places:
             elements = None if place.where and place.where.bounder else bases
-            faces, parts = search(self._body, named_sides(blocks, place), place, slack, elements)
+            named = named_sides(blocks, place)
+            faces, parts = search(self._body, named, place, tolerance, elements)
             if parts and len(parts.cells):
                 self._found.append((place, faces, parts))
 
@@ -64,8 +67,8 @@ class Anchors:
         for place, faces, parts in self._found:
             rims, charts = find_rims(parts), parts.atlas.charts
             if not place.rim_matters:
-                bases_of, slack = self._bases.__getitem__, parts.place.slack
-                missed = self._missed(place, faces, parts, bases_of, slack) & _areas(parts)
+                bases_of, tolerance = self._bases.__getitem__, parts.place.tolerance
+                missed = self._missed(place, faces, parts, bases_of, tolerance) & _areas(parts)
                 rims = rims.take(missed[parts.labels[parts.holders[rims.witness]]])
             columns = parts.witnesses.chart[rims.witness], rims.axis, rims.parameter, rims.outward
             along = zip(*(column[rims.follows].tolist() for column in columns), strict=True)
@@ -90,13 +93,13 @@ class Anchors:
             divisions.append((family, partial(_divided, ranges, smoothness)))
         return mapped(mapped(self._bases, insertions), divisions)
 
-    def check_nodes(self, bases_of: Callable[[int], Sequence[Basis]], slack: float) -> None:
+    def check_nodes(self, bases_of: Callable[[int], Sequence[Basis]], tolerance: float) -> None:
         """Raise an InputError if a part has no node, given the final bases of each patch."""
         for place, faces, parts in self._found:
             if parts.place.sampled:  # the samples of a function do not tell its parts apart
                 continue
-            if (missed := self._missed(place, faces, parts, bases_of, slack)).any():
-                raise _not_held(place, parts.boxes[missed.argmax()], len(missed), slack)
+            if (missed := self._missed(place, faces, parts, bases_of, tolerance)).any():
+                raise _not_held(place, parts.boxes[missed.argmax()], len(missed), tolerance)
 
     def _missed(
         self,
@@ -104,13 +107,13 @@ class Anchors:
         faces: Sequence[Face],
         parts: Parts,
         bases_of: Callable[[int], Sequence[Basis]],
-        slack: float,
+        tolerance: float,
     ) -> Mask:
         """Tell for each part of a place whether the support holds none of its nodes."""
         by_shares = _areas(parts) & place.rim_matters
         held = [
             any(
-                self._has_node(place, faces[chart], bases_of, low, high, slack, halfway)
+                self._has_node(place, faces[chart], bases_of, low, high, tolerance, halfway)
                 for chart, low, high in charts
             )
             for charts, halfway in zip(parts.cells_by_chart(), by_shares, strict=True)
@@ -124,7 +127,7 @@ class Anchors:
         bases_of: Callable[[int], Sequence[Basis]],
         low: Array,
         high: Array,
-        slack: float,
+        tolerance: float,
         halfway: bool,
     ) -> bool:
         """Return whether one of some cells of a face holds a Greville point that is picked.
@@ -141,7 +144,8 @@ class Anchors:
         for cell in np.flatnonzero((stops > starts).all(axis=0)):
             some = [t[a:b] for t, a, b in zip(grid, starts[:, cell], stops[:, cell], strict=True)]
             some.insert(side // 2, np.array([side % 2], float))
-            if place.where(self._body.patches[patch].values(some).reshape(d, -1).T, slack).any():
+            points = self._body.patches[patch].values(some).reshape(d, -1).T
+            if place.where(points, tolerance).any():
                 return True
         return False
 
@@ -156,17 +160,17 @@ def named_sides(blocks: Blocks, place: Place) -> Mask:
 
 
 def search(
-    body: Topology, named: Mask, place: Place, slack: float, bases: Bases | None = None
+    body: Topology, named: Mask, place: Place, tolerance: float, bases: Bases | None = None
 ) -> tuple[list[Face], Parts | None]:
     """Return the faces on which a `where` may hold, and the parts of what it picks on them.
 
     A Python function is tried on the elements of the `bases`, which by default are the geometry's.
     """
     maps = body.patches
-    faces = possible_sides(maps, body.boxes, named, place.where, slack)
+    faces = possible_sides(maps, body.boxes, named, place.where, tolerance)
     charts = [Chart(maps[p], bases[p] if bases else maps[p].bases, side) for p, side in faces]
     atlas = Atlas(charts, body.dimension, body.dimension - 1, highest_degree(charts))
-    integrand = Integrand(place.label, place.where, None, slack, np.inf)
+    integrand = Integrand(place.label, place.where, None, tolerance, np.inf)
     return faces, find_parts(atlas, integrand) if faces else None
 
 
@@ -235,11 +239,11 @@ def _changed(
     return Basis.of(basis.degree, [*kept, *new])
 
 
-def _not_held(place: Place, box: Array, parts: int, slack: float) -> InputError:
+def _not_held(place: Place, box: Array, parts: int, tolerance: float) -> InputError:
     """Return the error for a part of a support, within this box, that has no node."""
     middle, sizes = box.mean(axis=0), box[1] - box[0]
     # The box of the witnesses is known to a few percent of its size.
-    digits = -int(np.floor(np.log10(max(sizes.max() / 3, 10 * slack))))
+    digits = -int(np.floor(np.log10(max(sizes.max() / 3, 10 * tolerance))))
     at = ", ".join(f"{x + 0.0:.10g}" for x in middle.round(digits))
     what = "nothing (no node of this mesh): the place"
     if parts > 1:

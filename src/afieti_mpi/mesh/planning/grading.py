@@ -28,12 +28,12 @@ def graded(
     bases: Bases,
     grades: Sequence[Grading],
     smoothness: int,
-    slack: float,
+    tolerance: float,
 ) -> Bases:
     """Return the bases with the layers of each grade, which carry through the families."""
     wanted: dict[tuple[int, int], set[tuple[float, Grading]]] = {}
     for grade in grades:
-        for block, axis, at in _targets(blocks, grade.place, bases, slack):
+        for block, axis, at in _targets(blocks, grade.place, bases, tolerance):
             wanted.setdefault((block, axis), set()).add((at, grade))
     changes: list[tuple[KnotChain, Callable[[Basis], Basis]]] = []
     for family in families:
@@ -84,14 +84,14 @@ def following_the_map(
 
 
 def _targets(
-    blocks: Blocks, place: Place, bases: Bases, slack: float
+    blocks: Blocks, place: Place, bases: Bases, tolerance: float
 ) -> Iterator[tuple[int, int, float]]:
     """Yield the block, the axis and the parameter of each plane of knots that holds a place."""
     topology, named = blocks.topology, named_sides(blocks, place)
     if place.where is None:
         yield from ((block, side // 2, side % 2) for block, side in np.argwhere(named).tolist())
         return
-    faces, parts = search(topology, named, place, slack, bases)
+    faces, parts = search(topology, named, place, tolerance, bases)
     if parts is None or not len(parts.boxes):
         boxes = topology.boxes[named.any(axis=1)]
         raise nothing_picked(place, np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]))

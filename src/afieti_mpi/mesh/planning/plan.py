@@ -113,9 +113,9 @@ class Plan:
         return estimates.seconds(self.shapes, self.degree, self.curved)
 
     @cached_property
-    def slack(self) -> float:
+    def tolerance(self) -> float:
         """The distance below which two points are the same to a `where`."""
-        return _slack(self.body, self.extents)
+        return _tolerance(self.body, self.extents)
 
     def memory(self, exact: bool = False) -> Array:
         """Return the estimated bytes of each piece, without or with exact local solvers."""
@@ -158,15 +158,17 @@ def make_plan(
     if not body.blocks:  # the blocks are the patches themselves
         body = topology
     places, grades = anchored_places(problem), problem.resolved.grades
-    slack = _slack(body, extents(topology.patches)) if places or grades else 0.0
+    tolerance = _tolerance(body, extents(topology.patches)) if places or grades else 0.0
     with labelled(problem.resolved.source), labelled("mesh"):
         degree = degree_of(problem.mesh, topology)
         smoothness = degree - 1 if problem.mesh.continuity is None else problem.mesh.continuity
         asked = requested_bases(problem.mesh, blocks, families, degree, smoothness)
         asked = snapped(families, asked, first=[patch.bases for patch in topology.patches])
-    anchors = Anchors(blocks, places, asked, slack)
+    anchors = Anchors(blocks, places, asked, tolerance)
     anchored = anchors.with_knots(families, smoothness)
-    layered = graded(blocks, families, anchored, grades, smoothness, slack) if grades else anchored
+    layered = anchored
+    if grades:
+        layered = graded(blocks, families, anchored, grades, smoothness, tolerance)
     if problem.mesh.accuracy:
         layered = following_the_map(topology, families, layered, smoothness)
     with labelled(problem.resolved.source), labelled("mesh"):
@@ -186,7 +188,7 @@ def make_plan(
         body, pieces.topology, bases, masters, *where, laws, degree, tuple(notes), smoothness
     )
     if geometry is None and (sliding := sliding_places(problem)):
-        plan = replace(plan, rounded=rounded_sides(body, pieces, sliding, plan.slack))
+        plan = replace(plan, rounded=rounded_sides(body, pieces, sliding, plan.tolerance))
     if len(pieces.topology.contacts):
         with labelled(problem.resolved.source), labelled("mesh"):
             plan = _tied(plan, pieces)
@@ -198,7 +200,7 @@ def make_plan(
         return list(map(Basis.union, whole[patch], cuts))
 
     if places:
-        anchors.check_nodes(with_cuts, plan.slack)
+        anchors.check_nodes(with_cuts, plan.tolerance)
     return plan
 
 
@@ -217,7 +219,7 @@ def _tied(plan: Plan, pieces: Blocks) -> Plan:
     return replace(plan, bases=bases, masters=masters, ties=ties, notes=(*plan.notes, *note))
 
 
-def _slack(body: Topology, lengths: Array) -> float:
+def _tolerance(body: Topology, lengths: Array) -> float:
     """Return a distance that covers coordinates with six digits, and is far below any length."""
     boxes = body.boxes
     size = np.linalg.norm(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0))

@@ -16,7 +16,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from . import intervals
 from .derivative import derivative
-from .graph import COORDINATES, SLACK, Graph, Term
+from .graph import COORDINATES, TOLERANCE, Graph, Term
 from .intervals import Interval, product
 from .program import Program
 
@@ -112,21 +112,21 @@ class Bounder:
         degree = max(self.degrees[term].max() for term in self.terms)
         return not (self.gaps or jumps or degree > _HIGHEST_TAME_DEGREE)
 
-    def __call__(self, cells: Enclosure, slack: float, closed: bool = False) -> list[Bounds]:
-        """Return the bounds on each term, whose comparisons see equality within the slack.
+    def __call__(self, cells: Enclosure, tolerance: float, closed: bool = False) -> list[Bounds]:
+        """Return the bounds on each term, whose comparisons see equality within the tolerance.
 
-        They may leave out what happens within the slack of a cell's boundary, which no integral
+        They may leave out what happens within the tolerance of a cell's boundary, which no integral
         notices, unless `closed` asks for every point.
         """
         with np.errstate(all="ignore"):
-            evaluation = _Evaluation(self, cells, slack, closed)
+            evaluation = _Evaluation(self, cells, tolerance, closed)
             return [evaluation.bounds(term) for term in self.terms]
 
-    def gap(self, term: Term, points: Array, slack: float) -> Array:
+    def gap(self, term: Term, points: Array, tolerance: float) -> Array:
         """Return the values of a switch's gap at (n, d) points."""
         if term not in self._programs:
             self._programs[term] = Program(self.graph, [term])
-        return self._programs[term](points, slack)[:, 0]
+        return self._programs[term](points, tolerance)[:, 0]
 
     def label(self, gap: Term) -> Term:
         """Return one gap for both a − b and b − a, whose switch is the same."""
@@ -173,15 +173,15 @@ class _Doubt(NamedTuple):
 class _Evaluation:
     """One pass of a `Bounder` over some cells."""
 
-    def __init__(self, bounder: Bounder, cells: Enclosure, slack: float, closed: bool) -> None:
+    def __init__(self, bounder: Bounder, cells: Enclosure, tolerance: float, closed: bool) -> None:
         self._bounder, self._graph, self._cells = bounder, bounder.graph, cells
-        self._slack, self._closed = slack, closed
+        self._tolerance, self._closed = tolerance, closed
         self._shape = cells.tangents.low.shape[1:]
         self._ranges = {axis: Interval(*(end[axis] for end in cells.box)) for axis in bounder.axes}
         self._doubts: dict[Term, _Doubt] = {}  # only of the terms that have any
         self._none = _Doubt(np.zeros(self._shape[1]), np.full(self._shape, SMOOTH))
         for term in bounder.steps:
-            if term > SLACK and term not in self._graph.numbers:
+            if term > TOLERANCE and term not in self._graph.numbers:
                 found = self._step(term)
                 self._ranges[term] = found.range
                 if found.doubt is not self._none.size and found.doubt.any():
@@ -261,8 +261,8 @@ class _Evaluation:
         slopes, noises = self._range(slope), self._range(noise)
         # A slope without a bound, as at the tip of a cone, does not widen the band.
         steepest = np.where(np.isfinite(slopes.high), slopes.high, slopes.low)
-        inner = self._slack * np.where(np.isfinite(slopes.low), slopes.low, 0.0)
-        outer = self._slack * steepest + np.where(np.isfinite(noises.high), noises.high, 0.0)
+        inner = self._tolerance * np.where(np.isfinite(slopes.low), slopes.low, 0.0)
+        outer = self._tolerance * steepest + np.where(np.isfinite(noises.high), noises.high, 0.0)
         inner = inner + np.where(np.isfinite(noises.low), noises.low, 0.0)
         (low, high), switches = self._switch(gap, [gap], inner, outer)
         least = np.where(low < -inner, -1.0, np.where(low > outer, 1.0, 0.0))
@@ -285,7 +285,7 @@ class _Evaluation:
         """Bound `abs`, `minimum` or `maximum`."""
         (operation, operands), gap = self._graph.nodes[term], self._bounder.gaps[term]
         slopes = [self._range(derivative(self._graph, gap, axis)) for axis in self._bounder.axes]
-        band = self._slack * reduce(np.add, [slope.smallest for slope in slopes])
+        band = self._tolerance * reduce(np.add, [slope.smallest for slope in slopes])
         tight, switches = self._switch(gap, operands, band, band)
         parts = [self.bounds(operand) for operand in operands]
         given = [tight] if operation == "abs" else [part.range for part in parts]
@@ -322,7 +322,7 @@ class _Evaluation:
         level = np.flatnonzero(undecided & smooth & (steepest == 0) & (high - low > inner))
         if level.size:
             points = self._cells.samples(level)
-            found = self._bounder.gap(gap, points.reshape(-1, points.shape[2]), self._slack)
+            found = self._bounder.gap(gap, points.reshape(-1, points.shape[2]), self._tolerance)
             found = found.reshape(points.shape[:2])
             constant = np.ptp(found, axis=1) <= 2 * np.broadcast_to(inner, low.shape)[level]
             low[level[constant]] = found[constant].min(axis=1)
@@ -354,7 +354,7 @@ class _Evaluation:
     @cached_property
     def _at_centres(self) -> dict[Term, Array]:
         columns, program = self._bounder.all_gaps
-        return dict(zip(columns, program(self._cells.centres, self._slack).T, strict=True))
+        return dict(zip(columns, program(self._cells.centres, self._tolerance).T, strict=True))
 
 
 def _inherited(operation: str, values: Interval, given: Sequence[Bounds]) -> Bounds:

@@ -12,7 +12,7 @@ Term: TypeAlias = int  # a position in the graph; operands come before their ope
 
 # The leaves: three coordinates, and the distance within which a comparison sees equality.
 COORDINATES = (0, 1, 2)
-SLACK = 3
+TOLERANCE = 3
 
 OPERATIONS: dict[str, Callable[..., Any]] = {
     name: getattr(np, name)
@@ -42,7 +42,7 @@ class Graph:
     """A growing list of terms, which folds constants, zeros and ones as they are added."""
 
     def __init__(self) -> None:
-        self.nodes: list[Operation] = [Operation("leaf")] * (SLACK + 1)
+        self.nodes: list[Operation] = [Operation("leaf")] * (TOLERANCE + 1)
         self.numbers: dict[Term, float] = {}
         self.derivatives: dict[tuple[Term, int], Term] = {}
         self.corrections: dict[Term, Any] = {}  # of comparisons on a mesh: `faceted.Signs`

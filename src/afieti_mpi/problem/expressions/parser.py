@@ -11,7 +11,7 @@ from itertools import accumulate
 from ...base.errors import InputError
 from ...base.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH
 from .derivative import derivative
-from .graph import COORDINATES, SLACK, Graph, Term
+from .graph import COORDINATES, TOLERANCE, Graph, Term
 
 AXES = ("x", "y", "z")
 
@@ -217,14 +217,14 @@ class _Reader:
         return self.graph.apply("subtract", self.graph.one, term)
 
     def _side(self, a: Term, b: Term) -> Term:
-        """Return the sign of a − b, which is 0 within round-off or the slack of equality."""
+        """Return the sign of a − b, which is 0 within round-off or the tolerance of equality."""
         graph, of = self.graph, self.graph.apply
         gap = of("subtract", a, b)
         noise = graph.scaled(_ROUND_OFF, of("add", of("abs", a), of("abs", b)))
         if gap in graph.numbers:
             return of("sign", gap) if abs(graph.numbers[gap]) > graph.numbers[noise] else graph.zero
         slope = graph.sum(of("abs", derivative(graph, gap, axis)) for axis in self.axes)
-        return of("side", gap, noise, slope, SLACK, *self.axes)
+        return of("side", gap, noise, slope, TOLERANCE, *self.axes)
 
     def compare(self, operator: ast.cmpop, a: Term, b: Term) -> Term:
         graph, of = self.graph, self.graph.apply
