@@ -127,9 +127,11 @@ def test_an_iterative_method_finds_the_factors_of_both_signs():
     assert found == pytest.approx(exact, rel=1e-7)
 
 
-def ring(load):
+def ring(load, **outside):
     """A quarter of a thin ring of radius 1, whose outside is 0:u1."""
     supports = [af.Support(where="x == 0", x=0), af.Support(where="y == 0", y=0)]
+    if outside:
+        supports.append(af.Support(faces="0:u1", **outside))
     mesh = af.Mesh(degree=4, subdivisions=[1, 16])
     return af.Problem(af.Geometry([sector(0.999, 1.001)]), mesh, [STEEL], supports, [load])
 
@@ -147,12 +149,26 @@ def test_a_ring_under_a_load_that_keeps_its_direction():
             lambda: ring(af.Pressure(1, faces="0:u1")),
             "load 1: buckling cannot yet follow a pressure",
         ),
+        (lambda: ring(af.Temperature(1), normal=0), "follow the force of a roller"),
+        (lambda: ring(af.Temperature(1), normal_spring=1), "support 3: .* of a normal_spring"),
         (lambda: column(loads=[]), "no stress"),
+        (lambda: column(2, [af.Temperature(5)], ROLLERS[:2]), "no stress"),
+        (lambda: column(2, [], [af.Support(boundary="x0", displacement=["-y", "x"])]), "no stress"),
         (lambda: column(loads=[af.Temperature(5)], supports=ROLLERS), "no stress"),
         (lambda: column(loads=[replace(PUSH, case="wind")]), 'not the cases "wind"'),
         (lambda: replace(column(), supports=[]), "can slide"),
     ],
-    ids=["pressure", "unloaded", "expanding", "cases", "unsupported"],
+    ids=[
+        "pressure",
+        "roller",
+        "spring",
+        "unloaded",
+        "plane",
+        "turned",
+        "expanding",
+        "cases",
+        "unsupported",
+    ],
 )
 def test_what_has_no_factor_is_refused(make, message, launch):
     with pytest.raises(af.InputError, match=message):

@@ -1,5 +1,7 @@
 """The estimated errors of frequencies and of buckling factors, against a far finer mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import on_any_ranks
@@ -45,3 +47,13 @@ def test_a_locked_mesh_is_a_warning(analysis, key):
     (warning,) = analysis(beam(1, 4, length=100), 1).report()["warnings"]
     assert f"too coarse: the {key} of mode 1 is too high" in warning
     assert not analysis(beam(4, 4, length=100), 1).report()["warnings"]
+
+
+def test_a_bar_that_tips_over_on_a_spring_is_exact():
+    supports = [
+        af.Support(where="x == 0 and y == 0.5", x=0, y=0),
+        af.Support(boundary="x1", spring=[0, 1e-3]),
+    ]
+    (mode,) = af.buckling(replace(beam(3, 4), supports=supports), 1).report()["buckling"]
+    assert mode["factor"] == pytest.approx(1e-3 * 5, rel=1e-4)
+    assert mode["estimated_error"] < 1e-4

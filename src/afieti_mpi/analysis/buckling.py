@@ -5,12 +5,12 @@ strains and the supports' values are among those, and so are scaled by λ too. A
 one at which the reversed loads buckle the part.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
-from ..base.arrays import Array
 from ..base.errors import InputError
 from ..discrete.part import Part, new_frame
 from ..discrete.system import System
@@ -18,16 +18,20 @@ from ..operators.algebra import Operator
 from ..operators.geometric import GeometricTerm
 from ..parallel.clock import Clock
 from ..parallel.comm import together, total
+from ..physics.tensors import POSITIONS
+from ..problem.conditions import AnyLoad, SurfaceLoad
 from ..problem.tables.loads import Pressure
 from ..results.entries import BucklingMode
 from ..results.frame import Frame
-from ..results.norms import strain_energy
+from ..results.norms import square
 from ..results.sample import Sample
-from .spectrum import Spectrum, lowest_eigenpairs
+from ..results.tiles import gauss_tiles, grids
+from .spectrum import lowest_eigenpairs
 from .static import Watch, solve_case
 
-# A stress is only the solver's tolerance if its energy is below this share of the whole strain's.
-_NO_STRESS = 1e-10
+# A stress is only the solver's tolerance if it is below this share of the thermal strain's, and
+# only round-off if it is below the second share of the modulus times the gradient.
+_THERMAL_NOISE, _ROUND_OFF = 1e-5, 1e-11
 # Forces are parallel if their squares across their main direction are below this share of all.
 _PARALLEL = 1e-8
 
@@ -39,11 +43,20 @@ def buckling_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
     """
     clock = Clock()
     with clock.stage("solve"):
-        _refuse_turning_pressures(part)
+        _refuse_turning_forces(part)
         loaded = solve_case(part)
         _refuse_no_stress(part, loaded)
         weight = softening(part.system, loaded)
-    return _frames(part, lowest_eigenpairs(part, "buckling", weight, count, watch, clock), loaded)
+    spectrum = lowest_eigenpairs(part, "buckling", weight, count, watch, clock)
+    modes = list(map(BucklingMode, spectrum.values, spectrum.residuals))
+    spectrum.require_convergence(part.comm, modes)
+    run, frames = spectrum.run.warned(*loaded.run.warnings), []
+    for shape, mode in zip(spectrum.shapes, modes, strict=True):
+        lengths = np.linalg.norm(shape[part.system.space.dofs], axis=1)
+        unit = shape / total(part.comm, [lengths.max(initial=0)], MPI.MAX)[0]
+        work = mode.factor * total(part.comm, [unit @ weight.times(unit)])[0]
+        frames.append(replace(new_frame(part, unit, run), mode=mode, prestress=loaded, work=work))
+    return frames
 
 
 def softening(system: System, loaded: Frame) -> Operator:
@@ -55,46 +68,60 @@ def softening(system: System, loaded: Frame) -> Operator:
     return -1 * Operator.of(term)
 
 
-def _frames(part: Part, spectrum: Spectrum, loaded: Frame) -> list[Frame]:
-    modes = list(map(BucklingMode, spectrum.values, spectrum.residuals))
-    spectrum.require_convergence(part.comm, modes)
-    run = spectrum.run.warned(*loaded.run.warnings)
-    return [
-        replace(new_frame(part, _of_size_one(part, shape), run), mode=mode, prestress=loaded)
-        for shape, mode in zip(spectrum.shapes, modes, strict=True)
-    ]
-
-
-def _of_size_one(part: Part, shape: Array) -> Array:
-    lengths = np.linalg.norm(shape[part.system.space.dofs], axis=1)
-    return np.asarray(shape / total(part.comm, [lengths.max(initial=0)], MPI.MAX)[0])
-
-
 def _refuse_no_stress(part: Part, loaded: Frame) -> None:
-    energy = strain_energy(loaded) if loaded.strain_energy is None else loaded.strain_energy
-    whole = strain_energy(replace(loaded, temperatures=None)) if loaded.heated else 0.0
+    """Refuse a stress that is only noise. That across a 2D part's plane does not count."""
+    squares, d = np.zeros(2), loaded.dimension
+    cold, modulus = replace(loaded, temperatures=None), part.system.mesh.summary.stiffness
     with together(part.comm):
-        if energy <= _NO_STRESS * whole:
+        for basis in grids(loaded.pieces, gauss_tiles):
+            sample = Sample(loaded, basis)
+            stress = sample["stress"]
+            thermal = Sample(cold, basis)["stress"] - stress if loaded.heated else 0 * stress
+            noise = square(basis, _THERMAL_NOISE * thermal)
+            noise += square(basis, _ROUND_OFF * modulus * sample.slopes[0])
+            squares += square(basis, stress[POSITIONS[:d, :d]]), noise
+    found, noise = total(part.comm, squares)
+    with together(part.comm):
+        if found <= noise:
             raise InputError(
-                f"{part.system.mesh.summary.source}the loads leave no stress in the part, so "
-                "nothing can buckle it"
+                f"{part.system.mesh.summary.source}the loads leave no stress that could buckle the "
+                "part, or one that is lost beside its free expansion or its rigid motion"
             )
 
 
-def _refuse_turning_pressures(part: Part) -> None:
-    """Refuse pressures unless they all act along one line, as on the end of a column.
+def _refuse_turning_forces(part: Part) -> None:
+    """Refuse forces along the normals, unless these are parallel, as on the end of a column.
 
-    Elsewhere it matters that a pressure turns with the surface, which K_g leaves out. A ring would
-    seem a third stronger than it is.
+    Elsewhere it matters that they turn with the surface, which K_g leaves out. A ring would seem a
+    third stronger than it is, and a bush in a bore would seem to buckle by spinning.
     """
     pairs = zip(part.problem.loads, part.field.natural, strict=True)
     pressures = [load for table, load in pairs if isinstance(table, Pressure)]
-    forces = part.system.loads.integrate(pressures).forces[part.system.space.dofs]
-    squares = np.linalg.eigvalsh(total(part.comm, forces.T @ forces))
-    with together(part.comm):
-        if squares[-2] > _PARALLEL * squares[-1]:
-            raise InputError(
-                f"{pressures[0].label}: buckling cannot yet follow a pressure as it turns with a "
-                "curved surface, or with faces that are not parallel, and its factors would be too "
-                "high; for a load that keeps its direction, give a traction"
+    causes = []
+    if not _are_parallel(part, pressures):
+        causes.append(
+            f"{pressures[0].label}: buckling cannot yet follow a pressure as it turns with a "
+            "curved surface, or with faces that are not parallel, and its factors would be too "
+            "high; for a load that keeps its direction, give a traction"
+        )
+    for spring in part.field.robin:
+        along_normals = SurfaceLoad(spring.place, lambda _, normals: normals, total=False)
+        if spring.normal and not _are_parallel(part, [along_normals]):
+            causes.append(
+                f"{spring.place.label}: buckling cannot yet follow the force of a normal_spring "
+                "as it turns with a curved surface; give each plane a support of its own"
             )
+    if part.system.constraints.slip:
+        causes.append(
+            f"{part.system.mesh.summary.source}buckling cannot yet follow the force of a roller as "
+            "it turns with a curved surface; hold that surface by displacements or by springs"
+        )
+    with together(part.comm):
+        if causes:
+            raise InputError(causes[0])
+
+
+def _are_parallel(part: Part, loads: Sequence[AnyLoad]) -> bool:
+    forces = part.system.loads.integrate(loads).forces[part.system.space.dofs]
+    squares = np.linalg.eigvalsh(total(part.comm, forces.T @ forces))
+    return bool(squares[-2] <= _PARALLEL * squares[-1])

@@ -27,6 +27,11 @@ def vibration_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
     # The strain energy of a mode of unit mass is ω²/2, unless springs hold a part of it.
     energies = [None if system.surface else value / 2 for value in spectrum.values]
     return [
-        replace(new_frame(part, shape, spectrum.run), mode=mode, strain_energy=energy)
+        replace(
+            new_frame(part, shape, spectrum.run),
+            mode=mode,
+            strain_energy=energy,
+            work=mode.eigenvalue,
+        )
         for shape, mode, energy in zip(spectrum.shapes, modes, energies, strict=True)
     ]

@@ -62,7 +62,8 @@ class Spectrum:
         with together(comm):
             raise ConvergenceError(
                 f"the modes have not converged after {run.convergence.iterations} iterations: "
-                f"{found}; try another method, a higher max_iterations, or a larger rtol",
+                f"{found}; try another method, fewer modes, a higher max_iterations, or a larger "
+                "rtol",
                 entries_of(run) | {run.analysis: plain(entries)},
             )
 

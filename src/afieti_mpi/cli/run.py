@@ -128,7 +128,8 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
     """Refuse, before the solve, a table or a picture of something that the problem lacks."""
     if options.csv is not None and not problem.paths:
         raise InputError(
-            f"--csv writes the values along paths, but {options.problem} has no [[path]]"
+            f"--csv writes the values along paths, but {options.problem} has no [[path]] that its "
+            "analysis uses"
         )
     analysis, dimension = problem.analysis, problem.geometry.dimension
     solid, heated = analysis.kind != "heat", any(isinstance(x, Temperature) for x in problem.loads)

@@ -104,7 +104,8 @@ class Frame:
     prestress: "Frame | None" = None  # the static answer under which a mode buckles
     exact: Exact | None = None
     strain_energy: float | None = None  # if it is known without integrating
-    work: float | None = None  # likewise ∫ ∇u : C : ∇u dx, which counts the thermal strain too
+    # Likewise ∫ ∇u : C : ∇u dx, which counts the thermal strain too, and for a mode the springs.
+    work: float | None = None
     estimated_error: float | None = None
     errors: Sequence[Array] | None = None  # squared and relative, by direction: (d, e₁, …, e_d)
 

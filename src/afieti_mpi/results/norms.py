@@ -43,7 +43,7 @@ def norms(frame: Frame) -> dict[str, Any]:
             elif is_plain(basis.batch.pieces[0]):
                 sums[1] += _mean_squares(basis.batch.bases, u) @ basis.dx[:, 0]
             else:
-                sums[1] += _square(basis, basis.values(u))
+                sums[1] += square(basis, basis.values(u))
     volume, *squares = total(frame.comm, sums)
     norm, l2, h1, exact_l2, exact_h1 = np.sqrt(squares).tolist()
     found: dict[str, Any] = {"volume": volume, "l2_norm": norm}
@@ -67,19 +67,19 @@ def strain_energy(frame: Frame) -> float:
     return float(total(frame.comm, [energy])[0])
 
 
-def _square(basis: GridBasis, field: Array) -> float:
+def square(basis: GridBasis, field: Array) -> float:
     """Return ∫|f|² for a field (…, m, q)."""
     flat = field.reshape(-1, basis.dx.size)
     return float(np.einsum("ij,ij->j", flat, flat) @ basis.dx.ravel())
 
 
 def _errors(basis: GridBasis, u: Array, exact: Exact) -> list[float]:
-    """Return the `_square` of u, of its error, of the error's gradient, and of the exact two."""
+    """Return the `square` of u, of its error, of the error's gradient, and of the exact two."""
     values, gradient = basis.interpolate(u)
     wanted = np.ascontiguousarray(exact.displacement(rows(basis.x)).T).reshape(values.shape)
     slopes = np.ascontiguousarray(exact.gradient(rows(basis.x)).transpose(1, 2, 0))
     gradient -= slopes.reshape(gradient.shape)
-    return [_square(basis, field) for field in (values, values - wanted, gradient, wanted, slopes)]
+    return [square(basis, field) for field in (values, values - wanted, gradient, wanted, slopes)]
 
 
 def _mean_squares(bases: tuple[Basis, ...], u: Array) -> Array:

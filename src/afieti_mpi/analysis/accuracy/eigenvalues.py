@@ -16,7 +16,6 @@ from ...operators.algebra import Operator
 from ...parallel.comm import total
 from ...results.entries import BucklingMode, Vibration
 from ...results.frame import Frame
-from ...results.norms import strain_energy
 from ..buckling import softening
 from .estimate import Terms, estimated, missing_energies, unknown
 
@@ -52,12 +51,9 @@ def _with_error(shape: Frame, energies: list[Array] | str) -> Frame:
     if isinstance(energies, str):
         return unknown(shape, energies)
     mode, (missing,) = _mode(shape), total(shape.comm, [sum(map(np.sum, energies))])
-    if isinstance(mode, BucklingMode):
-        error = missing / (2 * strain_energy(shape))
-    elif mode.eigenvalue:  # which is xᵀ·K·x, since the shape has unit mass
-        error = np.sqrt(1 + missing / mode.eigenvalue) - 1
-    else:
-        error = 0.0
+    error = missing / shape.work if shape.work else 0.0  # a rigid mode is exact
+    if isinstance(mode, Vibration):
+        error = np.sqrt(1 + error) - 1
     return replace(shape, mode=replace(mode, estimated_error=float(error)))
 
 
