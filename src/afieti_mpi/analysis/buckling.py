@@ -111,7 +111,9 @@ def _refuse_turning_forces(part: Part) -> None:
                 f"{spring.place.label}: buckling cannot yet follow the force of a normal_spring "
                 "as it turns with a curved surface; give each plane a support of its own"
             )
-    if part.system.constraints.slip:
+    pieces = part.system.mesh.pieces
+    bent = any(side.corrections.any() for piece in pieces for side in piece.rounded.values())
+    if total(part.comm, [bent])[0] or part.system.constraints.slip:
         causes.append(
             f"{part.system.mesh.summary.source}buckling cannot yet follow the force of a roller as "
             "it turns with a curved surface; hold that surface by displacements or by springs"

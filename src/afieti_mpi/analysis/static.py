@@ -65,6 +65,7 @@ def solve_cases(
         names.append(None)
     clock, frames = Clock(), {}
     with clock.stage("solve"):  # a bad load is refused before any case is solved
+        part.cases.renew()
         cases = [_load_case(part, name, None, supports) for name in names]
         sides = [part.system.balanced(case.loading.forces, case.prescribed) for case in cases]
     answers = part.solver.solve_each(sides, guess)
@@ -85,6 +86,7 @@ def single_case(part: Part, loads: Loads, supports: Supports) -> LoadCase:
     """Return the case that a caller's loads name, or else the first, with what the caller gives."""
     with together(part.comm):
         name = case_of(part.problem, None if isinstance(loads, PETSc.Vec) else loads, supports)
+    part.cases.renew()
     return _load_case(part, name, loads, supports)
 
 

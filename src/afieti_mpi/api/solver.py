@@ -18,6 +18,7 @@ from ..problem.settings import settings_of
 from ..problem.tables.keys import entries
 from ..problem.tables.loads import Load
 from ..problem.tables.supports import Support
+from ..results.frame import Frame, have_changed
 from .modes import Buckling, Modes
 from .solution import Solution, torn_guess
 
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from ..analysis.static import Supports
     from ..base.arrays import Array
     from ..discrete.part import Part
-    from ..results.frame import Frame
 
 
 def solve(problem: Problem, comm: MPI.Comm | PETSc.Comm | None = None, **options: Any) -> Solution:
@@ -440,7 +440,9 @@ class Solver:
         from ..analysis.static import solve_cases
 
         if self._refined and supports is None:
-            return self._refined
+            records = [record for frame in self._refined.values() for record in frame.all_records]
+            if not have_changed(part.comm, records, tolerance=0):
+                return self._refined
         return solve_cases(part, self.progress, supports, guess)
 
     def _leave(self, error: BaseException | None) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ..constraints.supported import Prescribed
 from ..problem.calls import CallRecord, recording
 from ..problem.conditions import AnyLoad, EssentialCondition, FieldProblem
-from ..results.frame import Frame
+from ..results.frame import Frame, have_changed
 from .loads import Loading
 from .system import LoadCase, System
 
@@ -44,6 +44,17 @@ class LoadCases:
         self._held: dict[int, _Held] = {}  # by the identity of a list in `field.values`
         self.warmth: dict[FieldProblem, Warmth] = {}
         self.warnings = self._own_values(self.first).prescribed.warnings
+
+    def renew(self) -> None:
+        """Forget what a Python function gave that now returns other values, as in a time loop."""
+        comm, first = self._system.space.comm, self._first_loading
+        records = [*first.records, *first.thermal_records]
+        records += [record for held in self._held.values() for record in held.records]
+        records += [record for heat in self.warmth.values() for record in heat.frame.all_records]
+        if have_changed(comm, records, tolerance=0):
+            self._first_loading = self._system.loads.integrate(self._field.loads[self.first])
+            self._held.clear()
+            self.warmth.clear()
 
     def case(
         self,

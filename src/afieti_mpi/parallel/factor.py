@@ -22,6 +22,9 @@ _LIBRARY = ctypes.PyDLL(PETSc.__file__)
 # Nested dissection is worth trying once minimum degree has made a factor with this many times the
 # entries of the matrix, and with this many per node.
 _FILL, _ENTRIES_PER_NODE = 2.2, 1000
+# MUMPS deals its work out as it goes, and may then outgrow its own estimate of a rank's workspace.
+# These are its codes for that, and the margins with which it tries again.
+_WORKSPACE_TOO_SMALL, _MORE_WORKSPACE = (-8, -9, -14, -15, -17, -20), (100, 400, 1600)
 
 
 def analysed(
@@ -62,6 +65,12 @@ def factorise(factor: PETSc.Mat, matrix: PETSc.Mat) -> str:
     """Factorise numerically. Return why that has failed on this rank, or "". Collective."""
     try:
         _call("MatCholeskyFactorNumeric", factor, matrix, None)
+        for percent in _MORE_WORKSPACE:
+            if factor.getType() != "mumps" or factor.getMumpsInfog(1) not in _WORKSPACE_TOO_SMALL:
+                break
+            factor.setMumpsIcntl(14, percent)
+            _call("MatFactorClearError", factor)
+            _call("MatCholeskyFactorNumeric", factor, matrix, None)
     except PETSc.Error as error:
         return cause_of(error)
     code = ctypes.c_int()

@@ -16,7 +16,7 @@ from ..base.arrays import Array
 # A record keeps a random sample of at most this many of the points of its calls.
 _MOST_POINTS = 2048
 # A smaller change, as a share of the largest value, may be the round-off of single precision.
-_ROUND_OFF = 1e-6
+ROUND_OFF = 1e-6
 
 
 @dataclass(eq=False)
@@ -30,11 +30,11 @@ class CallRecord:
     values: Array
     lots: Array  # a random number for each point; those with the lowest are kept
 
-    def has_changed(self) -> bool:
+    def has_changed(self, tolerance: float = ROUND_OFF) -> bool:
         """Call the function again, and tell whether it returns other values."""
         then, now = self.values.astype(float), self.evaluate(self.points).astype(float)
         size = np.abs(then[np.isfinite(then)]).max(initial=0)
-        return not np.allclose(now, then, rtol=0, atol=_ROUND_OFF * size, equal_nan=True)
+        return not np.allclose(now, then, rtol=0, atol=tolerance * size, equal_nan=True)
 
     def repeats(self, other: "CallRecord") -> bool:
         """Tell whether both say the same of one function."""

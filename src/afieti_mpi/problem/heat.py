@@ -15,6 +15,11 @@ from .places import patches_of, place_of
 from .stated import Tables, field_of, label_of, resolve_each, robin_of
 from .tables.supports import Heat
 
+_COMMON = (
+    " under the [[heat]] without a case, which is solved alone if a combination's factors do not "
+    "sum to 1"
+)
+
 
 def heat_of(problem: Tables, laws: Sequence[Law]) -> FieldProblem:
     """Resolve all the problem's [[heat]] tables, of which one must fix the temperature."""
@@ -25,7 +30,7 @@ def heat_by_case(problem: Tables, laws: Sequence[Law]) -> dict[str | None, Field
     """Return the conduction of each case that has one. Cases without their own heat share one."""
 
     def heat_in(case: str | None) -> FieldProblem:
-        scope = f" in the case {shown(case)}" if case else " under the [[heat]] without a case"
+        scope = f" in the case {shown(case)}" if case else _COMMON
         return _conduction(problem, laws, [acts_in(table, case) for table in problem.heat], scope)
 
     own = named_cases(problem.heat)

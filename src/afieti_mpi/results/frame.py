@@ -11,9 +11,9 @@ from ..base.errors import InputError
 from ..mesh.forecast.choice import Choice
 from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece
-from ..parallel.comm import together
+from ..parallel.comm import together, total
 from ..physics.law import Law
-from ..problem.calls import CallRecord
+from ..problem.calls import ROUND_OFF, CallRecord
 from ..problem.conditions import AnyLoad, EssentialCondition, Exact, Robin
 from ..problem.fields import Field
 from ..splines.nurbs import Nurbs
@@ -118,6 +118,22 @@ class Frame:
     def splines(self) -> tuple[Nurbs, ...]:
         """The field on each piece."""
         return tuple(map(Piece.field, self.pieces, self.dofs))
+
+    @property
+    def all_records(self) -> list[CallRecord]:
+        """Those of every Python function that a static solve has called for this frame."""
+        own = [record for origin in self.origins or () for record in origin.records]
+        of_heats = [record for heat in self.heats for record in heat.all_records]
+        return [*(self.equations.records if self.equations else ()), *own, *of_heats]
+
+
+def have_changed(
+    comm: MPI.Intracomm, records: Sequence[CallRecord], tolerance: float = ROUND_OFF
+) -> bool:
+    """Tell whether a function returns other values than it did, on any rank. Collective."""
+    with together(comm):
+        changed = any(record.has_changed(tolerance) for record in records)
+    return bool(total(comm, [changed])[0])
 
 
 def refuse_changed(frames: Sequence[Frame]) -> None:

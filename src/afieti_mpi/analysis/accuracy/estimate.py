@@ -23,8 +23,7 @@ from ...parallel.comm import together, total
 from ...parallel.memory import shortage
 from ...parallel.petsc import Keeper, multiply
 from ...parallel.shells import krylov_solver
-from ...problem.calls import CallRecord
-from ...results.frame import Equations, Frame, Origin
+from ...results.frame import Equations, Frame, Origin, have_changed
 from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
 from ...solvers.balancing.preconditioner import LocalCorrection
@@ -105,7 +104,7 @@ def missing_energies(
     )
     if not total(comm, [short])[0]:
         return [_smooth(frame, mesh) for frame in frames]
-    if _have_changed(comm, equations.records):
+    if have_changed(comm, equations.records):
         return [_CHANGED] * len(frames)
     rich = mesh.enrich()
     if shortage(comm, equations.choice.on(rich).own_bytes):
@@ -130,7 +129,7 @@ def _static_side(system: System, frame: Frame, _: Array) -> Terms | str:
         return f"it sums a mode, or over {MOST_ORIGINS} sets of loads"
     if any(origin.loads is None for origin in origins):
         return "its loads are nodal forces"
-    if _have_changed(frame.comm, [record for origin in origins for record in origin.records]):
+    if have_changed(frame.comm, [record for origin in origins for record in origin.records]):
         return _CHANGED
 
     def side(origin: Origin) -> RightHandSide:
@@ -138,12 +137,6 @@ def _static_side(system: System, frame: Frame, _: Array) -> Terms | str:
         return system.balanced(loading.forces, system.constraints.prescribed(origin.supports))
 
     return ((factor, side(origin)) for origin, factor in origins.items())
-
-
-def _have_changed(comm: MPI.Intracomm, records: Sequence[CallRecord]) -> bool:
-    with together(comm):
-        changed = any(record.has_changed() for record in records)
-    return bool(total(comm, [changed])[0])
 
 
 def _smooth(frame: Frame, rich: LocalMesh) -> list[Array]:
