@@ -22,9 +22,8 @@ _LIBRARY = ctypes.PyDLL(PETSc.__file__)
 # Nested dissection is worth trying once minimum degree has made a factor with this many times the
 # entries of the matrix, and with this many per node.
 _FILL, _ENTRIES_PER_NODE = 2.2, 1000
-# MUMPS deals its work out as it goes, and may then outgrow its own estimate of a rank's workspace.
-# These are its codes for that, and the margins with which it tries again.
-_WORKSPACE_TOO_SMALL, _MORE_WORKSPACE = (-8, -9, -14, -15, -17, -20), (100, 400, 1600)
+# The codes by which MUMPS says that it has outgrown its own estimate of a rank's workspace.
+_WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 
 
 def analysed(
@@ -65,17 +64,16 @@ def factorise(factor: PETSc.Mat, matrix: PETSc.Mat) -> str:
     """Factorise numerically. Return why that has failed on this rank, or "". Collective."""
     try:
         _call("MatCholeskyFactorNumeric", factor, matrix, None)
-        for percent in _MORE_WORKSPACE:
-            if factor.getType() != "mumps" or factor.getMumpsInfog(1) not in _WORKSPACE_TOO_SMALL:
-                break
-            factor.setMumpsIcntl(14, percent)
-            _call("MatFactorClearError", factor)
-            _call("MatCholeskyFactorNumeric", factor, matrix, None)
     except PETSc.Error as error:
         return cause_of(error)
     code = ctypes.c_int()
     _call("MatFactorGetError", factor, ctypes.byref(code))
     return failed_reason(code.value) if code.value else ""
+
+
+def lacked_workspace(factor: PETSc.Mat, package: str) -> bool:
+    """Tell, alike on all ranks, whether the numeric step has failed only for a narrow margin."""
+    return package == "mumps" and factor.getMumpsInfog(1) in _WORKSPACE_TOO_SMALL
 
 
 def _symbolic(upper: PETSc.Mat, package: str, prefix: str, order: PETSc.IS | None) -> PETSc.Mat:

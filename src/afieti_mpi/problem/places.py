@@ -142,8 +142,10 @@ def _faces(table: Any, geometry: Geometry) -> Sequence[Face] | None:
             return tuple(dict.fromkeys(parse_face(face, count, dimension) for face in table.faces))
     if table.boundary is None:
         return None
-    named = [label for label in table.boundary if label != "all"]
-    groups = _named("boundary", named, boundaries_of(geometry), 'use "all", faces or where')
+    boundaries = boundaries_of(geometry)
+    has_own_all = any(name == "all" for _, name, _ in boundaries)
+    named = [label for label in table.boundary if has_own_all or label != "all"]
+    groups = _named("boundary", named, boundaries, 'use "all", faces or where')
     if len(named) < len(table.boundary):
         return None
     if sides := [group for group in groups if isinstance(group, LatticeFaces)]:
@@ -163,7 +165,13 @@ def _named(
 ) -> list[Sequence[T]]:
     """Return the members of the boundaries or subdomains whose id or name is in `labels`."""
     members: list[Sequence[T]] = []
+    names: dict[int | str, str] = {number: name for number, name, _ in groups if name}
     for label in dict.fromkeys(labels):
+        if label in names and str(label) in names.values() and names[label] != str(label):
+            raise InputError(
+                f'{kind} {label} could be the one named "{label}", or {shown(names[label])}, which '
+                "has that id; write the name in quotes"
+            )
         found = [group for number, name, group in groups if label in (number, name)]
         found = found or [group for number, _, group in groups if label == str(number)]
         if not found:

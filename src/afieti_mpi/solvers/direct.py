@@ -11,9 +11,9 @@ from ..operators.torn import TornOperator
 from ..parallel.cholesky import cholesky_package
 from ..parallel.clock import event
 from ..parallel.comm import together
-from ..parallel.factor import analysed, factor_bytes, factorise
+from ..parallel.factor import analysed, factor_bytes, factorise, lacked_workspace
 from ..parallel.memory import shortage
-from ..parallel.options import cause_of, given_options, refusing_options
+from ..parallel.options import cause_of, default_options, given_options, refusing_options
 from ..parallel.petsc import Keeper
 from ..parallel.rows import bounds_of
 from .assembly import as_matrix, assembled_stiffness, supported_blocks, upper_blocks
@@ -22,6 +22,8 @@ from .glued import GluedSpace
 
 # The bytes per entry of the triangle: ours, and up to three copies that a package makes of it.
 _BYTES_PER_ENTRY = 44
+# MUMPS deals its work out as it goes, and so may need more than its own margin, in percent.
+_MARGINS = [{}, {"mat_mumps_icntl_14": "200"}, {"mat_mumps_icntl_14": "1000"}]
 _FAILED = (
     "the stiffness could not be factorised: {}; round-off does this on very thin parts and at "
     "extreme contrasts of stiffness, so try method balancing"
@@ -79,8 +81,14 @@ class Direct:
                 matrix, entries = briefly(as_matrix(comm, blocks)), blocks.data.size
                 del blocks
             with clock.phase("factor"):
-                factor = self._laid_out(keep, matrix, package, pattern, entries)
-                refuse_failure(comm, factorise(factor, matrix), self._prefix, _FAILED)
+                for margin in _MARGINS:
+                    with default_options(self._prefix, margin):
+                        factor = self._laid_out(keep, matrix, package, pattern, entries)
+                    failure = factorise(factor, matrix)
+                    if not lacked_workspace(factor, package):
+                        break
+                    factor.destroy()
+                refuse_failure(comm, failure, self._prefix, _FAILED)
         solver = keep(PETSc.KSP().create(comm))
         solver.setOptionsPrefix(self._prefix)
         solver.setType("preonly")
