@@ -287,3 +287,12 @@ def test_nodes_that_scatter_by_much_of_an_edge_are_refused(tmp_path):
     geometry = rounded_sector(tmp_path / "a.inp", "quad", 2, around=70)
     with pytest.raises(af.InputError, match="scatter about its surface"):
         stated(geometry, [af.Support(where=BORE, displacement=[0, 0])])
+
+
+def test_a_plane_that_crosses_curved_edges_at_a_small_angle_cuts_them_exactly(tmp_path):
+    geometry = rounded_sector(tmp_path / "a.inp", "hexahedron20", 12)
+    slanted, upright = (
+        report(stated(geometry, [af.Support(spring=1, where=f"z == 1 and {where}")]))["reactions"]
+        for where in ("z + 0.1*y > 1.07", "y > 0.7")
+    )
+    assert slanted[0]["area"] == pytest.approx(upright[0]["area"], rel=1e-3)

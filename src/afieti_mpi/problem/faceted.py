@@ -41,7 +41,7 @@ _NEAR, _FOLLOWING = 2e-2, 0.25
 # The scatter is the distance that this share of the nodes keep to. Rounding is apt to move one by
 # the first multiple of it. It can reach the second, being coarser in some coordinates than others.
 _MOST, _LIKELY, _FURTHEST = 0.9, 2, 4
-_BY_CHANCE = 4  # so many faces may weave in and out of a surface that only grazes them
+_BY_CHANCE = 4  # the faces beside two edges, which a surface may graze
 _EXACT = 1e-3  # of the tolerance: a node that is nearer was not rounded
 _EVEN = 0.1  # distances that differ by less than this share of them were drawn, and not rounded
 _APART = 0.4  # of the shortest edge, within which no node is mistaken for its neighbour
@@ -170,10 +170,11 @@ class Skin:
         crossing = heights[..., 0] * heights[..., 1] < 0
         met = (close.any(axis=2) | crossing).any(axis=1)
         whole = following & (near | ~real).all(axis=1)
-        if not whole.any() and following.sum() <= _FOLLOWING * met.sum():
+        by_chance = max(_FOLLOWING * met.sum(), _BY_CHANCE)
+        if not whole.any() and following.sum() <= by_chance:
             shallow = ((misses <= _APART * lengths) | ~real).all(axis=1)
-            weaving = self._turning(crossing & shallow[:, None])
-            if weaving.any(axis=1).sum() > max(_FOLLOWING * met.sum(), _BY_CHANCE):
+            weaving = self._turning(crossing & shallow[:, None], curved=False)
+            if weaving.any(axis=1).sum() > by_chance:
                 raise _too_rough(misses[weaving].max())
             return self._tolerance
         # Beside exact faces, the near ones belong to a surface that is tangent to theirs.
@@ -214,8 +215,11 @@ class Skin:
         middles = np.where(self._facets.quadratic[:, _AXES], heights[:, 4:], ends.mean(axis=2))
         return np.dstack([ends, middles]), is_flat
 
-    def _turning(self, edges: Mask) -> Mask:
-        """Tell which of some edges, (faces, 4), are curved or go on in another at a small angle."""
+    def _turning(self, edges: Mask, curved: bool = True) -> Mask:
+        """Tell which of some edges, (faces, 4), go on in another at a small angle.
+
+        With `curved`, an edge also counts if it turns by such an angle itself.
+        """
         face, edge = np.nonzero(edges)
         ends = face[:, None], _ENDS[edge]
         tangents = _unit(self._tangents[(*ends, _AXES[edge, None])] * [[1], [-1]])
@@ -223,7 +227,8 @@ class Skin:
         pairs = KDTree(self._corners[ends].reshape(-1, d)).query_pairs(
             self._tolerance, output_type="ndarray"
         )
-        pairs = np.r_[pairs, np.arange(2 * len(face)).reshape(-1, 2)]
+        if curved:
+            pairs = np.r_[pairs, np.arange(2 * len(face)).reshape(-1, 2)]
         cosines = -tangents.reshape(-1, d)[pairs].prod(axis=1).sum(axis=1)
         turning = pairs[(cosines < np.cos(_TURNS[0])) & (cosines > np.cos(_TURNS[1]))].ravel() // 2
         chords = np.zeros_like(edges)
