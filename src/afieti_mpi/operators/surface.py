@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from ..base.arrays import Array, Indices
 from ..fem.basis import CellBasis, Entries
@@ -100,7 +100,7 @@ class RobinIntegrals:
         matrix = _assembled(mesh, [block for term in terms for block in _blocks(mesh, *term)])
         for term in terms:
             if np.isfinite(term[2]).any():
-                matrix += _on_means(mesh, *term)
+                matrix = csr_array(matrix + _on_means(mesh, *term))
         return matrix
 
     def fluxes(self, field: Sequence[Array]) -> Array:
@@ -161,8 +161,8 @@ def _on_means(mesh: LocalMesh, robin: Robin, rule: Quadrature, limits: Array) ->
     used, row = np.unique(elements, return_inverse=True)
     elements, dofs, data = map(np.concatenate, zip(*parts, strict=True))
     means = csr_array((data, (np.searchsorted(used, elements), dofs)), (len(used), size))
-    means = diags_array(np.bincount(row, excess) ** -0.5) @ means
-    return csr_array(means.T @ means)
+    means.data /= np.repeat(np.sqrt(np.bincount(row, excess)), np.diff(means.indptr))
+    return csr_array((means.T @ means).reshape(size, size))
 
 
 def _limits(rule: Quadrature) -> Array:
@@ -182,7 +182,9 @@ def _limits(rule: Quadrature) -> Array:
     squares = 12 * np.bincount(element, spreads * dx) / areas  # of the angle, if it grows evenly
     factors = np.maximum(_LOCKING / squares.clip(_FLAT), _LEAST_LIMIT)
     found = (
-        factors * mesh.moduli[sides[first] // limits.shape[1]] / areas ** (1 / (len(normals) - 1))
+        factors
+        * mesh.moduli[sides[first] // (2 * mesh.dimension)]
+        / areas ** (1 / (len(normals) - 1))
     )
     np.minimum.at(limits.ravel(), sides[first], np.where(squares > _FLAT, found, np.inf))
     return limits

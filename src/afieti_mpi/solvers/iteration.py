@@ -275,14 +275,14 @@ def _until_stalled(ksp: PETSc.KSP) -> Iterator[None]:
         return
     norms: list[float] = []
 
-    def test(_: PETSc.KSP, step: int, norm: float) -> int:
+    def test(_: PETSc.KSP, step: int, norm: float) -> Any:
         norms.append(norm)
         earlier = norms[max(len(norms) - 1 - max(_STALLED_STEPS, step // 4), 0)]
         is_stalled = earlier / 2 < norm < _STALLING * norms[0]
-        return int(_REASONS.DIVERGED_BREAKDOWN if is_stalled else _REASONS.ITERATING)
+        return _REASONS.DIVERGED_BREAKDOWN if is_stalled else _REASONS.ITERATING
 
     ksp.addConvergenceTest(test)
     try:
         yield
     finally:
-        ksp.setConvergenceTest(None)
+        ksp.setConvergenceTest(None)  # type: ignore[arg-type]  # None restores the default
