@@ -156,13 +156,13 @@ def _on_means(mesh: LocalMesh, robin: Robin, rule: Quadrature, limits: Array) ->
                 entries = np.repeat(elements, nodes.shape[1]), _dofs(mesh, nodes.ravel(), i)
                 parts.append((*entries, np.ravel(pull.T * values)))
     if not parts:
-        return csr_array((size, size))
+        return _assembled(mesh, [])
     elements, excess = map(np.concatenate, zip(*excesses, strict=True))
     used, row = np.unique(elements, return_inverse=True)
     elements, dofs, data = map(np.concatenate, zip(*parts, strict=True))
     means = csr_array((data, (np.searchsorted(used, elements), dofs)), (len(used), size))
     means.data /= np.repeat(np.sqrt(np.bincount(row, excess)), np.diff(means.indptr))
-    return csr_array((means.T @ means).reshape(size, size))
+    return csr_array(means.T @ means)
 
 
 def _limits(rule: Quadrature) -> Array:

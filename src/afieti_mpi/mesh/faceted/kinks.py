@@ -106,9 +106,11 @@ def _errors_of_arcs(facets: Facets, is_mild: Mask, highest: float) -> Mask:
     rows = np.sort(np.nan_to_num([steps, *ahead, *ahead[:, partners]], nan=-1), axis=0)[::-1]
     # The median, but at most the third largest, since two kinks may be a chamfer.
     middle = np.maximum((rows >= 0).sum(axis=0) // 2, 2)
-    usual = rows[middle, np.arange(len(steps))] * is_mild
+    medians = rows[middle, np.arange(len(steps))].clip(0) * is_mild
     surface = np.repeat(facets.joined_by(is_mild), len(facets.middles))
-    is_noise = kinks * spans < np.minimum(_SCATTER * _largest(surface, usual), highest)
+    # Weighted by themselves, the medians leave out the rows that are exact, as along an axis.
+    usual = np.bincount(surface, medians**2) / np.bincount(surface, medians).clip(1e-300)
+    is_noise = kinks * spans < np.minimum(_SCATTER * usual[surface], highest)
     is_tangent = (kinks <= np.radians(TANGENT_DEGREES)) & (_ALIKE * kinks < np.abs(facets.kinks))
     return np.asarray(is_mild & (is_noise | (is_tangent & (bends > _NONE))))
 
