@@ -50,7 +50,7 @@ def solve_ours(keep, problem, job, note):
         memory_mb=memory,
         **{key: report.get(key) for key in ("iterations", "dofs", "glued_dofs", "error", "method")},
     )
-    return system, multiply(system.constraints.prolongation, keep(solution.vector).array_r)
+    return system, multiply(system.constraints.set_up_prolongation(), keep(solution.vector).array_r)
 
 
 def solve_peer(keep, problem, job, note):

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 from petsc4py import PETSc
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.file import load_problem
 
 METHODS = ["afieti", "balancing"]

@@ -6,7 +6,7 @@ from itertools import permutations, product
 import numpy as np
 from scipy.stats import special_ortho_group
 
-from afieti_mpi.geometry.model import Geometry, Patch
+from afieti_mpi import Geometry, Patch
 from afieti_mpi.geometry.shapes import box
 from afieti_mpi.splines.basis import Basis
 

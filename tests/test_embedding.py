@@ -10,11 +10,11 @@ import pytest
 from cases import METHODS, close, options, part_of
 from mpi4py import MPI
 from petsc4py import PETSc
+from shapes import box
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import afieti_mpi as af
 from afieti_mpi.base.threads import VARIABLES
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel import hosting
 from afieti_mpi.parallel.petsc import Keeper
 from afieti_mpi.solvers import factorisations as coarse

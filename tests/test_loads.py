@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from cases import close
 from mpi4py import MPI
-from shapes import bent_box, block, sector
+from shapes import bent_box, block, box, sector
 
 import afieti_mpi as af
 from afieti_mpi.constraints.space import Space
 from afieti_mpi.discrete.inertia import inertia_of
 from afieti_mpi.discrete.loads import LoadIntegrator
 from afieti_mpi.discrete.survey import survey
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.shapes import ball
 from afieti_mpi.mesh.distribution.shares import local_mesh
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.operators.algebra import Operator

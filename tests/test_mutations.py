@@ -20,10 +20,10 @@ import numpy as np
 import pytest
 import samples
 from resolving import laws_of
+from shapes import box
 
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.settings import settings_of
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error")]

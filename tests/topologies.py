@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from afieti_mpi import Geometry
 from afieti_mpi.geometry.gluing import find_topology
-from afieti_mpi.geometry.model import Geometry
 from afieti_mpi.geometry.topology import entity_codes
 
 

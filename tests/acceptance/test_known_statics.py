@@ -7,9 +7,9 @@ import pytest
 from cases import close
 from known_answers import WAYS, agree, nested, ways
 from scipy.optimize import brentq
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 # By the span in thicknesses: the scaled deflection, σxx on top and below, and σxz at the edge.
 PAGANO = {

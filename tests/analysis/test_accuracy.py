@@ -6,11 +6,10 @@ import numpy as np
 import pytest
 from cases import ALL_METHODS, LINEAR, UNIT, hanging, manufactured, on_any_ranks, report
 from mpi4py import MPI
-from shapes import bent_box, block, extruded
+from shapes import bent_box, block, box, extruded
 
 import afieti_mpi as af
 from afieti_mpi.discrete import meshing
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.planning.plan import make_plan
 
 WAVY = {

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import ALL_METHODS, on_any_ranks
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 YOUNG, LENGTH = 210e3, 100.0
 STEEL = af.Material(YOUNG, 0.0, expansion=1e-5, conductivity=1.0)

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import ALL_METHODS, close, on_any_ranks
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 STEEL = af.Material(200.0, 0.3, expansion=1e-3, conductivity=2.0, reference_temperature=20)
 CLAMP = af.Support(boundary="x0", displacement=[0, 0])

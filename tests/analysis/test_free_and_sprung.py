@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from cases import ALL_METHODS, close, on_any_ranks
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 FREE = af.Analysis(free=True)
 MESH = af.Mesh(degree=2, subdivisions=2, refine=[{"patches": [0], "factor": 2}])

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import ALL_METHODS, close, on_any_ranks
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 HEAT = af.Analysis("heat")
 STEEL = af.Material(210e9, 0.3, conductivity=50, expansion=1.2e-5, reference_temperature=20)

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import ALL_METHODS, UNIT, close, hanging, on_any_ranks, part_of
+from shapes import box
 
 import afieti_mpi as af
 from afieti_mpi.discrete import place_rules as rules
-from afieti_mpi.geometry.shapes import box
 
 PULL, SHEAR = af.Force([2, 0], boundary="x1"), af.Traction([0, "y"], where="x == 2 and y > 0.37")
 WEIGHT = af.BodyForce([0, -0.1])

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import on_any_ranks
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 
 def beam(degree, subdivisions, held=True, length=5):

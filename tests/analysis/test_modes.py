@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 from cases import ALL_METHODS, close, on_any_ranks
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 STEEL = af.Material(200e9, 0.3, density=8000)
 

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from cases import on_any_ranks, part_of
 from constrained import WORLD, Diffusion, constraints_of, copies_of, problem_of, vanishes
-from shapes import sector, shuffled
+from shapes import box, sector, shuffled
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel.petsc import Keeper, multiply
 from afieti_mpi.solvers.afieti import jumps
 
@@ -59,13 +58,13 @@ def test_the_identities(constraints, launch):
     space, copies, random = constraints.space, constraints.copies, np.random.default_rng(WORLD.rank)
     glued, multipliers = random.random(copies.size), random.random(constraints.multipliers)
     weights = 10 ** random.uniform(-1, 1, space.nodes)
-    continuous = multiply(constraints.prolongation, glued)
+    continuous = multiply(constraints.set_up_prolongation(), glued)
     assert vanishes(continuous[space.dofs[copies.masters]].ravel() - glued)
 
     # The geometry lies in the glued space, and so do the constants.
-    points = multiply(constraints.prolongation, space.points[copies.masters])
+    points = multiply(constraints.set_up_prolongation(), space.points[copies.masters])
     assert vanishes(points[space.dofs] - space.points)
-    assert vanishes(multiply(constraints.prolongation, np.ones(copies.size)) - 1)
+    assert vanishes(multiply(constraints.set_up_prolongation(), np.ones(copies.size)) - 1)
 
     with Keeper(WORLD) as keep:
         averaging = keep.matrix(copies.averaging(weights))

@@ -16,13 +16,12 @@ from constrained import (
     vanishes,
 )
 from resolving import supports_of
-from shapes import LINE, block, extruded, mapped, refined, rotated, rotation, sector, shuffled
+from shapes import LINE, block, box, extruded, mapped, refined, rotated, rotation, sector, shuffled
 
 import afieti_mpi as af
 from afieti_mpi.constraints import dirichlet, traces
 from afieti_mpi.constraints.nullspace import PartModes, free_modes, refuse_free_modes
 from afieti_mpi.constraints.values import evaluate_supports
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.conditions import Dirichlet, Place, Roller
 
 ROLLER = af.Support(boundary="all", normal=0)

@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pytest
 from cases import UNIT, both_methods, close, report, warnings_of
-from shapes import rotated, rotation, sector
+from shapes import box, rotated, rotation, sector
 
 import afieti_mpi as af
 from afieti_mpi.discrete.survey import survey
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.shapes import ball
 from afieti_mpi.mesh.cells.integrand import Integrand
 
 alone_and_on_two = pytest.mark.parametrize(

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from cases import ALL_METHODS, UNIT, close, on_any_ranks, report, warnings_of
-from shapes import block, rotated, rotation, sector
+from shapes import block, box, rotated, rotation, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel.comm import Steps
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import ALL_METHODS, on_any_ranks, options
 from petsc4py import PETSc
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 pytestmark = on_any_ranks
 QUARTER_WAVE = 1 / 8  # the second frequency of the strip

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import ALL_METHODS
 from mpi4py import MPI
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.mpi(ranks=[3])

@@ -5,10 +5,9 @@ import resource
 import numpy as np
 import pytest
 from cases import METHODS, UNIT, close, gallery, hanging, report
-from shapes import block, rotated, rotation, sector
+from shapes import block, box, rotated, rotation, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 CUBES = box([2, 1, 1], [2, 1, 1])
 CLAMP = af.Support(boundary=1, displacement=[0, 0, 0])

@@ -5,10 +5,9 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from cases import METHODS, close
-from shapes import LINE, block, extruded, rotated, rotation, sector
+from shapes import LINE, block, box, extruded, rotated, rotation, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 SPONGE = af.Material(young=1, poisson=0)  # its stress equals its strain, in 2D and 3D
 SEEDS = range(2)

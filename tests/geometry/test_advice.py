@@ -7,8 +7,8 @@ import pytest
 from shapes import block, extruded, mapped, refined, sector, shifted
 from topologies import counts, topology_of
 
-from afieti_mpi.base.errors import InputError
-from afieti_mpi.geometry.model import Patch, Records
+from afieti_mpi import InputError, Patch
+from afieti_mpi.geometry.model import Records
 
 RECORDS = [
     Records(),

@@ -7,8 +7,7 @@ import pytest
 from shapes import LINE, block, extruded, mapped, orientations, refined, rotation, sector, turned
 from topologies import counts, topology_of
 
-from afieti_mpi.base.errors import InputError
-from afieti_mpi.geometry.model import Patch
+from afieti_mpi import InputError, Patch
 from afieti_mpi.geometry.topology import entity_codes
 
 CUBE = block([0, 0, 0], [1, 1, 1])

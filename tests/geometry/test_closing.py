@@ -8,6 +8,7 @@ import pytest
 from shapes import (
     bent_box,
     block,
+    box,
     mapped,
     refined,
     rotated,
@@ -19,9 +20,9 @@ from shapes import (
 )
 from topologies import counts, topology_of
 
+from afieti_mpi import Geometry, Patch
 from afieti_mpi.geometry.measures import volume
-from afieti_mpi.geometry.model import Geometry, Patch
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.shapes import ball
 
 
 def cubes(gap, scale=1.0, shift=0.0):

@@ -2,12 +2,22 @@
 
 import numpy as np
 import pytest
-from shapes import block, extruded, mapped, refined, rotated, rotation, sector, shifted, shuffled
+from shapes import (
+    block,
+    box,
+    extruded,
+    mapped,
+    refined,
+    rotated,
+    rotation,
+    sector,
+    shifted,
+    shuffled,
+)
 from topologies import counts, joins, topology_of
 
-from afieti_mpi.base.errors import InputError
-from afieti_mpi.geometry.model import Geometry, Patch
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi import Geometry, InputError, Patch
+from afieti_mpi.geometry.shapes import ball
 
 SQUARE = block([0, 0], [1, 1])
 CUBE = block([0, 0, 0], [1, 1, 1])

@@ -7,6 +7,7 @@ import pytest
 from shapes import (
     bent_box,
     block,
+    box,
     mapped,
     orientations,
     refined,
@@ -20,11 +21,11 @@ from shapes import (
 )
 from topologies import assert_closed, counts, joins, topology_of
 
-from afieti_mpi.base.errors import InputError
+from afieti_mpi import Geometry, InputError, Patch
 from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.measures import volume
-from afieti_mpi.geometry.model import Geometry, Patch, Records
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.model import Records
+from afieti_mpi.geometry.shapes import ball
 
 CUBES = [block([0, 0, 0], [1, 1, 1]), block([1, 0, 0], [2, 1, 1])]
 SHAPES = {

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from shapes import block, orientations, sector, shifted, turned
+from shapes import block, box, orientations, sector, shifted, turned
 
 from afieti_mpi.geometry.measures import extents, face_measure, volume
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.shapes import ball
 
 
 def test_the_ball_is_round():

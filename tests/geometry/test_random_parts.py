@@ -7,8 +7,7 @@ from scipy.optimize import linprog
 from shapes import bent_box, block, mapped, refined, rotation, sector, shuffled
 from topologies import counts, joins, topology_of
 
-from afieti_mpi.base.errors import InputError
-from afieti_mpi.geometry.model import Patch
+from afieti_mpi import InputError, Patch
 from afieti_mpi.geometry.shapes import ball
 
 SEEDS = range(12)

@@ -8,8 +8,7 @@ import pytest
 from shapes import LINE, block, extruded, mapped, refined, rotation, sector, shifted, shuffled
 from topologies import counts, topology_of
 
-from afieti_mpi.base.errors import InputError
-from afieti_mpi.geometry.model import Patch
+from afieti_mpi import InputError, Patch
 
 SEEDS = range(12)
 SQUARE, CUBE = block([0, 0], [1, 1]), block([0, 0, 0], [1, 1, 1])

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 import samples
 from cases import LINEAR, UNIT, both_methods, manufactured, report
+from shapes import box
 
 import afieti_mpi as af
 from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.measures import face_measure, volume
 from afieti_mpi.geometry.model import NamedId, boundaries_of, subdomains_of
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.shapes import ball
 
 
 def strip(start, width=1):

@@ -5,8 +5,8 @@ import pytest
 from cases import METHODS, manufactured, report
 from local_maps import assert_inverts_a_kronecker_sum, random_kronecker_sum
 from pieces import image
+from shapes import box
 
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.solvers.local.diagonalization import diagonalize
 from afieti_mpi.solvers.local.kronecker_sum import Direction, KroneckerSum
 from afieti_mpi.solvers.local.lines import LineSolver

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 import pytest
 from cases import METHODS, manufactured, report
+from shapes import box
 
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 
 

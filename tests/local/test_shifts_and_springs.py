@@ -8,9 +8,10 @@ import pytest
 from cases import hanging, part_of
 from pieces import matrix_of, mismatch
 from scipy.sparse import block_diag, csr_array, kron
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import ball, box
+from afieti_mpi.geometry.shapes import ball
 from afieti_mpi.mesh.distribution.shares import local_mesh
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.operators.algebra import Operator

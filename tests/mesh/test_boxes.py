@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from cases import ALL_METHODS, SMOOTH, manufactured, on_any_ranks, report
 from resolving import laws_of
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.distribution.boxes import BoxDistributor, is_even_box
 
 

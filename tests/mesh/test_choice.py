@@ -5,12 +5,11 @@ from dataclasses import replace
 import pytest
 from cases import cantilever, gallery, hanging, plate, report
 from mpi4py import MPI
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
 from afieti_mpi.base.memory import Pool
 from afieti_mpi.discrete.capacity import affordable
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.distribution.shares import local_mesh
 from afieti_mpi.mesh.forecast.choice import choose
 from afieti_mpi.mesh.forecast.costs import distortions

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import UNIT, cantilever, gallery, hanging
 from knotted import blade, hexahedra
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.chains import find_families
 from afieti_mpi.mesh.planning.coarse import CoarseSize, coarse_space
 from afieti_mpi.mesh.planning.coarse_knots import FamilyCoarsening, Level

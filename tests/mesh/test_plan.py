@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 from cases import cantilever, gallery, hanging
-from shapes import block, orientations, refined, sector, turned
+from shapes import block, box, orientations, refined, sector, turned
 
 import afieti_mpi as af
 from afieti_mpi.discrete.survey import survey
 from afieti_mpi.geometry.measures import volume
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.mesh.distribution.shares import partition
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.splines.basis import Basis, prolongation

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import sympy
 from resolving import laws_of, loads_of, supports_of
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.problem.conditions import Roller
 from afieti_mpi.problem.problem import refinement_factors
 from afieti_mpi.problem.settings import Settings, settings_of

@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 import sympy
 from resolving import laws_of, loads_of, supports_of
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
+from afieti_mpi import Heat, Moment, Spin, Temperature
 from afieti_mpi.problem import problem as model
 from afieti_mpi.problem.file import load_problem
 from afieti_mpi.problem.materials import conduction_laws, elastic_laws
-from afieti_mpi.problem.tables.loads import Moment, Spin, Temperature
-from afieti_mpi.problem.tables.supports import Heat
 
 BAR, STRIP = box([3, 1, 1], [3, 1, 1]), box([3, 1], [3, 1])
 POINTS = np.random.default_rng(0).random((5, 3))

@@ -7,10 +7,9 @@ from itertools import product
 import numpy as np
 import pytest
 from cases import ALL_METHODS
-from shapes import block, rotated, rotation, sector
+from shapes import block, box, rotated, rotation, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 VOIGT = np.array([[0, 3, 5], [3, 1, 4], [5, 4, 2]])
 SIZE = np.array([2.0, 1.0, 1.5])

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from afieti_mpi.base.errors import InputError
+from afieti_mpi import InputError
 from afieti_mpi.results.output.files import prepare_output, replacing
 
 

@@ -19,11 +19,10 @@ from known_fields import (
 )
 from matplotlib.image import imread
 from mpi4py import MPI
+from shapes import box
 from vtk_files import read
 
-from afieti_mpi import Modes, Solution
-from afieti_mpi.base.errors import InputError
-from afieti_mpi.geometry.shapes import box
+from afieti_mpi import Combination, InputError, Modes, Solution
 from afieti_mpi.physics.anisotropy import Anisotropic
 from afieti_mpi.physics.axes import Axes
 from afieti_mpi.physics.conduction import Conduction
@@ -31,7 +30,6 @@ from afieti_mpi.physics.elasticity import GradedIsotropic, Isotropic
 from afieti_mpi.physics.properties import Property
 from afieti_mpi.physics.solid import Expansion
 from afieti_mpi.problem.conditions import Exact, Line, Probe
-from afieti_mpi.problem.tables.loads import Combination
 from afieti_mpi.results.entries import Reaction, Vibration
 from afieti_mpi.results.sites.located import Sites
 from afieti_mpi.results.sums import combination_of

@@ -7,9 +7,9 @@ import pytest
 from cases import on_any_ranks
 from known_fields import as_solution, block, frame_of, hooke, ring, solution_of
 from mpi4py import MPI
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.physics.tensors import COLUMNS, ROWS, von_mises
 
 WARM = af.Material(200.0, 0.3, expansion=1e-3, conductivity=2.0)

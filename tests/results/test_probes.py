@@ -5,7 +5,7 @@ import pytest
 from known_fields import SLOPES, block, frame_of, hooke, linear, mapped, ring, solution_of
 from mpi4py import MPI
 
-from afieti_mpi.base.errors import InputError
+from afieti_mpi import InputError
 from afieti_mpi.parallel.comm import is_on_every_rank
 from afieti_mpi.problem.conditions import Probe
 from afieti_mpi.results.sites.located import Sites

@@ -20,7 +20,7 @@ from known_fields import (
 from mpi4py import MPI
 from scipy.spatial.transform import Rotation
 
-from afieti_mpi.base.errors import InputError
+from afieti_mpi import InputError
 from afieti_mpi.problem.conditions import Cut, Line, Probe
 
 everywhere = pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from known_fields import block, equivalent, mapped, ring, solution_of
 from mpi4py import MPI
 from vtk_files import read
 
-from afieti_mpi.base.errors import InputError
+from afieti_mpi import InputError
 from afieti_mpi.results.output import files, vtk
 
 everywhere = pytest.mark.parametrize(

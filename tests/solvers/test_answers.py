@@ -16,10 +16,9 @@ from cases import (
     plate,
     report,
 )
-from shapes import bent_box, sector, shuffled
+from shapes import bent_box, box, sector, shuffled
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 VARIANTS = [
     *product(

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from cases import close, gallery, hanging, on_any_ranks, part_of
 from knotted import blade, graded_boxes
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.operators.blocks import DiagonalBlocks
 from afieti_mpi.operators.torn import TornOperator
 from afieti_mpi.solvers.balancing.coarse_space import CoarseSpace

@@ -7,9 +7,9 @@ import pytest
 from cases import LINEAR, both_methods, manufactured, on_any_ranks, options
 from mpi4py import MPI
 from petsc4py import PETSc
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel import cholesky, shells
 from afieti_mpi.parallel.petsc import Keeper
 from afieti_mpi.parallel.rows import Rows

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from cases import both_methods, close, hanging, on_any_ranks
 from scipy.spatial.transform import Rotation
+from shapes import box
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 
 
 def stress_errors(moduli, d, method):

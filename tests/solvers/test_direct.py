@@ -5,10 +5,10 @@ import pytest
 from cases import LINEAR, close, gallery, hanging, manufactured, options, part_of, report
 from mpi4py import MPI
 from petsc4py import PETSc
+from shapes import box
 
 import afieti_mpi as af
 from afieti_mpi.base.memory import Pool
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.parallel import cholesky, factor, memory
 from afieti_mpi.solvers import direct
 from afieti_mpi.solvers.assembly import assembled_stiffness

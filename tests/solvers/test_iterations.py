@@ -7,10 +7,9 @@ import pytest
 from cases import METHODS, UNIT, cantilever, gallery, hanging, plate
 from knotted import blade, graded_boxes
 from known_fields import frame_of
-from shapes import sector
+from shapes import box, sector
 
 import afieti_mpi as af
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.solvers.afieti.projected import Afieti
 
 BALANCING, MULTIGRID = {"method": "balancing"}, {"method": "balancing", "coarse": "multigrid"}

@@ -6,11 +6,10 @@ from cases import LINEAR, UNIT, close, hanging, manufactured, on_any_ranks, opti
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import diags_array
-from shapes import sector, shuffled
+from shapes import box, sector, shuffled
 
 import afieti_mpi as af
 from afieti_mpi.constraints.space import Space
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.operators.algebra import Operator
 from afieti_mpi.operators.surface import SurfaceTerm
 from afieti_mpi.parallel.petsc import multiply

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from known_fields import block, mapped, ring
 
-from afieti_mpi.geometry.model import Geometry
+from afieti_mpi import Geometry
 from afieti_mpi.splines.basis import Basis
 from afieti_mpi.splines.nurbs import Nurbs
 from afieti_mpi.splines.search import cut_cells, locate, meeting, straight_edges

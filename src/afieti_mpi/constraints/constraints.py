@@ -79,15 +79,17 @@ class Constraints:
         self.multipliers = self.space.components * len(copies.others) + len(dirichlet.rows[0])
         self._bounds = bounds_of(keep.comm, copies.size)
         self._first = int(self._bounds[keep.comm.rank])
+        self._prolongation: PETSc.Mat | None = None
         self.slip: Rows | None = None
         if coupling := dirichlet.coupling:
             held = block_rows(keep.comm, self._bounds, dirichlet.nodes, dirichlet.projectors)
             self.slip = coupling.with_matrix(coupling.matrix - (coupling @ held).matrix)
 
-    @cached_property
-    def prolongation(self) -> PETSc.Mat:
-        """Z, which takes the glued dofs to the torn ones."""
-        return self._keep.matrix(self.copies.prolongation())
+    def set_up_prolongation(self) -> PETSc.Mat:
+        """Return Z, which takes the glued dofs to the torn ones. AF-IETI needs none. Collective."""
+        if self._prolongation is None:
+            self._prolongation = self._keep.matrix(self.copies.prolongation())
+        return self._prolongation
 
     def lumped(self, diagonal: Array) -> Array:
         """Return |Z|ᵀ times a positive diagonal on the torn dofs, which is one on the glued dofs.
@@ -95,7 +97,7 @@ class Constraints:
         A tie's rows of Z have entries of both signs, so Zᵀ itself could give zero or less.
         """
         if not self.space.mesh.summary.tied:
-            return multiply(self.prolongation, diagonal, transposed=True)
+            return multiply(self.set_up_prolongation(), diagonal, transposed=True)
         rows = self.copies.prolongation()
         shares = rows.with_matrix(abs(rows.matrix)).scaled(diagonal)
         return np.asarray(shares.transposed().matrix.sum(axis=1))

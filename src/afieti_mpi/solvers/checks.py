@@ -123,7 +123,7 @@ def _imbalance(
     space, product = constraints.space, np.empty_like(u)
 
     def glued(torn: Array) -> Array:
-        sums = multiply(constraints.prolongation, torn, transposed=True)
+        sums = multiply(constraints.set_up_prolongation(), torn, transposed=True)
         return sums.reshape(-1, space.components)
 
     context.guard(method.operator.apply, u, product)

@@ -24,7 +24,7 @@ class GluedSpace:
     def __init__(self, context: Context) -> None:
         self.context, constraints = context, context.constraints
         self.size, self.block = constraints.copies.size, constraints.space.components
-        self.prolongation = constraints.prolongation
+        self.prolongation = constraints.set_up_prolongation()
         self._dirichlet = dirichlet = constraints.dirichlet
         self._dofs = dirichlet.nodes[:, None] * self.block + np.arange(self.block)
         # Of I − F₀, only the rows that are not zero are stored.

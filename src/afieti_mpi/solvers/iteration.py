@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from ..base.arrays import Array
 from ..parallel.clock import event
 from ..parallel.comm import total
-from ..parallel.options import refusing_options
+from ..parallel.options import given_options, refusing_options
 from ..parallel.petsc import Keeper, multiply
 from ..problem.settings import Settings
 from .checks import Checks, check
@@ -39,6 +39,8 @@ _DEEPEST = 1e-12
 # Below this reduction, round-off may stall a recurrence for good, though a fresh start would go on.
 # It has stalled if it does not halve in so many steps, nor in the last quarter of its run.
 _STALLING, _STALLED_STEPS = 1e-6, 20
+# These PETSc options set a KSP's test of convergence, which then stays as it is.
+_TEST_OPTIONS = ("ksp_convergence_test", "ksp_converged_use_", "ksp_converged_maxits")
 # A pass that does not shrink the worst miss by this factor is the last.
 _PROGRESS = 2.0
 # A further pass aims this far below the tolerance. A host's KSP type stops in another norm than
@@ -270,7 +272,8 @@ def _stopping_at(ksp: PETSc.KSP, reduction: float, limit: int) -> Iterator[None]
 @contextmanager
 def _until_stalled(ksp: PETSc.KSP) -> Iterator[None]:
     """End a pass of MINRES that round-off has stalled, unless a host has set a test of its own."""
-    if ksp.getType() != "minres" or ksp.getConvergenceTest() is not None:
+    options = given_options(*((ksp.getOptionsPrefix() or "") + name for name in _TEST_OPTIONS))
+    if ksp.getType() != "minres" or ksp.getConvergenceTest() is not None or options:
         yield
         return
     norms: list[float] = []

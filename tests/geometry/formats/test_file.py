@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import samples
 import writers
+from shapes import box
 
 from afieti_mpi import Geometry, InputError, Patch
 from afieti_mpi.base.limits import MAX_GEOMETRY_BYTES
 from afieti_mpi.geometry.gluing import find_topology
-from afieti_mpi.geometry.shapes import box
 
 ONE_EACH = ["geopdes-2.1.txt", "gismo.xml", "mfem-cartesian.mesh", "mfem-by-point.mesh"]
 DECIMAL = r"(?<![\w.\"])-?\d+\.\d+"

@@ -4,11 +4,11 @@ from functools import cache
 
 import pytest
 import writers
+from shapes import box
 
 from afieti_mpi import Geometry, InputError
 from afieti_mpi.geometry.gluing import find_topology
 from afieti_mpi.geometry.model import boundaries_of, records_of
-from afieti_mpi.geometry.shapes import box
 
 # Nine patches in a row have eight interfaces, so that five-number records also fill records of
 # eight or ten numbers.

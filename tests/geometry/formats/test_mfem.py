@@ -1,9 +1,9 @@
 import pytest
 import samples
 import writers
+from shapes import box
 
 from afieti_mpi import Geometry, InputError
-from afieti_mpi.geometry.shapes import box
 
 # A 6 × 1 strip. The inner points of the top edge are listed from vertex 2 to vertex 3.
 STRIP = """MFEM NURBS mesh v1.1

@@ -5,9 +5,9 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from shapes import box
 
 from afieti_mpi.geometry.gluing import find_topology
-from afieti_mpi.geometry.shapes import box
 from afieti_mpi.geometry.topology import face_name
 from afieti_mpi.results.pictures import labelled
 

@@ -9,7 +9,7 @@ from known_fields import block, frame_of, ring, solution_of
 from matplotlib.image import imread
 from mpi4py import MPI
 
-from afieti_mpi.base.errors import InputError
+from afieti_mpi import InputError
 from afieti_mpi.results.pictures import canvas, picture
 from afieti_mpi.results.pictures.raster import Raster, best_view
 from afieti_mpi.results.pictures.surface import DrawnSurface, sample_surface, wanted_quads

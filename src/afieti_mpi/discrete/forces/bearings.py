@@ -188,7 +188,7 @@ class Bearings:
 
     def glued(self, values: Array) -> Array:
         """Sum values (local nodes, c, …) over the copies of each glued node. Collective."""
-        space, prolongation = self._space, self._system.constraints.prolongation
+        space, prolongation = self._space, self._system.constraints.set_up_prolongation()
         sums = [
             multiply(prolongation, space.scatter(values[:, :, *index]), transposed=True)
             for index in np.ndindex(values.shape[2:])
@@ -197,7 +197,7 @@ class Bearings:
 
     def at_copies(self, marked: Mask) -> Array:
         """Return at each local node the sum of its weights on some glued nodes. Collective."""
-        space, prolongation = self._space, self._system.constraints.prolongation
+        space, prolongation = self._space, self._system.constraints.set_up_prolongation()
         return multiply(prolongation, np.repeat(1.0 * marked, space.components))[space.dofs[:, 0]]
 
     def _shares(self, at: SurfacePoints, overridden: Mask) -> dict[int, Array]:

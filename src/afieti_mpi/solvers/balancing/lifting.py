@@ -130,7 +130,7 @@ def _held_sides(constraints: Constraints, operator: TornOperator) -> Mask:
     space, d = constraints.space, constraints.space.dimension
     marks = np.zeros((len(constraints.copies.masters), space.components))
     marks[constraints.dirichlet.nodes] = 1
-    marks = multiply(constraints.prolongation, marks)
+    marks = multiply(constraints.set_up_prolongation(), marks)
     if operator.surface is not None:
         marks[operator.surface.dofs] = 1
     held = ~space.mesh.outer.reshape(-1, d, 2)
