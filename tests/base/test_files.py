@@ -16,7 +16,7 @@ def read(tmp_path_factory):
     folder = tmp_path_factory.mktemp("text")
 
     def read(data):
-        path = folder / ("input.xml" if data.startswith(b"<") else "input")
+        path = folder / "input"
         path.write_bytes(data)
         return read_text(path, 2**20)
 

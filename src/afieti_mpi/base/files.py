@@ -6,7 +6,7 @@ import stat
 from json import detect_encoding
 from pathlib import Path
 
-from bs4.dammit import UnicodeDammit
+from bs4.dammit import EncodingDetector, UnicodeDammit
 
 from .errors import InputError
 
@@ -21,19 +21,21 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     Raises:
         InputError: The file cannot be read, is larger than `max_bytes`, or does not hold text.
     """
-    return decoded(read_bytes(path, max_bytes), path)
+    return decoded(read_bytes(path, max_bytes))
 
 
-def decoded(data: bytes, path: str | os.PathLike[str]) -> str:
-    """Return the text in the bytes of the file at a path, as `read_text` does."""
+def decoded(data: bytes) -> str:
+    """Return the text in a file's bytes, as `read_text` does."""
     if data.startswith(_ARCHIVE_SIGNATURES):
         raise InputError("it is compressed; unpack it first")
-    # XML declares its encoding, though one without a byte order is not to be believed. Other files
-    # are Western unless they are Unicode, since a statistical guess misreads short names.
-    is_xml = Path(path).suffix.lower() == ".xml"
-    legacy, wrong = ([], ["utf-16", "utf-32"]) if is_xml else (["cp1252", "latin-1"], [])
-    encodings = [detect_encoding(data), *legacy]
-    text = UnicodeDammit(data, user_encodings=encodings, exclude_encodings=wrong).unicode_markup
+    # The manual's encodings, in its order. A statistical guess would misread files of mostly
+    # digits. "utf-16" and "utf-32" state no byte order, so the byte-order mark decides for them.
+    declared = EncodingDetector.find_declared_encoding(data) or "cp1252"
+    text = UnicodeDammit(
+        data,
+        user_encodings=[detect_encoding(data), declared, "cp1252", "latin-1"],
+        exclude_encodings=["utf-16", "utf-32"],
+    ).unicode_markup
     assert text is not None
     if (null := text.find("\0")) >= 0:
         line = text.count("\n", 0, null) + 1

@@ -46,7 +46,7 @@ def _read(data: bytes, path: Path) -> Contents | ElementMesh:
         return vtk.read_legacy(data)
     if vtk.XML.search(data, 0, _HEAD) and b"<AppendedData" in data:
         return vtk.read_xml(data.removeprefix(b"\xef\xbb\xbf"))
-    text, suffix = decoded(data, path), path.suffix.lower()
+    text, suffix = decoded(data), path.suffix.lower()
     first, head = DATA_LINE.search(text), text[:_HEAD].encode()
     if first is None:
         raise InputError("it holds no data")
