@@ -29,13 +29,11 @@ def decoded(data: bytes) -> str:
     if data.startswith(_ARCHIVE_SIGNATURES):
         raise InputError("it is compressed; unpack it first")
     # The manual's encodings, in its order. A statistical guess would misread files of mostly
-    # digits. "utf-16" and "utf-32" state no byte order, so the byte-order mark decides for them.
+    # digits. A declaration that can be read byte by byte is wrong if it claims UTF-16 or UTF-32.
     declared = EncodingDetector.find_declared_encoding(data) or "cp1252"
-    text = UnicodeDammit(
-        data,
-        user_encodings=[detect_encoding(data), declared, "cp1252", "latin-1"],
-        exclude_encodings=["utf-16", "utf-32"],
-    ).unicode_markup
+    narrow = [] if declared.startswith(("utf-16", "utf-32")) else [declared]
+    encodings = [detect_encoding(data), *narrow, "cp1252", "latin-1"]
+    text = UnicodeDammit(data, user_encodings=encodings).unicode_markup
     assert text is not None
     if (null := text.find("\0")) >= 0:
         line = text.count("\n", 0, null) + 1
