@@ -26,9 +26,10 @@ class Conditions:
     is_roller: Mask
     projector: Array  # (conditions, c, c): P
     normal: Array  # (conditions, c): the direction of a roller's P
-    gain: Array  # (conditions, c): its share, by area, of `Subspaces.gains`
+    gain: Array  # (conditions, c): its share, by rolling area, of `Subspaces.gains`
     area: Array  # ∫Rᵢ dS over the support's faces
     covered_area: Array  # the part of that on faces where a later support has the node too
+    rolling_area: Array  # a roller's area, less that on faces where a later roller has the node too
     normal_covariance: Array  # (conditions, c, c): of a roller's normal, under the function Rᵢ
     neglected_angle: Array  # the most by which one of its normals was turned to be tangent
 
@@ -86,7 +87,8 @@ def merge_candidates(
             axes[number, list(support.components)] = True
     is_roller: Mask = np.array([isinstance(s, Roller) for s in supports], dtype=bool)[rows.support]
     rollers = rows.take(is_roller)
-    surfaces = smooth_surfaces(nodes[is_roller], rollers, _is_covered(rollers))
+    is_repeated = _is_covered(rollers)  # only a roller stands in for another
+    surfaces = smooth_surfaces(nodes[is_roller], rollers, is_repeated)
     node_axes = sums_by(nodes, 1.0 * axes[rows.support], len(numbers)) > 0
     subspaces = constrained_subspaces(node_axes, surfaces)
 
@@ -102,7 +104,8 @@ def merge_candidates(
     normal = sums_by(of_rollers, surfaces.signs[:, None] * rollers.normal_integral, count)
     dyad = sums_by(of_rollers, rollers.dyad_integral, count)
     covered_area = sums_by(condition, rows.area * _is_covered(rows), count)
-    on, bare = surface[leaders[rolls]], (area - covered_area)[rolls]
+    rolling_area = sums_by(of_rollers, rollers.area * ~is_repeated, count)
+    on, bare = surface[leaders[rolls]], rolling_area[rolls]
     direction, gain = np.zeros((2, count, c))
     direction[rolls] = subspaces.normals[on]
     shares = bare / np.maximum(sums_by(on, bare, len(surfaces.node))[on], np.finfo(float).tiny)
@@ -124,6 +127,7 @@ def merge_candidates(
             gain=gain,
             area=area,
             covered_area=covered_area,
+            rolling_area=rolling_area,
             normal_covariance=dyad / area[:, None, None] - dyads(normal / area[:, None]),
             neglected_angle=maxima_by(of_rollers, angles, count),
         ),

@@ -97,7 +97,7 @@ class Sliding:
         for _ in range(space.mesh.degree // 2 - 1):  # each term gains two orders
             self._gains = first.with_matrix(first.matrix - (reach @ self._gains).matrix)
         # The rest of the series is lumped, so that a uniform pressure passes through it unchanged.
-        areas = conditions.area - conditions.covered_area
+        areas = conditions.rolling_area
         passed = self._gains.transposed().times(whole.transposed().times(areas))
         factors = np.clip(
             areas / np.where(passed > 0, passed, np.inf), 1 / _MOST_LUMPED, _MOST_LUMPED
