@@ -281,7 +281,7 @@ def test_the_power_of_a_flux_of_a_source_and_of_the_surroundings():
 @alone_and_shared
 def test_springs_store_the_energy_of_linear_fields_on_the_fine_and_on_the_coarse_mesh(ranks):
     springs = [
-        af.Support(faces=["0:u1", "1:u1"], where="z < 1.1", normal_spring=5),
+        af.Support(faces=["0:u1", "1:u1"], where="z < 1.1", normal_spring=0.5),
         af.Support(where="z == 3", spring=[0, 0, "7 if y > 0 else 0"]),
     ]
     meshed = Meshed(TUBE, supports=springs, mesh={"degree": 3, "subdivisions": 3})
@@ -291,7 +291,7 @@ def test_springs_store_the_energy_of_linear_fields_on_the_fine_and_on_the_coarse
         space, matrix = Space(COMM, mesh), terms(mesh)
         swelling, sliding = space.scatter(space.points), space.scatter(np.array([1.0, 0, 0]))
         energies = total(COMM, [swelling @ (matrix @ swelling), sliding @ (matrix @ sliding)])
-        assert close(energies, [5 * 4 * 4.4 * np.pi + 7 * 9 * 1.5 * np.pi, 11 * np.pi], 1e-8)
+        assert close(energies, [0.5 * 4 * 4.4 * np.pi + 7 * 9 * 1.5 * np.pi, 1.1 * np.pi], 1e-8)
     field = np.random.default_rng(COMM.rank).normal(size=meshed.space.size)
     fluxes = total(COMM, terms.fluxes(meshed.space.by_piece(field)))
     assert close(fluxes.sum(axis=0), meshed.resultant(-(terms(meshed.mesh) @ field)), 1e-10)
