@@ -63,3 +63,20 @@ def test_a_widened_bore_does_not_depend_on_the_order(kind, d, method, error, lau
         assert not any("disagrees" in text for text in solution.report()["warnings"])
     assert close(found[0], found[1], 1e-7)
     assert close(found[0], lame(points), error)
+
+
+@on_any_ranks
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_roller_leaves_a_twist_alone_unless_it_disagrees(d, launch):
+    """The components move the bore out, and unevenly along itself."""
+    twist = {"x": "0.01 * (x - x * y^2)", "y": "0.01 * (y + x^2 * y)"} | ({}, {"z": 0})[d - 2]
+    clamp, tube = af.Support(where=BORE, **twist), quarter_tube("nurbs", d, None)
+    normals = np.array([[0.8, 0.6, 0], [0.28, 0.96, 0]])[:, :d]
+
+    def on_bore(*supports):
+        problem = af.Problem(tube, af.Mesh(degree=2, subdivisions=4), [UNIT], supports)
+        return af.solve(problem, method="direct").displacement(normals)
+
+    assert close(on_bore(clamp, af.Support(where=BORE, normal=-0.01)), on_bore(clamp), 1e-9)
+    wider = on_bore(clamp, af.Support(where=BORE, normal=-0.0105))
+    assert close((wider * normals).sum(axis=1), [0.0105] * 2, 2e-2)

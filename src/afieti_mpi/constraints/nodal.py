@@ -26,6 +26,7 @@ class Conditions:
     is_roller: Mask
     projector: Array  # (conditions, c, c): P
     normal: Array  # (conditions, c): the direction of a roller's P
+    true_normal: Array  # (conditions, c): a roller's normal at the Greville point
     gain: Array  # (conditions, c): its share, by rolling area, of `Subspaces.gains`
     area: Array  # ∫Rᵢ dS over the support's faces
     covered_area: Array  # the part of that on faces where a later support has the node too
@@ -106,8 +107,8 @@ def merge_candidates(
     covered_area = sums_by(condition, rows.area * _is_covered(rows), count)
     rolling_area = sums_by(of_rollers, rollers.area * ~is_repeated, count)
     on, bare = surface[leaders[rolls]], rolling_area[rolls]
-    direction, gain = np.zeros((2, count, c))
-    direction[rolls] = subspaces.normals[on]
+    direction, true_normal, gain = np.zeros((3, count, c))
+    direction[rolls], true_normal[rolls] = subspaces.normals[on], surfaces.true_normal[on]
     shares = bare / np.maximum(sums_by(on, bare, len(surfaces.node))[on], np.finfo(float).tiny)
     gain[rolls] = shares[:, None] * subspaces.gains[on]
     projector = axes[rows.support[leaders], None] * np.eye(c) + dyads(direction)
@@ -124,6 +125,7 @@ def merge_candidates(
             is_roller=rolls,
             projector=projector,
             normal=direction,
+            true_normal=true_normal,
             gain=gain,
             area=area,
             covered_area=covered_area,

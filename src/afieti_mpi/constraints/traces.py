@@ -88,9 +88,13 @@ class Trace:
         return self.interpolant(support)[:, self.chosen].T
 
     def interpolant(self, support: EssentialCondition) -> Array:
-        """Interpolate a support's data on the whole sides, giving (c, m, n₁, …, n_d).
+        """Interpolate the `samples` on the whole sides, giving (c, m, n₁, …, n_d)."""
+        return self.sides.interpolate(self.samples(support))
 
-        For a roller with the value g, the vector g·n is interpolated.
+    def samples(self, support: EssentialCondition) -> Array:
+        """Return a support's data at the Greville points of the whole sides, (c, m, n₁, …, n_d).
+
+        For a roller with the value g, that is the vector g·n.
         """
         points, chosen = rows(self.sides.points), self.chosen.ravel()
         values = np.array(support.value(points))
@@ -102,7 +106,7 @@ class Trace:
         field = values.T.reshape(-1, *self.chosen.shape)
         if isinstance(support, Roller):
             field = field * self.sides.normals
-        return self.sides.interpolate(field)
+        return field
 
 
 @dataclass(frozen=True, eq=False)

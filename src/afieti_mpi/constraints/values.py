@@ -12,6 +12,7 @@ from ..problem.conditions import EssentialCondition
 from .dirichlet import DirichletDirections
 from .nodal import Conditions
 from .precedence import with_idle_following
+from .rollers import TANGENT_SINE
 from .runs import lengths, maxima_by, sums_by, times, trace_of
 
 # Two supports agree if they differ by less than this fraction of the largest prescribed value.
@@ -53,6 +54,8 @@ def evaluate_supports(
         parts = [trace.coefficients(supports[trace.support]) for trace in directions.traces]
     coefficients = np.concatenate([np.empty((0, space.components)), *parts])
     wanted = with_idle_following(conditions, supports, directions.gather(space.comm, coefficients))
+    if directions.sliding:
+        wanted = _with_redundant_following(directions, supports, wanted)
     nodal = directions.precedence(wanted)
 
     misses = lengths(times(conditions.projector, wanted - nodal[conditions.node]))
@@ -64,12 +67,49 @@ def evaluate_supports(
     return DirichletValues(directions, supports, nodal, wanted, misses > tolerance, disagreements)
 
 
+def _with_redundant_following(
+    directions: DirichletDirections, supports: Sequence[EssentialCondition], wanted: Array
+) -> Array:
+    """Return what the conditions ask for, once rollers follow components that say the same.
+
+    Where components hold a curved roller's normal, its own coefficient lacks what the tangential
+    displacement adds to it. So it takes theirs, if the data agree at all such points. Collective.
+    """
+    conditions, (comm, c) = directions.conditions, (directions.space.comm, wanted.shape[1])
+    with together(comm):
+        parts = [t.samples(supports[t.support])[:, t.chosen].T for t in directions.traces]
+    samples = directions.gather(comm, np.concatenate([np.empty((0, c)), *parts]))
+
+    # For each condition and axis, the latest support of that component at its node, if any.
+    count, axes = len(wanted), np.arange(c)
+    rows, along = np.nonzero(conditions.projector[:, axes, axes] * ~conditions.is_roller[:, None])
+    latest = np.full((len(directions.projectors), c), count)
+    np.minimum.at(latest, (conditions.node[rows], along), rows)
+    latest = latest[conditions.node]
+    held, held_samples = (np.r_[a, np.zeros((1, c))][latest, axes] for a in (wanted, samples))
+
+    normals = conditions.true_normal
+    is_redundant = conditions.is_roller & (lengths(normals * (latest == count)) <= TANGENT_SINE)
+    is_redundant &= trace_of(conditions.normal_covariance) > _NORMAL_ERROR**2
+    misses = abs((normals * (held_samples - samples)).sum(axis=1))
+    rounding = _rounding(conditions) * np.maximum(lengths(held_samples), lengths(samples))
+    tolerance = _AGREEMENT * total(comm, [np.abs(samples).max(initial=0)], MPI.MAX)[0]
+    differs = is_redundant & (misses > rounding + tolerance)
+    agrees = total(comm, np.bincount(conditions.support, differs, len(supports))) == 0
+    return np.where((is_redundant & agrees[conditions.support])[:, None], held, wanted)
+
+
+def _rounding(conditions: Conditions) -> Array:
+    """Return the angle, in radians, by which each roller's normal may be off."""
+    return _NORMAL_ERROR + 2 * conditions.neglected_angle
+
+
 def _explained_misses(conditions: Conditions, wanted: Array, nodal: Array) -> Array:
     """Return by how much the errors in the rollers' normals alone may make each condition miss."""
     rows = np.flatnonzero(conditions.is_roller)
     nodes = conditions.node[rows]
     values = nodal[nodes]
-    angles = _NORMAL_ERROR + 2 * conditions.neglected_angle[rows]
+    angles = _rounding(conditions)[rows]
     rounding = angles * np.maximum(lengths(values), lengths(wanted[rows]))
     # On a curved roller, some of a tangential displacement shows in the normal coefficient.
     turning = np.sqrt(abs(trace_of(conditions.normal_covariance[rows])))
