@@ -8,7 +8,7 @@ import pytest
 from cases import hanging, part_of
 from pieces import matrix_of, mismatch
 from scipy.sparse import block_diag, csr_array, kron
-from shapes import box
+from shapes import box, sector
 
 import afieti_mpi as af
 from afieti_mpi.geometry.shapes import ball
@@ -136,3 +136,21 @@ def test_neither_a_mass_nor_springs_add_iterations_and_a_new_shift_needs_no_eige
         monkeypatch.setattr(AxisPencil, "of", None)
         for sigma in (1e-6, 1e2, 1e8):
             assert iterations(solver, plain + sigma * mass) <= count
+
+
+def test_a_curved_normal_spring_beyond_its_limit_adds_iterations_slowly():
+    def iterations(**held):
+        supports = [
+            af.Support(faces="0:v0", displacement=[0] * 3),
+            af.Support(faces="0:u1", **held),
+        ]
+        problem = af.Problem(
+            af.Geometry([sector(1, 2, 0, 90, 1)]),
+            af.Mesh(degree=2, subdivisions=4, split=2),
+            [af.Material(young=1.0, poisson=0.3)],
+            supports,
+            [af.BodyForce([1, 2, 1])],
+        )
+        return af.solve(problem, method="balancing").report()["iterations"]
+
+    assert iterations(normal_spring=1e4) < 4 * iterations(normal_spring=10.0)

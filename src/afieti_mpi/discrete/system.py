@@ -11,7 +11,6 @@ from ..constraints.supported import Prescribed, Supported
 from ..mesh.local import LocalMesh
 from ..operators.algebra import Operator
 from ..operators.blocks import DiagonalBlocks
-from ..operators.surface import SurfaceTerm
 from ..operators.volume import MassTerm, StiffnessTerm
 from ..parallel.clock import Clock
 from ..parallel.comm import together
@@ -72,7 +71,7 @@ class System:
                 refuse_free_modes(self.space, self.free_modes)
         with clock.phase("local"), together(comm):
             self.stiffness = StiffnessTerm.of(DiagonalBlocks(mesh))
-            self.surface = SurfaceTerm(mesh, self.robin) if robin else None
+            self.surface = self.robin.term(mesh) if robin else None
         self.operator = Operator.of(self.stiffness)
         if self.surface:
             self.operator += Operator.of(self.surface)

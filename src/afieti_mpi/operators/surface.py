@@ -20,6 +20,7 @@ from .algebra import Term
 
 # The entries that couple component i of some local nodes with component j of others.
 _Block: TypeAlias = tuple[int, int, Entries]
+_MatrixOn: TypeAlias = Callable[[LocalMesh], csr_array]
 
 # In units of modulus/(element's width), the limit is the first of these over the square of the
 # angle by which the normal turns in an element, and at least the second. The energy that it locks
@@ -32,20 +33,27 @@ class SurfaceTerm(Term):
     """A positive semidefinite matrix S on the boundaries of the pieces.
 
     `matrix_on` gives it on a mesh's torn dofs, in the user's units, and does not communicate.
+    `pointwise_on` gives likewise the part that acts point by point, if that is not all of it.
 
     Attributes:
         matrix: S, on all of this rank's torn dofs.
         dofs: The dofs on which it acts, in ascending order.
         block: S on those alone.
+        pointwise: The part of `block` that acts point by point, and not on the elements' means.
     """
 
     name, definite, floating = "surface", True, False
 
-    def __init__(self, mesh: LocalMesh, matrix_on: Callable[[LocalMesh], csr_array]) -> None:
+    def __init__(
+        self, mesh: LocalMesh, matrix_on: _MatrixOn, pointwise_on: _MatrixOn | None = None
+    ) -> None:
         self.mesh, self._matrix_on = mesh, matrix_on
         self.matrix = self._integrated(mesh)
         self.dofs = np.flatnonzero(self.matrix.diagonal())
-        self.block = csr_array(self.matrix[self.dofs][:, self.dofs])
+        self.block = self.pointwise = csr_array(self.matrix[self.dofs][:, self.dofs])
+        if pointwise_on:
+            part = csr_array(pointwise_on(mesh) / mesh.summary.stiffness)
+            self.pointwise = csr_array(part[self.dofs][:, self.dofs])
 
     def apply(self, x: Array, out: Array) -> None:
         out[:] = 0
@@ -96,12 +104,21 @@ class RobinIntegrals:
 
         The mesh has the pieces of the rules' own, in the same bases or in coarser ones.
         """
-        terms = list(zip(self.conditions, self.rules, self.limits, strict=True))
-        matrix = _assembled(mesh, [block for term in terms for block in _blocks(mesh, *term)])
-        for term in terms:
+        matrix = self.pointwise(mesh)
+        for term in zip(self.conditions, self.rules, self.limits, strict=True):
             if np.isfinite(term[2]).any():
                 matrix = csr_array(matrix + _on_means(mesh, *term))
         return matrix
+
+    def pointwise(self, mesh: LocalMesh) -> csr_array:
+        """Return the part of that sum which is within the `limits`."""
+        terms = zip(self.conditions, self.rules, self.limits, strict=True)
+        return _assembled(mesh, [block for term in terms for block in _blocks(mesh, *term)])
+
+    def term(self, mesh: LocalMesh) -> SurfaceTerm:
+        """Return their sum as a term of an operator."""
+        is_limited = any(np.isfinite(limits).any() for limits in self.limits)
+        return SurfaceTerm(mesh, self, self.pointwise if is_limited else None)
 
     def fluxes(self, field: Sequence[Array]) -> Array:
         """Return this rank's part of what each condition exerts on a field, given by piece.

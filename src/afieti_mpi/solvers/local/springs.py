@@ -40,7 +40,7 @@ class SprungNeumann:
         self._neumann, self._extend, self._extend_transposed = neumann, extend, extend_transposed
         diagonal = operator.volume.diagonal()
         scale = diags_array(np.sqrt(_SHARE * diagonal[self._dofs]))
-        pattern = _face_mass(self._springs, self._dofs, operator)
+        pattern = _face_mass(operator.surface.pointwise, self._dofs, operator)
         self._factor = Cholesky(csr_array(self._springs + scale @ pattern @ scale).sorted_indices())
         self._work, self._on_springs = np.empty_like(diagonal), np.zeros_like(diagonal)
 
@@ -65,7 +65,8 @@ def _face_mass(springs: csr_array, dofs: Indices, operator: TornOperator) -> csr
     """Return the sum of the springs' blocks of each component, on each, with a unit diagonal.
 
     That is a mass matrix of the face. With it as the form of D, the share Θ is the same for short
-    waves as for long ones, whereas a diagonal D would be far too stiff for the short ones.
+    waves as for long ones, whereas a diagonal D would be far too stiff for the short ones. Only
+    the pointwise part of the springs serves: that on the elements' means is singular.
     """
     bounds, components = operator.blocks.bounds, operator.mesh.components
     piece = np.searchsorted(bounds, dofs, side="right") - 1
