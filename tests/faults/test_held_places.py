@@ -171,3 +171,20 @@ def test_a_roller_and_components_of_other_cases_hold_what_acts(launch, order, cu
             point = [[1.6, 0.9]]
             assert close(cases[name].displacement(point), wanted.displacement(point), 1e-4)
             assert not any("disagrees" in text for text in cases[name].report()["warnings"])
+
+
+@on_any_ranks
+@pytest.mark.parametrize("bore", ["x^2 + y^2 == 1", "hypot(x, y) < 1.0001"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_roller_on_a_part_of_a_bore_leaves_the_faces_beside_it_free(seed, bore, launch):
+    upper = f"y > {np.random.default_rng(seed).uniform(0.2, 0.9)}"
+    geometry = af.Geometry([sector(1, 2, 0, 40, (0, 1)), sector(1, 2, 40, 100, (0, 1))])
+
+    def moved(**place):
+        planes = [af.Support(where="y == 0", y=0), af.Support(where="z == 0", z=0)]
+        supports = [af.Support(normal=-0.01, **place), *planes]
+        problem = af.Problem(geometry, af.Mesh(degree=2, subdivisions=3), [UNIT], supports)
+        return af.solve(problem).displacement([[0.1, 1.02, 1], [1.5, 0.1, 1]])
+
+    named = moved(faces=["0:u0", "1:u0"], where=upper)
+    assert close(moved(where=f"{bore} and {upper}"), named, 1e-3)

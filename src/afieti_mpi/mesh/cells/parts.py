@@ -85,12 +85,13 @@ class Parts:
             is_point = ~self._reaches.any(axis=0)
         for axis, along in enumerate(witnesses.parameters.T):
             rows = np.flatnonzero(np.abs(along - 0.5) < 0.5 - KNOT_TOLERANCE)
-            rows = rows[~self._reaches[axis, rows]]
-            # Next to a collapsed edge, the band around a face's rim is wide in the parameter.
-            rates = self.place.tolerance * self.rates[axis, self.holders[rows]]
-            to_rim = ((along[rows].round() - along[rows]) / rates)[:, None]
-            rows = rows[~((np.abs(to_rim) < THIN) & self._picks(rows, axis, to_rim))[:, 0]]
-            is_line = m > 1 and self._picks(rows, m - 1 - axis, np.array([[-LONG, LONG]])).any(1)
+            rows = rows[self._is_thin_inside(rows, axis, np.zeros(len(rows)))]
+            is_line = np.zeros(len(rows), bool)
+            if m > 1:
+                # In a sharp corner, a wider set looks thin too. So it must be thin further on.
+                onward = self._picks(rows, 1 - axis, np.array([[-LONG, LONG]]))
+                aside = np.where(onward[:, 0], -LONG, LONG)
+                is_line = onward.any(axis=1) & self._is_thin_inside(rows, axis, aside)
             rows = rows[is_point[rows] | is_line]
             keys = np.c_[witnesses.chart[rows], np.rint(along[rows] / KNOT_TOLERANCE)]
             rows = rows[np.unique(keys, axis=0, return_index=True)[1]]
@@ -120,6 +121,19 @@ class Parts:
             found.add((int(witnesses.chart[row]), axis, float(witnesses.parameters[row, axis])))
         return found
 
+    def _is_thin_inside(self, rows: Indices, axis: int, aside: Array) -> Mask:
+        """Tell whether the place is thin along an axis, and apart from the face's rim.
+
+        It is tried so many tolerances `aside` from these witnesses, along the other axis.
+        """
+        along = self.witnesses.parameters[rows, axis]
+        # Next to a collapsed edge, the band around a face's rim is wide in the parameter.
+        rates = self.place.tolerance * self.rates[axis, self.holders[rows]]
+        to_rim = ((along.round() - along) / rates)[:, None]
+        meets_rim = (np.abs(to_rim) < THIN) & self._picks(rows, axis, to_rim, aside)
+        is_wide = self._picks(rows, axis, np.array([[-THIN, THIN]]), aside).any(axis=1)
+        return np.asarray(~meets_rim[:, 0] & ~is_wide)
+
     def _to_middle(self, rows: Indices, axis: int) -> Array:
         """Return how many tolerances these witnesses are from the middle of the picked band."""
         if not len(rows):
@@ -132,13 +146,20 @@ class Parts:
             edges += width * np.cumprod(inside, axis=1).sum(axis=1)
         return np.asarray(edges.reshape(2, -1).mean(axis=0))
 
-    def _picks(self, rows: Indices, axis: int, tolerances: Array) -> Mask:
-        """Return whether the points are picked that lie so many tolerances from these witnesses."""
+    def _picks(
+        self, rows: Indices, axis: int, tolerances: Array, aside: Array | float = 0.0
+    ) -> Mask:
+        """Return whether the points are picked that lie so many tolerances from these witnesses.
+
+        They are first moved so many tolerances `aside`, along the other axis.
+        """
         cell = self.holders[rows]
         shifts = tolerances * self.place.tolerance * self.rates[axis, cell, None]
         if not len(rows):
             return np.zeros(shifts.shape, bool)
-        parameters = np.repeat(self.witnesses.parameters[rows, None], shifts.shape[1], axis=1)
+        starts, other = self.witnesses.parameters[rows], self.atlas.m - 1 - axis
+        starts[:, other] += aside * self.place.tolerance * self.rates[other, cell]
+        parameters = np.repeat(starts.clip(0, 1)[:, None], shifts.shape[1], axis=1)
         parameters[..., axis] = np.clip(parameters[..., axis] + shifts, 0, 1)
         moved = np.abs(parameters[..., axis] - self.witnesses.parameters[rows, axis, None])
         spans = self.atlas.spans[self.cells.span[cell]]
