@@ -1,15 +1,17 @@
 """The glued, supported stiffness in the unassembled form that PETSc's BDDC takes."""
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.sparse import block_diag
 
+from afieti_mpi.operators.torn import TornOperator
 from afieti_mpi.solvers.assembly import as_matrix, glued_blocks
 
 
 def unassembled(system, by_piece):
     """Return a MATIS with a subdomain per piece or per rank, and its held dofs. Collective."""
-    space, constraints, operator = system.space, system.constraints, system.operator
+    space, constraints, operator = system.space, system.constraints, TornOperator(system.operator)
     comm, c, rows = space.comm, space.components, constraints.copies.prolongation()
     spread, free = rows.matrix, constraints.free(rows).matrix
     own = np.zeros((len(constraints.copies.masters), c, c))
@@ -33,7 +35,7 @@ def unassembled(system, by_piece):
     sizes = np.array([c * len(nodes) for nodes, _ in parts], PETSc.IntType)
     blocks = block_diag([block for _, block in parts], "csr") if len(parts) > 1 else parts[0][1]
     del parts
-    local = as_matrix(PETSc.COMM_SELF, blocks.tobsr((c, c)))
+    local = as_matrix(MPI.COMM_SELF, blocks.tobsr((c, c)))
     local.setOption(PETSc.Mat.Option.SPD, True)
 
     matrix = PETSc.Mat().create(comm)

@@ -394,7 +394,7 @@ def evaluate(problem):
             assert not hasattr(entry, name) or len(getattr(entry, name)(points, normals)) == 3
         if hasattr(entry, "place") and entry.place.where:
             assert entry.place.where(points, 1e-9).shape == (3,)
-    if exact := problem.resolved.solid.exact:
+    if exact := problem.resolved.solid and problem.resolved.solid.exact:
         assert exact.gradient(points).shape == (3, dimension, dimension)
 
 

@@ -26,7 +26,8 @@ _COARSE = 0.02
 def estimated_modes(shapes: Sequence[Frame]) -> list[Frame]:
     """Return the shapes of one analysis with the errors of their values. Collective."""
     equations, loaded = shapes[0].equations, shapes[0].prestress
-    assert equations is not None
+    if equations is None:
+        return list(shapes)
 
     @cache
     def weight(system: System) -> Operator:
