@@ -20,7 +20,7 @@ from ...splines.basis import Basis
 from ..cells.atlas import Atlas, Chart, highest_degree
 from ..cells.integrand import Integrand
 from ..cells.parts import Parts, find_parts
-from ..cells.rims import find_rims, oblique_stretches
+from ..cells.rims import Rims, find_rims, oblique_stretches
 from ..chains import Bases, KnotChain, mapped
 from ..regions import possible_sides
 
@@ -65,11 +65,7 @@ class Anchors:
         knots: dict[int, list[tuple[float, int]]] = defaultdict(list)
         stretches: dict[int, dict[object, list[_Range]]] = defaultdict(lambda: defaultdict(list))
         for place, faces, parts in self._found:
-            rims, charts = find_rims(parts), parts.atlas.charts
-            if not place.rim_matters:
-                bases_of, tolerance = self._bases.__getitem__, parts.place.tolerance
-                missed = self._missed(place, faces, parts, bases_of, tolerance) & _areas(parts)
-                rims = rims.take(missed[parts.labels[parts.holders[rims.witness]]])
+            rims, charts = self._rims(place, faces, parts), parts.atlas.charts
             columns = parts.witnesses.chart[rims.witness], rims.axis, rims.parameter, rims.outward
             along = zip(*(column[rims.follows].tolist() for column in columns), strict=True)
             for chart, axis, knot, outward in [*((*k, 0) for k in parts.knots()), *along]:
@@ -100,6 +96,17 @@ class Anchors:
                 continue
             if (missed := self._missed(place, faces, parts, bases_of, tolerance)).any():
                 raise _not_held(place, parts.boxes[missed.argmax()], len(missed), tolerance)
+
+    def _rims(self, place: Place, faces: Sequence[Face], parts: Parts) -> Rims:
+        """Return the rims that need knots."""
+        if place.rim_matters:
+            return find_rims(parts)
+        bases_of, tolerance = self._bases.__getitem__, parts.place.tolerance
+        missed = self._missed(place, faces, parts, bases_of, tolerance) & _areas(parts)
+        if not missed.any():
+            return Rims(*np.zeros((3, 0), int), np.zeros(0), np.zeros(0, bool))
+        rims = find_rims(parts)
+        return rims.take(missed[parts.labels[parts.holders[rims.witness]]])
 
     def _missed(
         self,
