@@ -104,7 +104,8 @@ class Anchors:
         bases_of, tolerance = self._bases.__getitem__, parts.place.tolerance
         missed = self._missed(place, faces, parts, bases_of, tolerance) & _areas(parts)
         if not missed.any():
-            return Rims(*np.zeros((3, 0), int), np.zeros(0), np.zeros(0, bool))
+            none = np.zeros(0, int)
+            return Rims(none, none, none, np.zeros(0), np.zeros(0, bool))
         rims = find_rims(parts)
         return rims.take(missed[parts.labels[parts.holders[rims.witness]]])
 
