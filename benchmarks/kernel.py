@@ -206,7 +206,9 @@ def against_numpy(patches, degree, subdivisions):
 def by_law(shapes):
     """Print the product's time for other laws, over that for isotropic elasticity."""
     ply = af.Material([25, 1, 1], [0.25] * 3, shear=[0.5, 0.5, 0.2], axes=[[1, 1, 1], [0, 1, 0]])
-    problem = af.Problem(box([1] * 3, [1] * 3), af.Mesh(), [replace(ply, conductivity=1)])
+    problem = af.Problem(
+        box([1] * 3, [1] * 3), af.Mesh(subdivisions=1), [replace(ply, conductivity=1)]
+    )
     laws = problem.resolved.solid.laws[0], problem.resolved.heat.laws[0]
     print("\nPer node, over isotropic elasticity:")
     for name, geometry in shapes.items():

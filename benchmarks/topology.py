@@ -17,6 +17,8 @@ from afieti_mpi.geometry.gluing import find_topology
 
 PROBLEM = """[geometry]
 file = "{}"
+[mesh]
+subdivisions = 1
 [[material]]
 young = 1
 poisson = 0.3

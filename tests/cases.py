@@ -58,11 +58,20 @@ def as_geometry(patches):
     return patches if isinstance(patches, af.Geometry) else af.Geometry(patches)
 
 
+def stated_mesh(**mesh):
+    """One element per knot span of the geometry, unless a size or an accuracy is given."""
+    if not any(mesh.get(key) for key in ("subdivisions", "element_size", "accuracy")):
+        mesh["subdivisions"] = 1
+    return af.Mesh(**mesh)
+
+
 def manufactured(patches, field, support=None, **mesh):
     """Held on its whole boundary, unless a support is given."""
     geometry = as_geometry(patches)
     support = support or af.Support(boundary="all")
-    return af.Problem(geometry, af.Mesh(**mesh), [UNIT], [support], exact=field[geometry.dimension])
+    return af.Problem(
+        geometry, stated_mesh(**mesh), [UNIT], [support], exact=field[geometry.dimension]
+    )
 
 
 def hanging(patches, materials=(UNIT,), clamp=None, **mesh):
@@ -71,7 +80,7 @@ def hanging(patches, materials=(UNIT,), clamp=None, **mesh):
     d = geometry.dimension
     support = af.Support(**(clamp or {"where": "x == 0"}), displacement=[0] * d)
     weight = af.BodyForce(-np.eye(d)[-1])
-    return af.Problem(geometry, af.Mesh(**mesh), materials, [support], [weight])
+    return af.Problem(geometry, stated_mesh(**mesh), materials, [support], [weight])
 
 
 def cantilever(length, element, **mesh):

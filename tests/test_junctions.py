@@ -70,7 +70,7 @@ def test_a_named_side_means_its_uncovered_part():
     geometry = af.Geometry(HUB_AND_WEB, boundaries={"shoulder": ["0:u1", "1:u0"]})
     clamp = af.Support(faces=["0:u0"], displacement=[0, 0])
     problem = af.Problem(
-        geometry, af.Mesh(), [UNIT], [clamp], [af.Pressure(2, boundary="shoulder")]
+        geometry, af.Mesh(subdivisions=1), [UNIT], [clamp], [af.Pressure(2, boundary="shoulder")]
     )
     assert report(problem)["reactions"][0]["force"] == pytest.approx([1.5, 0], abs=1e-6)
     described = describe_geometry(geometry, topology_of(HUB_AND_WEB))

@@ -411,7 +411,9 @@ def test_problem_files(tmp_path):
 
 
 def test_expressions():
-    problem = partial(af.Problem, box([1, 1, 1], [1, 1, 1]), af.Mesh(), [af.Material(1, 0.3)])
+    problem = partial(
+        af.Problem, box([1, 1, 1], [1, 1, 1]), af.Mesh(subdivisions=1), [af.Material(1, 0.3)]
+    )
     held = [af.Support(boundary=1, x=0)]
     roles = {
         "load": lambda text: problem(held, [af.Pressure(text, boundary=2)]),

@@ -12,6 +12,7 @@ from cases import (
     on_any_ranks,
     part_of,
     report,
+    stated_mesh,
 )
 from shapes import LINE, block, extruded, sector, shuffled
 
@@ -146,7 +147,9 @@ def test_a_load_may_not_reach_under_a_tie():
     def problem(**place):
         geometry = af.Geometry([block([0] * 3, [1] * 3), turned_block(0.5)])
         clamp = af.Support(where="z == 0", displacement=[0, 0, 0])
-        return af.Problem(geometry, af.Mesh(), [UNIT], [clamp], [af.Pressure(1, **place)])
+        return af.Problem(
+            geometry, af.Mesh(subdivisions=1), [UNIT], [clamp], [af.Pressure(1, **place)]
+        )
 
     with pytest.raises(af.InputError, match="load 1: another patch covers a part of face 0:w1"):
         af.solve(problem(faces=["0:w1"]))
@@ -184,7 +187,9 @@ def stress_error(patches, method="direct", **mesh):
     """The largest error of the von Mises stress under a pressure of 1 all round."""
     geometry, material = af.Geometry(patches), af.Material(1, 0.3, density=1)
     loads = [af.Pressure(1, boundary="all")]
-    problem = af.Problem(geometry, af.Mesh(**mesh), [material], [], loads, analysis={"free": True})
+    problem = af.Problem(
+        geometry, stated_mesh(**mesh), [material], [], loads, analysis={"free": True}
+    )
     found = report(problem, method=method, rtol=1e-10)["maximum"]["von_mises"]["value"]
     return abs(found - (0.4 if geometry.dimension == 2 else 0))
 

@@ -4,7 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import ALL_METHODS, LINEAR, UNIT, hanging, manufactured, on_any_ranks, report
+from cases import (
+    ALL_METHODS,
+    LINEAR,
+    UNIT,
+    hanging,
+    manufactured,
+    on_any_ranks,
+    report,
+    stated_mesh,
+)
 from mpi4py import MPI
 from shapes import bent_box, block, box, extruded
 
@@ -26,7 +35,9 @@ def ell(d=2, probes=(), **mesh):
     if d == 3:
         patches, supports = map(extruded, patches), [*supports, af.Support(where="z == 0", z=0)]
     load = af.Traction([0, -1, 0][:d], where="x == 2")
-    return af.Problem(af.Geometry(list(patches)), af.Mesh(**mesh), [UNIT], supports, [load], probes)
+    return af.Problem(
+        af.Geometry(list(patches)), stated_mesh(**mesh), [UNIT], supports, [load], probes
+    )
 
 
 def small_hole(width, **mesh):
@@ -37,7 +48,7 @@ def small_hole(width, **mesh):
     geometry = af.Geometry([af.Patch(knots, points, weights) for points in (net, net[..., ::-1])])
     supports = [af.Support(where="x == 0", x=0), af.Support(where="y == 0", y=0)]
     pull = af.Traction([1, 0], where=f"x == {width}")
-    return af.Problem(geometry, af.Mesh(**mesh), [UNIT], supports, [pull], [[0, 1]])
+    return af.Problem(geometry, stated_mesh(**mesh), [UNIT], supports, [pull], [[0, 1]])
 
 
 @pytest.fixture(scope="module")
@@ -100,14 +111,17 @@ def test_conduction_and_its_thermal_stress_each_have_an_estimate(parts):
 
 def test_a_body_that_only_moves_or_expands_has_no_error():
     moved = af.Problem(
-        bent_box([2, 1]), af.Mesh(), [UNIT], [af.Support(boundary="x0", displacement=[1, 2])]
+        bent_box([2, 1]),
+        af.Mesh(subdivisions=1),
+        [UNIT],
+        [af.Support(boundary="x0", displacement=[1, 2])],
     )
     assert report(moved)["estimated_error"] < 1e-4
     held = [af.Support(boundary="x0", x=0), af.Support(boundary="y0", y=0)]
     material = af.Material(1, 0.3, expansion=1)
     free = af.Problem(
         replace(box([1, 1], [2, 2]), plane="stress"),
-        af.Mesh(),
+        af.Mesh(subdivisions=1),
         [material],
         held,
         [af.Temperature(5)],

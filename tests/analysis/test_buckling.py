@@ -74,7 +74,9 @@ def test_a_column_between_two_clamps_buckles_at_eulers_strain(cause):
 def test_lateral_buckling_of_a_cantilever_in_many_patches():
     """Prandtl's load is 4.013·√(E·I·G·J)/L², either way. J is that of a 1 × 2 rectangle."""
     problem = column(loads=[af.Force([0, 0, -1], boundary="x1")])
-    problem = replace(problem, geometry=box([LENGTH, 1, 2], [10, 2, 4]), mesh=af.Mesh(degree=3))
+    problem = replace(
+        problem, geometry=box([LENGTH, 1, 2], [10, 2, 4]), mesh=af.Mesh(degree=3, subdivisions=1)
+    )
     load = 4.013 * YOUNG * np.sqrt(2 / 12 * 0.4574 / 2) / LENGTH**2
     assert af.buckling(problem, 2).factors == pytest.approx([load, -load], rel=1.5e-2)
 

@@ -100,4 +100,4 @@ def test_springs_leave_free_only_what_they_do_not_touch():
     ring = af.Geometry([sector(1, 2, start, start + 90) for start in range(0, 360, 90)])
     bed = af.Support(where="x**2 + y**2 == 4", normal_spring=1e9)
     with pytest.raises(af.InputError, match="can spin about z"):
-        af.solve(af.Problem(ring, af.Mesh(degree=2), [STEEL], [bed]))
+        af.solve(af.Problem(ring, af.Mesh(degree=2, subdivisions=1), [STEEL], [bed]))

@@ -113,7 +113,11 @@ def test_a_separate_part_needs_its_own_fixed_temperature():
     near, far = box([1, 1], [1, 1]).patches[0], box([1, 1], [1, 1]).patches[0]
     geometry = af.Geometry([near, af.Patch(far.knots, far.control_points + 5)])
     problem = af.Problem(
-        geometry, af.Mesh(), [STEEL], heat=[af.Heat(where="x == 0", temperature=1)], analysis=HEAT
+        geometry,
+        af.Mesh(subdivisions=1),
+        [STEEL],
+        heat=[af.Heat(where="x == 0", temperature=1)],
+        analysis=HEAT,
     )
     with pytest.raises(af.InputError, match="patch 1 can take on any constant value"):
         af.solve(problem)

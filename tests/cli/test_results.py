@@ -36,6 +36,8 @@ kind = "heat"
 [geometry]
 shape = "box"
 size = [2, 1]
+[mesh]
+subdivisions = 1
 [[material]]
 conductivity = 5
 [[heat]]

@@ -117,7 +117,9 @@ def test_a_layer_thinner_than_the_tolerance_is_compressed_like_any():
     materials = [af.Material(young=1, poisson=0), af.Material(young=1e-4, poisson=0, patches=[1])]
     supports = [af.Support(where="y == 0", displacement=[0, 0])]
     loads = [af.Pressure(1, where="y == 2")]
-    solution = af.solve(af.Problem(af.Geometry(patches), af.Mesh(), materials, supports, loads))
+    solution = af.solve(
+        af.Problem(af.Geometry(patches), af.Mesh(subdivisions=1), materials, supports, loads)
+    )
     assert solution.displacement([[0.5, 2]])[0, 1] == pytest.approx(-(3 - 1e-4), rel=1e-7)
 
 
@@ -141,7 +143,7 @@ def test_pressure_pushes_inward_on_either_hand(orientation):
     geometry = af.Geometry([turned(block([0, 0], [1, 1]), orientation)])
     supports = [af.Support(where="x == 0", normal=0.5), af.Support(where="y == 0", y=0)]
     loads, material = [af.Pressure(1, where="x == 1")], af.Material(young=1, poisson=0)
-    solution = af.solve(af.Problem(geometry, af.Mesh(), [material], supports, loads))
+    solution = af.solve(af.Problem(geometry, af.Mesh(subdivisions=1), [material], supports, loads))
     assert close(solution.displacement([[1, 1]]), [[-1.5, 0]], 1e-7)
 
 
@@ -176,6 +178,6 @@ def test_a_slit_opens_unless_all_faces_are_glued(tmp_path):
     loads = [af.Traction([0, 1], where="y == 2")]
     for glue, moves in [("auto", False), ("all", True)]:
         geometry = af.Geometry.read(path, glue=glue)
-        solution = af.solve(af.Problem(geometry, af.Mesh(), [UNIT], supports, loads))
+        solution = af.solve(af.Problem(geometry, af.Mesh(subdivisions=1), [UNIT], supports, loads))
         assert (solution.displacement([[1, 0]])[0, 1] > 0.1) == moves
         assert bool(warnings_of(solution.report())) != moves

@@ -31,7 +31,7 @@ def test_each_solve_takes_the_present_values(cause, case, accuracy, launch):
         supports.append(af.Support(boundary="x1", x=times(3)))
     else:
         heat.append(af.Heat(boundary="x0", temperature=times(1)))
-    mesh = af.Mesh(degree=2, accuracy=accuracy)
+    mesh = af.Mesh(degree=2, subdivisions=1, accuracy=accuracy)
     problem = af.Problem(box([3, 1], [3, 1]), mesh, [STEEL], supports, loads, heat=heat)
     with af.Solver(problem) as solver:
         for strain in (2.0, 2.0, 2.000001, -1.0):

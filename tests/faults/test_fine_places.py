@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from cases import UNIT, both_methods, close, report, warnings_of
+from cases import UNIT, both_methods, close, report, stated_mesh, warnings_of
 from shapes import box, rotated, rotation, sector
 
 import afieti_mpi as af
@@ -21,7 +21,7 @@ PADS = "(abs(x - 50) - 36)^2 + (abs(y - 50) - 36)^2 <= 36"
 
 
 def problem(geometry, supports, loads, material=UNIT, **mesh):
-    return af.Problem(geometry, af.Mesh(**{"degree": 2, **mesh}), [material], supports, loads)
+    return af.Problem(geometry, stated_mesh(**{"degree": 2, **mesh}), [material], supports, loads)
 
 
 def carried(found):
@@ -127,7 +127,7 @@ def test_a_function_whose_total_does_not_settle_is_flagged(ranks):
 def test_a_place_beyond_the_ball_is_told_the_range_of_its_surface(ranks):
     beyond = af.Support(where="z > 1.1", displacement=[0, 0, 0])
     with pytest.raises(af.InputError, match=r"picks nothing.*z runs from -1 to 1$"):
-        af.solve(af.Problem(ball(), af.Mesh(), [UNIT], [beyond]))
+        af.solve(af.Problem(ball(), af.Mesh(subdivisions=1), [UNIT], [beyond]))
 
 
 @pytest.fixture

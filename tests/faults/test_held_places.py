@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from cases import ALL_METHODS, UNIT, close, on_any_ranks, report, warnings_of
+from cases import ALL_METHODS, UNIT, close, on_any_ranks, report, stated_mesh, warnings_of
 from shapes import block, box, rotated, rotation, sector
 
 import afieti_mpi as af
@@ -13,7 +13,7 @@ def test_a_load_under_a_tie_is_refused_whatever_was_loaded_before():
     lid = rotated(af.Geometry([block([-0.2, -0.2, 1], [0.2, 0.2, 1.5])]), turned_about_z(0.5))
     geometry = af.Geometry([block([-0.5, -0.5, 0], [0.5, 0.5, 1]), *lid.patches])
     clamp = af.Support(where="z == 0", displacement=[0, 0, 0])
-    with af.Solver(af.Problem(geometry, af.Mesh(), [UNIT], [clamp])) as solver:
+    with af.Solver(af.Problem(geometry, af.Mesh(subdivisions=1), [UNIT], [clamp])) as solver:
         bare = af.Pressure(1, faces=["0:w1"], where=lambda x: x[:, 0] < -0.4)
         (reaction,) = solver.solve(loads=[bare]).report()["reactions"]
         assert reaction["force"][2] == pytest.approx(0.1, rel=1e-2)
@@ -40,7 +40,9 @@ def test_a_rank_receives_only_the_segments_of_a_line_load_that_are_near_it(launc
     monkeypatch.setattr(Steps, "join", counting)
     clamp = af.Support(boundary="x0", displacement=[0, 0, 0])
     load = af.Force([0, 0, -1], where="z == 1 and y == 1")
-    found = report(af.Problem(box([12, 1, 1], [12, 1, 1]), af.Mesh(), [UNIT], [clamp], [load]))
+    found = report(
+        af.Problem(box([12, 1, 1], [12, 1, 1]), af.Mesh(subdivisions=1), [UNIT], [clamp], [load])
+    )
     assert close(found["reactions"][0]["force"], [0, 0, 1], 1e-6)
     assert close(found["reactions"][0]["moment"], [1, -6, 0], 1e-6)
     own, everyones, ranks = received[0]
@@ -49,7 +51,7 @@ def test_a_rank_receives_only_the_segments_of_a_line_load_that_are_near_it(launc
 
 def solved(patches, supports, load, method="direct", **mesh):
     geometry = patches if isinstance(patches, af.Geometry) else af.Geometry(patches)
-    problem = af.Problem(geometry, af.Mesh(**{"degree": 2, **mesh}), [UNIT], supports, [load])
+    problem = af.Problem(geometry, stated_mesh(**{"degree": 2, **mesh}), [UNIT], supports, [load])
     return af.solve(problem, method=method, rtol=1e-10)
 
 
@@ -122,7 +124,10 @@ def test_a_slanted_rim_is_held_to_the_accuracy_of_the_mesh():
 
 def manufactured(kind, where, **mesh):
     """A quadratic solution on the unit cube, held on a part of its surface."""
-    mesh, material = af.Mesh(degree=2, **mesh), af.Material(young=1, poisson=0.3, conductivity=1)
+    mesh, material = (
+        stated_mesh(degree=2, **mesh),
+        af.Material(young=1, poisson=0.3, conductivity=1),
+    )
     cube = box([1, 1, 1], [1, 1, 1])
     if kind == "heat":
         tables = {"heat": [af.Heat(where=where)], "exact": {"temperature": "x*y + z^2"}}

@@ -11,7 +11,9 @@ def pushed(boundaries, label):
     geometry = af.Geometry([block([0, 0], [2, 1])], boundaries=boundaries)
     supports = [af.Support(faces="0:u0", displacement=[0, 0])]
     loads = [af.Traction([-1, 0], boundary=label)]
-    problem = af.Problem(geometry, af.Mesh(degree=2), [af.Material(1, 0.3)], supports, loads)
+    problem = af.Problem(
+        geometry, af.Mesh(degree=2, subdivisions=1), [af.Material(1, 0.3)], supports, loads
+    )
     return af.solve(problem).report()["reactions"][0]["force"][0]
 
 

@@ -233,7 +233,9 @@ def test_a_nearly_incompressible_body_is_solved_with_a_warning(method):
 
 
 def test_a_probe_outside_is_refused_before_the_solve():
-    outside = af.Problem(CUBES, af.Mesh(), [UNIT], [CLAMP], probes=[{"at": [2.1, 0, 0]}])
+    outside = af.Problem(
+        CUBES, af.Mesh(subdivisions=1), [UNIT], [CLAMP], probes=[{"at": [2.1, 0, 0]}]
+    )
     with pytest.raises(af.InputError, match=r"probe 1.*outside"):
         af.Solver(outside)
 

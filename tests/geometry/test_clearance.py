@@ -106,7 +106,7 @@ def test_the_loaded_leaf_of_a_pair_bends_alone(kind, root):
     t = 2e-3
     problem = af.Problem(
         af.Geometry([*sheets(kind, 2, t, 1e-5), *root], plane="stress"),
-        af.Mesh(degree=6),
+        af.Mesh(degree=6, subdivisions=1),
         [af.Material(1e9, 0), *[af.Material(1e14, 0, patches=[2])] * len(root)],
         [af.Support(where=f"x == {-0.01 if root else 0}", displacement=[0, 0])],
         [af.Force([0, 1], faces=["1:u1"])],

@@ -212,6 +212,7 @@ def test_requests_are_their_classes(read):
 @pytest.mark.parametrize(("key", "volume"), [("extrude = 0.5", 1), ("revolve = '360/4'", np.pi)])
 def test_a_section_is_swept(read, key, volume):
     made = read(FLAT.replace("size", key + "\nsize") + SUPPORT.replace("1", "'y0'") + CLAMP)
+    made = dataclasses.replace(made, mesh=af.Mesh(subdivisions=1))
     assert af.solve(made).report()["volume"] == pytest.approx(volume, rel=1e-4)
 
 

@@ -159,7 +159,9 @@ def test_supports_that_divide_a_face_each_take_their_own_part():
         for where in ("y <= 0.5", "y >= 0.5", "y == 0.5")
     ]
     material, pull = af.Material(young=1, poisson=0), af.Traction(["y", 0], boundary="x1")
-    problem = af.Problem(box([2, 1], [1, 2]), af.Mesh(degree=2), [material], supports, [pull])
+    problem = af.Problem(
+        box([2, 1], [1, 2]), af.Mesh(degree=2, subdivisions=1), [material], supports, [pull]
+    )
     found = rows(af.solve(problem, method="direct").report()["reactions"])
     assert found[:, :2] == pytest.approx(np.array([[-1 / 8, 0], [-3 / 8, 0], [0, 0]]), abs=1e-9)
 
@@ -191,7 +193,9 @@ def test_very_stiff_springs_resist_a_prescribed_displacement(method):
     ]
     geometry = replace(box([2, 1], [3, 2]), plane="stress")
     cuts = [af.Section(at=[0.9, 0.5], normal=[1, 0])]
-    problem = af.Problem(geometry, af.Mesh(degree=2), [STEEL], supports, sections=cuts)
+    problem = af.Problem(
+        geometry, af.Mesh(degree=2, subdivisions=1), [STEEL], supports, sections=cuts
+    )
     report = af.solve(problem, method=method).report()
     found = rows(report["reactions"] + report["sections"])[:, :2] / 105e6
     assert found == pytest.approx(np.outer([-0.25, -0.75, 0, 1, 1], [1, 0]), abs=1e-5)
@@ -235,7 +239,9 @@ def test_a_section_beyond_a_support_matches_statics_under_the_same_functions(hel
 def test_a_section_at_an_end_gives_the_load_or_the_reaction_whichever_way_it_faces(held):
     cuts = [af.Section(at=[x, 0.5], normal=[n, 0]) for x in (0, 10) for n in (1, -1)]
     supports, loads = [af.Support(boundary="x0", **held)], [af.Force([1, 2], boundary="x1")]
-    problem = af.Problem(box([10, 1], [1, 1]), af.Mesh(degree=2), [STEEL], supports, loads)
+    problem = af.Problem(
+        box([10, 1], [1, 1]), af.Mesh(degree=2, subdivisions=1), [STEEL], supports, loads
+    )
     found = rows(af.solve(replace(problem, sections=cuts)).report()["sections"])
     expected = [[1, 2, 20], [-1, -2, -20], [1, 2, 0], [-1, -2, 0]]
     assert found == pytest.approx(np.array(expected), abs=1e-5)

@@ -133,7 +133,9 @@ def test_a_total_force_stretches_a_sheet(method, plane, strains):
     geometry = af.Geometry(box([2, 0.5], [2, 1]).patches, plane=plane)
     supports = [af.Support(where="x == 0", normal=0), af.Support(where="x + y == 0", y=0)]
     loads = [af.Force([0.5, 0], where="x == 2")]
-    solution = af.solve(af.Problem(geometry, af.Mesh(), [UNIT], supports, loads), method=method)
+    solution = af.solve(
+        af.Problem(geometry, af.Mesh(subdivisions=1), [UNIT], supports, loads), method=method
+    )
     assert close(solution.displacement([[2, 0.5]])[0], np.multiply(strains, [2, 0.5]), 1e-7)
 
 
