@@ -56,6 +56,15 @@ def find_families(topology: Topology) -> list[KnotChain]:
     return [KnotChain(tuple(found), key[0] == key[1]) for key, found in members.items()]
 
 
+def members_of(families: Sequence[KnotChain]) -> dict[tuple[int, int], tuple[int, bool]]:
+    """Return for each patch and axis its family's number, and whether it runs against that."""
+    return {
+        (patch, axis): (number, flip)
+        for number, family in enumerate(families)
+        for patch, axis, flip in family.members
+    }
+
+
 def mapped(bases: Bases, changes: Iterable[tuple[KnotChain, Callable[[Basis], Basis]]]) -> Bases:
     """Apply to each family's members its change, which sees them in the family's direction."""
     result = [list(row) for row in bases]

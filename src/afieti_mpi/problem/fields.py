@@ -132,6 +132,12 @@ class Formula:
         """Whether it is known to be a polynomial of low degree, which any Gauss rule resolves."""
         return self.constant or (not self.opaque and self.bounder.tame)
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether it is not known to be continuous."""
+        operations = {self._graph.nodes[term].name for term in self._graph.needed(self._terms)}
+        return self.opaque or bool(operations & {"side", "rint", "arctan2"})
+
     @cached_property
     def bounder(self) -> Bounder:
         """The bounds on the components that are not Python functions."""

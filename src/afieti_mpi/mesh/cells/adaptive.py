@@ -83,13 +83,15 @@ def common_atlas(charts: Sequence[Chart], d: int, m: int, degree: int, allreduce
     return Atlas(charts, d, m, int(np.flatnonzero(used)[-1]))
 
 
-def subdivide(atlas: Atlas, integrand: Integrand, allreduce: Sum, cells: Cells) -> Subdivision:
-    """Divide the cells until the integrand is resolved, or until the limit is reached."""
+def subdivide(
+    atlas: Atlas, integrand: Integrand, allreduce: Sum, cells: Cells, effort: float = 1.0
+) -> Subdivision:
+    """Divide the cells until the integrand is resolved, or `effort` times the limit is reached."""
     none = cells[:0]
     if integrand.tame:
         return Subdivision(atlas, integrand, cells, none, np.zeros((atlas.m, 0), int), 0.0)
     coarse, fine, switches = [], [], []
-    budget = _MOST_CELLS[atlas.m] / max(1, integrand.size / _ORDINARY_SIZE)
+    budget = effort * _MOST_CELLS[atlas.m] / max(1, integrand.size / _ORDINARY_SIZE)
     most_error = _MOST_ERROR["sampled" if integrand.sampled else "bounded"]
     settled = error = 0.0  # of this rank's finished cells: ∫|f|, and the error
     while True:

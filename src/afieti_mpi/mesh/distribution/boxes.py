@@ -13,6 +13,7 @@ from ...base.arrays import Indices
 from ...geometry.lattice import Lattice, grids_of
 from ...geometry.model import Geometry
 from ...physics.law import Law
+from ...problem.data import jumping_materials
 from ...problem.materials import material_numbers
 from ...problem.problem import Problem
 from ...splines.basis import Basis
@@ -35,6 +36,7 @@ def is_even_box(problem: Problem) -> bool:
         and not (mesh.refine or mesh.grade or mesh.accuracy or mesh.split != 1)
         and not material_numbers(problem).strides[0]
         and not anchored_places(problem)
+        and not jumping_materials(problem)
     )
 
 

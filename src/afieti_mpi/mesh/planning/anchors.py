@@ -21,7 +21,7 @@ from ..cells.atlas import Atlas, Chart, highest_degree
 from ..cells.integrand import Integrand
 from ..cells.parts import Parts, find_parts
 from ..cells.rims import Rims, find_rims, oblique_stretches
-from ..chains import Bases, KnotChain, mapped
+from ..chains import Bases, KnotChain, mapped, members_of
 from ..regions import possible_sides
 
 # A knot of the mesh gives way to a new one that is within this share of an element's length, since
@@ -55,11 +55,7 @@ class Anchors:
         """Return the bases with the knots that the parts need, carried through each family."""
         if not self._found:
             return self._bases
-        member_of = {
-            (block, axis): (number, flip)
-            for number, family in enumerate(families)
-            for block, axis, flip in family.members
-        }
+        member_of = members_of(families)
         # By family, in its direction: the knots of lines and points, and those of rims with the
         # side on which the place ends; and by part, the stretches with oblique rims.
         knots: dict[int, list[tuple[float, int]]] = defaultdict(list)
@@ -85,7 +81,7 @@ class Anchors:
             if family.closes_reversed:
                 wanted += [(1 - knot, -outward) for knot, outward in wanted]
                 ranges += [(1 - high, 1 - low, size) for low, high, size in ranges]
-            insertions.append((family, _insertion(_distinct(wanted), mesh, fixed)))
+            insertions.append((family, insertion([(t, 0) for t in _distinct(wanted)], mesh, fixed)))
             divisions.append((family, partial(_divided, ranges, smoothness)))
         return mapped(mapped(self._bases, insertions), divisions)
 
@@ -219,20 +215,22 @@ def _distinct(wanted: Sequence[tuple[float, int]]) -> list[float]:
     return knots
 
 
-def _insertion(knots: Sequence[float], mesh: Basis, geometry: Basis) -> Callable[[Basis], Basis]:
-    """Return the change that gives these C0 knots to each basis of a family.
+def insertion(
+    knots: Sequence[tuple[float, int]], mesh: Basis, geometry: Basis
+) -> Callable[[Basis], Basis]:
+    """Return the change that gives these (knot, smoothness) pairs to each basis of a family.
 
     `mesh` and `geometry` have all the knots of the family's meshes and of its geometry.
     """
     edges, new, removed = mesh.edges, [], set()
-    for knot in knots:
+    for knot, smoothness in knots:
         element = min(int(np.searchsorted(edges, knot)), len(edges) - 1)
         near = min(edges[element - 1 : element + 1].tolist(), key=lambda edge: abs(edge - knot))
         if abs(near - knot) <= _SAME:
             knot = near
         elif abs(near - knot) < _SLIVER * (edges[element] - edges[element - 1]):
             removed.add(near)
-        new.append((knot, 0))
+        new.append((knot, smoothness))
     return partial(_changed, new, np.array([2.0, *removed]), geometry)
 
 

@@ -16,7 +16,8 @@ from ...geometry.model import Geometry
 from ...geometry.stacks import Maps, numbered, stacked
 from ...geometry.topology import Blocks, Topology
 from ...physics.law import Law
-from ...problem.conditions import Place
+from ...problem.conditions import AnyLoad, Place
+from ...problem.data import all_data, jumping_materials
 from ...problem.problem import Problem
 from ...splines.basis import Basis
 from ..chains import Bases, KnotChain, find_families, shapes_of, snapped
@@ -27,6 +28,7 @@ from ..forecast import pieces as estimates
 from ..piece import Piece
 from ..ties import Tie, check_ties, find_ties, with_room
 from .anchors import Anchors
+from .features import Features
 from .grading import following_the_map, graded
 from .knots import check_sizes, degree_of, inserted_note, nested, requested_bases
 from .splitting import compact_cuts, cut, equal_cuts, nested_in_patches
@@ -143,10 +145,14 @@ class Plan:
 
 
 def make_plan(
-    problem: Problem, laws: Sequence[Law] | None = None, geometry: Geometry | None = None
+    problem: Problem,
+    laws: Sequence[Law] | None = None,
+    geometry: Geometry | None = None,
+    loads: Sequence[AnyLoad] = (),
 ) -> Plan:
     """Choose the bases and the pieces of a problem. `laws` and `geometry` replace its own.
 
+    Under an accuracy, the knots follow the features of its data, and those of some more `loads`.
     An InputError is raised for a mesh that is too large, or that misses a part of a support.
     """
     body = find_topology(geometry or problem.geometry)
@@ -158,7 +164,8 @@ def make_plan(
     if not body.blocks:  # the blocks are the patches themselves
         body = topology
     places, grades = anchored_places(problem), problem.resolved.grades
-    tolerance = _tolerance(body, extents(topology.patches)) if places or grades else 0.0
+    data = all_data(problem, loads) if problem.mesh.accuracy else jumping_materials(problem)
+    tolerance = _tolerance(body, extents(topology.patches)) if places or grades or data else 0.0
     with labelled(problem.resolved.source), labelled("mesh"):
         degree = degree_of(problem.mesh, topology)
         smoothness = degree - 1 if problem.mesh.continuity is None else problem.mesh.continuity
@@ -166,17 +173,20 @@ def make_plan(
         asked = snapped(families, asked, first=[patch.bases for patch in topology.patches])
     anchors = Anchors(blocks, places, asked, tolerance)
     anchored = anchors.with_knots(families, smoothness)
-    layered = anchored
+    features = Features(blocks, families, data, tolerance)
+    layered = kinked = features.with_jumps(anchored, smoothness)
     if grades:
-        layered = graded(blocks, families, anchored, grades, smoothness, tolerance)
+        layered = graded(blocks, families, kinked, grades, smoothness, tolerance)
     if problem.mesh.accuracy:
         layered = following_the_map(topology, families, layered, smoothness)
+        layered = features.resolved(layered, smoothness, problem.mesh.accuracy)
     with labelled(problem.resolved.source), labelled("mesh"):
         whole, masters = nested_in_patches(blocks, layered)
         check_sizes(shapes_of(whole), degree, blocks.patch)
         edges = _cuts(topology, whole, families, problem.mesh.split)
     reason = "so that supports hold the places that they ask for"
     notes = [*blocks.notes, *inserted_note(asked, anchored, blocks.patch, reason)]
+    notes += inserted_note(anchored, kinked, blocks.patch, "where a material or a load jumps")
     notes += inserted_note(layered, whole, blocks.patch, "so that neighbours nest")
     pieces, bases = blocks, whole
     if edges:
