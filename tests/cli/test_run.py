@@ -58,14 +58,14 @@ def test_options_override_the_file(afieti, folder):
 
 @pytest.mark.mpi
 def test_warnings_come_once_each_and_before_the_solve(afieti, folder, monkeypatch):
-    folder.write("rubber.toml", folder.read("pull.toml").replace("0.25", "0.499"))
-    done = afieti("run", "rubber.toml", "--local", "exact", "--report", "r.json")
+    folder.write("unused.toml", "[[material]]\nlame = [1, 1]\n" + folder.read("pull.toml"))
+    done = afieti("run", "unused.toml", "--local", "exact", "--report", "r.json")
     warnings = [f"warning: {text}" for text in folder.report("r.json")["warnings"]]
     assert warnings
     assert sorted(done.err.splitlines()) == sorted(warnings)
 
     monkeypatch.setattr("afieti_mpi.api.solver.Solver.solve", None)
-    assert afieti("run", "rubber.toml").lines("warning: ") == done.lines("warning: ")
+    assert afieti("run", "unused.toml").lines("warning: ") == done.lines("warning: ")
 
 
 @pytest.mark.mpi

@@ -225,10 +225,10 @@ def test_a_mesh_with_every_node_held(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_a_nearly_incompressible_body_is_solved_with_a_warning(method):
+def test_a_nearly_incompressible_body_is_solved_without_a_warning(method):
     rubber = af.Material(young=1, poisson=0.499)
     found = report(problem([CLAMP], [WEIGHT], material=rubber), method=method)
-    assert "locking" in found["warnings"][0]
+    assert not any("locking" in text for text in found["warnings"])
     assert close(found["reactions"][0]["force"], [0, 0, 2], 1e-6)
 
 

@@ -55,7 +55,7 @@ def test_a_collapsed_face_rules_af_ieti_out():
     assert "has a collapsed face" in chosen(hanging([sector(0, 1, height=1)])).note
 
 
-@pytest.mark.parametrize("poisson", [-0.5, 0.0, 0.3, 0.4999])
+@pytest.mark.parametrize("poisson", [-0.5, 0.0, 0.3, 0.44])
 def test_the_anisotropy_of_a_solid_is_the_ratio_of_its_bulk_and_shear_moduli(poisson):
     ratio = (1 + poisson) / (1 - 2 * poisson)
     found = distortions(make_plan(block(poisson))).anisotropy
@@ -63,9 +63,9 @@ def test_the_anisotropy_of_a_solid_is_the_ratio_of_its_bulk_and_shear_moduli(poi
 
 
 def test_rubber_is_solved_by_default():
-    assert "too nearly incompressible" in chosen(block(0.4999)).note
+    assert "is nearly incompressible" in chosen(block(0.4999)).note
     found = report(block(0.4999, subdivisions=2))
-    assert (found["method"], found["converged"]) == ("direct", True)
+    assert (found["method"], found["converged"]) == ("balancing", True)
 
 
 def test_many_solves_repay_a_factorisation():
@@ -104,11 +104,11 @@ def test_patience_outlasts_the_forecast_but_not_the_users_limit():
 
 
 def test_a_factor_that_cannot_fit_is_not_chosen(monkeypatch):
-    choice, comm = chosen(block(0.499)), MPI.COMM_SELF
+    choice, comm = chosen(cantilever(20, 2)), MPI.COMM_SELF
     assert affordable(comm, choice).method == "direct"
     monkeypatch.setattr(memory, "memory_pools", lambda: [Pool("job", (), int(choice.memory / 2))])
     assert affordable(comm, choice).note == "balancing, because a factor would not fit"
-    assert affordable(comm, chosen(block(0.499), method="direct")).method == "direct"
+    assert affordable(comm, chosen(cantilever(20, 2), method="direct")).method == "direct"
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def isotropic_laws(d, thin):
     return [
         Isotropic.of(LAME, *shared),
         GradedIsotropic(graded, *shared),
-        GradedIsotropic(Property(LAME), *shared, as_lame=True),
+        GradedIsotropic(Property(LAME), *shared, form="lame"),
         Anisotropic(Property((E,) * 3 + (NU,) * 3 + (LAME[1],) * 3), *shared, axes(*TURN[:2])),
         Anisotropic(Property(tuple(stiffness.ravel())), *shared),
     ]

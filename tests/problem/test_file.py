@@ -191,7 +191,7 @@ REFUSALS = [
     (MATERIAL + "young = 0\npoisson = 0", "must be positive"),
     (MATERIAL + "young = inf\npoisson = 0", "must be finite"),
     (MATERIAL + "young = 1\npoisson = nan", "must be finite"),
-    (MATERIAL + "young = 1\npoisson = 0.5", "below 0.5"),
+    (MATERIAL + "young = 1\npoisson = 0.51", "at most 0.5"),
     (MATERIAL + "young = 1\npoisson = -1", "above -1"),
     (MATERIAL + "lame = [1]", "two numbers"),
     (MATERIAL + "lame = [1, 0]", "no stable material"),

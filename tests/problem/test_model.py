@@ -182,8 +182,7 @@ def test_warnings():
         return " ".join(problem(**keywords).resolved.warnings)
 
     rubber = af.Material(young=1, poisson=0.499)
-    assert "locking" in warnings(materials=rubber)
-    assert "locking" in warnings(materials=af.Material(lame=[1e4, 1]))
+    assert not warnings(materials=rubber)
     assert "material 1 is not used" in warnings(materials=[rubber, STEEL])
     assert "kinks" in warnings(exact=["abs(x - 1)", 0, 0])
     assert not warnings(materials=rubber, geometry=dataclasses.replace(STRIP, plane="stress"))

@@ -91,7 +91,7 @@ def test_a_graded_law_is_at_each_point_the_constant_one(geometry):
     points = POINTS[:, :d]
     for keys in [
         lambda x: {"young": x, "poisson": 0.3},
-        lambda x: {"lame": [2, x]},
+        lambda x: {"lame": [x, 2]},
         lambda x: {**PLY, "shear": [5, x, 3], "axes": [[1, x, 0][:d], [0, 1, 0]]},
         lambda x: {"stiffness": [[2, x, 0, 0, 0, 0], [x, 2, 0, 0, 0, 0], *np.eye(6)[2:]]},
     ]:
@@ -329,6 +329,11 @@ REFUSALS = [
     (BARE + "reference_temperature = 1", "no effect without expansion"),
     (BARE + "axes = 'parametric'", "axes have no effect"),
     (BARE + "shear = 1", "young = 1.0 is one value"),
+    (BARE + "bulk = 1", "or shear and bulk"),
+    (MATERIAL + "shear = 1", "bulk is missing"),
+    (MATERIAL + "bulk = 1", "shear is missing"),
+    (MATERIAL + "shear = 1\nbulk = -1", "must be positive"),
+    (MATERIAL + "shear = [1, 1, 1]\nbulk = 1", "must be one value"),
     (FLAT.replace("conductivity = 1", "conductivity = 'z'"), "material 1: conductivity"),
     (MATERIAL + "young = [1, 1, 1]\npoisson = [0, 0, 0]", "shear is missing"),
     (MATERIAL + ORTHO.replace("0.45", "1.45"), "not positive definite: poisson is too large"),

@@ -70,7 +70,7 @@ def warmth(x):
 
 def test_a_graded_law_is_taken_at_each_point():
     lame = Property(("graded",), lambda x: np.outer(1 + x[:, 2], LAME))
-    solution = probed(solved_with(GradedIsotropic(lame, 3, as_lame=True)))
+    solution = probed(solved_with(GradedIsotropic(lame, 3, form="lame")))
     report, strain = solution.report(), (SLOPES + SLOPES.T) / 2
     (probe,) = report["probes"]
     assert np.allclose(probe["stress"], 1.3 * hooke(SLOPES))

@@ -51,11 +51,13 @@ def buckling_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
     modes = list(map(BucklingMode, spectrum.values, spectrum.residuals))
     spectrum.require_convergence(part.comm, modes)
     run, frames = spectrum.run.warned(*loaded.run.warnings), []
-    for shape, mode in zip(spectrum.shapes, modes, strict=True):
+    for shape, pressure, mode in zip(spectrum.shapes, spectrum.pressures, modes, strict=True):
         lengths = np.linalg.norm(shape[part.system.space.dofs], axis=1)
-        unit = shape / total(part.comm, [lengths.max(initial=0)], MPI.MAX)[0]
+        largest = total(part.comm, [lengths.max(initial=0)], MPI.MAX)[0]
+        unit, pressure = shape / largest, None if pressure is None else pressure / largest
         work = mode.factor * total(part.comm, [unit @ weight.times(unit)])[0]
-        frames.append(replace(new_frame(part, unit, run), mode=mode, prestress=loaded, work=work))
+        frame = new_frame(part, unit, run, pressure)
+        frames.append(replace(frame, mode=mode, prestress=loaded, work=work))
     return frames
 
 

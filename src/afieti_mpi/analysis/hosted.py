@@ -7,14 +7,22 @@ from functools import cached_property, partial
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..base.errors import InputError
 from ..discrete.part import Part
 from ..discrete.system import LoadCase
 from ..operators.algebra import Operator
 from ..parallel.clock import Clock
-from ..parallel.comm import total
+from ..parallel.comm import together, total
 from ..parallel.hosting import check_vector, lend, one_thread
+from ..parallel.memory import shortage
 from ..parallel.petsc import Keeper, new_vector
-from ..parallel.shells import ShellWithDiagonal, shell_matrix, shell_preconditioner
+from ..parallel.shells import (
+    Shell,
+    ShellWithDiagonal,
+    krylov_solver,
+    shell_matrix,
+    shell_preconditioner,
+)
 from ..results.frame import Frame
 from ..solvers.assembly import assembled_stiffness
 from ..solvers.iteration import CheckedIteration
@@ -28,6 +36,10 @@ _LEAST_SHIFT = 1e-10
 # A host's KSP stops in its own norm. An answer whose residual is within this factor of rtol, and
 # below the second number, is finished rather than refused.
 _NEARLY, _HOPELESS = 1000.0, 0.1
+# An inner iteration that stands for a factor reduces the residual by this much.
+_EXACT = 1e-13
+# The bytes per entry of a matrix while it is glued.
+_BYTES_PER_ENTRY = 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +69,9 @@ class HostObjects:
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        return self._matrix(self._keep, self._system.operator, "glued stiffness, matrix-free")
+        return self._matrix(
+            self._keep, self._whole(self._system.operator), "glued stiffness, matrix-free"
+        )
 
     @cached_property
     def mass(self) -> PETSc.Mat:
@@ -72,7 +86,16 @@ class HostObjects:
     @cached_property
     def assembled(self) -> PETSc.Mat:
         with one_thread():
-            return assembled_stiffness(self._keep, self._system.constraints, self._system.operator)
+            system, operator = self._system, self._whole(self._system.operator)
+            if bulk := system.set_up_bulk():
+                short = shortage(self._keep.comm, _BYTES_PER_ENTRY * bulk.entries())
+                with together(self._keep.comm):
+                    if short:
+                        raise InputError(
+                            "assembled: without its pressure, a nearly incompressible patch has a "
+                            f"dense matrix, which needs {short}, or solver.stiffness"
+                        )
+            return assembled_stiffness(self._keep, system.constraints, operator)
 
     @cached_property
     def preconditioner(self) -> PETSc.PC:
@@ -106,7 +129,7 @@ class HostObjects:
 
     def _begin(self, loads: Loads, supports: Supports) -> _HostedSolve:
         case = single_case(self._part, loads, supports)
-        given = self._system.balanced(case.loading.forces, case.prescribed)
+        given = self._system.right_hand_side(case)
         self._latest = _HostedSolve(case, given, self._solver.refinement(given))
         return self._latest
 
@@ -117,7 +140,9 @@ class HostObjects:
         with ExitStack() as on_error:
             on_error.push(keep)
             operator = self._system.operator + sigma * self._system.set_up_mass()
-            matrix = self._matrix(keep, operator, f"glued K + {sigma:g} M, matrix-free")
+            matrix = self._matrix(
+                keep, self._whole(operator), f"glued K + {sigma:g} M, matrix-free"
+            )
             preconditioner = self._preconditioner(keep, matrix, sigma, operator)
             on_error.pop_all()
         ours = matrix.getRefCount() + preconditioner.getRefCount()
@@ -134,6 +159,19 @@ class HostObjects:
             else:
                 pair[0].close()
 
+    def _whole(self, operator: Operator) -> Operator:
+        """Return an operator with the stiffness of any pressure, which a host does not see."""
+        if (bulk := self._system.set_up_bulk()) is None:
+            return operator
+        with together(self._keep.comm):
+            if bulk.lacking:
+                raise InputError(
+                    "an incompressible material has no finite stiffness on the displacement alone; "
+                    "give it shear and a bulk of at most 1e8 times that, or work on the mixed "
+                    "system with solver.ksp, right_hand_side and recover"
+                )
+        return operator + Operator.of(bulk)
+
     def _matrix(self, keep: Keeper, operator: Operator, description: str) -> PETSc.Mat:
         glued = self._solver.set_up_glued()
         action = glued.supported(partial(glued.product, operator), operator.unit)
@@ -145,14 +183,22 @@ class HostObjects:
     def _preconditioner(
         self, keep: Keeper, matrix: PETSc.Mat, sigma: float, operator: Operator | None = None
     ) -> PETSc.PC:
-        system, solver = self._system, self._solver
+        system, solver, is_regular = self._system, self._solver, True
         if system.free_modes and sigma < (least := self._least_shift()):
             sigma, operator = least, system.operator + least * system.set_up_mass()
+            is_regular = False
         if sigma and operator:
             inverse = solver.set_up_inverse(keep, operator)
         else:
             inverse = solver.set_up_primal().inverse
         shell = supported_inverse(solver.set_up_glued(), inverse, system.operator.unit)
+        preconditioner = shell_preconditioner(keep, shell, matrix)
+        if not (system.pressure and inverse.name == "direct" and is_regular):
+            return preconditioner
+        # The factor is that of the laws' mild parts, and a host may count on an exact inverse.
+        prefix, limit = f"{solver.context.prefix}inverse_", solver.settings.max_iterations
+        inner = krylov_solver(keep, "cg", preconditioner, prefix, _EXACT, limit)
+        shell = Shell(inner.solve, "conjugate gradients on the factor:", lambda: inner)
         return shell_preconditioner(keep, shell, matrix)
 
     def _least_shift(self) -> float:

@@ -28,10 +28,12 @@ def vibration_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
     energies = [None if system.surface else value / 2 for value in spectrum.values]
     return [
         replace(
-            new_frame(part, shape, spectrum.run),
+            new_frame(part, shape, spectrum.run, pressure),
             mode=mode,
             strain_energy=energy,
             work=mode.eigenvalue,
         )
-        for shape, mode, energy in zip(spectrum.shapes, modes, energies, strict=True)
+        for shape, pressure, mode, energy in zip(
+            spectrum.shapes, spectrum.pressures, modes, energies, strict=True
+        )
     ]

@@ -49,6 +49,7 @@ class Spectrum:
     shapes: list[Array]  # on the torn dofs; with xᵀ·W·x = 1 if W is definite
     residuals: Array  # the relative error of each shape, in energy
     run: Run
+    pressures: Sequence[Array | None]  # of each shape, in a mixed form
 
     def require_convergence(self, comm: MPI.Intracomm, entries: Sequence[object]) -> None:
         """Raise a ConvergenceError, whose report has these entries, for a missing or poor pair."""
@@ -77,10 +78,13 @@ def lowest_eigenpairs(
     with clock.stage("solve"), Keeper(part.comm) as keep:
         _check_count(system, count)
         method, inverse, exact = linear.method, _by_solves, True
-        if method.name == "direct" or (weight.definite and settings.method != "afieti"):
+        is_primal = method.name == "direct" or (weight.definite and settings.method != "afieti")
+        if is_primal and not system.pressure:  # Davidson's method cannot follow a pressure
             method, inverse = linear.set_up_primal(), _by_preconditioner
             exact = method.name == "direct"
-        pencil = Pencil(keep, linear.set_up_glued(), linear, weight, inverse(part))
+        pencil = Pencil(
+            keep, linear.set_up_glued(), linear, weight, inverse(part), system.set_up_bulk()
+        )
         limit = settings.max_iterations
         solver = Eigensolver(pencil, exact, tolerance, limit, partial(watch, "modes"))
         rigid = _rigid_modes(system, pencil, count)
@@ -90,6 +94,9 @@ def lowest_eigenpairs(
         vectors = np.hstack([rigid, _aligned(system, pencil, pairs)])
         scale = np.sqrt(abs(pencil.scale / weight.unit))
         shapes = [scale * pencil.to_torn(vector) for vector in vectors.T]
+        values = pairs.values * (pencil.scale * system.operator.unit / weight.unit)
+        values = np.r_[np.zeros(rigid.shape[1]), values]
+        pressures = [_pressure(part, weight, *pair) for pair in zip(values, shapes, strict=True)]
 
     zeros, worst = np.zeros(rigid.shape[1]), float(pairs.residuals.max(initial=0))
     converged = len(pairs.values) == wanted and worst <= max(tolerance, _ROUND_OFF_LIMIT)
@@ -101,8 +108,16 @@ def lowest_eigenpairs(
             f"round-off limits the mode shapes to a relative accuracy of about {worst:.0e}, as it "
             "does on very thin parts and at high contrasts of stiffness"
         )
-    values = pairs.values * (pencil.scale * system.operator.unit / weight.unit)
-    return Spectrum(np.r_[zeros, values], shapes, np.r_[zeros, pairs.residuals], run)
+    return Spectrum(values, shapes, np.r_[zeros, pairs.residuals], run, pressures)
+
+
+def _pressure(part: Part, weight: Operator, value: float, shape: Array) -> Array | None:
+    """Return the pressure of a mode, which is that under its own forces λ·W·x. Collective."""
+    system = part.system
+    if not system.pressure:
+        return None
+    given = system.balanced(value * weight.times(shape), system.constraints.at_rest())
+    return part.solver.solve(given).pressure
 
 
 def _elastic_pairs(part: Part, solver: Eigensolver, count: int, rigid: Array) -> Eigenpairs:
@@ -137,7 +152,9 @@ def _elastic_pairs(part: Part, solver: Eigensolver, count: int, rigid: Array) ->
 def _check_count(system: System, count: int) -> None:
     comm, constraints = system.space.comm, system.constraints
     own = constraints.copies.size - len(constraints.dirichlet.rows[0])
-    dofs = int(total(comm, [own])[0])
+    if bulk := system.set_up_bulk():  # a mode cannot change an incompressible volume
+        own -= bulk.lacking
+    dofs = max(int(total(comm, [own])[0]), 0)
     short = shortage(comm, 8.0 * system.space.size * workspace(count))
     with together(comm):
         source = system.mesh.summary.source

@@ -48,8 +48,7 @@ def solve_case(
     clock = Clock()
     with clock.stage("solve"):
         case = single_case(part, loads, supports)
-        given = part.system.balanced(case.loading.forces, case.prescribed)
-        answer = part.solver.solve(given, guess)
+        answer = part.solver.solve(part.system.right_hand_side(case), guess)
     return frame_of(part, case, answer, clock)
 
 
@@ -67,7 +66,7 @@ def solve_cases(
     with clock.stage("solve"):  # a bad load is refused before any case is solved
         part.cases.renew()
         cases = [_load_case(part, name, None, supports) for name in names]
-        sides = [part.system.balanced(case.loading.forces, case.prescribed) for case in cases]
+        sides = [part.system.right_hand_side(case) for case in cases]
     answers = part.solver.solve_each(sides, guess)
     for name, case in zip(names, cases, strict=True):
         with clock.stage("solve"):
@@ -120,6 +119,7 @@ def _load_case(part: Part, name: str | None, loads: Loads, supports: Supports) -
         forces=case.loading.forces + warmth.strain.forces,
         temperatures=warmth.strain.temperatures,
         thermal_records=warmth.strain.thermal_records,
+        swelling=warmth.strain.swelling,
     )
     return replace(case, loading=loading, heat=warmth.frame)
 
@@ -151,7 +151,7 @@ def frame_of(part: Part, case: LoadCase, answer: Answer, clock: Clock) -> Frame:
             warnings += _round_off_warnings(outcome)
         analysis = "heat" if part.field.is_conduction else "static"
         run = new_run(part, analysis, part.solver.method, _convergence(outcome), clock, warnings)
-        frame = _with_loads(part, new_frame(part, answer.field, run), case, answer)
+        frame = _with_loads(part, new_frame(part, answer.field, run, answer.pressure), case, answer)
         frame = _with_forces(part, frame, case, answer)
     frame = replace(frame, run=replace(frame.run, seconds=seconds_of(part, clock)))
     if not outcome.converged:

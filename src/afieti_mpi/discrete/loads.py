@@ -55,13 +55,14 @@ class Loading:
     # Of the Python functions behind the forces; and behind the thermal strain, which stresses need.
     records: tuple[CallRecord, ...] = ()
     thermal_records: tuple[CallRecord, ...] = ()
+    swelling: Array | None = None  # the thermal strain's load on the pressures of a mixed form
 
 
 class LoadIntegrator:
     """Integrates loads and surface terms against the basis functions. All is collective."""
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._rules = space, PlaceRules(space.mesh)
+    def __init__(self, space: Space, pressures: int = 0) -> None:
+        self._space, self._rules, self._pressures = space, PlaceRules(space.mesh), pressures
 
     def integrate(
         self,
@@ -80,7 +81,7 @@ class LoadIntegrator:
         """
         space = self._space
         with in_step(space.comm) as steps:
-            work = _Integration(space, self._rules, steps, within)
+            work = _Integration(space, self._rules, steps, within, np.zeros(self._pressures))
             with recording() as records:
                 totals = np.reshape([work.add(load) for load in loads], (-1, space.components))
             given = [load for load in loads if isinstance(load, GivenTemperature)]
@@ -90,9 +91,8 @@ class LoadIntegrator:
             thermal = [record for record in thermal if record not in records]
             forces = space.scatter(work.forces.T)
             warnings, sums = tuple(work.warnings), tuple(steps(totals))
-            return Loading(
-                forces, warnings, sums, by_piece, work.tractions, tuple(records), tuple(thermal)
-            )
+            calls = tuple(records), tuple(thermal)
+            return Loading(forces, warnings, sums, by_piece, work.tractions, *calls, work.swelling)
 
     def surface_terms(self, conditions: Sequence[Robin]) -> RobinIntegrals:
         """Return springs or convection with their rules, and refuse a place without an area."""
@@ -122,6 +122,7 @@ class _Integration:
     rules: PlaceRules
     steps: Steps
     within: HalfSpace | None
+    swelling: Array
     warnings: list[str] = field(default_factory=list)
     tractions: list[AppliedTraction] = field(default_factory=list)
     stored: list[str] = field(default_factory=list)  # labels of the temperatures that are splines
@@ -145,7 +146,8 @@ class _Integration:
         """Add the load of the thermal strain, and return each piece's temperature."""
         mesh = self.space.mesh
         if solved is not None:
-            add_thermal_load(self.forces, self.rules.volume(None, self.steps), solved, smooth=True)
+            rule = self.rules.volume(None, self.steps)
+            add_thermal_load(self.forces, self.swelling, rule, solved, smooth=True)
             return solved
         by_piece: list[Nurbs | Field | None] = [None] * len(mesh.pieces)
         for load in _prevailing(given, mesh.summary.patches):
@@ -159,7 +161,7 @@ class _Integration:
     def _add_temperature(self, load: GivenTemperature) -> Quadrature:
         rule = self._resolved(self.rules.volume(load.patches, self.steps), load.label, load.formula)
         intensity = _finite(lambda x, _: load.temperature(x), load.label)
-        add_thermal_load(self.forces, rule, lambda x: intensity(x, x), load.smooth)
+        add_thermal_load(self.forces, self.swelling, rule, lambda x: intensity(x, x), load.smooth)
         if load.formula and not load.formula.tame:  # the forces sum to zero, so ∫T is checked
             found = add_load(np.zeros((1, self.space.nodes)), rule, intensity, load.smooth)
             self._checked(load.label, rule, intensity, found)

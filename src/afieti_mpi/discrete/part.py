@@ -23,6 +23,7 @@ from ..results.sites.located import Sites
 from ..solvers.linear import LinearSolver
 from ..solvers.method import Method
 from .cases import LoadCases
+from .enclosure import refuse_enclosed
 from .forces.division import Forces
 from .inertia import Inertia, inertia_of
 from .meshing import Meshes, discretised
@@ -104,9 +105,9 @@ def _set_up(
             cases = LoadCases(system, field)
             requests = (model.probes, model.sections, model.paths) if is_main else ()
             sites = Sites(keep.comm, mesh.dimension, mesh.pieces, *requests)
-        solver = LinearSolver(
-            keep, system.constraints, system.free_modes, choice, settings, prefix, clock
-        )
+        refuse_enclosed(system)
+        held = system.constraints, system.free_modes
+        solver = LinearSolver(keep, *held, choice, settings, prefix, clock, system.pressure)
         solver.set_operators(system.operator)
     return Part(
         keep=keep,
@@ -125,10 +126,10 @@ def _set_up(
     )
 
 
-def new_frame(part: Part, field: Array, run: Run) -> Frame:
+def new_frame(part: Part, field: Array, run: Run, pressure: Array | None = None) -> Frame:
     """Return the frame of a torn field, to which an analysis adds its own results."""
     space, mesh = part.system.space, part.system.mesh
-    records = part.equations.records
+    records, mixed = part.equations.records, part.system.pressure
     return Frame(
         comm=space.comm,
         dimension=space.dimension,
@@ -138,6 +139,7 @@ def new_frame(part: Part, field: Array, run: Run) -> Frame:
         dofs=space.by_piece(field),
         glued=field[space.dofs[part.system.constraints.copies.masters]],
         patches=gather_patches(space, field),
+        pressures=mixed.by_piece(pressure) if mixed and pressure is not None else None,
         equations=part.equations,
         records=tuple(r for r in records if shapes_results(part.problem, r.function)),
     )

@@ -8,13 +8,16 @@ from ..constraints.interfaces import Copies
 from ..constraints.nullspace import free_modes, refuse_free_modes, spring_resistance
 from ..constraints.space import Space
 from ..constraints.supported import Prescribed, Supported
+from ..fem.pressure import pressure_bounds
 from ..mesh.local import LocalMesh
 from ..operators.algebra import Operator
 from ..operators.blocks import DiagonalBlocks
+from ..operators.pressure import BulkTerm, PressureBlocks
 from ..operators.volume import MassTerm, StiffnessTerm
 from ..parallel.clock import Clock
-from ..parallel.comm import together
+from ..parallel.comm import together, total
 from ..parallel.petsc import Keeper
+from ..physics.incompressible import Mixed
 from ..problem.conditions import AnyLoad, EssentialCondition, Exact, Robin
 from ..results.frame import Frame
 from ..solvers.linear import Answer, RightHandSide
@@ -42,6 +45,7 @@ class System:
 
     Attributes:
         operator: The stiffness K, plus the surface term S of any `robin` conditions.
+        pressure: The other blocks of the mixed form, if a material is nearly incompressible.
         free_modes: The motions that nothing resists.
         relief: The inertia that balances the loads, if there are such motions.
     """
@@ -60,7 +64,8 @@ class System:
         with clock.phase("numbering"), together(comm):
             self.space = Space(comm, mesh)
             copies = Copies(self.space)
-        self.loads = LoadIntegrator(self.space)
+        is_mixed = total(comm, [any(isinstance(piece.law, Mixed) for piece in mesh.pieces)])[0]
+        self.loads = LoadIntegrator(self.space, pressure_bounds(mesh.pieces)[-1] if is_mixed else 0)
         with clock.phase("supports"):
             self.audit = SupportAudit(comm, mesh, supports)
             self.constraints = Supported(keep, copies, supports)
@@ -72,10 +77,12 @@ class System:
         with clock.phase("local"), together(comm):
             self.stiffness = StiffnessTerm.of(DiagonalBlocks(mesh))
             self.surface = self.robin.term(mesh) if robin else None
+            self.pressure = PressureBlocks(self.stiffness.blocks) if is_mixed else None
         self.operator = Operator.of(self.stiffness)
         if self.surface:
             self.operator += Operator.of(self.surface)
         self._mass: Operator | None = None
+        self._bulk: BulkTerm | None = None
         self.relief = None
         if self.free_modes:
             self.relief = InertiaRelief(self.space, self.free_modes, self.set_up_mass().times)
@@ -88,11 +95,24 @@ class System:
             self._mass = Operator.of(mass)
         return self._mass
 
-    def balanced(self, forces: Array, prescribed: Prescribed) -> RightHandSide:
+    def set_up_bulk(self) -> BulkTerm | None:
+        """Return the stiffness that stands for any pressure, once it is eliminated. Collective."""
+        if self.pressure and self._bulk is None:
+            with together(self.space.comm):
+                self._bulk = BulkTerm(self.pressure)
+        return self._bulk
+
+    def balanced(
+        self, forces: Array, prescribed: Prescribed, swelling: Array | None = None
+    ) -> RightHandSide:
         """Return torn forces less the inertia that balances them on a free body. Collective."""
         if self.relief:
             forces = forces - self.relief.inertia(forces)
-        return RightHandSide(forces, prescribed)
+        return RightHandSide(forces, prescribed, swelling)
+
+    def right_hand_side(self, case: LoadCase) -> RightHandSide:
+        """Return the `balanced` data of a load case. Collective."""
+        return self.balanced(case.loading.forces, case.prescribed, case.loading.swelling)
 
     def centred(self, answer: Answer) -> Answer:
         """Return an answer less the rigid motion that a free body's pins have left. Collective."""

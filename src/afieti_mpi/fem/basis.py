@@ -147,6 +147,18 @@ class CellBasis(ABC):
             source, scale = -drift if source is None else source - drift, scale / weight
         self._add_sums(out, None if source is None else source * scale, fluxes * scale)
 
+    def gradient_factors(self) -> Array:
+        """Return the F, (d or d + 1, d, m, q), in ∂Rᵢ/∂xⱼ = wᵢ·(Σₖ F[k, j]·∂Nᵢ/∂ξₖ + F[d, j]·Nᵢ).
+
+        The last term is there only if the functions are rational.
+        """
+        factors = self._inverse[1].swapaxes(0, 1)
+        if not self.batch.is_rational:
+            return factors
+        (weight,), slopes = np.split(self._weight(True)[:, 0], [1])
+        drift = np.einsum("kj...,k...->j...", factors, slopes) / weight
+        return np.asarray(np.concatenate([factors, -drift[None]]) / weight)
+
     def matrices(self, coefficients: Iterable[Array]) -> Iterator[Entries]:
         """Yield the matrix ∫ Rᵢ·k·Rⱼ for each coefficient k, of shape (m, q)."""
         scale = self.dx / self.denominator**2

@@ -15,6 +15,8 @@ _T = TypeVar("_T")
 
 _KNOTS = np.array([0.0, 0.0, 1.0, 1.0])
 _KNOTS.flags.writeable = False
+# A sample has about this many points, which stay this share of a patch away from its sides.
+_SAMPLED_PATCHES, _SAMPLED_POINTS, _INSET = 256, 8000, 1e-3
 
 
 class Lazy(Sequence[_T]):
@@ -132,6 +134,7 @@ class Elsewhere(Lazy[Patch]):
 
     length: int
     box: Array  # (2, d): the lowest and highest coordinates of their control points
+    samples: tuple[Indices, Array]  # their `sampled_points`
 
     def __len__(self) -> int:
         return self.length
@@ -146,6 +149,18 @@ def bounding_box(patches: Sequence[Patch]) -> Array:
     nets = [patch.control_points.reshape(-1, len(patch.knots)) for patch in patches]
     points = np.concatenate(nets)
     return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def sampled_points(patches: Sequence[Patch]) -> tuple[Indices, Array]:
+    """Return the numbers of up to a few hundred patches, and points (m, q, d) all over each."""
+    if isinstance(patches, Elsewhere):
+        return patches.samples
+    numbers = np.unique(np.linspace(0, len(patches) - 1, _SAMPLED_PATCHES).astype(int))
+    maps = [patches[k]._nurbs for k in numbers.tolist()]
+    d = len(maps[0].bases)
+    count = int((_SAMPLED_POINTS / len(maps)) ** (1 / d))
+    grid = [np.linspace(_INSET, 1 - _INSET, count)] * d
+    return numbers, np.array([each.values(grid).reshape(d, -1).T for each in maps])
 
 
 def grids_of(count: int, dimension: int) -> Iterator[tuple[int, ...]]:

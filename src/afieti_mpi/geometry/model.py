@@ -25,7 +25,7 @@ from .formats.contents import NamedId as NamedId
 from .formats.contents import Records as Records
 from .formats.file import read_contents
 from .gluing import find_topology
-from .lattice import Elsewhere, FaceNames, Lattice, bounding_box
+from .lattice import Elsewhere, FaceNames, Lattice, bounding_box, sampled_points
 from .meshes.merge import merge
 from .nodes import NodeSet, united
 from .objects import contents_of_splines
@@ -334,10 +334,10 @@ def outline_of(geometry: Geometry) -> Geometry:
     """Return the geometry's labels and size without its patches, for the ranks that do not plan."""
     if isinstance(geometry.patches, Lattice):
         return geometry
-    outline, records = copy(geometry), geometry._records
+    outline, records, patches = copy(geometry), geometry._records, geometry.patches
     checks.store(
         outline,
-        patches=Elsewhere(len(geometry.patches), bounding_box(geometry.patches)),
+        patches=Elsewhere(len(patches), bounding_box(patches), sampled_points(patches)),
         boundaries={},
         subdomains={},
         _records=replace(records, joined=(), apart=frozenset(), warnings=(), connectivity=None),

@@ -13,9 +13,11 @@ from ..base.arrays import Array
 from ..fem.basis import CellBasis
 from ..fem.batch import EXTRA_POINTS, PieceBatch
 from ..fem.grid import GridBasis
+from ..fem.pressure import pressure_bounds, pressure_space, unknowns_of
 from ..fem.quadrature import Quadrature
 from ..fem.tiles import scattered_runs, tiles
 from ..mesh.regions import rows
+from ..physics.incompressible import Mixed
 from ..physics.solid import Solid
 from ..problem.fields import Field
 from ..splines.nurbs import Nurbs
@@ -69,13 +71,19 @@ def volume_grids(
 
 
 def add_thermal_load(
-    forces: Array, rule: Quadrature, temperature: Field | Sequence[Nurbs], smooth: bool
+    forces: Array,
+    swelling: Array,
+    rule: Quadrature,
+    temperature: Field | Sequence[Nurbs],
+    smooth: bool,
 ) -> None:
     """Add ∫ ∇v : C : α·(T − T₀) dx to the forces, on the pieces whose laws expand.
 
     The temperature is a field of the position, or one spline for each of `mesh.pieces`. Where it is
-    `smooth` the rule is that of the stiffness, so that a free expansion leaves no stress.
+    `smooth` the rule is that of the stiffness, so that a free expansion leaves no stress. On mixed
+    pieces, ∫ q·tr α·(T − T₀) dx is added to the `swelling` of each pressure q.
     """
+    bounds = pressure_bounds(rule.mesh.pieces) if len(swelling) else np.zeros(1, int)
     for batch, bases in groupby(_thermal_bases(rule, smooth), lambda basis: basis.batch):
         law = batch.pieces[0].law
         assert isinstance(law, Solid)
@@ -85,6 +93,10 @@ def add_thermal_load(
             points, jacobians = (rows(basis.x), None) if law.uniform else basis.frames()
             stress = law.thermal_stress(points, jacobians, values.ravel()).transpose(1, 2, 0)
             basis.integrate(forces, flux=stress.reshape(*stress.shape[:2], *basis.shape))
+            if isinstance(law, Mixed) and law.expansion:
+                growth = law.expansion.strain(points, jacobians, values)[:3].sum(axis=0)
+                moments = pressure_space(batch.bases).moments(basis, growth.reshape(basis.shape))
+                swelling[unknowns_of(batch, bounds)] += moments
 
 
 def _thermal_bases(rule: Quadrature, smooth: bool) -> Iterator[CellBasis]:

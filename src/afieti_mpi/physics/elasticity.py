@@ -71,14 +71,14 @@ class Isotropic(Hookean):
 
 @dataclass(frozen=True)
 class GradedIsotropic(Hookean):
-    """Hooke's law with `constants` that vary: E and ν, or the material's λ and μ if `as_lame`."""
+    """Hooke's law with `constants` that vary. They are E and ν, λ and μ, or μ and κ, by `form`."""
 
     constants: Property
     dimension: int
     plane_stress: bool = False
     density: Density | None = None
     expansion: Expansion | None = None
-    as_lame: bool = False
+    form: str = "young"  # the key of the first constant: "young", "lame" or "shear"
 
     @property
     def uniform(self) -> bool:
@@ -87,20 +87,34 @@ class GradedIsotropic(Hookean):
     def lame_at(self, points: Array | None) -> Array:
         values, require = self.constants.at(points).T, self.constants.require
         fault = "the stiffness is not positive definite{at}: "
-        if self.as_lame:
+        if self.form == "lame":
             stable = (values[1] > 0) & (3 * values[0] + 2 * values[1] > 0)
             require(stable, points, fault + "lame needs mu > 0 and 3 lambda + 2 mu > 0")
+        elif self.form == "shear":
+            require((values > 0).all(axis=0), points, fault + "shear and bulk must be positive")
         else:
             young, poisson = values
             require(young > 0, points, fault + "young must be positive")
-            stable = (poisson > -1) & (poisson < 0.5)
-            require(stable, points, fault + "poisson must be above -1 and below 0.5")
-            shear = young / (2 * (1 + poisson))
-            values = np.array([2 * shear * poisson / (1 - 2 * poisson), shear])
-        return _in_plane(values) if self.plane_stress else values
+            stable = (poisson > -1) & (poisson <= 0.5)
+            require(stable, points, fault + "poisson must be above -1, and at most 0.5")
+        lame = lame_constants(self.form, *values)
+        return _in_plane(lame) if self.plane_stress else lame
+
+
+def lame_constants(form: str, first: Array | float, second: Array | float) -> Array:
+    """Return λ and μ from two constants in a `GradedIsotropic.form`. At ν = 0.5, λ is infinite."""
+    if form == "lame":
+        return np.array([first, second])
+    if form == "shear":
+        return np.array([second - 2 * first / 3, first])
+    shear = first / (2 * (1 + second))
+    with np.errstate(divide="ignore"):
+        return np.array([np.divide(2 * shear * second, 1 - 2 * second), shear])
 
 
 def _in_plane(lame: Array) -> Array:
     """Return the Lamé constants of plane stress, from those of the material."""
     first, shear = lame
-    return np.array([first * (2 * shear / (first + 2 * shear)), shear])
+    with np.errstate(invalid="ignore"):
+        in_plane = first * (2 * shear / (first + 2 * shear))
+    return np.array([np.where(np.isinf(first), 2 * shear, in_plane), shear])

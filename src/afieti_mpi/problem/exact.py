@@ -8,7 +8,9 @@ import numpy as np
 from ..base import checks
 from ..base.arrays import Array
 from ..base.errors import InputError
+from ..physics.incompressible import Mixed
 from ..physics.law import Law
+from ..physics.properties import require
 from ..physics.solid import Solid
 from . import fields
 from .conditions import Exact, NaturalCondition, Place, Robin, SurfaceLoad, VolumeLoad
@@ -22,6 +24,7 @@ from .tables.loads import Temperature
 # A central difference steps this many times the tolerance of comparisons, or 3e-6 of the part's
 # size. Its truncation and its round-off are then both about 1e-10 of the result.
 _STEP = 3e4
+_ROUND_OFF = 1e-13  # of a change in volume, relative to the gradient
 _CHUNK = 2048  # points at a time, since a graded tangent has up to 81 numbers at each of 6 steps
 
 
@@ -59,8 +62,10 @@ class Manufactured:
         The flux σ is C : ∇u, less the thermal stress of a temperature. Its divergence is symbolic
         for a uniform law without one. Any other is differenced, since it may call Python functions.
         """
-        symbolic = law.uniform and temperature is None
-        flux, source = self._symbolic(law) if symbolic else self._differenced(law, temperature)
+        symbolic = law.uniform and temperature is None and not isinstance(law, Mixed)
+        flux, source = (
+            self._symbolic(law) if symbolic else self._differenced(label, law, temperature)
+        )
         place = Place(label, None, None, "")
         return [
             VolumeLoad(label, None, source, not self.rough),
@@ -82,7 +87,9 @@ class Manufactured:
         divergence = [graph.sum(derivative(graph, row[j], j) for j in axes) for row in rows]
         return self._matrix(rows), self._field([graph.apply("negative", t) for t in divergence])
 
-    def _differenced(self, law: Law, temperature: "Manufactured | None") -> tuple[Field, Field]:
+    def _differenced(
+        self, label: str, law: Law, temperature: "Manufactured | None"
+    ) -> tuple[Field, Field]:
         gradient, d = self.exact().gradient, len(self._axes)
         heat = temperature.values() if temperature else None
 
@@ -90,6 +97,10 @@ class Manufactured:
             result = np.einsum("nijkl,nkl->nij", law.tangent(points), gradient(points))
             if heat and isinstance(law, Solid):
                 result -= law.thermal_stress(points, None, heat(points))
+            if isinstance(law, Mixed):
+                result -= np.multiply.outer(
+                    _pressure(label, law, points, gradient, heat), np.eye(d)
+                )
             return np.asarray(result)
 
         def source(points: Array) -> Array:
@@ -111,6 +122,18 @@ class Manufactured:
     def _matrix(self, rows: Sequence[Sequence[Term]]) -> Field:
         field = self._field([term for row in rows for term in row])
         return lambda points: field(points).reshape(len(points), len(rows), len(rows[0]))
+
+
+def _pressure(label: str, law: Mixed, points: Array, gradient: Field, heat: Field | None) -> Array:
+    """Return −λ₁·tr ε of the elastic strain. An incompressible material has it zero."""
+    slopes, compliance = gradient(points), law.compliance(points)
+    growth = np.einsum("nii->n", slopes)
+    if heat and law.expansion:
+        growth = growth - law.expansion.strain(points, None, heat(points))[:3].sum(axis=0)
+    growth = np.where(np.abs(growth) <= _ROUND_OFF * np.abs(slopes).max(), 0, growth)
+    fault = "the displacement changes the volume{at}, which poisson = 0.5 forbids"
+    require((compliance > 0) | (growth == 0), points, label, fault)
+    return np.asarray(-growth / np.where(compliance > 0, compliance, 1))
 
 
 def checked_exact(problem: Tables) -> tuple[Any, ...] | dict[str, Any]:

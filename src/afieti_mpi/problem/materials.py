@@ -10,11 +10,13 @@ from ..base import checks
 from ..base.arrays import Array, Indices
 from ..base.checks import labelled, listing
 from ..base.errors import InputError
+from ..geometry.lattice import sampled_points
 from ..geometry.model import records_of
 from ..physics.anisotropy import Anisotropic
 from ..physics.axes import Axes
 from ..physics.conduction import Conduction
-from ..physics.elasticity import GradedIsotropic, Isotropic
+from ..physics.elasticity import GradedIsotropic, Isotropic, lame_constants
+from ..physics.incompressible import MIXED_FROM, Mixed, mixed_form
 from ..physics.law import Law
 from ..physics.properties import Density, Property, require
 from ..physics.solid import SOLID_LAWS, Expansion, Solid
@@ -27,7 +29,6 @@ from .tables.material import Material, flattened
 
 L = TypeVar("L", bound=Law, covariant=True)
 
-_LOCKING_POISSON = 0.495
 # Where given axes fail, they are taken from this many times the tolerance of comparisons away. That
 # is a millionth of the part's size.
 _ASIDE = 1e4
@@ -140,7 +141,6 @@ def check_materials(problem: Tables) -> None:
 def material_warnings(problem: Tables) -> list[str]:
     """Return the warnings that follow from the materials alone."""
     warnings, used = [], set(_used(problem))
-    may_lock = problem.geometry.plane != "stress" and problem.analysis.kind != "heat"
     for i, material in enumerate(problem.materials):
         if i not in used:
             warnings.append(
@@ -148,12 +148,6 @@ def material_warnings(problem: Tables) -> list[str]:
                 "patches; list the general material first"
             )
             continue
-        if may_lock and (material._poisson or 0) > _LOCKING_POISSON:
-            warnings.append(
-                f"material {i + 1} is nearly incompressible (poisson = {material._poisson:.10g}): "
-                "expect many iterations, and locking at low degrees; check the stresses at a "
-                "higher degree"
-            )
         keys = [*material._elastic_keys, *_PROPERTIES]
         if material.axes != "parametric":
             keys.append("axes")
@@ -192,7 +186,29 @@ def _laws(problem: Tables, make: Callable[[Tables, str, Material], L]) -> Laws[L
 
 
 def _solid(problem: Tables, label: str, material: Material) -> Solid:
-    return SOLID_LAWS[material.law](_hooke(problem, label, material))
+    law = SOLID_LAWS[material.law](_hooke(problem, label, material))
+    mixed = mixed_form(law)
+    return mixed if mixed and _would_lock(problem, material, mixed) else law
+
+
+def _would_lock(problem: Tables, material: Material, law: Mixed) -> bool:
+    """Tell whether a material is nearly incompressible anywhere. A graded one is sampled."""
+    if material._numbers is not None:
+        bulk, shear = law.moduli(None)
+    elif isinstance(material.poisson, float):
+        first, shear = lame_constants("young", 1.0, material.poisson)
+        bulk = first + 2 * shear / 3
+    else:
+        patches, points = sampled_points(problem.geometry.patches)
+        is_own = np.array([each is material for each in problem.materials])
+        own = points[is_own[material_numbers(problem)[patches]]]
+        if not len(own):  # the mixed form is right for any material
+            return True
+        try:
+            bulk, shear = law.moduli(own.reshape(-1, own.shape[-1]))
+        except InputError:  # it is raised again where the law is used
+            return False
+    return bool(np.any(bulk >= MIXED_FROM * shear))
 
 
 def _hooke(problem: Tables, label: str, material: Material) -> Solid:
@@ -214,7 +230,7 @@ def _hooke(problem: Tables, label: str, material: Material) -> Solid:
     constants = _property(problem, label, material, *material._elastic_keys)
     if material._anisotropic:
         return Anisotropic(constants, *shared, _axes(problem, label, material))
-    return GradedIsotropic(constants, *shared, as_lame=material.lame is not None)
+    return GradedIsotropic(constants, *shared, form=material._elastic_keys[0])
 
 
 def _conduction(problem: Tables, label: str, material: Material) -> Conduction:

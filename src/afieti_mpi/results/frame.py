@@ -84,6 +84,8 @@ class Frame:
     patches: PatchCoefficients
 
     # What a stress or a flux needs beside the field.
+    # In a mixed form, the unknowns of each piece's `PressureSpace`; empty where it has none.
+    pressures: Sequence[Array] | None = None
     temperatures: Sequence["PieceTemperature | None"] | None = None  # what strains each piece
     heats: tuple["Frame", ...] = ()  # the conductions behind `temperatures`
     conductors: Sequence[Law] | None = None  # their laws

@@ -9,9 +9,11 @@ from ..base.arrays import Array, Indices
 from ..fem.basis import CellBasis, Interpolated
 from ..fem.batch import PieceBatch, joined
 from ..fem.grid import GridBasis
+from ..fem.pressure import pressure_space
 from ..fem.scattered import ScatteredBasis
 from ..geometry.stacks import equal_keys
 from ..physics.conduction import Conduction
+from ..physics.incompressible import Mixed
 from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
@@ -113,6 +115,14 @@ class Sample:
         return tuple(map(element_at, self.pieces[0].bases, self.basis.parameters))
 
     @cached_property
+    def pressure(self) -> Array:
+        """The unknown p of a mixed form, (m, q), or zero on a piece that has none."""
+        space = pressure_space(self.frame.pieces[self.members[0]].bases)
+        own, none = [(self.frame.pressures or ())[k] for k in self.members], np.zeros(space.size)
+        unknowns = np.array([each if len(each) else none for each in own])
+        return np.asarray(self.basis.evaluate(space.fields(unknowns))[0])
+
+    @cached_property
     def _interpolated(self) -> Interpolated:
         return self.basis.interpolate(self._u)
 
@@ -177,6 +187,12 @@ class Sample:
             else:
                 warmth = None if temperature is None else temperature[some]
                 found = getattr(law, name)(gradient, points, jacobians, warmth)
+            if isinstance(law, Mixed) and self.frame.pressures:
+                if name == "stress":
+                    found[:3] -= self.pressure[some]
+                elif name == "energy":
+                    squares = self.pressure[some].ravel() ** 2
+                    found += (law.compliance(points) * squares / 2).reshape(found.shape)
             if isinstance(some, slice):
                 return np.reshape(found, shape)
             result[:, some] = found

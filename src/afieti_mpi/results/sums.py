@@ -50,6 +50,7 @@ def combined(terms: Terms) -> Frame:
         dofs=_sums(factors, [frame.dofs for frame in frames]),
         glued=_sum(factors, [frame.glued for frame in frames]),
         patches=replace(first.patches, arrays=_sums(factors, [f.patches.arrays for f in frames])),
+        pressures=first.pressures and _sums(factors, [f.pressures or () for f in frames]),
         temperatures=_temperatures(terms),
         heats=tuple(dict.fromkeys(heat for frame in frames for heat in frame.heats)),
         conductors=next((f.conductors for f in frames if f.conductors is not None), None),

@@ -38,6 +38,8 @@ def check(method: Method, case: ScaledCase, state: TornState, error_energies: Ar
     space = context.constraints.space
     # A load on constrained nodes alone moves nothing, so its effect on a free node counts too.
     nudges = case.forces[space.dofs] / weights[:, None]
+    if state.pressed:  # likewise a pressure, which may hold an incompressible body at rest
+        nudges = np.vstack([nudges, state.pressed.forces[space.dofs] / weights[:, None]])
     sizes = [np.abs(moves).max(initial=0) for moves in (state.displacement, nudges)]
     largest = total(context.comm, sizes, MPI.MAX).max() or 1.0
 
@@ -55,11 +57,15 @@ def check(method: Method, case: ScaledCase, state: TornState, error_energies: Ar
     rounding = np.finfo(float).eps ** 2 * piece_sums(context, stiffness * displacement**2)
     of_loads = piece_sums(context, loaded)
     errors = error_energies / largest**2 + rounding
+    work = energies.sum()
+    if pressed := state.pressed:
+        work += pressed.work / largest**2
+        energies = energies + pressed.energies / largest**2
     return Checks(
         violation=state.violation / largest,
         equilibrium_error=equilibrium_error,
         stress_error=_stress_error(context, np.maximum(energies, of_loads), errors),
-        energy=float(total(context.comm, [energies.sum()])[0] * largest**2 / 2),
+        energy=float(total(context.comm, [work])[0] * largest**2 / 2),
     )
 
 
@@ -127,12 +133,13 @@ def _imbalance(
         return sums.reshape(-1, space.components)
 
     context.guard(method.operator.apply, u, product)
-    residual = glued(case.forces - product)
+    pressing = state.pressed.forces if state.pressed else 0.0
+    residual = glued(case.forces - product - pressing)
     held, reactions = constraints.forces(state.reactions)
     residual[np.searchsorted(constraints.copies.masters, held)] += reactions
     residual[glued(1.0 * is_stiff) != 0] = 0
     context.guard(_floating_part(method.operator).apply, u, product)
-    size = _size(glued(product)) + _LEAST_FORCE * diagonal @ np.abs(u)
+    size = _size(glued(product + pressing)) + _LEAST_FORCE * diagonal @ np.abs(u)
     work = _work(space, space.points[constraints.copies.masters], residual)
     *rest, size = total(context.comm, [*work, size])
     return float(np.abs(rest).max() / (size or 1))

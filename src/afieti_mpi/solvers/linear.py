@@ -15,6 +15,7 @@ from ..constraints.pins import with_pins
 from ..constraints.supported import Prescribed, Supported
 from ..mesh.forecast.choice import Choice
 from ..operators.algebra import Operator
+from ..operators.pressure import PressureBlocks
 from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
 from ..parallel.comm import together
@@ -29,7 +30,8 @@ from .balancing.preconditioner import Balancing
 from .direct import Direct
 from .glued import GluedSpace
 from .iteration import CheckedIteration, TestedIterate
-from .method import Context, Method, ScaledCase
+from .method import Context, Displacements, Method, ScaledCase
+from .mixed import WithPressure
 from .primal import Inverse, InverseFactory, Primal
 
 # A back-substitution is bound by reading the factor, so this many cost about as much as four.
@@ -44,6 +46,7 @@ class RightHandSide:
 
     forces: Array  # on the torn dofs; on a free body they must be in equilibrium
     prescribed: Prescribed
+    swelling: Array | None = None  # as in `ScaledCase`
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +58,15 @@ class Answer:
     energy: float  # ½·u·K·u
     method: str
     outcome: TestedIterate  # how well it has converged
+    pressure: Array | None = None  # of a mixed form
 
 
 class LinearSolver:
     """Solves A·u = f under some supports, and tests each answer. Every method is collective.
 
     Pins hold the `free_modes`, the motions that neither the supports nor the operator resist.
-    `keep` owns the PETSc objects. Call `set_operators` before any solve.
+    `keep` owns the PETSc objects. Call `set_operators` before any solve. With a `pressure`, the
+    system is the mixed one, of which the operator is the first block.
 
     Attributes:
         method: The method at work. If `auto` has chosen one that fails, or is far slower than
@@ -82,7 +87,9 @@ class LinearSolver:
         settings: Settings,
         prefix: str = "",
         clock: Clock | None = None,
+        pressure: PressureBlocks | None = None,
     ) -> None:
+        self.pressure = pressure
         self.constraints, self.choice, self.settings = constraints, choice, settings
         self.warnings = list(choice.warnings)
         self.context = self._pinned = Context(
@@ -112,7 +119,7 @@ class LinearSolver:
         self.operator, self._is_exact = operator, approximation is None
         self._of_operators = keep.enter_context(Keeper(keep.comm))
         self._balancing, self._is_factored = None, False
-        method = self._chosen_method()
+        method = self._bordered(self._chosen_method())
         if earlier is None:
             prefix, rtol = self.context.prefix, self.settings.rtol
             limit, kind = self.settings.max_iterations, self._krylov_type(method)
@@ -123,11 +130,13 @@ class LinearSolver:
             earlier.close()
 
     def solve(self, given: RightHandSide, guess: Array | None = None) -> Answer:
-        """Solve from zero, or from a guess of the torn field."""
+        """Solve from zero, or from a guess of the torn field, which any pressure may follow."""
         refinement = self.refinement(given)
         start = None
         if guess is not None:
-            start = refinement.start_from(guess - self.constraints.null_motion(given.prescribed))
+            motion, guess = self.constraints.null_motion(given.prescribed), guess.copy()
+            guess[: len(motion)] -= motion
+            start = refinement.start_from(guess)
         return self.answer(given, self._finished(given, refinement, start))
 
     def solve_each(
@@ -136,6 +145,7 @@ class LinearSolver:
         """Solve in turn, the first from any guess. A factor takes several at once."""
         for first in range(0, len(several), _CASES_AT_ONCE):
             batch, method = several[first : first + _CASES_AT_ONCE], self.method
+            images = None
             if isinstance(method, Primal) and isinstance(method.inverse, Direct):
                 cases = [self._scaled(given) for given in batch]
                 forces = np.array([method.right_hand_side(case) for case in cases])
@@ -143,7 +153,7 @@ class LinearSolver:
                 for image in images:
                     method.glued.zero_constrained(image)
             for k, given in enumerate(batch):
-                if method.name == "direct" and method is self.method:
+                if images is not None and method is self.method:
                     known = forces[k], images[k]
                     refinement = CheckedIteration(method, self.ksp, cases[k], known)
                     yield self.answer(given, self._finished(given, refinement))
@@ -162,13 +172,18 @@ class LinearSolver:
         field = state.displacement + self.constraints.null_motion(given.prescribed)
         pinned = self._pinned.constraints.dirichlet
         reactions = unit * self.constraints.dirichlet.converted(pinned, state.reactions)
-        return Answer(field, reactions, unit * outcome.checks.energy, self.method.name, outcome)
+        energy = unit * outcome.checks.energy
+        pressure = unit * state.pressed.pressure if state.pressed else None
+        return Answer(field, reactions, energy, self.method.name, outcome, pressure)
 
-    def inner_forces(self, field: Array) -> Array:
-        """Return K·u on the torn dofs, as accurately as a solve has it. It does not communicate."""
-        strained, stiffness = field.copy(), next(iter(self.operator.terms))
+    def inner_forces(self, answer: Answer) -> Array:
+        """Return K·u + Bᵀ·p on the torn dofs, as accurately as a solve has it. It is local."""
+        strained, stiffness = answer.field.copy(), next(iter(self.operator.terms))
         self._approximation.remove_rigid(strained)
-        return Operator.of(stiffness).times(strained)
+        forces = Operator.of(stiffness).times(strained)
+        if pressed := answer.outcome.state.pressed:
+            forces += self.operator.unit * pressed.forces
+        return forces
 
     def shared(self, forces: Array) -> Array:
         """Share forces on the glued dofs among the copies, in proportion to their stiffness."""
@@ -183,7 +198,8 @@ class LinearSolver:
 
     def set_up_primal(self) -> Primal:
         """Return the method if it works on the glued dofs, or else balancing."""
-        return self.method if isinstance(self.method, Primal) else self._set_up_balancing()
+        method = self.method.inner if isinstance(self.method, WithPressure) else self.method
+        return method if isinstance(method, Primal) else self._set_up_balancing()
 
     def set_up_inverse(self, keep: Keeper, operator: Operator) -> Inverse:
         """Return a preconditioner on `set_up_glued` for another operator, which needs no pins."""
@@ -212,7 +228,11 @@ class LinearSolver:
         pinned = self._pinned.constraints.dirichlet
         return replace(case, values=pinned.converted(self.constraints.dirichlet, case.values))
 
-    def _chosen_method(self) -> Method:
+    def _bordered(self, method: Displacements) -> Method:
+        assert self._of_operators is not None
+        return WithPressure(self._of_operators, method, self.pressure) if self.pressure else method
+
+    def _chosen_method(self) -> Displacements:
         assert self._of_operators is not None
         if self.choice.method == "afieti":
             operators = self.operator, self._approximation
@@ -293,7 +313,8 @@ class LinearSolver:
         """Go from an iteration to a factorisation, or back. Tell whether that has been possible."""
         is_direct = self.method.name == "direct"
         try:
-            self._install(self._set_up_balancing() if is_direct else self._primal(Direct))
+            other = self._set_up_balancing() if is_direct else self._primal(Direct)
+            self._install(self._bordered(other))
         except InputError:
             return False
         self._note_change(cause, self.method.name)
@@ -311,4 +332,4 @@ def scaled_case(operator: Operator, constraints: Supported, given: RightHandSide
     forces = given.forces / operator.unit
     if not operator.floating:
         operator.subtract_resistance(constraints.null_motion(given.prescribed), forces)
-    return ScaledCase(forces, given.prescribed.values)
+    return ScaledCase(forces, given.prescribed.values, given.swelling)

@@ -40,6 +40,17 @@ class ScaledCase:
 
     forces: Array  # f, on the torn dofs
     values: Array  # g, along each constrained direction
+    swelling: Array | None = None  # ∫ q·tr ε dx of a thermal strain, for each of the pressures q
+
+
+@dataclass(frozen=True, eq=False)
+class Pressed:
+    """This rank's share of the pressure of a mixed form, in the operator's units."""
+
+    pressure: Array  # p
+    forces: Array  # Bᵀ·p, on the torn dofs
+    work: float  # p·C·p
+    energies: Array  # about ∫ p²/μ dx on each piece, which is how much the stress counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +60,7 @@ class TornState:
     displacement: Array  # u, on the torn dofs
     reactions: Array  # along each constrained direction, as exerted on the body
     violation: float  # the largest jump across an interface or miss of a support, on any rank
+    pressed: Pressed | None = None
 
 
 class Method(ABC):
@@ -97,3 +109,19 @@ class Method(ABC):
     def shortcuts(self) -> AbstractContextManager[None]:
         """Skip redundant work. This is valid only with the `krylov` type and a zero first guess."""
         return nullcontext()
+
+
+class Displacements(Method):
+    """A method for the displacement alone. A pressure is coupled to it through these three maps."""
+
+    @abstractmethod
+    def lifting(self, case: ScaledCase) -> Array:
+        """Return the torn displacement that x = 0 stands for, but for the pieces' rigid motions."""
+
+    @abstractmethod
+    def moved(self, x: Array) -> Array:
+        """Return what x adds to that."""
+
+    @abstractmethod
+    def add_load(self, forces: Array, out: Array) -> None:
+        """Add the transpose of `moved`, for torn forces that are in equilibrium on each piece."""

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array, diags_array
 
 from ..base.arrays import Array
-from ..operators.algebra import Operator
+from ..operators.algebra import Operator, Term
 from ..parallel.comm import total
 from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Action, Shell, shell_matrix, shell_preconditioner
@@ -28,7 +28,8 @@ class Pencil:
     """K, W and an inverse T of K, as PETSc shells. Every method is collective.
 
     Arrays hold this rank's rows of some vectors, as their columns. `inverse` acts on the glued
-    dofs; for a free body, it need only invert K on balanced forces, and up to a rigid motion.
+    dofs; for a free body, it need only invert K on balanced forces, and up to a rigid motion. In
+    a mixed form, K has the `bulk` term too, and `inverse` must be exact.
 
     Attributes:
         definite: Whether W is.
@@ -44,6 +45,7 @@ class Pencil:
         solver: LinearSolver,
         weight: Operator,
         inverse: Action,
+        bulk: Term | None = None,
     ) -> None:
         self.context, self._glued, self.inverse = glued.context, glued, inverse
         self.comm, space = keep.comm, glued.context.constraints.space
@@ -70,12 +72,18 @@ class Pencil:
         def stiffen(x: PETSc.Vec, y: PETSc.Vec) -> None:
             glued.product(solver.operator, x, y)  # the solver may change its operator's form
 
+        def stiffen_with(other: Operator, x: PETSc.Vec, y: PETSc.Vec) -> None:
+            glued.product(solver.operator + other, x, y)
+
         def free_part(action: Action) -> Action:
             # The basis leaves out what follows on curved rollers.
             return glued.supported(action, held=0.0) if self.context.constraints.slip else action
 
         weigh = partial(glued.product, weight)
-        self.stiffness = scaled(free_part(stiffen), self._basis, 1, "stiffness")
+        self.stiffness = self._mild = scaled(free_part(stiffen), self._basis, 1, "stiffness")
+        if bulk:
+            whole = partial(stiffen_with, Operator.of(bulk))
+            self.stiffness = scaled(free_part(whole), self._basis, 1, "stiffness")
         self.weight = scaled(free_part(weigh), self._basis, self.scale, weight.name)
         self.metric = self.weight if self.definite else self.stiffness
         self._inverse_matrix = scaled(self._counted, self._dual_basis, 1, "inverse stiffness")
@@ -126,8 +134,14 @@ class Pencil:
 
     def residuals(self, values: Array, vectors: Array) -> Array:
         """Return √(rᵀTr/xᵀKx) for each eigenpair, the relative error of its vector in energy."""
-        residuals = self.times(self.stiffness, vectors) - values * self.times(self.weight, vectors)
-        squares = np.einsum("nk,nk->k", residuals, self.times(self._inverse_matrix, residuals))
+        forces = values * self.times(self.weight, vectors)
+        if self._mild is self.stiffness:
+            residuals = self.times(self.stiffness, vectors) - forces
+            errors = self.times(self._inverse_matrix, residuals)
+        else:  # the bulk term would magnify the solves' own errors
+            errors = vectors - self.times(self._inverse_matrix, forces)
+            residuals = self.times(self._mild, errors)
+        squares = np.einsum("nk,nk->k", residuals, errors)
         energies = values if self.definite else 1.0
         return np.asarray(np.sqrt(np.abs(total(self.comm, squares) / energies)))
 

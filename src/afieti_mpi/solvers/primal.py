@@ -13,7 +13,7 @@ from ..parallel.petsc import Keeper, multiply
 from ..parallel.shells import Shell, shell_matrix, shell_preconditioner
 from .checks import piece_energies
 from .glued import GluedSpace
-from .method import Method, ScaledCase, TornState
+from .method import Displacements, ScaledCase, TornState
 
 
 class Inverse(Protocol):
@@ -49,7 +49,7 @@ def supported_inverse(glued: GluedSpace, inverse: Inverse, unit: float = 1.0) ->
     return Shell(action, inverse.description, lambda: inverse.solver)
 
 
-class Primal(Method):
+class Primal(Displacements):
     """The `Method` whose unknowns are the glued dofs. `keep` owns its PETSc objects."""
 
     def __init__(
@@ -75,8 +75,7 @@ class Primal(Method):
         self.glued.supported_inverse(self.inverse.apply)(x, y)
 
     def right_hand_side(self, case: ScaledCase) -> Array:
-        lifting = self._displacement(case, np.zeros(self.glued.size))
-        forces = self._unbalanced_forces(case, lifting)
+        forces = self._unbalanced_forces(case, self.lifting(case))
         self.glued.zero_reactions(forces)
         return forces
 
@@ -93,6 +92,19 @@ class Primal(Method):
     def error_energies(self, residual: Array, correction: Array) -> Array:
         error = multiply(self.glued.prolongation, correction)
         return piece_energies(self, error)
+
+    def lifting(self, case: ScaledCase) -> Array:
+        return self._displacement(case, np.zeros(self.glued.size))
+
+    def moved(self, x: Array) -> Array:
+        free = x.copy()
+        self.glued.zero_constrained(free)
+        return multiply(self.glued.prolongation, free)
+
+    def add_load(self, forces: Array, out: Array) -> None:
+        glued = multiply(self.glued.prolongation, forces, transposed=True)
+        self.glued.zero_reactions(glued)
+        out += glued
 
     def _displacement(self, case: ScaledCase, x: Array) -> Array:
         return multiply(self.glued.prolongation, self.glued.with_values(x, case.values))

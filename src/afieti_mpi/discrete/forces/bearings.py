@@ -29,7 +29,7 @@ from ...physics.tensors import POSITIONS
 from ...problem.conditions import Dirichlet, EssentialCondition, Robin
 from ...results.frame import Frame
 from ...results.sample import Sample
-from ...solvers.linear import LinearSolver
+from ...solvers.linear import Answer, LinearSolver
 from ..loads import AppliedTraction
 from ..system import LoadCase, System
 
@@ -174,7 +174,7 @@ class Bearings:
                     for at in surface_points(traction.rule, self._sides[number]):
                         yield number, at, self._applied(traction, at)
 
-    def unbalanced(self, case: LoadCase, field: Array) -> Array:
+    def unbalanced(self, case: LoadCase, answer: Answer) -> Array:
         """Return K·u − f at the local nodes, where f leaves out the surroundings. Collective.
 
         It is what the supports, the springs and its neighbours exert on each piece.
@@ -184,7 +184,7 @@ class Bearings:
         if any(surroundings) and case.loads is not None:
             # Subtracting h·T∞ from the sum of all loads would leave its round-off.
             forces = system.loads.integrate([f for f in case.loads if f not in surroundings]).forces
-        return np.asarray((self._solver.inner_forces(field) - forces)[self._space.dofs])
+        return np.asarray((self._solver.inner_forces(answer) - forces)[self._space.dofs])
 
     def glued(self, values: Array) -> Array:
         """Sum values (local nodes, c, …) over the copies of each glued node. Collective."""

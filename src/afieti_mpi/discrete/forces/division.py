@@ -42,7 +42,7 @@ class Forces:
                     self._sections, system, bearings, self._densities
                 )
         work = self._reactions(case, answer, frame)
-        return work, self._statics(case, frame, answer.field) if self._statics else None
+        return work, self._statics(case, frame, answer) if self._statics else None
 
 
 def reactions_of(

@@ -23,6 +23,7 @@ from ...problem.conditions import AnyLoad, Densities, MassLoad, VolumeLoad
 from ...problem.fields import HalfSpace
 from ...results.frame import Frame
 from ...results.sites.sections import LocatedSection
+from ...solvers.linear import Answer
 from ..loads import AppliedTraction
 from ..system import LoadCase, System
 from .bearings import ZERO, Bearings, Zone, pseudo_inverses, ranges
@@ -63,14 +64,14 @@ class SectionEquilibrium:
         areas = self._areas(bearings.rules)
         self._sections = [self._behind(section, places, areas) for section in sections]
 
-    def __call__(self, case: LoadCase, frame: Frame, field: Array) -> Array | None:
-        """Return `Frame.statics` of a torn displacement, or None under a host's nodal forces."""
+    def __call__(self, case: LoadCase, frame: Frame, answer: Answer) -> Array | None:
+        """Return `Frame.statics` of an answer, or None under a host's nodal forces."""
         if case.loads is None:
             return None
-        system, space = self._system, self._space
+        system, space, field = self._system, self._space, answer.field
         rates = system.relief.rates(case.loading.forces) if system.relief else None
         pulls = self._pulls(case, field)
-        forces = np.stack([self._bearings.unbalanced(case, field) - pulls, pulls], axis=2)
+        forces = np.stack([self._bearings.unbalanced(case, answer) - pulls, pulls], axis=2)
         motions = 3 * (space.dimension - 1)
         found = np.zeros((len(self._sections), 1 + motions, motions))
         for section, rows in zip(self._sections, found, strict=True):

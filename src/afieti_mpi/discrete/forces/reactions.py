@@ -72,7 +72,7 @@ class Reactions:
         supports, field = constraints.dirichlet, answer.field
         work = np.zeros((len(bearings.conditions), self._modes(np.zeros(0, int)).shape[2]))
         if bearings.stiff:
-            forces = bearings.unbalanced(case, field)
+            forces = bearings.unbalanced(case, answer)
             with together(space.comm):
                 for number, at, values in bearings.soft_parts(case, field):
                     at.add_integrals(-values, forces)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.topology import FREE, entity_codes
+from ...physics.incompressible import Mixed
 from ...problem.settings import Settings
 from ..local import LocalMesh
 from ..planning.plan import Plan
 from .costs import Costs, Forecast
-from .pieces import shared_memory
+from .pieces import pressure_memory, shared_memory
 
 # AF-IETI is kept up to about 150 iterations, and its forecast is given the benefit of the doubt.
 _FEW_ITERATIONS = 165.0
@@ -66,6 +67,8 @@ class Choice:
         shapes = mesh.shapes[: len(mesh.pieces)]
         curved = np.array([piece.geometry.jacobian is None for piece in mesh.pieces], bool)
         sizes = shared_memory(shapes, mesh.degree, curved, mesh.pieces if self.exact else ())
+        mixed = np.array([isinstance(piece.law, Mixed) for piece in mesh.pieces], bool)
+        sizes += mixed * pressure_memory(shapes, mesh.degree, curved)
         return replace(
             self,
             without_factor=self.without_factor and self.without_factor.on(mesh),
@@ -111,6 +114,8 @@ def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") ->
     obstacle = ""
     if primal:
         obstacle = f"AF-IETI cannot work with {primal}"
+    elif costs.mixed[piece := costs.typical(1.0 + costs.mixed)]:
+        obstacle = f"patch {plan.patch[piece]} is nearly incompressible, which slows AF-IETI"
     elif fault := _fault(plan, costs, _FEW_ITERATIONS):
         obstacle = fault.cause
     # Whoever chooses a local or a coarse solver wants an iteration.
@@ -143,8 +148,8 @@ def _fault(plan: Plan, costs: Costs, limit: float) -> _Fault | None:
             )
         if law > 3 * shape:
             return _Fault(
-                f"the material of {patch} is too nearly incompressible or too anisotropic for "
-                f"AF-IETI (its stiffest mode is {law:,.0f} times its softest)",
+                f"the material of {patch} is too anisotropic for AF-IETI "
+                f"(its stiffest mode is {law:,.0f} times its softest)",
                 "method direct or balancing",
             )
         return _Fault(

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...geometry.stacks import groups, numbered
+from ...physics.incompressible import Mixed
 from ...problem.settings import Settings
 from ...splines.gauss import gauss
 from ...splines.nurbs import cofactors
@@ -34,6 +35,9 @@ _RESOLVING, _SKEW_POWER = 20.0, 6.0
 _GRADING_POWER, _HARMLESS_GRADING = {2: 0.15, 3: 0.4}, 4.0
 # The coarse space of balancing makes up for most of a piece's slenderness, but not for its skew.
 _SLENDERNESS_POWER, _SKEW_SLOPE = 0.12, 5.0
+# A pressure multiplies the iterations of AF-IETI and of balancing, and the work of one. Even beside
+# a factor it needs some. A confined layer takes more, by this power of its slenderness.
+_MIXED_AFIETI, _MIXED_BALANCING, _MIXED_WORK, _MIXED_DIRECT, _LAYER_POWER = 1.6, 3.0, 1.5, 30.0, 0.4
 # A Krylov method gets rid of a few outlying eigenvalues cheaply. So the worst pieces are left out
 # while they hold no more than this share of the dofs.
 _OUTLIERS = 0.02
@@ -131,6 +135,9 @@ class Costs:
         self.distortions = distortions(plan)
         self._nodes, self._work = plan.nodes, float(plan.counts @ plan.costs)
         self._anisotropy = np.maximum(self.distortions.anisotropy / _USUAL_ANISOTROPY, 1)
+        laws, numbers = plan.law_numbers
+        self.mixed = np.array([isinstance(law, Mixed) for law in laws])[numbers]
+        self._work += (_MIXED_WORK - 1) * float(plan.counts @ (plan.costs * self.mixed))
         self._of_degree = (plan.degree / 3) ** _DEGREE_POWER
 
     def typical(self, values: Array) -> int:
@@ -145,7 +152,7 @@ class Costs:
         resolved = np.maximum(self._plan.shapes.max(axis=1) / _RESOLVING, 0.5)
         slope = _SLOPE * np.minimum(resolved * self.distortions.skew**_SKEW_POWER, 1)
         of_shape = np.sqrt(1 + slope**2 * (self.distortions.of_shape**2 - 1))
-        of_law = self._anisotropy**_AFIETI_POWER
+        of_law = self._anisotropy**_AFIETI_POWER * np.where(self.mixed, _MIXED_AFIETI, 1)
         return np.asarray(
             _AFIETI_ITERATIONS * self._of_degree * of_law * of_shape * self.of_grading
         )
@@ -168,6 +175,7 @@ class Costs:
         of_shape = slenderness**_SLENDERNESS_POWER * (1 + _SKEW_SLOPE * np.log(skew))
         of_law, step = self._anisotropy**_BALANCING_POWER, _BALANCING_STEP * self._work
         counts = _BALANCING_ITERATIONS * self._of_degree * of_law * of_shape
+        counts *= np.where(self.mixed, _MIXED_BALANCING * slenderness**_LAYER_POWER, 1)
         set_up = _COARSE_OVERHEAD + _SET_UP_STEPS * step
         return Forecast(float(counts[self.typical(counts)]), set_up, step, 0.0)
 
@@ -192,6 +200,9 @@ class Costs:
         step = 2 * _SUBSTITUTION * size.entries + _CHECK_STEPS * self._work
         factorising = _MATRIX_BYTES * size.torn_entries + _FACTOR_BYTES * size.entries
         memory = max(_GLUING_BYTES * size.torn_entries, factorising)
+        if self.mixed.any():
+            step = _SUBSTITUTION * size.entries + self._work
+            return Forecast(_MIXED_DIRECT, _factorisation(size), step, memory)
         return Forecast(1.0, _factorisation(size), step, memory)
 
 

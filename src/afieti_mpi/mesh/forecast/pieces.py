@@ -7,6 +7,8 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ..piece import Piece, sharing_key
 
+_MOST_MATRIX_BYTES = 4e6  # a piece with a larger matrix for its pressure goes without one
+
 
 def seconds(shapes: Indices, degree: int, curved: Mask) -> Array:
     """Return the rough time of one iteration on each piece. Only the ratios matter."""
@@ -38,6 +40,15 @@ def shared_memory(shapes: Indices, degree: int, curved: Mask, factorised: Iterab
     unlike = list({sharing_key(piece) or k: k for k, piece in enumerate(factorised)}.values())
     sizes[unlike] = memory(shapes[unlike], degree, curved[unlike], exact=True)
     return sizes
+
+
+def pressure_memory(shapes: Indices, degree: int, curved: Mask) -> Array:
+    """Return the bytes that a pressure adds: more vectors, and a matrix or numbers per point."""
+    d, nodes = shapes.shape[1], shapes.prod(axis=1, dtype=float)
+    matrix = np.minimum(25 * d * nodes * degree**d, _MOST_MATRIX_BYTES)
+    return np.asarray(
+        50 * d * nodes + matrix + 8 * (d * d + d + 1) * _points(shapes, degree, curved)
+    )
 
 
 def megabytes(size: float) -> str:

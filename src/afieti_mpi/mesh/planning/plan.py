@@ -15,6 +15,7 @@ from ...geometry.measures import extents
 from ...geometry.model import Geometry
 from ...geometry.stacks import Maps, numbered, stacked
 from ...geometry.topology import Blocks, Topology
+from ...physics.incompressible import Mixed
 from ...physics.law import Law
 from ...problem.conditions import AnyLoad, Place
 from ...problem.data import all_data, jumping_materials
@@ -168,6 +169,12 @@ def make_plan(
     tolerance = _tolerance(body, extents(topology.patches)) if places or grades or data else 0.0
     with labelled(problem.resolved.source), labelled("mesh"):
         degree = degree_of(problem.mesh, topology)
+        raised = []
+        if degree == 1 and any(isinstance(law, Mixed) for law in laws):
+            degree, raised = (
+                2,
+                ["degree 2 is used, since a nearly incompressible material needs it"],
+            )
         smoothness = degree - 1 if problem.mesh.continuity is None else problem.mesh.continuity
         asked = requested_bases(problem.mesh, blocks, families, degree, smoothness)
         asked = snapped(families, asked, first=[patch.bases for patch in topology.patches])
@@ -185,7 +192,7 @@ def make_plan(
         check_sizes(shapes_of(whole), degree, blocks.patch)
         edges = _cuts(topology, whole, families, problem.mesh.split)
     reason = "so that supports hold the places that they ask for"
-    notes = [*blocks.notes, *inserted_note(asked, anchored, blocks.patch, reason)]
+    notes = [*blocks.notes, *raised, *inserted_note(asked, anchored, blocks.patch, reason)]
     notes += inserted_note(anchored, kinked, blocks.patch, "where a material or a load jumps")
     notes += inserted_note(layered, whole, blocks.patch, "so that neighbours nest")
     pieces, bases = blocks, whole

@@ -13,6 +13,7 @@ from ...base.checks import shown
 from ...base.errors import InputError
 from ...physics.anisotropy import stiffness_along_axes
 from ...physics.axes import Axes
+from ...physics.elasticity import lame_constants
 from ...physics.properties import Property
 from ...physics.solid import SOLID_LAWS
 from ..fields import Function, Scalar, Vector
@@ -25,7 +26,7 @@ _ORTHOTROPIC = (
     "an orthotropic material has three values each of young (E1, E2, E3), "
     "poisson (nu12, nu13, nu23) and shear (G12, G13, G23)"
 )
-_FORMS = "give young and poisson, or lame, or stiffness"
+_FORMS = "give young and poisson, or shear and bulk, or lame, or stiffness"
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,11 @@ class Material(OnPatches):
 
     Args:
         young: Young's modulus, which is positive. An orthotropic material has (E₁, E₂, E₃).
-        poisson: Poisson's ratio, above −1 and below 0.5. An orthotropic material has
+        poisson: Poisson's ratio, above −1 and at most 0.5. An orthotropic material has
             (ν₁₂, ν₁₃, ν₂₃), where ν₁₂ is −ε₂/ε₁ under σ₁.
         lame: The Lamé constants (λ, μ) of the 3D material, in place of `young` and `poisson`.
-        shear: The shear moduli (G₁₂, G₁₃, G₂₃) of an orthotropic material.
+        shear: The shear modulus, beside `bulk`. An orthotropic material has (G₁₂, G₁₃, G₂₃).
+        bulk: The bulk modulus. With `shear`, it stands in place of `young` and `poisson`.
         stiffness: In place of all these, a symmetric 6×6 matrix on engineering shear strains, in
             the order 11, 22, 33, 12, 23, 13. One function may return it, in the shape (n, 6, 6).
         axes: The directions of axes 1 and 2, which are made orthonormal. Each is a list of
@@ -64,7 +66,7 @@ class Material(OnPatches):
     poisson: Scalars | None = None
     _: KW_ONLY
     lame: Sequence[Scalar] | Array | None = None
-    shear: Sequence[Scalar] | Array | None = None
+    shear: Scalars | None = None
     stiffness: Rows | None = None
     axes: Rows | str | None = None
     density: Scalar | None = None
@@ -72,17 +74,19 @@ class Material(OnPatches):
     conductivity: Scalars | None = None
     reference_temperature: Scalar | None = None
     law: str = "hooke"
+    bulk: Scalar | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for key in ("young", "poisson", "shear"):
-            given = {key: getattr(self, key)}
+            given = {key: getattr(self, key), "bulk": None if key == "shear" else self.bulk}
             checks.at_most_one(_FORMS, **given, lame=self.lame, stiffness=self.stiffness)
         check_keys(
             self,
             young=partial(_one_or_three, check=_positive),
             poisson=_one_or_three,
             shear=partial(_one_or_three, check=_positive),
+            bulk=_positive,
             lame=partial(_listed, length=2, form="two numbers, [lambda, mu]"),
             stiffness=_stiffness,
             axes=_axes,
@@ -92,7 +96,9 @@ class Material(OnPatches):
             reference_temperature=folded,
         )
         checks.store(self, law=checks.choice("law", self.law, tuple(SOLID_LAWS)))
-        if self._anisotropic:
+        if self.bulk is not None or self._elastic_keys == ["shear"]:
+            self._check_moduli()
+        elif self._anisotropic:
             self._check_anisotropic()
         elif self.lame is not None:
             self._check_lame()
@@ -112,12 +118,13 @@ class Material(OnPatches):
     @property
     def _anisotropic(self) -> bool:
         listed = isinstance(self.young, tuple) or isinstance(self.poisson, tuple)
-        return listed or self.shear is not None or self.stiffness is not None
+        orthotropic = listed or (self.shear is not None and self.bulk is None)
+        return orthotropic or self.stiffness is not None
 
     @property
     def _elastic_keys(self) -> list[str]:
         """The keys that give the stiffness, in the order in which its law takes their values."""
-        keys = ("young", "poisson", "shear", "lame", "stiffness")
+        keys = ("young", "poisson", "shear", "bulk", "lame", "stiffness")
         return [key for key in keys if getattr(self, key) is not None]
 
     @property
@@ -130,28 +137,23 @@ class Material(OnPatches):
         """The Lamé constants, if the stiffness is isotropic and constant."""
         if self._anisotropic or self._numbers is None:
             return None
-        first, second = self._numbers
-        if self.lame is not None:
-            return first, second
-        shear = first / (2 * (1 + second))
-        return 2 * shear * second / (1 - 2 * second), shear
+        first, shear = lame_constants(self._elastic_keys[0], *self._numbers).tolist()
+        return first, shear
 
-    @property
-    def _poisson(self) -> float | None:
-        """Poisson's ratio, if the stiffness is isotropic and the ratio is known to be constant."""
-        if self._lame is None:
-            return self.poisson if isinstance(self.poisson, float) else None
-        first, shear = self._lame
-        return first / (2 * (first + shear))
+    def _check_moduli(self) -> None:
+        if self.shear is None or self.bulk is None:
+            raise InputError(f"{'shear' if self.shear is None else 'bulk'} is missing; {_FORMS}")
+        if isinstance(self.shear, tuple):
+            raise InputError(f"shear = {shown(self.shear)} must be one value, beside bulk")
+        if self._lame is not None and not 3 * self._lame[0] + 2 * self._lame[1] > 0:
+            raise InputError(f"bulk = {shown(self.bulk)} is lost in the round-off of shear")
 
     def _check_isotropic(self) -> None:
         if self.young is None or self.poisson is None:
             missing = "young" if self.young is None else "poisson"
             raise InputError(f"{missing} is missing; {_FORMS}")
-        if isinstance(self.poisson, float) and not -1 < self.poisson < 0.5:
-            raise InputError(
-                f"poisson = {self.poisson} must be above -1 and below 0.5; for rubber, try 0.49"
-            )
+        if isinstance(self.poisson, float) and not -1 < self.poisson <= 0.5:
+            raise InputError(f"poisson = {self.poisson} must be above -1, and at most 0.5")
 
     def _check_lame(self) -> None:
         if self._lame is None:

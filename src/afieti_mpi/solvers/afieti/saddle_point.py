@@ -21,7 +21,7 @@ from ...parallel.shells import Shell, shell_matrix, shell_preconditioner
 from ..checks import piece_energies, piece_sums
 from ..factorisations import coarse_solver, multigrid_solver
 from ..local.solver import LocalSolvers
-from ..method import Context, Method, ScaledCase, TornState
+from ..method import Context, Displacements, ScaledCase, TornState
 from .coarse_problem import Projection
 from .jumps import jump, scaled_jump
 
@@ -29,7 +29,7 @@ from .jumps import jump, scaled_jump
 _SHIFT = 3.0
 
 
-class SaddlePoint(Method):
+class SaddlePoint(Displacements):
     """The common part of the two `Method`s of AF-IETI. Every call is collective.
 
     `dual` names the scaling of the multipliers' preconditioner, and `coarse` the coarse solver.
@@ -81,6 +81,15 @@ class SaddlePoint(Method):
     @abstractmethod
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """Write the product with the system's matrix."""
+
+    def lifting(self, case: ScaledCase) -> Array:
+        return np.zeros(self._size)
+
+    def moved(self, x: Array) -> Array:
+        return x[: self._size]
+
+    def add_load(self, forces: Array, out: Array) -> None:
+        out[: self._size] += forces
 
     def _coarse_solver(self, projection: Projection, matrix: Rows) -> PETSc.KSP:
         """Return the inverse of the coarse matrix, or a multigrid cycle for it."""

@@ -1,0 +1,49 @@
+"""Refusing an incompressible body whose supports fix its volume, and so leave its pressure open."""
+
+import numpy as np
+
+from ..base.errors import InputError
+from ..fem.pressure import pressure_space
+from ..parallel.comm import together, total
+from ..parallel.petsc import Keeper, multiply
+from ..solvers.glued import GluedSpace
+from ..solvers.method import Context
+from .system import System
+
+# A uniform pressure moves a node if it leaves there this share of its largest force on the pieces
+# around. Quadrature and the fit of a curved roller leave far less.
+_MOVES = 0.003
+
+
+def refuse_enclosed(system: System) -> None:
+    """Raise an InputError if a part's uniform pressure does no work on any motion. Collective."""
+    pressure, space, mesh = system.pressure, system.space, system.mesh
+    if pressure is None:
+        return
+    comm, parts, counts = space.comm, len(mesh.summary.part_boxes), np.diff(pressure.bounds)
+    uniform = np.zeros(pressure.size)
+    for piece, own in zip(mesh.pieces, pressure.by_piece(uniform), strict=True):
+        if len(own):
+            own[:] = pressure_space(piece.bases).one
+    yielding = pressure.piece_sums(uniform * pressure.compressed(uniform)) > 0
+    incompressible = (counts > 0) & ~yielding
+    present = total(comm, np.bincount(mesh.parts, incompressible, parts)) > 0
+    if not present.any():
+        return
+    forces = pressure.forces(uniform * np.repeat(incompressible, counts))
+    largest = [np.abs(own).max() for own in space.by_piece(forces)]
+    scales = np.repeat(largest, space.components * np.diff(space.bounds))
+    with Keeper(comm) as keep:
+        glued = GluedSpace(Context(keep, system.constraints))
+        left, scales = (multiply(glued.prolongation, f, transposed=True) for f in (forces, scales))
+        glued.zero_reactions(left)
+    moves = (np.abs(left) > _MOVES * np.abs(scales)).reshape(-1, space.components).any(axis=1)
+    owners = mesh.parts[space.piece_of(system.constraints.copies.masters)]
+    is_open = total(comm, np.bincount(owners, moves, parts)) > 0
+    with together(comm):
+        if (present & ~is_open).any():
+            raise InputError(
+                f"{mesh.summary.source}the supports enclose an incompressible material on all "
+                "sides, so they cannot change its volume, and nothing decides its pressure; give "
+                "it shear and bulk, or poisson below 0.5, or leave a face free"
+            )

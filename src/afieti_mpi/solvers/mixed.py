@@ -1,0 +1,99 @@
+"""The mixed form under any method: its system, bordered by the pressure, for MINRES.
+
+    [ A   Bᵀ ] [x]   [ b ]
+    [ B  −C  ] [p] = [ g ]
+
+A and b are the method's own, for the laws' mild parts. The preconditioner is the method's too, and
+beside it the inverse of the pressure's mass. Neither depends on the bulk modulus, and the pair of
+spaces is stable, so the iterations do not either. A rigid motion changes no volume, and so
+AF-IETI's projections leave B as it is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..base.arrays import Array
+from ..operators.algebra import Operator
+from ..operators.pressure import PressureBlocks
+from ..parallel.clock import event
+from ..parallel.petsc import Keeper, viewing
+from ..parallel.shells import Action, Shell, shell_matrix, shell_preconditioner
+from .method import Displacements, Method, Pressed, ScaledCase, TornState
+
+
+class WithPressure(Method):
+    """The `Method` whose unknowns on a rank are another's, and then the pressures.
+
+    Those are divided by the operator's unit, like the forces. `keep` owns its PETSc objects.
+    """
+
+    def __init__(self, keep: Keeper, inner: Displacements, pressure: PressureBlocks) -> None:
+        self.inner, self._pressure, self.krylov = inner, pressure, "minres"
+        self.name, self.context, self.approximation = inner.name, inner.context, inner.approximation
+        self.coarse, self.coarse_dofs = inner.coarse, inner.coarse_dofs
+        self._size = inner.matrix.getLocalSize()[0]
+        self._views = keep.view(self._size), keep.view(self._size)
+        self._forces = np.empty(self.context.constraints.space.size)
+        shell = Shell(self._multiply, f"{inner.name} bordered by the pressure, matrix-free")
+        self.matrix = shell_matrix(keep, shell, self._size + pressure.size)
+        description = f"diag(the preconditioner of {inner.name}, the pressure's inverse mass)"
+        shell = Shell(self.precondition, description)
+        self.preconditioner = shell_preconditioner(keep, shell, self.matrix)
+
+    @property
+    def operator(self) -> Operator:
+        return self.inner.operator
+
+    @operator.setter
+    def operator(self, operator: Operator) -> None:
+        self.inner.operator = operator
+
+    def right_hand_side(self, case: ScaledCase) -> Array:
+        volumes = -self._pressure.volumes(self.inner.lifting(case))
+        if case.swelling is not None:
+            volumes -= case.swelling
+        return np.concatenate([self.inner.right_hand_side(case), volumes])
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, image = x.array_r, y.array_w
+        self._on_inner(self.inner.precondition, given, image)
+        with event("pressure"):
+            volumes = given[self._size :] / self.operator.unit
+            self.context.guard(self._pressure.precondition, volumes, image[self._size :])
+
+    def state(self, case: ScaledCase, x: Array) -> TornState:
+        p, unit = x[self._size :], self.operator.unit
+        forces, volumes = self._pressure.forces(p), unit * self._pressure.compressed(p)
+        state = self.inner.state(replace(case, forces=case.forces - forces), x[: self._size])
+        sizes = unit * self._pressure.energies(p)
+        return replace(state, pressed=Pressed(p, forces, float(p @ volumes), sizes))
+
+    def unknowns(self, case: ScaledCase, displacement: Array) -> Array:
+        """The torn displacement may be followed by the pressure, in the user's units."""
+        u, p = np.split(displacement, [len(self._forces)])
+        p = p / self.operator.unit if len(p) else np.zeros(self._pressure.size)
+        pressed = replace(case, forces=case.forces - self._pressure.forces(p))
+        return np.concatenate([self.inner.unknowns(pressed, u), p])
+
+    def error_energies(self, residual: Array, correction: Array) -> Array:
+        size = self._size
+        own = self._pressure.piece_sums(residual[size:] * correction[size:])
+        return np.asarray(self.inner.error_energies(residual[:size], correction[:size]) + abs(own))
+
+    def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, image, unit = x.array_r, y.array_w, self.operator.unit
+        self._on_inner(self.inner.matrix.mult, given, image)
+        # In the user's units, so that the one product gives B·u − unit·C·p.
+        u, p = self.inner.moved(given[: self._size]), unit * given[self._size :]
+        with event("pressure"):
+            self.context.guard(self._pressure.apply, u, p, self._forces, image[self._size :])
+        self.inner.add_load(self._forces / unit, image[: self._size])
+
+    def _on_inner(self, action: Action, given: Array, image: Array) -> None:
+        with (
+            viewing(self._views[0], given[: self._size]) as x,
+            viewing(self._views[1], image[: self._size]) as y,
+        ):
+            action(x, y)
