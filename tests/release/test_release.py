@@ -92,7 +92,9 @@ def assert_kept(new, old, path="", free=False, scale=None):
         if isinstance(old, list) and old and new:
             assert_kept(new[0], old[0], f"{path}[0]", free)
     elif path.endswith("warnings"):
-        new, old = ([text for text in texts if "estimated" not in text] for texts in (new, old))
+        # The release did not judge its estimates alike, nor whether linear theory holds.
+        judgements = re.compile("estimated|^linear theory does not hold")
+        new, old = ([t for t in texts if not judgements.search(t)] for texts in (new, old))
         assert old or not new, f"{path}: {new}"
     elif "maximum" in path:  # the release took it over samples, so the true one may be larger
         assert 0.999 * old <= new <= 1.5 * old, path

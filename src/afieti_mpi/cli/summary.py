@@ -110,6 +110,11 @@ def _fields(case: Report, size: float) -> Rows:
     for key, peak in case.get("maximum", {}).items():
         name = key.replace("von_mises", "von Mises stress").replace("_", " ")
         yield "maximum", f"{name} {peak['value']:.6g} at {position(peak['at'], size)}"
+    if (strain := case.get("largest_strain")) and (rotation := case.get("largest_rotation")):
+        text = f"strain {_percent(strain['value'])} at {position(strain['at'], size)}"
+        if rotation["value"] > 1e-6 * strain["value"]:  # and so more than round-off
+            text += f", rotation {rotation['value']:.3g} rad at {position(rotation['at'], size)}"
+        yield "largest", text
 
 
 def _probes(case: Report, size: float, dimension: int) -> Rows:

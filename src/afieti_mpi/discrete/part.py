@@ -16,9 +16,10 @@ from ..problem.conditions import FieldProblem
 from ..problem.materials import shapes_results
 from ..problem.problem import Problem
 from ..problem.settings import Settings
+from ..problem.stated import is_nominal
 from ..results.coefficients import gather_patches
 from ..results.entries import Convergence, Run, SetUp
-from ..results.frame import Equations, Frame
+from ..results.frame import Equations, Frame, HeldPoints
 from ..results.sites.located import Sites
 from ..solvers.linear import LinearSolver
 from ..solvers.method import Method
@@ -109,6 +110,8 @@ def _set_up(
         held = system.constraints, system.free_modes
         solver = LinearSolver(keep, *held, choice, settings, prefix, clock, system.pressure)
         solver.set_operators(system.operator)
+    directions = system.constraints.dirichlet
+    held = HeldPoints(directions.greville_points, directions.true_projectors)
     return Part(
         keep=keep,
         problem=problem,
@@ -119,7 +122,9 @@ def _set_up(
         cases=cases,
         sites=sites,
         forces=Forces(system, solver, sites.sections, model.densities),
-        equations=Equations(mesh, choice, field.essential, field.robin, records),
+        equations=Equations(
+            mesh, choice, field.essential, field.robin, records, held, is_nominal(problem)
+        ),
         inertia=inertia_of(keep.comm, mesh, model.densities) if is_main else None,
         clock=clock,
         conductions={},

@@ -61,13 +61,30 @@ class ElementFaces:
         Return their rows, the nearest face of each, and its place on that face: along each axis,
         0 at the start, 1 inside and 2 at the end.
         """
-        boxes = self.boxes + reach * np.array([[-1], [1]])
-        low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
+        rows, face, t, _ = self.nearest(points, np.full(len(self), reach), reach / 8)
+        lengths = np.linalg.norm(self[face].jet(t[:, None])[1][:, 0], axis=2)
+        on_rim = np.minimum(t, 1 - t) * lengths <= reach
+        return rows, face, np.where(on_rim, np.where(t > 0.5, 2, 0), 1)
+
+    def nearest(
+        self, points: Array, reaches: Array, precision: float
+    ) -> tuple[Indices, Indices, Array, Array]:
+        """Find the points (n, d) that lie within a face's own reach.
+
+        Return their rows, the nearest face of each, and the parameters and the point of its foot.
+        """
+        boxes = self.boxes + reaches[:, None, None] * np.array([[-1], [1]])
+        low, high = points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)
+        faces = np.flatnonzero(((boxes[:, 1] >= low) & (boxes[:, 0] <= high)).all(axis=1))
+        low, high = (
+            boxes[faces, 0].min(axis=0, initial=np.inf),
+            boxes[faces, 1].max(axis=0, initial=-np.inf),
+        )
         near = np.flatnonzero(((points >= low) & (points <= high)).all(axis=1))
         if not len(near):
-            return near, near, np.empty((0, 2), int)
-        rows, face = points_in_boxes(points[near], boxes)
-        rows, t = near[rows], np.full((len(rows), 2), 0.5)
+            return near, near, np.empty((0, 2)), points[near]
+        rows, face = points_in_boxes(points[near], boxes[faces])
+        rows, face, t = near[rows], faces[face], np.full((len(rows), 2), 0.5)
         found, tangents = (values[face, 0] for values in self._middles)
         going = np.arange(len(rows))
         for _ in range(_NEWTON_STEPS):
@@ -82,7 +99,7 @@ class ElementFaces:
             determinants = (uu * vv - uv**2).clip(1e-300)
             steps = np.c_[vv * a - uv * b, uu * b - uv * a] / determinants[:, None]
             new = (t[going] + steps).clip(0, 1)
-            moves = np.abs(new - t[going]).max(axis=1) * np.sqrt(uu + vv) > reach / 8
+            moves = np.abs(new - t[going]).max(axis=1) * np.sqrt(uu + vv) > precision
             going = going[moves]
             t[going] = new[moves]
             if not len(going):
@@ -90,11 +107,9 @@ class ElementFaces:
             there = self[face[going]].jet(t[going, None])
             found[going], tangents[going] = there[0][:, 0], there[1][:, 0]
         misses = np.linalg.norm(found - points[rows], axis=1)
-        order = least_in_groups(rows, misses)
-        order = order[misses[order] <= reach]
-        t, lengths = t[order], np.linalg.norm(tangents[order], axis=2)
-        on_rim = np.minimum(t, 1 - t) * lengths <= reach
-        return rows[order], face[order], np.where(on_rim, np.where(t > 0.5, 2, 0), 1)
+        within = np.flatnonzero(misses <= reaches[face])
+        order = within[least_in_groups(rows[within], misses[within])]
+        return rows[order], face[order], t[order], found[order]
 
 
 def outer_facets(patches: Sequence[Patch], joined: Collection[Face]) -> ElementFaces:

@@ -137,3 +137,9 @@ def robin_of(
         return np.asarray(values[:, :, None] * shape)
 
     return Robin(place, name, coefficient, formula, load, normal)
+
+
+def is_nominal(tables: Tables) -> bool:
+    """Tell whether the size of the answer is arbitrary: it is manufactured, or a modulus is 1."""
+    moduli = [value for m in tables.materials for value in (*entries(m.young), *entries(m.lame))]
+    return tables.exact is not None or 1 in moduli

@@ -84,6 +84,14 @@ class Run:
         return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
 
 
+@dataclass(frozen=True)
+class Largest:
+    """The largest value that some samples have, and where it is."""
+
+    value: float
+    at: Sequence[float]
+
+
 @dataclass(frozen=True, eq=False)
 class Reaction:
     """What a support or a spring exerts on the body. The moment is about the origin."""

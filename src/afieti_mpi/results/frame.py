@@ -19,6 +19,7 @@ from ..problem.fields import Field
 from ..splines.nurbs import Nurbs
 from .coefficients import PatchCoefficients
 from .entries import Acceleration, BucklingMode, HeatBalance, Reaction, Run, Vibration
+from .skin.layer import SmoothSkin
 
 # A solved spline on a piece's own bases, a given field of the points, or a sum of such.
 PieceTemperature: TypeAlias = "Nurbs | Field | Blend"
@@ -43,6 +44,13 @@ class Blend(NamedTuple):
         return Blend(0.0, {temperature: 1.0}, 1.0)
 
 
+class HeldPoints(NamedTuple):
+    """Points at which the supports hold the body."""
+
+    points: Array  # (n, d)
+    projectors: Array  # (n, components, components): onto the directions that are held
+
+
 @dataclass(frozen=True, eq=False)
 class Equations:
     """The left side of a problem, which the estimate sets up again in a richer space."""
@@ -52,6 +60,8 @@ class Equations:
     supports: Sequence[EssentialCondition]
     robin: Sequence[Robin]
     records: Sequence[CallRecord]  # of the Python functions that the set-up has called
+    held: HeldPoints  # this rank's
+    is_nominal: bool  # whether the size of the answer is arbitrary, as under a modulus of 1
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,7 @@ class Frame:
     heats: tuple["Frame", ...] = ()  # the conductions behind `temperatures`
     conductors: Sequence[Law] | None = None  # their laws
     records: tuple[CallRecord, ...] = ()  # of the Python functions that a stress or a flux calls
+    skin: SmoothSkin | None = None  # with it, samples show the smooth shape that facets stand for
 
     # Results that are linear in the loads.
     reactions: Sequence[Reaction] | None = None

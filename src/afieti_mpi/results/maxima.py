@@ -1,6 +1,6 @@
 """The largest displacement, stress, temperature and heat flux in the body."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -29,11 +29,17 @@ class Maximum(NamedTuple):
     on_surface: bool  # whether that point is known to lie on the body's surface
 
 
-def maxima(frame: Frame, sites: Sites | None, names: Collection[str] = NAMES) -> dict[str, Maximum]:
+def maxima(
+    frame: Frame,
+    sites: Sites | None,
+    names: Collection[str] = NAMES,
+    visit: Callable[[Sample], None] | None = None,
+) -> dict[str, Maximum]:
     """Return the maxima of those of some quantities that a solution has. The call is collective.
 
     Of equal values, the first gives the place. No value at a probe or on a path of the `sites` is
-    larger. If a field is not finite, the result is empty.
+    larger. If a field is not finite, the result is empty. `visit` is shown the samples that cover
+    this rank's pieces, before any finer search.
     """
     comm, boxes = frame.comm, Boxes(frame)
     searches = {name: Search(boxes, name) for name in names if name in quantities(frame)}
@@ -45,6 +51,8 @@ def maxima(frame: Frame, sites: Sites | None, names: Collection[str] = NAMES) ->
                 values = size_of(sample, name)
                 finite = finite and bool(np.isfinite(values).all())
                 search.add_tile(sample.members, basis.grid, values)
+            if visit and finite:
+                visit(sample)
         for cells in _around_features(frame):
             for name in searches.keys() & {"von_mises", "temperature"}:
                 searches[name].add_cells(cells)

@@ -21,6 +21,7 @@ from .. import __version__
 from ..parallel.hosting import one_thread
 from .entries import Run
 from .frame import Frame, refuse_changed
+from .linearity import Deformation, Gauge, doubts
 from .maxima import maxima
 from .norms import norms, strain_energy
 from .sites.located import Sites
@@ -40,15 +41,24 @@ def report_of(
     start, cases = perf_counter() - estimating, cases or {}
     refuse_changed([frame, *cases.values()])
     with one_thread():
-        own = _case_entries(frame, sites)
-        named = [
-            {"name": name, **(own if case is frame else _case_entries(case, sites))}
-            for name, case in cases.items()
-        ]
-        found: dict[str, Any] = norms(frame) | own | {"cases": named or None}
+        each = {
+            case: _case_entries(case, sites) for case in dict.fromkeys([frame, *cases.values()])
+        }
+        named = [{"name": name, **each[case][0]} for name, case in cases.items()]
+        found: dict[str, Any] = norms(frame) | each[frame][0] | {"cases": named or None}
+        deformed = {
+            name: (case, deformation)
+            for name, case in (cases or {"": frame}).items()
+            if (deformation := each[case][1]) and case.run.convergence.converged
+        }
+        beyond = doubts(frame, sites, deformed)
     if frame.mode:
         found |= vars(frame.mode)
     run = frame.run.warned(*(warning for case in cases.values() for warning in case.run.warnings))
+    if frame.equations is None or frame.equations.is_nominal:
+        run = replace(run, notes=(*run.notes, *beyond))
+    else:
+        run = run.warned(*beyond)
     errors = found.get("error", {}).values()
     if not all(map(math.isfinite, errors)) and math.isfinite(found["l2_norm"]):
         run = run.warned("[exact] is not finite everywhere in the part, so errors are left out")
@@ -78,13 +88,16 @@ def entries_of(run: Run) -> Report:
     return report
 
 
-def _case_entries(frame: Frame, sites: Sites) -> dict[str, Any]:
-    """Return the results that each load case has of its own."""
+def _case_entries(frame: Frame, sites: Sites) -> tuple[dict[str, Any], Deformation | None]:
+    """Return the results that each load case has of its own, and how far it is deformed."""
     energy = frame.strain_energy
     if energy is None and not frame.conduction:
         energy = strain_energy(frame)
-    peaks = {name: {"value": m.value, "at": m.at} for name, m in maxima(frame, sites).items()}
-    return {
+    gauge = Gauge(frame) if frame.run.analysis == "static" and not frame.conduction else None
+    found = maxima(frame, sites, visit=gauge.add if gauge else None)
+    peaks = {name: {"value": m.value, "at": m.at} for name, m in found.items()}
+    deformation = gauge.read() if gauge and found else None
+    entries = {
         "strain_energy": energy,
         "reactions": frame.reactions,
         "acceleration": frame.acceleration,
@@ -92,7 +105,10 @@ def _case_entries(frame: Frame, sites: Sites) -> dict[str, Any]:
         "heat": frame.heat,
         **sites.report(frame),
         "maximum": peaks or None,
+        "largest_strain": deformation and deformation.strain,
+        "largest_rotation": deformation and deformation.rotation,
     }
+    return entries, deformation
 
 
 def _with_estimate(frame: Frame, run: Run, seconds: float) -> Run:

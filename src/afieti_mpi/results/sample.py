@@ -18,6 +18,7 @@ from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
 from .frame import Blend, Frame
+from .skin.layer import Reading
 from .tiles import element_at
 
 VECTORS = ("displacement", "heat_flux")
@@ -95,12 +96,14 @@ class Sample:
                 return self.values if self.frame.conduction else self._temperature
             case "stress":
                 return self._stress
+            case "strain":
+                return self._on_shape(name, self._of_solid(name))
             case "von_mises":
                 return von_mises(self._stress)[None]
             case "principal":
                 return principal(self._stress)
             case "heat_flux":
-                return self._heat_flux
+                return self._on_shape(name, self._heat_flux)
             case "energy" if self.frame.conduction:
                 gradient, _ = self.slopes
                 return np.asarray(-(self._heat_flux * gradient[0]).sum(axis=0, keepdims=True) / 2)
@@ -128,7 +131,14 @@ class Sample:
 
     @cached_property
     def _stress(self) -> Array:
-        return self._of_solid("stress")
+        return self._on_shape("stress", self._of_solid("stress"))
+
+    @cached_property
+    def _in_skin(self) -> Reading | None:
+        return self.frame.skin.reading(self.basis) if self.frame.skin else None
+
+    def _on_shape(self, name: str, computed: Array) -> Array:
+        return self._in_skin.smoothed(name, computed) if self._in_skin else computed
 
     @cached_property
     def _temperature(self) -> Array:

@@ -12,7 +12,7 @@ from ...base.errors import InputError
 from ...base.limits import MAX_PATCHES
 from ...geometry.gluing import find_topology
 from ...geometry.measures import extents
-from ...geometry.model import Geometry
+from ...geometry.model import Geometry, records_of
 from ...geometry.stacks import Maps, numbered, stacked
 from ...geometry.topology import Blocks, Topology
 from ...physics.incompressible import Mixed
@@ -23,6 +23,7 @@ from ...problem.problem import Problem
 from ...splines.basis import Basis
 from ..chains import Bases, KnotChain, find_families, shapes_of, snapped
 from ..entities import Entities, Masters
+from ..faceted.kinked import KinkedFacets, kinked_sides
 from ..faceted.rounded import Rounded
 from ..faceted.rounding import rounded_sides, sliding_places
 from ..forecast import pieces as estimates
@@ -53,6 +54,7 @@ class Plan:
     ties: tuple[Tie, ...] = ()
     copies: Indices | None = None  # if it is a sample of a box: the pieces that each stands for
     rounded: Mapping[int, Mapping[int, Rounded]] = field(default_factory=dict)  # by piece and side
+    kinked: Mapping[int, Mapping[int, KinkedFacets]] = field(default_factory=dict)  # likewise
 
     @property
     def dimension(self) -> int:
@@ -206,6 +208,8 @@ def make_plan(
     )
     if geometry is None and (sliding := sliding_places(problem)):
         plan = replace(plan, rounded=rounded_sides(body, pieces, sliding, plan.tolerance))
+    if geometry is None and records_of(problem.geometry).is_mesh:
+        plan = replace(plan, kinked=kinked_sides(body, pieces, plan.tolerance))
     if len(pieces.topology.contacts):
         with labelled(problem.resolved.source), labelled("mesh"):
             plan = _tied(plan, pieces)

@@ -1,0 +1,1 @@
+"""Stresses on the smooth shape that the facets of a mesh stand for."""
