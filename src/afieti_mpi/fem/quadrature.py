@@ -98,7 +98,8 @@ class Quadrature:
             (k, self.masks[c]) for k, c in enumerate(batch.charts.tolist()) if c in self.masks
         ]
         if partial:
-            lines = [(batch.bases[k].breaks, basis.grid[k]) for k in batch.axes]
+            bases = self.cells.atlas.charts[batch.charts[0]].bases
+            lines = [(bases[k].breaks, basis.grid[k]) for k in batch.axes]
             elements = np.ix_(*(np.searchsorted(*line, side="right") for line in lines))
             for member, mask in partial:
                 kept[member] = mask[elements].ravel()
@@ -201,6 +202,9 @@ def _quadrature(
     allreduce: Sum,
 ) -> Quadrature:
     charts = [chart_of(mesh.pieces[k], side) for k, side in owners]
+    if axes == mesh.dimension:  # a load in a volume may be a product with a law
+        pairs = zip(charts, owners, strict=True)
+        charts = [chart._replace(bases=mesh.pieces[k].cells) for chart, (k, _) in pairs]
     atlas = common_atlas(charts, mesh.dimension, axes, mesh.degree, allreduce)
     cells = subdivide(atlas, integrand, allreduce, atlas.spans)
     return Quadrature(mesh, batches_of(mesh, owners), cells)

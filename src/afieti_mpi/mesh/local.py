@@ -15,6 +15,7 @@ from ..geometry.topology import face_name
 from ..geometry.wording import point_name
 from ..physics.law import Law
 from ..problem.conditions import Place
+from ..splines.basis import Basis
 from ..splines.nurbs import Nurbs
 from .chains import Bases, shapes_of
 from .entities import Masters
@@ -67,6 +68,8 @@ class Share:
     covers: tuple[Cover, ...]  # of our master faces
     # By the number of a piece and by side: the surfaces that its facets stand for.
     rounded: Mapping[int, Mapping[int, Rounded]] = field(default_factory=dict, kw_only=True)
+    # By the number of a piece, its `Piece.grain` if it has one.
+    grains: Mapping[int, tuple[Basis, ...]] = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +125,7 @@ class LocalMesh(Share, Spaces):
                 map(outer.__getitem__, codes),
                 share.numbers.tolist(),
                 map(share.rounded.get, share.numbers.tolist(), repeat({})),
+                map(share.grains.get, share.numbers.tolist(), repeat(())),
             )
         )
         return LocalMesh(

@@ -13,6 +13,8 @@ from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
 from .faceted.rounded import Rounded
 
+_FINER = 1.5  # an element is cut where it is longer than so many of the grain's
+
 
 @dataclass(frozen=True, eq=False)
 class Piece:
@@ -26,10 +28,19 @@ class Piece:
     outer: tuple[int, ...] = ()  # the sides on the body's surface
     number: int = 0  # its place among the pieces of all ranks
     rounded: Mapping[int, Rounded] = field(default_factory=dict)  # by side, under a roller
+    grain: tuple[Basis, ...] = ()  # whose elements resolve the law, unless it is smooth anyway
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(basis.size for basis in self.bases)
+
+    @property
+    def cells(self) -> tuple[Basis, ...]:
+        """The bases, with empty knots that cut the elements in which the law has features.
+
+        A Gauss rule on these cells integrates the law, and samples in them meet its peaks.
+        """
+        return tuple(map(with_grain, self.bases, self.grain)) or self.bases
 
     @cached_property
     def weights(self) -> Array | None:
@@ -61,6 +72,16 @@ class Piece:
         return Nurbs(self.bases, dofs.reshape(-1, *self.shape), self.weights)
 
 
+@lru_cache(maxsize=1024)
+def with_grain(basis: Basis, grain: Basis) -> Basis:
+    """Add as knots of no multiplicity a grain's jumps, and its knots where it is much finer."""
+    knots, widths = grain.edges[1:-1], np.diff(grain.edges)
+    elements = np.diff(basis.edges)[np.searchsorted(basis.breaks, knots)]
+    needed = _FINER * np.minimum(widths[1:], widths[:-1]) < elements
+    needed |= np.less(grain.smoothness, grain.degree - 1)
+    return Basis.of(basis.degree, [*basis.pairs, *((t, basis.degree) for t in knots[needed])])
+
+
 @lru_cache(maxsize=256)
 def _uniform_modulus(law: Law, dimension: int) -> float:
     return reference_modulus(law, np.zeros(dimension))
@@ -72,8 +93,8 @@ def space_kind(geometry: Nurbs, bases: tuple[Basis, ...]) -> Hashable:
 
 
 def kind(piece: Piece) -> Hashable:
-    """Return the `space_kind` of a piece."""
-    return space_kind(piece.geometry, piece.bases)
+    """Return the `space_kind` of a piece, and its grain."""
+    return space_kind(piece.geometry, piece.bases), piece.grain
 
 
 def sharing_key(piece: Piece) -> Hashable | None:

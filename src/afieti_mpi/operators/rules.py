@@ -49,13 +49,14 @@ def choose_rules(
         pieces: Pieces with the same bases and the same kind of map.
         agreement: The largest relative difference from element Gauss at which a span may take
             the spline rule. If negative, no span does.
-        extra: Element Gauss has degree + extra points per element.
+        extra: Element Gauss has degree + extra points in each of a piece's `cells`.
     """
     first = pieces[0]
-    pairs = list(zip(first.bases, first.geometry.bases, strict=True))
+    pairs = list(zip(first.cells, first.geometry.bases, strict=True))
     # The bases of a coarse space may lack some knots of the geometry.
     fine = tuple(gauss(basis.union(shape).edges, basis.degree + extra) for basis, shape in pairs)
-    if agreement < 0 or (not first.law.uniform and prod(len(r.points) for r in fine) < _FEW_POINTS):
+    few = not first.law.uniform and prod(len(rule.points) for rule in fine) < _FEW_POINTS
+    if agreement < 0 or few or first.cells != first.bases:
         return [fine] * len(pieces)
     rough = tuple(
         spline_rule(basis, shape) if basis.contains(shape) else rule

@@ -11,14 +11,16 @@ from ..base.arrays import Array
 from .conditions import (
     AnyLoad,
     Densities,
+    EssentialCondition,
     GivenTemperature,
     MassLoad,
     Place,
     Resultant,
+    Robin,
     SurfaceLoad,
 )
 from .fields import Formula, Function, call
-from .materials import material_numbers
+from .materials import material_patches
 from .problem import Problem
 from .stated import field_of, label_of, vector_field_of
 from .tables.material import Material, flattened
@@ -61,21 +63,15 @@ class Datum:
 def material_data(problem: Problem) -> list[Datum]:
     """Return the graded properties that enter the stress or the heat flux."""
     model, data = problem.resolved, []
-    numbers = material_numbers(problem)
-    for number, material in enumerate(problem.materials):
+    for number, patches in material_patches(problem):
+        material = problem.materials[number]
         keys = ["conductivity"] if model.heat else []
         if model.solid:
             keys += [*material._elastic_keys, "expansion", "reference_temperature"]
         if material.axes != "parametric":
             keys.append("axes")
         label = label_of(problem, f"material {number + 1}")
-        for role, formula in _graded(problem, label, material, keys):
-            if numbers.strides[0]:
-                data.append(
-                    Datum(role, formula, frozenset(np.flatnonzero(numbers == number).tolist()))
-                )
-            elif number == numbers[0]:
-                data.append(Datum(role, formula))
+        data += [Datum(*found, patches) for found in _graded(problem, label, material, keys)]
     return _distinct(data)
 
 
@@ -84,18 +80,42 @@ def jumping_materials(problem: Problem) -> list[Datum]:
     return [datum for datum in material_data(problem) if datum.formula and datum.formula.may_jump]
 
 
+def rough_materials(problem: Problem) -> list[Datum]:
+    """Return the properties, with the densities, that a Gauss rule may fail to integrate."""
+    return list(
+        filter(is_rough, material_data(problem) + _density_data(problem.resolved.densities))
+    )
+
+
 def all_data(problem: Problem, loads: Sequence[AnyLoad] = ()) -> list[Datum]:
     """Return all that varies in the materials, supports and loads, and in some more loads."""
     model, data = problem.resolved, material_data(problem)
     if problem.analysis.kind == "modes" or problem.analysis.free:
         data += _density_data(model.densities)
     for field in model.fields:
-        data += [Datum(PER_AREA, robin.formula, place=robin.place) for robin in field.robin]
-        for support in field.essential:
-            if isinstance(support.value, Formula):
-                data.append(Datum(LEVEL, support.value, place=support.place))
+        data += condition_data([*field.robin, *field.essential])
         data += load_data(field.natural)
     return _distinct([*data, *load_data(loads)])
+
+
+def condition_data(conditions: Iterable[EssentialCondition | Robin]) -> list[Datum]:
+    """Return what varies in some supports, springs and convection."""
+    data = []
+    for condition in conditions:
+        if isinstance(condition, Robin):
+            data.append(Datum(PER_AREA, condition.formula, place=condition.place))
+        elif isinstance(condition.value, Formula):
+            data.append(Datum(LEVEL, condition.value, place=condition.place))
+    return _distinct(data)
+
+
+def is_rough(datum: Datum) -> bool:
+    """Tell whether a datum may have a feature within an element, or end within one."""
+    if datum.formula and not datum.formula.tame:
+        return True
+    where = datum.place.where if datum.place and datum.role == PER_AREA else None
+    # Equalities alone pick whole faces, or lines.
+    return where is not None and (callable(where.given) or bool({*where.given} & {*"<>"}))
 
 
 def load_data(loads: Iterable[AnyLoad]) -> list[Datum]:

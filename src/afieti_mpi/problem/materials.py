@@ -88,6 +88,14 @@ def material_numbers(problem: Tables) -> Indices:
     return numbers
 
 
+def material_patches(problem: Tables) -> list[tuple[int, frozenset[int] | None]]:
+    """Return the position of each material that is used, with its patches or None for all."""
+    numbers, used = material_numbers(problem), _used(problem)
+    if len(used) == 1:
+        return [(used[0], None)]
+    return [(i, frozenset(np.flatnonzero(numbers == i).tolist())) for i in used]
+
+
 def require_property(
     problem: Tables, key: str, user: str, patches: Collection[int] | None = None, remedy: str = ""
 ) -> None:
@@ -106,11 +114,9 @@ def require_mass(problem: Tables, user: str) -> None:
 
 def densities_of(problem: Tables) -> Densities:
     """Return the patches and the density of each material that is used and has one."""
-    numbers, densities = material_numbers(problem), []
-    used = _used(problem)
-    for i in used:
+    densities = []
+    for i, patches in material_patches(problem):
         if (density := problem.materials[i].density) is not None:
-            patches = frozenset(np.flatnonzero(numbers == i).tolist()) if len(used) > 1 else None
             label = label_of(problem, f"material {i + 1}")
             densities.append((patches, field_of(problem, label, [("density", density)])))
     return tuple(densities)
@@ -155,8 +161,8 @@ def material_warnings(problem: Tables) -> list[str]:
         rough = [k for k in keys if not is_smooth([v for v in texts[k] if isinstance(v, str)])]
         if rough:
             warnings.append(
-                f"material {i + 1}: {rough[0]} may have kinks or jumps, which the mesh does not "
-                "follow; for accurate stresses near a jump, give each side its own patches"
+                f"material {i + 1}: {rough[0]} may have kinks or jumps, and the mesh follows only "
+                "jumps along its own lines; beside any other, give each side its own patches"
             )
     return warnings
 

@@ -8,13 +8,13 @@ from math import prod
 import numpy as np
 
 from ..base.arrays import Array, Indices
-from ..fem.batch import PieceBatch
+from ..fem.batch import EXTRA_POINTS, PieceBatch
 from ..fem.grid import GridBasis
 from ..fem.tiles import TILE_POINTS, Tile, cut, element_cuts
 from ..geometry.stacks import equal_keys
 from ..mesh.piece import Piece, kind
 from ..splines.basis import Basis
-from ..splines.gauss import Rule
+from ..splines.gauss import Rule, gauss
 
 _LINE_POINTS = 128  # along one axis of a tile of samples, for which matrices are dense
 
@@ -64,14 +64,14 @@ def kinks_of(basis: Basis) -> list[float]:
 
 
 def gauss_tiles(piece: Piece) -> list[Tile]:
-    """Cover a piece with the Gauss rules of its elements."""
-    return cut(piece.bases, PieceBatch.of([piece]).gauss)
+    """Cover a piece with the Gauss rules of its cells."""
+    return cut(piece.cells, [gauss(b.edges, b.degree + EXTRA_POINTS) for b in piece.cells])
 
 
 def sample_tiles(piece: Piece, least: int = 1) -> list[Tile]:
     """Cover a piece with the VTK output's points: element corners, and enough more to draw it.
 
-    Each element has at `least` so many steps along each axis.
+    Each of its cells has at `least` so many steps along each axis.
     """
     counts = []
     for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True):
@@ -82,7 +82,7 @@ def sample_tiles(piece: Piece, least: int = 1) -> list[Tile]:
             arcs = 0 if piece.geometry.weights is None else len(shape.edges) - 1
             count = max(count, -(-max(8, 6 * arcs) // elements))
         counts.append(max(count, least))
-    axes = zip(piece.bases, counts, element_cuts(piece.bases, counts, _LINE_POINTS), strict=True)
+    axes = zip(piece.cells, counts, element_cuts(piece.cells, counts, _LINE_POINTS), strict=True)
     lines = [[sample_line(b, count, *run) for run in pairwise(cuts)] for b, count, cuts in axes]
     return list(product(*lines))
 

@@ -13,7 +13,7 @@ from ...base.arrays import Indices
 from ...geometry.lattice import Lattice, grids_of
 from ...geometry.model import Geometry
 from ...physics.law import Law
-from ...problem.data import jumping_materials
+from ...problem.data import all_data, is_rough, rough_materials
 from ...problem.materials import material_numbers
 from ...problem.problem import Problem
 from ...splines.basis import Basis
@@ -25,6 +25,8 @@ from ..planning.plan import anchored_places, make_plan
 from .shares import places_in
 
 _SAMPLE = 3
+# The estimate needs a whole plan to follow rough loads. Beyond so many patches it goes without.
+_MANY = 4096
 
 
 def is_even_box(problem: Problem) -> bool:
@@ -36,7 +38,8 @@ def is_even_box(problem: Problem) -> bool:
         and not (mesh.refine or mesh.grade or mesh.accuracy or mesh.split != 1)
         and not material_numbers(problem).strides[0]
         and not anchored_places(problem)
-        and not jumping_materials(problem)
+        and not rough_materials(problem)
+        and (len(patches) > _MANY or not any(map(is_rough, all_data(problem))))
     )
 
 

@@ -74,6 +74,11 @@ class Features:
             with suppress(InputError), np.errstate(all="ignore"):
                 self._surveys += self._surveyed(datum)
 
+    @property
+    def oblique(self) -> bool:
+        """Whether some jump runs across the parametric lines."""
+        return not all(survey.jumps.follows.all() for survey in self._surveys)
+
     def with_jumps(self, bases: Bases, smoothness: int) -> Bases:
         """Return the bases with a knot on each jump that follows a parametric line."""
         wanted: dict[int, list[tuple[float, int]]] = defaultdict(list)
@@ -100,10 +105,21 @@ class Features:
         most = max(_MOST_NODES_FOR_JUMPS, _MOST_GROWTH_FOR_JUMPS * _nodes(bases))
         return changed if _nodes(changed) <= most else bases
 
-    def resolved(self, bases: Bases, smoothness: int, accuracy: float) -> Bases:
+    def resolved(
+        self,
+        bases: Bases,
+        smoothness: int,
+        accuracy: float,
+        per_chord: int = 2,
+        most: float = _MOST_NODES,
+    ) -> Bases:
         """Return the bases with every feature that matters at an accuracy roughly resolved.
 
         They must have their knots on the jumps. Around a feature, the elements grow geometrically.
+
+        Args:
+            per_chord: The elements between two jumps that run across the mesh.
+            most: The nodes that a small mesh may grow to.
         """
         if not self._surveys:
             return bases
@@ -112,12 +128,14 @@ class Features:
             family = self._families[survey.family]
             edges = family.knots(bases).turned(survey.flip).edges
             with np.errstate(all="ignore"):
-                wishes = np.vstack([*_halvings(survey, edges, accuracy), _between_jumps(survey)])
+                wishes = np.vstack(
+                    [*_halvings(survey, edges, accuracy), _between_jumps(survey, per_chord)]
+                )
             mirrored = np.c_[1 - wishes[:, 1], 1 - wishes[:, 0], wishes[:, 2]]
             for flip in {survey.flip, survey.flip ^ family.closes_reversed}:
                 found[survey.family].append(mirrored if flip else wishes)
         wanted = {number: np.unique(np.vstack(own), axis=0) for number, own in found.items()}
-        most = max(_MOST_NODES, _MOST_GROWTH * _nodes(bases))
+        most = max(most, _MOST_GROWTH * _nodes(bases))
         while True:
             changes = []
             for number, wishes in wanted.items():
@@ -259,8 +277,8 @@ def _unresolved(survey: _Findings, low: Array, high: Array, accuracy: float) -> 
     return np.asarray(unresolved.any(axis=0))
 
 
-def _between_jumps(survey: _Findings) -> Array:
-    """Return the ranges and sizes (n, 3) that put a few elements between jumps across the mesh."""
+def _between_jumps(survey: _Findings, count: int) -> Array:
+    """Return the ranges and sizes (n, 3) that put so many elements between oblique jumps."""
     line, at, follows = survey.jumps
     if follows.all():
         return np.empty((0, 3))
@@ -271,7 +289,8 @@ def _between_jumps(survey: _Findings) -> Array:
     # A line that grazes a region, or a corner of the patch, tells nothing of its size.
     sizes = 2 ** np.floor(np.log2(np.maximum(chords, _GRAZING * np.median(chords)) / 2))
     steps = at[~follows] / sizes
-    return np.column_stack([np.floor(steps) * sizes, np.ceil(steps) * sizes, sizes])
+    ends = np.floor(steps) * sizes, np.ceil(steps) * sizes
+    return np.column_stack([*ends, sizes * 2 / count])
 
 
 def _too_long(edges: Array, wishes: Array) -> Mask:
