@@ -111,7 +111,7 @@ def _set_up(
         solver = LinearSolver(keep, *held, choice, settings, prefix, clock, system.pressure)
         solver.set_operators(system.operator)
     directions = system.constraints.dirichlet
-    held = HeldPoints(directions.greville_points, directions.true_projectors)
+    points = HeldPoints(directions.greville_points, directions.true_projectors)
     return Part(
         keep=keep,
         problem=problem,
@@ -123,7 +123,7 @@ def _set_up(
         sites=sites,
         forces=Forces(system, solver, sites.sections, model.densities),
         equations=Equations(
-            mesh, choice, field.essential, field.robin, records, held, is_nominal(problem)
+            mesh, choice, field.essential, field.robin, records, points, is_nominal(problem)
         ),
         inertia=inertia_of(keep.comm, mesh, model.densities) if is_main else None,
         clock=clock,

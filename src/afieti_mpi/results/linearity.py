@@ -91,7 +91,7 @@ class Gauge:
         if self._frame.heated and strained.any():  # free expansion has no stress
             strained &= _squares(sample["stress"]) > (2 * moduli[:, None] * _LARGE_STRAIN) ** 2
         octaves = np.frexp(moduli)[1]
-        masks = {"all": True, "strained": strained, "turned": rotations > _LARGE_ROTATION}
+        masks = {"all": dx > 0, "strained": strained, "turned": rotations > _LARGE_ROTATION}
         for key, mask in masks.items():
             volumes = dx.sum(axis=1, where=mask)
             for octave in np.unique(octaves).tolist():
@@ -200,7 +200,7 @@ def _note(tops: list[_Top], best: float, sample: Sample, values: Array) -> float
     top = float(values.max())
     if top >= (1 - TIE) * best:
         tied = values >= (1 - TIE) * top
-        row = min(np.flatnonzero(tied.any(axis=1)), key=lambda k: sample.pieces[k].number)
+        row = min(np.flatnonzero(tied.any(axis=1)).tolist(), key=lambda k: sample.pieces[k].number)
         piece, point = sample.pieces[row], tied[row].argmax()
         order = piece.number, *sample.basis.parameters[:, point].tolist()
         tops.append(_Top(top, order, sample.basis.x[:, row, point].tolist()))
