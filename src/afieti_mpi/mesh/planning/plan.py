@@ -18,7 +18,7 @@ from ...geometry.topology import Blocks, Topology
 from ...physics.incompressible import Mixed
 from ...physics.law import Law
 from ...problem.conditions import AnyLoad, Place
-from ...problem.data import all_data, jumping_materials
+from ...problem.data import Datum, all_data, jumping_materials, rough_materials
 from ...problem.problem import Problem
 from ...splines.basis import Basis
 from ..chains import Bases, KnotChain, find_families, shapes_of, snapped
@@ -32,6 +32,7 @@ from ..ties import Tie, check_ties, find_ties, with_room
 from .anchors import Anchors
 from .features import Features
 from .grading import following_the_map, graded
+from .grain import find_grains
 from .knots import check_sizes, degree_of, inserted_note, nested, requested_bases
 from .splitting import compact_cuts, cut, equal_cuts, nested_in_patches
 
@@ -47,6 +48,7 @@ class Plan:
     patch: Indices  # (pieces,): the user's number
     ends: Mask  # (pieces, 2d): whether each side lies on that side of the patch
     exposed: Mask  # (pieces, 2d): those of these that no face covers without matching it
+    blocks: Blocks  # the pieces as parts of the patches, in which places are searched
     laws: Sequence[Law]  # one per patch
     degree: int
     notes: tuple[str, ...]
@@ -55,6 +57,8 @@ class Plan:
     copies: Indices | None = None  # if it is a sample of a box: the pieces that each stands for
     rounded: Mapping[int, Mapping[int, Rounded]] = field(default_factory=dict)  # by piece and side
     kinked: Mapping[int, Mapping[int, KinkedFacets]] = field(default_factory=dict)  # likewise
+    grains: Mapping[int, tuple[Basis, ...]] = field(default_factory=dict)  # by piece
+    graded: Sequence[Datum] = ()  # the properties behind the grains
 
     @property
     def dimension(self) -> int:
@@ -144,6 +148,7 @@ class Plan:
             handedness=float(self.topology.handedness[number]),
             outer=tuple(np.flatnonzero(self.topology.outer[number]).tolist()),
             number=int(number),
+            grain=self.grains.get(number, ()),
         )
 
 
@@ -202,7 +207,7 @@ def make_plan(
         pieces, bases = cut(blocks, whole, edges)
         notes.append(f"split cut {len(body.patches)} patches into {len(pieces.patch)} pieces")
         bases, masters = nested_in_patches(pieces, bases)
-    where = pieces.patch, pieces.ends, pieces.exposed
+    where = pieces.patch, pieces.ends, pieces.exposed, pieces
     plan = Plan(
         body, pieces.topology, bases, masters, *where, laws, degree, tuple(notes), smoothness
     )
@@ -210,6 +215,8 @@ def make_plan(
         plan = replace(plan, rounded=rounded_sides(body, pieces, sliding, plan.tolerance))
     if geometry is None and records_of(problem.geometry).is_mesh:
         plan = replace(plan, kinked=kinked_sides(body, pieces, plan.tolerance))
+    if rough := rough_materials(problem):
+        plan = replace(plan, graded=rough, grains=find_grains(pieces, rough, plan.tolerance))
     if len(pieces.topology.contacts):
         with labelled(problem.resolved.source), labelled("mesh"):
             plan = _tied(plan, pieces)
