@@ -30,6 +30,7 @@ from ..results.sites.finder import ANY_PATCH
 from ..results.sites.located import Sites
 from ..results.sites.paths import write_table
 from ..results.sites.points import as_users_see, at_parameters
+from ..results.skin.recovery import with_skin
 from ..results.sums import combined
 
 if TYPE_CHECKING:
@@ -65,6 +66,7 @@ class Solution:
         self._frame, self._sites, self._cases = frame, sites, cases or {}
         self._estimating: float | None = None  # the seconds that the estimate has taken
         self._report: Report | None = None
+        self._shown: Frame | None = None  # the frame with its skin, once a stress has been read
 
     def __repr__(self) -> str:
         frame = self._frame
@@ -282,7 +284,7 @@ class Solution:
         comm, cases = self._frame.comm, self._cases or {"": self._frame}
         self._refuse_changed()
         with one_thread():
-            found = {name: self._sites.tables(case) for name, case in cases.items()}
+            found = {name: self._sites.tables(with_skin(case)) for name, case in cases.items()}
         with together(comm):
             if comm.rank == 0:
                 write_table(path, found)
@@ -315,6 +317,8 @@ class Solution:
                 raise InputError(f"patch = {patch!r} does not exist; patches run 0 to {count - 1}")
         if name != ("temperature" if frame.conduction else "displacement"):
             refuse_changed([frame])
+        if name not in CONTINUOUS:
+            frame = self._shown = self._shown or with_skin(frame)
         patches = np.full(len(checked), ANY_PATCH if patch is None else patch)
         evaluate = partial(at_parameters, frame, [name])
         values = finder.values(checked, patches, evaluate, _label, continuous=name in CONTINUOUS)

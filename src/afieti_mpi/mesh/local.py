@@ -19,6 +19,7 @@ from ..splines.basis import Basis
 from ..splines.nurbs import Nurbs
 from .chains import Bases, shapes_of
 from .entities import Masters
+from .faceted.kinked import KinkedFacets
 from .faceted.rounded import Rounded
 from .piece import Piece, kind
 from .ties import Cover, Tie
@@ -68,6 +69,7 @@ class Share:
     covers: tuple[Cover, ...]  # of our master faces
     # By the number of a piece and by side: the surfaces that its facets stand for.
     rounded: Mapping[int, Mapping[int, Rounded]] = field(default_factory=dict, kw_only=True)
+    kinked: Mapping[int, Mapping[int, KinkedFacets]] = field(default_factory=dict, kw_only=True)
     # By the number of a piece, its `Piece.grain` if it has one.
     grains: Mapping[int, tuple[Basis, ...]] = field(default_factory=dict, kw_only=True)
 
@@ -125,6 +127,7 @@ class LocalMesh(Share, Spaces):
                 map(outer.__getitem__, codes),
                 share.numbers.tolist(),
                 map(share.rounded.get, share.numbers.tolist(), repeat({})),
+                map(share.kinked.get, share.numbers.tolist(), repeat({})),
                 map(share.grains.get, share.numbers.tolist(), repeat(())),
             )
         )

@@ -11,6 +11,7 @@ from ..physics.law import Law, reference_modulus
 from ..splines.basis import Basis, prolongation
 from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
+from .faceted.kinked import KinkedFacets
 from .faceted.rounded import Rounded
 
 _FINER = 1.5  # an element is cut where it is longer than so many of the grain's
@@ -28,6 +29,7 @@ class Piece:
     outer: tuple[int, ...] = ()  # the sides on the body's surface
     number: int = 0  # its place among the pieces of all ranks
     rounded: Mapping[int, Rounded] = field(default_factory=dict)  # by side, under a roller
+    kinked: Mapping[int, KinkedFacets] = field(default_factory=dict)  # by side, of a mesh
     grain: tuple[Basis, ...] = ()  # whose elements resolve the law, unless it is smooth anyway
 
     @property

@@ -12,6 +12,7 @@ from .frame import Blend, Frame
 from .peaks import TIE, Boxes, ParameterBoxes, Peaked, Search, size_of
 from .sample import Sample, quantities
 from .sites.located import Sites
+from .skin.recovery import with_skin
 from .tiles import element_at, grids, sample_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
@@ -41,6 +42,7 @@ def maxima(
     larger. If a field is not finite, the result is empty. `visit` is shown the samples that cover
     this rank's pieces, before any finer search.
     """
+    frame = with_skin(frame)
     comm, boxes = frame.comm, Boxes(frame)
     searches = {name: Search(boxes, name) for name in names if name in quantities(frame)}
     finite = True

@@ -25,6 +25,7 @@ from .linearity import Deformation, Gauge, doubts
 from .maxima import maxima
 from .norms import norms, strain_energy
 from .sites.located import Sites
+from .skin.recovery import with_skin
 
 FORMAT = 1
 
@@ -72,7 +73,8 @@ def report_of_shapes(shapes: Sequence[Frame], sites: Sites, estimating: float) -
     start, first = perf_counter() - estimating, shapes[0]
     with one_thread():
         entries = [
-            vars(shape.mode) | {"probes": sites.at_probes(shape) or None} for shape in shapes
+            vars(shape.mode) | {"probes": sites.at_probes(with_skin(shape)) or None}
+            for shape in shapes
         ]
         found = {"volume": norms(first)["volume"], first.run.analysis: entries}
     return _with_costs(first, sites, _with_estimate(first, first.run, estimating), found, start)
@@ -93,6 +95,7 @@ def _case_entries(frame: Frame, sites: Sites) -> tuple[dict[str, Any], Deformati
     energy = frame.strain_energy
     if energy is None and not frame.conduction:
         energy = strain_energy(frame)
+    frame = with_skin(frame)
     gauge = Gauge(frame) if frame.run.analysis == "static" and not frame.conduction else None
     found = maxima(frame, sites, visit=gauge.add if gauge else None)
     peaks = {name: {"value": m.value, "at": m.at} for name, m in found.items()}

@@ -22,6 +22,7 @@ from ...fem.grid import GridBasis
 from ...parallel.comm import together
 from ..frame import Frame
 from ..sample import VECTORS, Sample, pictured, quantities
+from ..skin.recovery import with_skin
 from ..tiles import cells, grids, sample_tiles
 from .files import PathLike, prepare_output, replacing, settle, writing
 
@@ -73,6 +74,8 @@ class _Layout:
 
 def write_vtk(columns: Mapping[str, Column], path: PathLike) -> None:
     """Write solutions on one mesh to the path that rank 0 gives. The call is collective."""
+    shown = {each: with_skin(each) for each in dict.fromkeys(c.frame for c in columns.values())}
+    columns = {name: c._replace(frame=shown[c.frame]) for name, c in columns.items()}
     frame, layout = next(iter(columns.values())).frame, _Layout(columns)
     comm, chosen = frame.comm, None
     with together(comm):

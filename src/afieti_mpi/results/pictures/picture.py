@@ -21,6 +21,7 @@ from ..output.files import PathLike
 from ..sample import CONTINUOUS, TENSOR_PARTS, VECTORS, Sample, pictured
 from ..sites.located import Sites
 from ..sites.paths import Curves
+from ..skin.recovery import with_skin
 from . import canvas
 from .raster import Raster, best_view, view_from
 from .surface import QUADS, WHOLE, DrawnSurface, lifted, sample_surface, wanted_quads
@@ -101,7 +102,7 @@ def write_picture(
     with together(comm):
         check_case(case, list(cases))
     name = case or next(iter(cases))
-    frame = cases[name]
+    frame = with_skin(cases[name])
     d = frame.dimension
     share = QUADS / total(comm, [wanted_quads(frame.pieces)])[0]
     with together(comm):

@@ -1,6 +1,7 @@
 """The force and the moment that pass through a plane section."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,6 +78,7 @@ class LocatedSection:
         """
         d, rule = frame.dimension, self._rule
         resultants = np.zeros(3 * (d - 1))
+        frame = replace(frame, skin=None)  # only the computed stress is in equilibrium
         with together(frame.comm):
             for (chart,), rows in groups(rule.chart):
                 sample = Sample.at(frame, self.members[chart], rule.parameters[rows])
