@@ -48,7 +48,32 @@ def test_a_layer_of_insulation_is_exact_on_any_mesh(counts, method, launch):
     problem = wall(
         "0.01 if 0.43 < x < 0.45 else 7", geometry=box([1] * len(counts), counts), subdivisions=2
     )
-    assert power(problem, method=method) == pytest.approx(1 / (2 + 0.98 / 7), rel=1e-6)
+    found, exact = report(problem, method=method), 1 / (2 + 0.98 / 7)
+    assert found["heat"]["flows"][0]["power"] == pytest.approx(exact, rel=1e-6)
+    assert found["maximum"]["heat_flux"]["value"] == pytest.approx(exact, rel=1e-4)
+
+
+@on_any_ranks
+@pytest.mark.parametrize("at", [0.37, 0.5])
+@pytest.mark.parametrize("key", ["young", "expansion"])
+def test_each_side_of_a_jump_has_the_stress_of_its_own_material(key, at, launch):
+    """A bar of two materials between walls, which expands along its length alone."""
+    value = f"1 + 9 * (x < {at})"
+    if key == "young":
+        material, exact = af.Material(value, 0, expansion=[1, 0, 0]), 1 / (1 - 0.9 * at)
+    else:
+        material, exact = af.Material(1, 0, expansion=[value, 0, 0]), 1 + 9 * at
+    supports, heated = [af.Support(where="x == 0 or x == 1", x=0)], [af.Temperature(1)]
+    supports.append(af.Support(boundary="y0", y=0))
+    problem = af.Problem(box([1, 1], [2, 1]), af.Mesh(subdivisions=2), [material], supports, heated)
+    assert report(problem)["maximum"]["von_mises"]["value"] == pytest.approx(exact, rel=1e-5)
+
+
+def test_a_jump_of_a_temperature_between_patches_leaves_no_stress():
+    material = af.Material(1, 0, expansion=[1, 0, 0])
+    problem = plate(af.Temperature("x < 0.5"), material=material, subdivisions=2)
+    found = report(replace(problem, geometry=box([1, 1], [2, 1])))
+    assert found["maximum"]["von_mises"]["value"] < 1e-6
 
 
 @pytest.mark.parametrize("at", [0.5, 1 / 3, 0.251, 0.002])

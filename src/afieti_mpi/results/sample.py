@@ -17,7 +17,9 @@ from ..physics.incompressible import Mixed
 from ..physics.law import Law
 from ..physics.solid import Solid
 from ..physics.tensors import principal, von_mises
+from ..problem.fields import Field
 from .frame import Blend, Frame
+from .one_sided import field_inside, inside_of_law, inward_steps
 from .skin.layer import Reading
 from .tiles import element_at
 
@@ -148,12 +150,22 @@ class Sample:
             result += self._conducted.values
         for k, (blend, piece) in enumerate(zip(self._blends, self.pieces, strict=True)):
             for given, factor in blend.given.items():
-                result[0, k] += factor * given(self.basis.x[:, k].T)[:, 0]
+                result[0, k] += factor * self._inside(given, k)
             if blend.share != 1 and isinstance(piece.law, Solid) and piece.law.expansion:
                 reference = piece.law.expansion.reference
-                points = None if reference.uniform else self.basis.x[:, k].T
-                result[0, k] += (1 - blend.share) * reference.at(points)[:, 0]
+                own = (
+                    reference.at(None)[:, 0] if reference.uniform else self._inside(reference.at, k)
+                )
+                result[0, k] += (1 - blend.share) * own
         return result
+
+    def _inside(self, field: Field, member: int) -> Array:
+        """Return a scalar field at a member's points, on their own side of any jump."""
+        return field_inside(field, self.basis.x[:, member].T, self._inward[:, member].T)[:, 0]
+
+    @cached_property
+    def _inward(self) -> Array:
+        return inward_steps(self.basis)
 
     @cached_property
     def _blends(self) -> list[Blend]:
@@ -222,6 +234,8 @@ class Sample:
                 points = self.basis.x[:, some].reshape(d, -1).T
                 every = np.broadcast_to(jacobian, (d, *self.basis.x.shape))
                 jacobians = every[:, :, some].reshape(d, d, -1).transpose(2, 0, 1)
+                steps = self._inward[:, some].reshape(d, -1).T
+                points = inside_of_law(law, points, jacobians, steps)
             yield law, some, (gradient[:, :, some], points, jacobians)
 
 
