@@ -123,20 +123,18 @@ class Profiles:
 
     def _follow(self, line: Indices, at: Array, height: Array) -> Mask:
         """Tell which jumps are met at the same parameter on lines beside their own."""
-        follows = np.ones(len(at), bool)
-        if not len(at):
-            return follows
-        for other in set(self.chart.axes) - {self.axis}:
-            stays = np.zeros(len(at), bool)
-            for distance, sign in product(_ASIDE, (-1, 1)):
-                moved = self.through.copy()
-                moved[:, other] += sign * distance
-                exists = (moved[:, other] > 0) & (moved[:, other] < 1)
-                sides = at[:, None] + distance**2 / (2 * _STRAIGHT) * np.array([-1, 1])
-                values = replace(self, through=moved.clip(0, 1)).values(line[:, None], sides)
-                stays |= exists[line] & (_size(values[:, 1] - values[:, 0]) > height / 4)
-            follows &= stays
-        return follows
+        others = [axis for axis in self.chart.axes if axis != self.axis]
+        if not len(at) or not others:
+            return np.ones(len(at), bool)
+        # The axes are those of the direction aside, the distance, and the line or the jump.
+        distances, d = np.outer(_ASIDE, [-1, 1]).reshape(-1, 1), self.through.shape[1]
+        moved = self.through + distances[..., None] * np.eye(d)[others, None, None]
+        exists = ((moved >= 0) & (moved <= 1)).all(axis=-1)
+        beside = replace(self, through=moved.reshape(-1, d).clip(0, 1))
+        sides = at[:, None] + distances[..., None] ** 2 / (2 * _STRAIGHT) * np.array([-1, 1])
+        values = beside.values(np.arange(exists.size).reshape(exists.shape)[..., line, None], sides)
+        stays = exists[..., line] & (_size(values[..., 1, :] - values[..., 0, :]) > height / 4)
+        return np.asarray(stays.any(axis=1).all(axis=0))
 
     @cached_property
     def _curves(self) -> Array:

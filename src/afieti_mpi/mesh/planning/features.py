@@ -129,7 +129,7 @@ class Features:
             edges = family.knots(bases).turned(survey.flip).edges
             with np.errstate(all="ignore"):
                 wishes = np.vstack(
-                    [*_halvings(survey, edges, accuracy), _between_jumps(survey, per_chord)]
+                    [*_halvings(survey, edges, accuracy), _between_jumps(survey, edges, per_chord)]
                 )
             mirrored = np.c_[1 - wishes[:, 1], 1 - wishes[:, 0], wishes[:, 2]]
             for flip in {survey.flip, survey.flip ^ family.closes_reversed}:
@@ -277,9 +277,10 @@ def _unresolved(survey: _Findings, low: Array, high: Array, accuracy: float) -> 
     return np.asarray(unresolved.any(axis=0))
 
 
-def _between_jumps(survey: _Findings, count: int) -> Array:
-    """Return the ranges and sizes (n, 3) that put so many elements between oblique jumps."""
+def _between_jumps(survey: _Findings, edges: Array, count: int) -> Array:
+    """Return the ranges and sizes (n, 3) that put so many elements between jumps without a knot."""
     line, at, follows = survey.jumps
+    follows = follows & (np.abs(nearest(edges, at) - at) <= _SAME_JUMP)
     if follows.all():
         return np.empty((0, 3))
     same = np.diff(line) == 0

@@ -1,6 +1,6 @@
 """The grain of graded materials: in each piece, tensor cells on which its law is smooth.
 
-It depends on the piece alone and not on its mesh, so it serves every space that the piece is given.
+It does not depend on the mesh, so it serves every space that a piece is given.
 """
 
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ import numpy as np
 from ...geometry.topology import Blocks
 from ...problem.data import Datum
 from ...splines.basis import Basis
-from ..chains import KnotChain
+from ..chains import KnotChain, find_families
 from .features import Features
 
 # A grain is a basis of this degree, whose knots are less than fully smooth on jumps alone.
@@ -21,6 +21,8 @@ _PER_CHORD = 32
 # Each cell takes a Gauss rule in every product with the stiffness.
 _MOST_CELLS = 30_000
 _FEW_CELLS = 3_000  # so few are halved, which takes a peak's integral from 1e-3 to 1e-5
+# Of more pieces only some are searched, and their cuts run on through their families.
+_FEW_PIECES = 128
 _SHAKE = 0.3  # as a share of a cell
 
 
@@ -32,9 +34,12 @@ def find_grains(
     spans = [
         tuple(Basis(_DEGREE, b.breaks, (smooth,) * len(b.breaks)) for b in m.bases) for m in maps
     ]
-    directions = np.ndindex(len(maps), pieces.topology.dimension)
-    alone = [KnotChain(((piece, axis, False),), False) for piece, axis in directions]
-    features = Features(pieces, alone, materials, tolerance)
+    if len(maps) > _FEW_PIECES:
+        families = find_families(pieces.topology)
+    else:
+        directions = np.ndindex(len(maps), pieces.topology.dimension)
+        families = [KnotChain(((piece, axis, False),), False) for piece, axis in directions]
+    features = Features(pieces, families, materials, tolerance)
     cut = features.with_jumps(spans, smooth)
     found = features.resolved(cut, smooth, 0, _PER_CHORD, _MOST_CELLS)
     changed = [piece for piece, grain in enumerate(found) if grain != spans[piece]]
