@@ -35,7 +35,7 @@ class SmoothSkin:
     values: Mapping[str, Array]  # (tiles, 3ᵐ, 2, components): on the surface, and per unit of depth
     depths: Array  # (tiles,): of the layer
     trusted: Array  # (tiles,): the depth down to which the slope is followed
-    limits: Array  # (tiles,): the largest relative change that the kinks can explain
+    limits: Mapping[str, Array]  # (tiles,): the largest change that the kinks can explain
     materials: Array  # (tiles,): the `material_of` the piece below
 
     @cached_property
@@ -101,7 +101,7 @@ class Reading:
         result = computed.reshape(len(computed), -1).copy()
         change = smooth - result[:, self.rows].T
         # What the kinks cannot explain is real, as under a narrow load.
-        most = self.skin.limits[self.tiles] * np.linalg.norm(nodal[:, :, 0], axis=2).max(axis=1)
+        most = self.skin.limits[name][self.tiles]
         sizes = np.linalg.norm(change, axis=1)
         allowed = np.divide(most, sizes, out=np.ones(len(most)), where=sizes > most)
         result[:, self.rows] += change.T * (self.shares * allowed)

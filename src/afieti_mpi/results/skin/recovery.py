@@ -94,7 +94,7 @@ def with_skin(frame: Frame) -> Frame:
 
 def _bare() -> SmoothSkin:
     none = np.empty(0)
-    return SmoothSkin(none, none, none, {}, none, none, none, none)
+    return SmoothSkin(none, none, none, {}, none, none, {}, none)
 
 
 def _like_sides(pieces: Sequence[Piece]) -> Iterator[tuple[list[int], int, float]]:
@@ -188,7 +188,7 @@ def _integrated(
     for name in names:
         level, lower = (turned(at_points(sample[name]), turns) for sample in (top, deep))
         slope = (lower - level) / depths
-        columns += [level + facets.sags[:, None, None] * slope, slope]
+        columns += [level + facets.sags[:, None, None] * slope, slope, at_points(top[name])]
     count = len(members)
     return _Tiles(
         keys=np.c_[facets.numbers, np.tile(np.transpose(starts), (count, 1))],
@@ -253,12 +253,25 @@ def _recovered(tiles: _Tiles, widths: dict[str, int]) -> SmoothSkin:
 
     turns = rotations(facets.normals[:, None], normals)[:, :, None]
     fits = by_axis(_ACROSS, _ALONG) @ tiles.moments[..., 2 * d :]
-    values, from_means = {}, by_axis(_FROM_MEAN, np.eye(3))
-    for name, fit in zip(
-        widths, np.split(fits, 2 * np.cumsum([*widths.values()]), 2), strict=False
-    ):
-        fit = turned(averaged(turned(fit.reshape(*own.shape[:2], 2, -1), turns)), turns.mT)
-        values[name] = (from_means @ fit.reshape(*own.shape[:2], -1)).reshape(fit.shape)
+    from_means, excess = (
+        by_axis(_FROM_MEAN, np.eye(3)),
+        tiles.resolutions ** (2 * facets.kinks / np.pi) - 1,
+    )
+    values, limits = {}, {}
+    for name, end in zip(widths, 3 * np.cumsum([*widths.values()]), strict=True):
+        # These are the value and its slope in the facet's frame, and the value as it is.
+        three = fits[..., end - 3 * widths[name] : end].reshape(*own.shape[:2], 3, -1)
+        fit, plain = three[:, :, :2], three[:, :, 2]
+        aligned = turned(fit, turns)
+        joined = turned(averaged(aligned), turns.mT)
+        values[name] = (from_means @ joined.reshape(*own.shape[:2], -1)).reshape(fit.shape)
+        # A field that is smoother as it is than when it is turned, such as a uniform one under
+        # tractions that fit it, does not feel the kinks.
+        as_is, when_turned = (
+            np.linalg.norm(each - averaged(each), axis=(1, 2)) for each in (plain, aligned[:, :, 0])
+        )
+        felt = np.fmin(2 * as_is / when_turned, 1) ** 2
+        limits[name] = felt * excess * np.linalg.norm(joined[:, :, 0], axis=2).max(axis=1)
     return SmoothSkin(
         points=points,
         normals=normals,
@@ -266,7 +279,7 @@ def _recovered(tiles: _Tiles, widths: dict[str, int]) -> SmoothSkin:
         values=values,
         depths=DEPTH * facets.widths,
         trusted=3 * tiles.probed,
-        limits=tiles.resolutions ** (2 * facets.kinks / np.pi) - 1,
+        limits=limits,
         materials=tiles.materials,
     )
 
