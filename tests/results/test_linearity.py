@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from cases import on_any_ranks
 from shapes import block, box
@@ -123,6 +124,30 @@ def test_a_plane_of_symmetry_holds_a_plate_in():
     assert not doubts((0.2 * plate).report())
     (text,) = doubts(plate.report())
     assert "membrane action" in text
+
+
+@on_any_ranks
+@pytest.mark.parametrize(("d", "ends"), [(2, "x0"), (3, "x1"), (3, "both")])
+def test_a_strut_is_said_to_buckle_only_above_eulers_load(d, ends, launch):
+    geometry = box([100, 1, 2][:d], [4, 1, 1][:d])
+    strain = np.pi**2 / 12 / (50 if ends == "both" else 200) ** 2
+    supports, loads = [held(d, boundary="x0" if ends == "both" else ends)], []
+    if ends == "both":
+        supports.append(af.Support(boundary="x1", displacement=[-100 * strain, 0, 0]))
+    else:
+        loads.append(af.Pressure(YOUNG * strain, boundary="x1" if ends == "x0" else "x0"))
+    critical = solved(geometry, af.Mesh(3, 1), [af.Material(YOUNG, 0)], supports, loads)
+    assert not doubts((0.98 * critical).report()) + doubts((-10 * critical).report())
+    (text,) = doubts((10 * critical).report())
+    assert "buckles as a strut, under at most 0.1 times" in text
+
+
+def test_a_strut_that_is_guided_or_pressed_all_round_is_not():
+    geometry, mesh, clamp = box([100, 1], [1, 1]), af.Mesh(2, 1), held(2, boundary="x0")
+    guided = [clamp, af.Support(boundary="y0", y=0)], [af.Pressure(100, boundary="x1")]
+    immersed = [clamp], [af.Pressure(100, boundary=["y0", "y1"]), af.Pressure(101, boundary="x1")]
+    for supports, loads in (guided, immersed):
+        assert not doubts(solved(geometry, mesh, [STEEL], supports, loads).report())
 
 
 def test_the_worst_case_is_named_and_each_has_its_entries():

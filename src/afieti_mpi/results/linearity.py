@@ -1,8 +1,8 @@
 """The largest strain and rotation of a linear solution, and whether linear theory still holds.
 
-It fails in three ways: the strain is large, the rotation is large, or a moderate rotation stretches
-the part between its supports. The first two must hold in a real volume, since both are unbounded at
-a singular point.
+It fails if the strain is large, the rotation is large, a moderate rotation stretches the part
+between its supports, or the part buckles. The first two must hold in a real volume, since both
+are unbounded at a singular point.
 """
 
 import math
@@ -25,6 +25,7 @@ from .frame import Frame
 from .peaks import TIE
 from .sample import Sample
 from .sites.located import Sites
+from .strut import buckling_bound
 
 # At this strain, the measures of stress and strain differ among themselves by about a tenth.
 _LARGE_STRAIN = 0.05
@@ -44,7 +45,7 @@ class _Top(NamedTuple):
     at: list[float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Deformation:
     """How far a body is strained and turned. It is the same on all ranks."""
 
@@ -53,6 +54,7 @@ class Deformation:
     is_strained: bool  # whether a real volume has a large strain, which heat does not explain
     is_turned: bool  # whether a real volume has a large rotation
     usual_strain: float  # the root mean square, weighted by the square of the rotation
+    mean_strain: Array  # (6,)
 
 
 class Gauge:
@@ -64,6 +66,7 @@ class Gauge:
         self._rotations: list[_Top] = []
         self._strain = self._rotation = 0.0  # the largest so far
         self._moments = np.zeros(2)  # ∫θ² and ∫θ²·|ε|²
+        self._integral = np.zeros(6)  # ∫ε
         # By the octave of the modulus: the volume, and that with a large strain or rotation.
         self._volumes: dict[str, Counter[int]] = {
             key: Counter() for key in ("all", "strained", "turned")
@@ -77,6 +80,7 @@ class Gauge:
         squares = _squares(strain)
         weights = (dx * turns).ravel()
         self._moments += weights.sum(), weights @ squares.ravel()
+        self._integral += np.tensordot(strain, dx, 2)
 
         # No principal value exceeds the norm, so only a few points need theirs.
         floor = min(_LARGE_STRAIN, max(self._strain, math.sqrt(squares.max() / 3)))
@@ -120,6 +124,7 @@ class Gauge:
             is_strained=is_real(strained),
             is_turned=is_real(turned),
             usual_strain=math.sqrt(weighted / turns) if turns else 0.0,
+            mean_strain=total(comm, self._integral) / whole.total(),
         )
 
 
@@ -151,11 +156,9 @@ def doubts(frame: Frame, sites: Sites, found: Mapping[str, tuple[Frame, Deformat
             f"{_lead(name, len(turned))}the rotation reaches {turned[name].value:.3g} rad at "
             f"{point_name(np.array(turned[name].at))}, which distorts the part and moves its loads"
         )
-    if (
-        bent
-        and frame.equations
-        and (chords := Chords.of(frame.equations.held, sites.set_up_finder()))
-    ):
+    if frame.equations is None or frame.equations.is_nominal:  # the rest is not worth its cost
+        return texts
+    if bent and (chords := Chords.of(frame.equations.held, sites.set_up_finder())):
         stretches = {name: chords.most_stretched(case) for name, case in bent.items()}
         ratios = {
             name: stretch / found[name][1].usual_strain
@@ -171,6 +174,13 @@ def doubts(frame: Frame, sites: Sites, found: Mapping[str, tuple[Frame, Deformat
                 f"{point_name(end)}, {ratios[name]:.2g} times the strain of its bending; that "
                 "membrane action is left out, so the true deflection and stresses differ"
             )
+    bounds = {name: buckling_bound(case, each.mean_strain) for name, (case, each) in found.items()}
+    if buckled := [name for name, bound in bounds.items() if bound < 1]:
+        name = min(buckled, key=bounds.__getitem__)
+        texts.append(
+            f"{_lead(name, len(buckled))}the part buckles as a strut, under at most "
+            f"{bounds[name]:.2g} times these loads; a buckling analysis gives the factor"
+        )
     return texts
 
 

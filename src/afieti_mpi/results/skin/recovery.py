@@ -124,7 +124,7 @@ def _spans(piece: Piece, axis: int) -> Array:
     if is_rational and piece.geometry.bases[axis].degree > 1:
         count = max(count, _SPANS_OF_ARCS)
     starts = basis.edges[:-1, None] + np.diff(basis.edges)[:, None] * np.arange(count) / count
-    return np.r_[starts.ravel(), 1.0]
+    return np.append(starts, 1.0)
 
 
 def _integrated(
