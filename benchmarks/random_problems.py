@@ -65,6 +65,9 @@ class _Points:
     def __call__(self, x):
         return np.abs(x[:, None] - self.points).max(axis=2).min(axis=1) < 1e-9
 
+    def __str__(self):
+        return " or ".join(f"(x == {x!r} and y == {y!r})" for x, y in self.points)
+
 
 def _between(rng, low, high):
     """A number of three digits whose logarithm is evenly distributed."""
@@ -265,7 +268,9 @@ def _mesh(rng, shape):
     if rng.random() < 0.3:
         layers, ratio = int(rng.integers(1, 5)), round(rng.uniform(0.15, 0.5), 2)
         grade = [replace(shape.fine.grade[0], layers=layers, ratio=ratio)]
-        if rng.random() < 0.3:  # which reaches a corner from one direction only
+        if isinstance(grade[0].where, _Points):
+            grade = [replace(grade[0], where=str(grade[0].where))]
+        if rng.random() < 0.3 or shape.thin:  # which reaches a corner from one direction only
             grade = [af.Grade(layers, ratio, faces=shape.held)]
     continuity = 0 if rng.random() < 0.12 and degree * parts <= (40 if d == 2 else 10) else None
     return af.Mesh(degree, subdivisions, continuity=continuity, grade=grade)

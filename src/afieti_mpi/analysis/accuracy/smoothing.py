@@ -5,13 +5,15 @@ basis. The difference oscillates from element to element, so its energy is that 
 derivative, under the law and the map at the element's middle.
 
 A smoother spline follows a singular corner or edge as well as the field does, and so does not show
-its error. That shows as a kink in two directions at once, at the first knots beside the corner,
-which a smooth field has only to a far higher order.
+its error. That shows as a kink at the knots that are about as far from the corner as from each
+other: the first of an even mesh, and every layer of a graded one. A smooth field has kinks too, but
+they hardly change along the knot's line. So only that part counts which a straight line misses,
+over about as long a way from the corner as the knot lies from it.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from functools import lru_cache
-from itertools import combinations
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
+from itertools import permutations
 from math import prod
 from typing import Any, NamedTuple, cast
 
@@ -24,6 +26,7 @@ from ...fem.batch import PieceBatch
 from ...fem.grid import GridBasis
 from ...geometry.stacks import equal_keys
 from ...mesh.piece import Piece, kind
+from ...mesh.planning.enrichment import stretches
 from ...splines.banded import MOST_DENSE_COLUMNS, Matrix
 from ...splines.basis import Basis
 from ...splines.gauss import gauss
@@ -35,6 +38,16 @@ _NODES = 50_000
 # Across a direction with this many elements, one point in each tells enough of the field.
 _MANY_ELEMENTS = 8
 _KINKS_AT_ONCE = 128
+# A knot's kink counts by this power of its element's share of the way to the corner, or by p + 2,
+# and not at all below the second number. So the second knot of an even mesh adds next to nothing.
+_NEARNESS, _LEAST_WEIGHT = 6, 0.01
+# A kink is followed for this many times its distance from the corner, over the degree.
+_WAY = 3.0
+# The error's energy is this many times the degree times that of the kinks. On re-entrant and on
+# clamped corners, even and graded, that gives 0.7 to 2 times the true error.
+_ERROR_PER_KINK = 3.3
+# A kink is sampled at these shares of its way along the knot's line.
+_ALONG = gauss(np.array([0.0, 1.0]), 5)
 
 
 def middles_of(pieces: Sequence[Piece]) -> GridBasis:
@@ -61,12 +74,13 @@ def detail_energies(
         for axis, target in enumerate(wanted):
             if target is not None:
                 energies[axis] = moduli.energy(axis, _squares(field, first.bases, axis, target))
-        pairs = enumerate(zip(first.bases, wanted, strict=True))
-        kinks = {a: _kinks(b, t) for a, (b, t) in pairs if t is not None and t.degree > b.degree}
-        for axes in combinations(kinks, 2):
-            index, corners = _corner_energies(field, first.bases, kinks, axes, moduli)
-            for axis in axes:
-                np.add.at(energies[axis], index, corners / 2)
+        for axis, other in permutations(range(len(wanted)), 2):
+            basis, target = first.bases[axis], wanted[axis]
+            if target is not None and target.degree > basis.degree:
+                ends = _ends(first.bases[other], first.geometry.bases[other])
+                kinks = _kinks(basis, first.geometry.bases[axis])
+                corners = _corner_energies(field, first.bases, (axis, other), kinks, ends, moduli)
+                np.add.at(energies[axis], *corners)
         for k, member in enumerate(members):
             found[member] = energies[:, k]
     return found
@@ -100,12 +114,20 @@ class _Moduli:
 
         They are those of all elements, or of the ones that an index picks.
         """
-        if axis not in self._acoustic:
-            self._acoustic[axis] = self._middles.by_axis(self._along(axis))
-        moduli = self._acoustic[axis]
-        return np.asarray(np.einsum("ik...,ik...->...", moduli[:, :, *index], squares).clip(0))
+        moduli = self._along(axis)[:, :, *index]
+        return np.asarray(np.einsum("ik...,ik...->...", moduli, squares).clip(0))
+
+    def aspects(self, axis: int, other: int, index: Any) -> Array:
+        """Return the step along the other axis that is as long as a unit step along the first."""
+        first, second = (np.trace(self._along(a)[:, :, *index]).clip(1e-300) for a in (axis, other))
+        return np.asarray(np.sqrt(second) / np.sqrt(first))
 
     def _along(self, axis: int) -> Array:
+        if axis not in self._acoustic:
+            self._acoustic[axis] = self._middles.by_axis(self._pulled_back(axis))
+        return self._acoustic[axis]
+
+    def _pulled_back(self, axis: int) -> Array:
         normal = self._normals[:, axis]
         dyads = normal[:, None] * normal * self._scale
         if self._tangent.ndim == 4:
@@ -113,57 +135,117 @@ class _Moduli:
         return np.asarray(np.einsum("ijkl...,jl...->ik...", self._tangent, dyads))
 
 
-class _Kinks(NamedTuple):
-    """The first and the last knot of each smooth stretch of a basis."""
+class _Ends(NamedTuple):
+    """Both ends of each smooth stretch of a basis."""
 
-    sizes: csr_array  # from coefficients to the norm of the slope that each knot alone makes
-    elements: Indices  # at the ends of the stretches
+    places: Array
+    reaches: Array  # to the other end, with a sign
+    elements: Indices
+
+
+class _Kinks(NamedTuple):
+    """The knots of a basis that tell of a singularity at an end of their smooth stretch."""
+
+    sizes: csr_array  # from coefficients to the root of the squared slope that each stands for
+    ways: Array  # how far each is followed, as a step along this basis
+    elements: Indices  # next to each, towards that end
 
 
 def _corner_energies(
     field: Array,
     bases: Sequence[Basis],
-    kinks: Mapping[int, _Kinks],
     axes: tuple[int, int],
+    kinks: _Kinks,
+    ends: _Ends,
     moduli: _Moduli,
 ) -> tuple[Any, Array]:
-    """Return the elements along the edges between two axes, and the error of any singularity."""
-    widths = [np.diff(basis.edges) for basis in bases]
-    for axis in sorted(range(len(bases)), key=lambda axis: axis not in axes):
-        matrix = kinks[axis].sizes if axis in axes else _values(bases[axis])
-        field = along(matrix, field, 2 + axis)
-    chosen = [kinks[a].elements if a in axes else np.arange(len(w)) for a, w in enumerate(widths)]
+    """Return the elements where kinks along one axis meet the ends of another, and their errors."""
+    axis, other = axes
+    chosen = [np.arange(len(basis.edges) - 1) for basis in bases]
+    chosen[axis], chosen[other] = kinks.elements, ends.elements
     index = np.ix_(np.arange(field.shape[1]), *chosen)
-    squares = _products(field, [len(elements) for elements in chosen])
-    both = [
-        moduli.energy(a, squares, index) * widths[b][index[1 + b]] ** 2
-        for a, b in (axes, axes[::-1])
-    ]
-    # On re-entrant and on clamped corners, this factor gives 0.9 to 1.3 times the true error.
-    return index, np.minimum(both[0], both[1]) * 2 / (bases[axes[0]].degree + 1)
+
+    def laid_along(values: Array, direction: int) -> Array:
+        return values.reshape(-1, *[1] * (len(bases) - 1 - direction))
+
+    reaches = laid_along(ends.reaches, other)
+    ways = laid_along(kinks.ways, axis) * moduli.aspects(axis, other, index)
+    ways = np.minimum(ways, np.abs(reaches))
+    points = laid_along(ends.places, other) + np.multiply.outer(
+        _ALONG.points, ways * np.sign(reaches)
+    )
+    passed = np.searchsorted(bases[other].breaks, points)  # the elements that share the error
+    field = along(kinks.sizes, field, 2 + axis)
+    for third in set(range(len(bases))) - set(axes):
+        field = along(_values(bases[third]), field, 2 + third)
+        points = points.repeat(field.shape[2 + third] // len(chosen[third]), axis=2 + third)
+    bent = along(_missed_by_a_line(), _values_at(field, bases[other], points, 1 + other), 0)
+    counts = list(map(len, chosen))
+    energies = moduli.energy(axis, sum(_products(part, counts) for part in bent) * ways, index)
+    elements = *index[: 1 + other], passed, *index[2 + other :]
+    return elements, np.multiply.outer(_ALONG.weights, energies)
+
+
+def _values_at(field: Array, basis: Basis, points: Array, axis: int) -> Array:
+    """Evaluate each line of a field (c, …) along an axis of (…) at its own points (n, …).
+
+    The result has the shape (n, c, …) of the points.
+    """
+    first, (functions, _) = basis.nonzero_functions(points.ravel())
+    first, functions = first.reshape(points.shape), functions.T.reshape(-1, *points.shape)
+    return np.asarray(
+        sum(
+            np.take_along_axis(field[None], first[:, None] + k, 2 + axis) * values[:, None]
+            for k, values in enumerate(functions)
+        )
+    )
+
+
+@cache
+def _missed_by_a_line() -> Array:
+    """Return the map from values at `_ALONG` to their Legendre coefficients of degree 2 on."""
+    points, weights = _ALONG
+    values = np.polynomial.legendre.legvander(2 * points - 1, len(points) - 1)
+    return np.asarray((values * weights[:, None] * np.sqrt(2 * np.arange(len(points)) + 1)).T[2:])
 
 
 @lru_cache(maxsize=256)
-def _kinks(basis: Basis, target: Basis) -> _Kinks:
-    p, knots = basis.degree, basis.knots
-    kept = np.flatnonzero(np.r_[True, np.equal(target.smoothness, basis.smoothness), True])
-    firsts, lasts = kept[:-1], kept[1:] - 1
+def _ends(basis: Basis, geometry: Basis) -> _Ends:
+    bounds = stretches(basis, geometry)
+    starts, stops = basis.edges[bounds[:-1]], basis.edges[bounds[1:]]
+    reaches = np.r_[stops - starts, starts - stops]
+    return _Ends(np.r_[starts, stops], reaches, np.r_[bounds[:-1], bounds[1:] - 1])
+
+
+@lru_cache(maxsize=256)
+def _kinks(basis: Basis, geometry: Basis) -> _Kinks:
+    p, knots, edges, bounds = basis.degree, basis.knots, basis.edges, stretches(basis, geometry)
+    inner = np.setdiff1d(np.arange(len(edges)), bounds)
+    stretch = np.searchsorted(bounds, inner)
+    distances = np.abs(edges[inner] - edges[bounds[[stretch - 1, stretch]]])  # to both ends
+    elements = np.array([inner - 1, inner])
+    shares = (np.diff(edges)[elements] / distances) ** max(_NEARNESS, p + 2)
+    shares /= shares.sum(axis=0).clip(1)  # one knot may serve both ends
+    kept = shares > _LEAST_WEIGHT
+    inner = np.array([inner, inner])[kept]
     # The p-th derivative is constant on each element, and follows by differences.
     top: Any = eye_array(basis.size, format="csr")
     for k in range(1, p + 1):
         spans = knots[p + 1 : len(knots) - k] - knots[k : basis.size]
         top = csr_array((top[1:] - top[:-1]) / np.where(spans > 0, spans, np.inf)[:, None])
     top = top[np.flatnonzero(np.diff(knots[p : basis.size + 1]))]
-    jumps = top[np.r_[firsts + 1, lasts]] - top[np.r_[firsts, lasts - 1]]
-    points, weights = gauss(basis.edges, p)
+    jumps = top[inner] - top[inner - 1]
+    # Dividing by these norms gives the slope that the basis would miss without the knot.
+    points, weights = gauss(edges, p)
     slopes = csr_array(csr_array(basis.collocation(points)[1]) * np.sqrt(weights)[:, None])[:, 1:]
     factor, norms = splu(csc_array(slopes.T @ slopes)), []
     for start in range(0, jumps.shape[0], _KINKS_AT_ONCE):
         some = jumps[start : start + _KINKS_AT_ONCE, 1:].toarray().T
         norms.append((some * factor.solve(some)).sum(axis=0))
-    shared = np.tile(np.where(lasts == firsts + 1, 2, 1), 2)  # one knot may serve both ends
-    sizes = jumps / np.sqrt(np.concatenate(norms) * shared)[:, None]
-    return _Kinks(csr_array(sizes), np.r_[firsts, lasts])
+    scales = _ERROR_PER_KINK * p * shares[kept] / np.concatenate(norms)
+    return _Kinks(
+        csr_array(jumps * np.sqrt(scales)[:, None]), _WAY / p * distances[kept], elements[kept]
+    )
 
 
 def _squares(field: Array, bases: Sequence[Basis], axis: int, target: Basis) -> Array:

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ...base.arrays import Indices
 from ...splines.basis import KNOT_TOLERANCE, Basis
 from ..chains import Bases, find_families, mapped, nearest
 from .plan import Plan
@@ -35,7 +36,7 @@ def smoother(basis: Basis, geometry: Basis) -> Basis:
 
 def is_short(basis: Basis, geometry: Basis, dofs: int) -> bool:
     """Tell whether a smooth stretch has too few elements, in a mesh with so many dofs."""
-    return _fewest_elements(basis, geometry) <= (basis.degree if dofs < _SMALL else 1)
+    return int(np.diff(stretches(basis, geometry)).min()) <= (basis.degree if dofs < _SMALL else 1)
 
 
 def enriched_bases(plan: Plan) -> Bases:
@@ -51,6 +52,7 @@ def enriched_bases(plan: Plan) -> Bases:
 
 
 @lru_cache(maxsize=1024)
-def _fewest_elements(basis: Basis, geometry: Basis) -> int:
-    kept = np.r_[True, np.equal(smoother(basis, geometry).smoothness, basis.smoothness), True]
-    return int(np.diff(np.flatnonzero(kept)).min())
+def stretches(basis: Basis, geometry: Basis) -> Indices:
+    """Return the numbers of the `edges` at which the solution may have a kink, with both ends."""
+    kept = np.equal(smoother(basis, geometry).smoothness, basis.smoothness)
+    return np.flatnonzero(np.r_[True, kept, True])
