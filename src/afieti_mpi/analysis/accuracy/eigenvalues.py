@@ -17,7 +17,8 @@ from ...parallel.comm import total
 from ...results.entries import BucklingMode, Vibration
 from ...results.frame import Frame
 from ..buckling import softening
-from .estimate import Terms, estimated, missing_energies, unknown
+from .estimate import estimated, missing_energies, unknown
+from .residual import Terms
 
 # An estimate above this is a warning.
 _COARSE = 0.02

@@ -5,7 +5,7 @@ the solution. Where it has too few, the degree is raised, and a few steps of CG 
 residual in that space give the error. This sees the jumps of traction between elements and patches.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -13,34 +13,31 @@ import numpy as np
 from mpi4py import MPI
 
 from ...base.arrays import Array
-from ...constraints.space import Space
 from ...discrete.system import System
 from ...mesh.local import LocalMesh
 from ...mesh.piece import Piece
-from ...mesh.planning.enrichment import is_short, smoother
-from ...operators.torn import TornOperator
+from ...mesh.planning.enrichment import (
+    MOST_FACTORED,
+    Direction,
+    slenderness,
+    smoother,
+    volumes_and_areas,
+)
 from ...parallel.comm import together, total
 from ...parallel.memory import shortage
-from ...parallel.petsc import Keeper, multiply
-from ...parallel.shells import krylov_solver
+from ...parallel.petsc import Keeper
 from ...results.frame import Equations, Frame, Origin, have_changed
 from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
-from ...solvers.balancing.preconditioner import LocalCorrection
-from ...solvers.balancing.transfer import Transfer
-from ...solvers.checks import piece_energies
-from ...solvers.glued import GluedSpace
-from ...solvers.linear import RightHandSide, scaled_case
-from ...solvers.method import Context, ScaledCase
-from ...solvers.primal import Primal
+from ...solvers.linear import RightHandSide
 from ...splines.basis import Basis
+from .residual import Residual, Terms
 from .smoothing import detail_energies
 
 # An estimate above this is a warning.
 _COARSE = 0.1
-# The residual is orthogonal to the mesh's own space, so its error is local, and CG finds most of it
-# in this many steps.
-_STEPS = 6
+# A mesh may be locked if its local error times its elements' aspect ratio is above this.
+_LOCKED = 0.8
 # A field that is uniform but for the solver's tolerance has no energy to compare with. So its
 # gradient counts as this share, at least, of its size over the body's.
 _LEAST_GRADIENT = 1e-5
@@ -48,9 +45,7 @@ _LEAST_GRADIENT = 1e-5
 _LEAST_STRESS = 0.01
 _CHANGED = "a Python function of its loads or supports has changed since the solve"
 
-# A right side, as a sum of some with their factors.
-Terms: TypeAlias = Iterable[tuple[float, RightHandSide]]
-# Gives that of a frame in the enriched system, where it is this torn field; or else the reason.
+# Gives the right side of a frame in the enriched system, where it is this field; or why not.
 RightSide: TypeAlias = Callable[[System, Frame, Array], Terms | str]
 
 
@@ -97,30 +92,65 @@ def missing_energies(
     In place of one that cannot be estimated stands the reason.
     """
     comm, mesh = frames[0].comm, equations.mesh
-    short = any(
-        is_short(basis, shape, mesh.summary.dofs)
-        for piece in (mesh.pieces[batch.start] for batch in mesh.batches)
-        for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True)
-    )
-    if not total(comm, [short])[0]:
+    directions = _directions(comm, mesh)
+    needs = [(d.is_short, d.is_enriched, d.aspect if d.may_lock else 0) for d in directions]
+    short, enriched, aspect = total(comm, np.max([(0, 0, 0), *needs], axis=0), MPI.MAX)
+
+    def without_residual(frame: Frame, reason: str) -> list[Array] | str:
+        return reason if short else _smooth(frame, mesh)
+
+    if not enriched:
         return [_smooth(frame, mesh) for frame in frames]
     if have_changed(comm, equations.records):
-        return [_CHANGED] * len(frames)
+        return [without_residual(frame, _CHANGED) for frame in frames]
     rich = mesh.enrich()
     if shortage(comm, equations.choice.on(rich).own_bytes):
-        return ["it would not fit in memory"] * len(frames)
+        return [without_residual(frame, "it would not fit in memory") for frame in frames]
     found: list[list[Array] | str] = []
+    is_cheap = rich.components * rich.rank_bounds[-1] <= MOST_FACTORED
     with Keeper(comm) as keep:
-        residual = _Residual(keep, equations, rich)
+        residual, solver = Residual(keep, equations, rich), None
         for frame in frames:
             field = residual.prolonged(frame.dofs)
             terms = right_side(residual.system, frame, field)
             if isinstance(terms, str):
-                found.append(terms)
-            else:
-                energies = residual.energies(residual.error(field, terms))
-                found.append(list(map(np.add, energies, _smooth(frame, rich))))
+                found.append(without_residual(frame, terms))
+                continue
+            terms, smooth = list(terms), _smooth(frame, rich)
+            energies = residual.energies(residual.local_error(field, terms))
+            if aspect and (is_cheap or _may_be_locked(frame, [*energies, *smooth], aspect)):
+                solver = solver or residual.set_up_solver()
+                energies = residual.energies(residual.whole_error(solver, field, terms))
+            found.append(list(map(np.add, energies, smooth)))
     return found
+
+
+def _directions(comm: MPI.Intracomm, mesh: LocalMesh) -> list[Direction]:
+    """Return the axes of each batch of this rank's pieces. Collective."""
+    sums = total(comm, volumes_and_areas(mesh.extents, mesh.outer).sum(axis=0))
+    slender = slenderness(mesh.extents, mesh.outer, sums)
+    return [
+        Direction(basis, shape, largest, mesh.summary.dofs, mesh.components > 1)
+        for batch in mesh.batches
+        for basis, shape, largest in zip(
+            mesh.pieces[batch.start].bases,
+            mesh.pieces[batch.start].geometry.bases,
+            slender[batch].max(axis=0),
+            strict=True,
+        )
+    ]
+
+
+def _may_be_locked(frame: Frame, energies: list[Array], aspect: float) -> bool:
+    """Tell whether a local error is so large that the whole may be far larger. Collective.
+
+    A locked wave leaves a false strain of about its own over the elements' aspect ratio.
+    """
+    work = frame.work
+    if work is None:
+        work = 2 * strain_energy(replace(frame, temperatures=None))
+    (missing,) = total(frame.comm, [sum(map(np.sum, energies))])
+    return bool(0 < _LOCKED**2 * work < aspect**2 * missing)
 
 
 def _static_side(system: System, frame: Frame, _: Array) -> Terms | str:
@@ -140,11 +170,13 @@ def _static_side(system: System, frame: Frame, _: Array) -> Terms | str:
 
 
 def _smooth(frame: Frame, rich: LocalMesh) -> list[Array]:
-    """Return the energies of the directions that have not been enriched."""
+    """Return the energies of the directions whose degree has not been raised."""
 
     def targets(piece: Piece, enriched: Piece) -> tuple[Basis | None, ...]:
         axes = zip(piece.bases, piece.geometry.bases, enriched.bases, strict=True)
-        return tuple(smoother(b, shape) if b == other else None for b, shape, other in axes)
+        return tuple(
+            smoother(b, shape) if b.degree == other.degree else None for b, shape, other in axes
+        )
 
     with together(frame.comm):
         pieces = frame.pieces
@@ -175,65 +207,6 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array]) -> Frame:
     return replace(
         frame, run=run, strain_energy=stored, work=work, estimated_error=estimate, errors=errors
     )
-
-
-class _Residual:
-    """The enriched problem, on which the error of each solve is found. All is collective."""
-
-    def __init__(self, keep: Keeper, equations: Equations, rich: LocalMesh) -> None:
-        comm, self._pieces = keep.comm, equations.mesh.pieces
-        self.system = system = System(keep, rich, equations.supports, equations.robin, free=True)
-        with together(comm):
-            self._transfer = Transfer(Space(comm, equations.mesh), system.space)
-            torn = TornOperator(system.operator)
-        glued = GluedSpace(Context(keep, system.constraints))
-        self._method = Primal(keep, glued, system.operator, torn, LocalCorrection)
-        self._ksp = krylov_solver(
-            keep, "cg", self._method.preconditioner, "afieti_estimate_", 1e-2, _STEPS
-        )
-
-    def prolonged(self, dofs: Sequence[Array]) -> Array:
-        """Return a frame's field on the enriched torn dofs."""
-        field = np.empty(self.system.space.size)
-        self._transfer.prolong(np.concatenate([np.empty(0), *dofs], axis=None), field)
-        return field
-
-    def error(self, field: Array, terms: Terms) -> Array:
-        """Return the error of a torn field that has been solved for a right side."""
-        system, method, constraints = self.system, self._method, self.system.constraints
-        forces, values = np.zeros_like(field), np.zeros(len(constraints.dirichlet.rows[0]))
-        for factor, given in terms:
-            case = scaled_case(system.operator, constraints, given)
-            field = field - factor * constraints.null_motion(given.prescribed)
-            forces += factor * case.forces
-            values += factor * case.values
-        case = ScaledCase(forces, values)
-        x = method.unknowns(case, field)
-        with Keeper(system.space.comm) as keep:
-            residual, step = keep.vectors(method.matrix)
-            residual.array_w[:] = method.right_hand_side(case) - multiply(method.matrix, x)
-            self._ksp.solve(residual, step)
-            method.context.guard.raise_together(keep.comm)
-            x = x + np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.asarray(method.state(case, x).displacement - field)
-
-    def energies(self, error: Array) -> list[Array]:
-        """Divide each piece's energy of an error among its elements and enriched directions."""
-        system, pieces = self.system, self.system.mesh.pieces
-        wholes = system.operator.unit * piece_energies(self._method, error)
-        with together(system.space.comm):
-            targets = [
-                tuple(
-                    None if own == rich else own for own, rich in zip(p.bases, q.bases, strict=True)
-                )
-                for p, q in zip(self._pieces, pieces, strict=True)
-            ]
-            shares = [
-                s + 1e-200 for s in detail_energies(pieces, system.space.by_piece(error), targets)
-            ]
-            return [
-                whole * (share / share.sum()) for whole, share in zip(wholes, shares, strict=True)
-            ]
 
 
 def unknown(frame: Frame, reason: str) -> Frame:
