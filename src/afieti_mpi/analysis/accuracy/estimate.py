@@ -18,7 +18,7 @@ from ...mesh.local import LocalMesh
 from ...mesh.piece import Piece
 from ...mesh.planning.enrichment import (
     MOST_FACTORED,
-    Direction,
+    MeshAxis,
     slenderness,
     smoother,
     volumes_and_areas,
@@ -125,12 +125,12 @@ def missing_energies(
     return found
 
 
-def _directions(comm: MPI.Intracomm, mesh: LocalMesh) -> list[Direction]:
+def _directions(comm: MPI.Intracomm, mesh: LocalMesh) -> list[MeshAxis]:
     """Return the axes of each batch of this rank's pieces. Collective."""
     sums = total(comm, volumes_and_areas(mesh.extents, mesh.outer).sum(axis=0))
     slender = slenderness(mesh.extents, mesh.outer, sums)
     return [
-        Direction(basis, shape, largest, mesh.summary.dofs, mesh.components > 1)
+        MeshAxis(basis, shape, largest, mesh.summary.dofs, mesh.components > 1)
         for batch in mesh.batches
         for basis, shape, largest in zip(
             mesh.pieces[batch.start].bases,

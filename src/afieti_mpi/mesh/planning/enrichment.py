@@ -72,7 +72,7 @@ def volumes_and_areas(extents: Array, outer: Mask) -> Array:
     return np.c_[volumes, volumes * (outer / extents.repeat(2, axis=1)).sum(axis=1)]
 
 
-class Direction(NamedTuple):
+class MeshAxis(NamedTuple):
     """One axis of some pieces, in a mesh with so many dofs."""
 
     basis: Basis
@@ -146,7 +146,7 @@ def enriched_bases(plan: Plan) -> Bases:
     return space(1 if locks else rise, 0)
 
 
-def _directions(plan: Plan) -> dict[KnotChain, list[Direction]]:
+def _directions(plan: Plan) -> dict[KnotChain, list[MeshAxis]]:
     """Return the distinct directions of each family."""
     outer, patches, found = plan.topology.outer, plan.topology.patches, {}
     sums = plan.counts @ volumes_and_areas(plan.extents, outer)
@@ -157,7 +157,7 @@ def _directions(plan: Plan) -> dict[KnotChain, list[Direction]]:
         for p, axis, _ in family.members:
             bases = plan.bases[p][axis], patches[p].bases[axis]
             largest[bases] = max(largest.get(bases, 0.0), slender[p][axis])
-        found[family] = [Direction(*bases, value, *mesh) for bases, value in largest.items()]
+        found[family] = [MeshAxis(*bases, value, *mesh) for bases, value in largest.items()]
     return found
 
 
