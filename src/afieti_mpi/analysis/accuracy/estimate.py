@@ -107,9 +107,9 @@ def missing_energies(
     if shortage(comm, equations.choice.on(rich).own_bytes):
         return [without_residual(frame, "it would not fit in memory") for frame in frames]
     found: list[list[Array] | str] = []
-    is_cheap = rich.components * rich.rank_bounds[-1] <= MOST_FACTORED
     with Keeper(comm) as keep:
         residual, solver = Residual(keep, equations, rich), None
+        is_cheap = residual.dofs <= MOST_FACTORED and (aspect or mesh.dimension == 2)
         for frame in frames:
             field = residual.prolonged(frame.dofs)
             terms = right_side(residual.system, frame, field)
@@ -117,8 +117,8 @@ def missing_energies(
                 found.append(without_residual(frame, terms))
                 continue
             terms, smooth = list(terms), _smooth(frame, rich)
-            energies = residual.energies(residual.local_error(field, terms))
-            if aspect and (is_cheap or _may_be_locked(frame, [*energies, *smooth], aspect)):
+            energies = [] if is_cheap else residual.energies(residual.local_error(field, terms))
+            if is_cheap or (aspect and _may_be_locked(frame, [*energies, *smooth], aspect)):
                 solver = solver or residual.set_up_solver()
                 energies = residual.energies(residual.whole_error(solver, field, terms))
             found.append(list(map(np.add, energies, smooth)))

@@ -16,6 +16,7 @@ from ...constraints.space import Space
 from ...discrete.system import System
 from ...mesh.local import LocalMesh
 from ...mesh.piece import Piece
+from ...mesh.planning.enrichment import MOST_LAYERED
 from ...operators.algebra import Operator
 from ...operators.torn import TornOperator
 from ...parallel.comm import together
@@ -33,8 +34,9 @@ from ...solvers.primal import Primal
 from .smoothing import detail_energies
 
 _PREFIX = "afieti_estimate_"
-# CG finds most of a local error in this many steps.
-_STEPS = 6
+# CG finds most of a local error in this many steps, and takes more for a small space's layers.
+# Beyond those, its result would depend on round-off, and so on the ranks.
+_STEPS, _STEPS_IF_SMALL = 6, 12
 # A whole solve takes a factor if that fits, and otherwise balancing. It need not be accurate.
 _WHOLE = Settings(rtol=1e-4, max_iterations=500)
 
@@ -47,13 +49,15 @@ class Residual:
 
     def __init__(self, keep: Keeper, equations: Equations, rich: LocalMesh) -> None:
         comm, self._keep, self._equations = keep.comm, keep, equations
+        self.dofs = rich.components * int(rich.rank_bounds[-1])
         self.system = system = System(keep, rich, equations.supports, equations.robin, free=True)
         with together(comm):
             self._transfer = Transfer(Space(comm, equations.mesh), system.space)
             torn = TornOperator(system.operator)
         glued = GluedSpace(Context(keep, system.constraints))
         self._method = Primal(keep, glued, system.operator, torn, LocalCorrection)
-        self._ksp = krylov_solver(keep, "cg", self._method.preconditioner, _PREFIX, 1e-2, _STEPS)
+        steps = _STEPS_IF_SMALL if self.dofs <= MOST_LAYERED else _STEPS
+        self._ksp = krylov_solver(keep, "cg", self._method.preconditioner, _PREFIX, 1e-2, steps)
 
     def prolonged(self, dofs: Sequence[Array]) -> Array:
         """Return a frame's field on the enriched torn dofs."""

@@ -8,6 +8,7 @@ where slender elements may lock, or hide a boundary layer, since both leave a sm
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from itertools import takewhile
 from math import ceil, log
 from typing import NamedTuple
 
@@ -28,12 +29,15 @@ _SMALL = 30_000
 _TINY, _COARSE = 3_000, 2
 # An element is slender if it is this many times as long as the body is thick.
 _SLENDER = 3.0
-# Locking is looked for from this aspect ratio over n^(p − 1) on, so also in a few waves a stretch.
-_LOCKING = 0.25
+# Locking is looked for with this many waves in a smooth stretch, as in a low mode of a shell.
+_WAVES = 2
 # A higher degree finds only a part of a singularity. So a small mesh gets layers at the ends of its
-# pieces: the most that leave it with so many dofs, or with fewer if it may need a factor.
-_EXTRA_LAYERS, _MOST_LAYERED, MOST_FACTORED = (6, 3, 2, 1, 0), 8_000, 4_000
+# pieces: the most that leave it with so many dofs, or with fewer if it is plane or may lock,
+# since it is then solved by a factor.
+_EXTRA_LAYERS, MOST_LAYERED, MOST_FACTORED = (0, 1, 2, 3, 6), 8_000, 4_000
 _LAYER = 0.25  # the share of the thickness that each layer leaves
+# A layer is this many times as thick as the tolerance of a `where`, lest a support grip all of it.
+_CLEARANCE = 20
 
 
 @lru_cache(maxsize=1024)
@@ -100,11 +104,12 @@ class MeshAxis(NamedTuple):
     def may_lock(self) -> bool:
         """Whether bending may cause a false shear or stretch that is stiffer than itself.
 
-        In a wave of n elements, the ratio of their strains is about aspect / (2·n^(p − 1)).
+        In a wave of n elements, the ratio of their strains is about aspect / (2·n^(p − 1)),
+        and it matters from a quarter on.
         """
         bounds = self.basis.edges[stretches(self.basis, self.geometry)]
         elements = np.diff(bounds).min() / np.diff(self.basis.edges).max()
-        resolved = _LOCKING * max(elements, 1) ** (self.basis.degree - 1)
+        resolved = max(elements / _WAVES, 1) ** (self.basis.degree - 1) / 2
         return self.bends and self.aspect > max(_SLENDER, resolved)
 
     @property
@@ -134,16 +139,19 @@ def enriched_bases(plan: Plan) -> Bases:
             if raised or any(member.is_enriched for member in members):
                 degree = plan.degree + (rise if short else 1 if raised else 0)
                 slender = max(m.slenderness if m.hides_layers else 0.0 for m in members)
-                layers = _layers(family.knots(plan.bases), slender, extra)
+                layers = _layers(plan, family, slender, extra)
                 changes.append((family, partial(_enriched, degree=degree, knots=layers)))
         return mapped(plan.bases, changes)
 
-    rise, most = 2 if is_tiny else 1, MOST_FACTORED if locks else _MOST_LAYERED
-    for extra in _EXTRA_LAYERS if plan.dofs < most else ():
-        bases = space(rise, extra)
-        if plan.components * plan.counts @ shapes_of(bases).prod(axis=1) <= most:
-            return bases
-    return space(1 if locks else rise, 0)
+    rise = 2 if is_tiny else 1
+    most = MOST_FACTORED if locks or plan.dimension == 2 else MOST_LAYERED
+
+    def fits(bases: Bases) -> bool:
+        return bool(plan.components * plan.counts @ shapes_of(bases).prod(axis=1) <= most)
+
+    spaces = (space(rise, extra) for extra in _EXTRA_LAYERS if plan.dofs < most)
+    fitting = list(takewhile(fits, spaces))
+    return fitting[-1] if fitting else space(1 if locks else rise, 0)
 
 
 def _directions(plan: Plan) -> dict[KnotChain, list[MeshAxis]]:
@@ -161,16 +169,21 @@ def _directions(plan: Plan) -> dict[KnotChain, list[MeshAxis]]:
     return found
 
 
-def _layers(mesh: Basis, slender: float, extra: int) -> list[float]:
+def _layers(plan: Plan, family: KnotChain, slender: float, extra: int) -> list[float]:
     """Return knots that close in on both ends: down to the body's thickness, and some more.
 
-    `mesh` has the knots of a whole family, which is `slender` times as long as the body is thick.
+    The family is `slender` times as long as the body is thick.
     """
-    knots = []
-    for end, width in (0, mesh.edges[1]), (1, mesh.edges[-2] - 1):
-        layers = extra + ceil(log(max(slender * abs(width), 1), 1 / _LAYER))
-        steps = width * _LAYER ** np.arange(1, layers + 1)
-        knots += (end + steps[np.abs(steps) >= THINNEST]).tolist()
+    if not slender and not extra:
+        return []
+    edges, knots, thinnest = family.knots(plan.bases).edges[[0, 1, -2, -1]], [], np.zeros(2)
+    if extra:
+        lengths = family.lengths(plan.topology.patches, edges).min(axis=(0, 2))[::2]
+        thinnest = _CLEARANCE * plan.tolerance / lengths.clip(plan.tolerance)
+    for end, width in enumerate([edges[1], edges[2] - 1]):
+        count = extra + ceil(log(max(slender * abs(width), 1), 1 / _LAYER))
+        shares = _LAYER ** np.arange(1, count + 1)
+        knots += (end + width * shares[shares > max(thinnest[end], THINNEST / abs(width))]).tolist()
     return knots
 
 
