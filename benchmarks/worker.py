@@ -42,7 +42,7 @@ def solve_ours(keep, problem, job, note):
     )
     solution = solver.solve()
     memory = keep.comm.allreduce(peak_memory_mb())
-    report, system = solution.report(), solver._part.system
+    report, system = solution.report(), solver._session.part.system
     note(
         phase="check",
         setup=report["seconds"]["setup"],

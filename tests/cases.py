@@ -47,7 +47,7 @@ def warnings_of(found):
 
 def part_of(solver):
     """What an open solver holds, for the few tests that look inside it."""
-    return solver._part
+    return solver._session.part
 
 
 def gallery(name, patches=None, **mesh):

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from ..base.arrays import Array
 from ..base.errors import InputError
 from ..discrete.part import Part, new_frame
 from ..discrete.system import System
@@ -36,7 +37,7 @@ _THERMAL_NOISE, _ROUND_OFF = 1e-5, 1e-11
 _PARALLEL = 1e-8
 
 
-def buckling_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
+def buckling_modes(part: Part, guesses: Sequence[Array], count: int, watch: Watch) -> list[Frame]:
     """Return the `count` modes whose factors are smallest in size. Collective.
 
     The largest coefficient of each shape has the length 1.
@@ -47,7 +48,7 @@ def buckling_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
         loaded = solve_case(part)
         _refuse_no_stress(part, loaded)
         weight = softening(part.system, loaded)
-    spectrum = lowest_eigenpairs(part, "buckling", weight, count, watch, clock)
+    spectrum = lowest_eigenpairs(part, "buckling", weight, count, watch, clock, guesses)
     modes = list(map(BucklingMode, spectrum.values, spectrum.residuals))
     spectrum.require_convergence(part.comm, modes)
     run, frames = spectrum.run.warned(*loaded.run.warnings), []

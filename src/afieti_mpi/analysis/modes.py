@@ -1,9 +1,11 @@
 """Vibration: the lowest modes of K·x = ω²·M·x, for a supported, a partly free or a free body."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..base.arrays import Array
 from ..discrete.part import Part, new_frame
 from ..parallel.clock import Clock
 from ..parallel.comm import total
@@ -13,12 +15,12 @@ from .spectrum import lowest_eigenpairs
 from .static import Watch
 
 
-def vibration_modes(part: Part, count: int, watch: Watch) -> list[Frame]:
+def vibration_modes(part: Part, guesses: Sequence[Array], count: int, watch: Watch) -> list[Frame]:
     """Return the `count` lowest modes, rigid ones first, each with unit mass. Collective."""
     system, clock = part.system, Clock()
     with clock.stage("solve"):
         mass = system.set_up_mass()
-    spectrum = lowest_eigenpairs(part, "modes", mass, count, watch, clock)
+    spectrum = lowest_eigenpairs(part, "modes", mass, count, watch, clock, guesses)
     momenta = [mass.times(system.space.scatter(axis)) for axis in np.eye(system.mesh.dimension)]
     masses = total(part.comm, [[shape @ m for m in momenta] for shape in spectrum.shapes]) ** 2
     frequencies = np.sqrt(np.abs(spectrum.values)) / (2 * np.pi)

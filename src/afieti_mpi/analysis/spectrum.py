@@ -70,9 +70,18 @@ class Spectrum:
 
 
 def lowest_eigenpairs(
-    part: Part, analysis: str, weight: Operator, count: int, watch: Watch, clock: Clock
+    part: Part,
+    analysis: str,
+    weight: Operator,
+    count: int,
+    watch: Watch,
+    clock: Clock,
+    guesses: Sequence[Array],
 ) -> Spectrum:
-    """Find `count` eigenpairs for the `weight` W, as the named analysis. Collective."""
+    """Find `count` eigenpairs for the `weight` W, as the named analysis. Collective.
+
+    The search starts from any `guesses` of the torn shapes, with those of the rigid motions first.
+    """
     system, linear, settings = part.system, part.solver, part.solver.settings
     tolerance = _TOLERANCE * np.sqrt(settings.rtol)
     with clock.stage("solve"), Keeper(part.comm) as keep:
@@ -89,7 +98,9 @@ def lowest_eigenpairs(
         solver = Eigensolver(pencil, exact, tolerance, limit, partial(watch, "modes"))
         rigid = _rigid_modes(system, pencil, count)
         wanted, used = count - rigid.shape[1], linear.method
-        pairs = _elastic_pairs(part, solver, wanted, rigid)
+        elastic = (guess[: system.space.size] for guess in guesses[rigid.shape[1] :])
+        start = [pencil.from_glued(linear.set_up_glued().at_masters(guess)) for guess in elastic]
+        pairs = _elastic_pairs(part, solver, wanted, rigid, np.column_stack([rigid[:, :0], *start]))
         method = method if linear.method is used else linear.method
         vectors = np.hstack([rigid, _aligned(system, pencil, pairs)])
         scale = np.sqrt(abs(pencil.scale / weight.unit))
@@ -120,7 +131,9 @@ def _pressure(part: Part, weight: Operator, value: float, shape: Array) -> Array
     return part.solver.solve(given).pressure
 
 
-def _elastic_pairs(part: Part, solver: Eigensolver, count: int, rigid: Array) -> Eigenpairs:
+def _elastic_pairs(
+    part: Part, solver: Eigensolver, count: int, rigid: Array, start: Array
+) -> Eigenpairs:
     """Find the pairs beyond the rigid ones, by slower means where the quick ones fall short.
 
     On a very thin part, round-off stalls Davidson's method, and spoils even a factor's solves. The
@@ -130,7 +143,7 @@ def _elastic_pairs(part: Part, solver: Eigensolver, count: int, rigid: Array) ->
         return Eigenpairs(np.empty(0), rigid[:, :0], np.empty(0))
     linear, limit = part.solver, solver.limit
     patience = limit if solver.exact else _PATIENCE * max(linear.choice.iterations, _FEWEST)
-    pairs = replace(solver, limit=min(limit, patience)).lowest(count, rigid)
+    pairs = replace(solver, limit=min(limit, patience)).lowest(count, rigid, start)
     complete = len(pairs.values) == count
     if complete and pairs.residuals.max() <= solver.tolerance:
         return pairs
@@ -145,7 +158,11 @@ def _elastic_pairs(part: Part, solver: Eigensolver, count: int, rigid: Array) ->
     if not solver.exact:
         linear.prefer_factor("the eigensolver had stalled")
     solver.pencil.inverse, solver = _by_solves(part), replace(solver, exact=True)
-    again = solver.refined(count, rigid, pairs.vectors) if complete else solver.lowest(count, rigid)
+    again = (
+        solver.refined(count, rigid, pairs.vectors)
+        if complete
+        else solver.lowest(count, rigid, start)
+    )
     return again if len(again.values) == count else pairs
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..base.arrays import Array
@@ -53,12 +54,15 @@ def solve_case(
 
 
 def solve_cases(
-    part: Part, watch: Watch, supports: Supports = None, guess: Array | None = None
+    part: Part, watch: Watch, supports: Supports = None, guesses: Sequence[Array] = ()
 ) -> dict[str, Frame]:
-    """Solve the problem's named cases and add their combinations, or its one case, named ""."""
+    """Solve the problem's named cases and add their combinations, or its one case, named "".
+
+    The first cases start from the `guesses`.
+    """
     model, combinations = part.problem.resolved, part.problem.combinations
     if not model.case_names:
-        return {"": solve_case(part, None, supports, guess)}
+        return {"": solve_case(part, None, supports, *guesses[:1])}
     names: list[str | None] = [*model.case_names]
     if any(map(common_factor, combinations)) and (model.has_common_part or supports):
         names.append(None)
@@ -67,7 +71,7 @@ def solve_cases(
         part.cases.renew()
         cases = [_load_case(part, name, None, supports) for name in names]
         sides = [part.system.right_hand_side(case) for case in cases]
-    answers = part.solver.solve_each(sides, guess)
+    answers = part.solver.solve_each(sides, guesses[: len(model.case_names)])
     for name, case in zip(names, cases, strict=True):
         with clock.stage("solve"):
             answer = next(answers)
@@ -176,6 +180,7 @@ def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fra
         temperatures=loading.temperatures,
         records=(*frame.records, *loading.thermal_records),
         origins={origin: 1.0},
+        thin=_thin_points(part, loading) if part.problem.resolved.accuracy else (),
         exact=case.exact,
     )
     if part.problem.resolved.heat and not frame.conduction:
@@ -187,12 +192,24 @@ def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fra
     return frame
 
 
+def _thin_points(part: Part, loading: Loading) -> list[Array]:
+    places = [(load.rule, load.thin) for load in loading.tractions if load.thin is not None]
+    return [
+        np.vstack(
+            [basis.batch.indices[np.broadcast_to(basis.members, basis.shape)], basis.parameters]
+        ).T
+        for rule, points in (*places, *part.system.audit.thin_points())
+        for basis in rule.bases_at(points)
+    ]
+
+
 def _with_forces(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Frame:
     """Add the energy, and the reactions and the sections' resultants or else the powers."""
     system, relief = part.system, part.system.relief
     work, statics = part.forces.divide(case, answer, frame)
+    noise = system.operator.unit * answer.outcome.checks.noise
     # With springs the solver's energy has lost digits, and with a thermal strain it is not stored.
-    frame = replace(frame, work=None if system.surface else 2 * answer.energy)
+    frame = replace(frame, work=None if system.surface else 2 * answer.energy, noise=noise)
     if frame.conduction:
         flows = flows_of(part.field, case, work)
         return replace(frame, heat=HeatBalance(answer.outcome.iterations, answer.method, flows))

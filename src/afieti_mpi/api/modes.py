@@ -55,8 +55,10 @@ class Shapes:
         if self._report is None:
             start, shapes = perf_counter(), [*self._named.values()]
             refuse_changed(shapes)
-            with one_thread():
-                shapes = estimated_modes(shapes)
+            mode = self._first.mode
+            if mode and mode.estimated_error is None:  # unless a refinement has found them
+                with one_thread():
+                    shapes = estimated_modes(shapes)
             self._report = report_of_shapes(shapes, self._sites, perf_counter() - start)
         copy: Report = plain(self._report)
         return copy

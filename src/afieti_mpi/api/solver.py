@@ -18,7 +18,6 @@ from ..problem.settings import settings_of
 from ..problem.tables.keys import entries
 from ..problem.tables.loads import Load
 from ..problem.tables.supports import Support
-from ..results.frame import Frame, have_changed
 from .modes import Buckling, Modes
 from .solution import Solution, torn_guess
 
@@ -26,7 +25,7 @@ if TYPE_CHECKING:
     from petsc4py import PETSc
 
     from ..analysis.hosted import HostObjects
-    from ..analysis.static import Supports
+    from ..analysis.session import Session
     from ..base.arrays import Array
     from ..discrete.part import Part
 
@@ -111,8 +110,12 @@ def buckling(
 class Solver:
     """A problem that is set up once, to be solved for many loads. Every call is collective.
 
-    Close it, or use it in a `with` statement, to free its PETSc objects. If the problem's mesh has
-    an `accuracy`, the first call refines it for the problem's own loads, and later calls keep it.
+    Close it, or use it in a `with` statement, to free its PETSc objects.
+
+    If the problem has an `accuracy`, or no mesh, the first solve refines the mesh for the problem's
+    loads and for its own. Later solves keep that mesh; without an `accuracy`, only as long as their
+    error is below 5%. Modes and buckling refine it further. It stays for good once you have taken a
+    PETSc object.
 
     Args:
         problem: The problem, which every rank describes whole.
@@ -140,15 +143,15 @@ class Solver:
     ) -> None:
         private = communicator(comm)
         # These import PETSc, which must not start before the communicator is known.
+        from ..analysis.session import Session
         from ..discrete.part import set_up
         from ..parallel.petsc import Keeper
 
         # The command line's bar: it is told what a long analysis is doing, and the share done.
         self.progress: Callable[[str, float], None] = lambda *_: None
         self._keep: Keeper | None = Keeper(private)
-        self._part: Part | None = None
+        self._session: Session | None = None
         self._host: HostObjects | None = None
-        self._refined: dict[str, Frame] | None = None  # the answers, once an accuracy has been met
         try:
             with together(private):
                 if not isinstance(problem, Problem):
@@ -158,7 +161,8 @@ class Solver:
                     raise InputError(f"prefix = {prefix!r} must be a word, such as 'solid_'")
                 checked = settings_of(problem.solver, **settings)
             with one_thread():
-                self._part = set_up(self._keep, problem, checked, prefix)
+                part = set_up(self._keep, problem, checked, prefix)
+            self._session = Session(self._keep, part)
         except BaseException as error:
             self._leave(error)
             raise
@@ -170,9 +174,9 @@ class Solver:
         self._leave(error)
 
     def __repr__(self) -> str:
-        if self._part is None:
+        if self._session is None:
             return "<Solver, closed>"
-        part, mesh = self._part, self._part.system.mesh
+        part, mesh = self._session.part, self._session.part.system.mesh
         return (
             f"<Solver: {part.solver.method.name}, {mesh.summary.pieces} patches of degree "
             f"{mesh.degree}, {mesh.summary.dofs:,} dofs, {part.comm.size} ranks>"
@@ -181,19 +185,19 @@ class Solver:
     @property
     def notes(self) -> list[str]:
         """What the set-up has decided, such as the method and why. Its use is not collective."""
-        part = self._open()
+        part = self._open().part
         return [part.solver.choice.note, *part.system.mesh.summary.notes, *part.sites.notes]
 
     @property
     def warnings(self) -> list[str]:
         """The warnings that are known before a solve. Its use is not collective."""
-        part = self._open()
+        part = self._open().part
         return [*part.warnings, *part.cases.warnings]
 
     def close(self) -> None:
         """Free the set-up and its PETSc objects. Solutions stay usable."""
         keep = self._keep
-        self._keep = self._part = self._host = self._refined = None
+        self._keep = self._session = self._host = None
         if keep is not None:
             keep.close()
             collect_garbage(keep.comm)
@@ -223,16 +227,14 @@ class Solver:
             InputError: An argument is at fault, or the solver is closed.
             ConvergenceError: The answer misses its tolerance.
         """
-        from ..analysis.static import solve_case
 
-        with self._working() as part:
-            loads, supports = _listed(loads), _listed(supports)
-            start = None if guess is None else torn_guess(guess, part.system.space)
-            if loads is not None:
-                return Solution(solve_case(part, loads, supports, start), part.sites)
-            cases = self._own_cases(part, supports, start)
-            first = next(iter(cases.values()))
-            return Solution(first, part.sites, cases if part.problem.resolved.case_names else None)
+        def guesses(part: Part) -> list[Array]:
+            return [] if guess is None else [torn_guess(guess, part.system.space)]
+
+        with self._working() as session:
+            cases = session.static(_listed(loads), _listed(supports), guesses)
+        first, *_ = cases.values()
+        return Solution(first, session.part.sites, None if "" in cases else cases)
 
     def solve_cases(self) -> dict[str, Solution]:
         """Solve each of the problem's load cases, on the one set-up.
@@ -244,12 +246,12 @@ class Solver:
             InputError: No load has a case, a load is at fault, or the solver is closed.
             ConvergenceError: An answer misses its tolerance.
         """
-        with self._working() as part:
-            with together(part.comm):
-                if not part.problem.resolved.case_names:
+        with self._working() as session:
+            with together(session.part.comm):
+                if not session.part.problem.resolved.case_names:
                     raise InputError('no load has a case; add case = "...", or call solve')
-            cases = self._own_cases(part)
-            return {name: Solution(frame, part.sites) for name, frame in cases.items()}
+            cases = session.static(None, None, lambda _: [])
+        return {name: Solution(frame, session.part.sites) for name, frame in cases.items()}
 
     def modes(self, count: int | None = None) -> Modes:
         """Find the lowest vibration modes under the problem's supports, reusing the set-up.
@@ -266,15 +268,14 @@ class Solver:
                 installed, or the solver is closed.
             ConvergenceError: A mode misses its tolerance.
         """
-        from ..analysis.modes import vibration_modes
         from ..solvers.eigen import slepc
 
-        with self._working() as part:
-            with together(part.comm):
-                count = mode_count(part.problem, count)
+        with self._working() as session:
+            with together(session.part.comm):
+                count = mode_count(session.part.problem, count)
                 slepc()
-            _require_mass(part, "a vibration mode")
-            return Modes(vibration_modes(part, count, self.progress), part.sites)
+            _require_mass(session.part, "a vibration mode")
+            return Modes(session.shapes("modes", count), session.part.sites)
 
     def buckling(self, count: int | None = None) -> Buckling:
         """Find the factors of the problem's loads at which it buckles, reusing the set-up.
@@ -290,20 +291,21 @@ class Solver:
                 installed, or the solver is closed.
             ConvergenceError: The static answer or a mode misses its tolerance.
         """
-        from ..analysis.buckling import buckling_modes
         from ..solvers.eigen import slepc
 
-        with self._working() as part:
-            with together(part.comm):
-                count = mode_count(part.problem, count)
-                check_buckling(part.problem)
+        with self._working() as session:
+            with together(session.part.comm):
+                count = mode_count(session.part.problem, count)
+                check_buckling(session.part.problem)
                 slepc()
-            return Buckling(buckling_modes(part, count, self.progress), part.sites)
+            return Buckling(session.shapes("buckling", count), session.part.sites)
 
     @property
     def ksp(self) -> PETSc.KSP:
         """The Krylov solver, with its shell Mat and Python PC, as a reference of your own."""
-        return lend(self._final().solver.ksp)
+        with self._working() as session:
+            session.fix_mesh()
+        return lend(session.part.solver.ksp)
 
     def right_hand_side(
         self,
@@ -340,8 +342,8 @@ class Solver:
             InputError: x has another layout or is not finite, or the solver is closed.
             ConvergenceError: The answer misses its tolerance.
         """
-        with self._working() as part:
-            return Solution(self._hosted().recover(x), part.sites)
+        with self._working() as session:
+            return Solution(self._hosted().recover(x), session.part.sites)
 
     @property
     def control_points(self) -> PETSc.Vec:
@@ -370,8 +372,8 @@ class Solver:
 
         It is zero on the directions that the supports constrain. Every material needs a density.
         """
-        with self._working() as part:
-            _require_mass(part, "solver.mass")
+        _require_mass(self._open().part, "solver.mass")
+        with self._working():
             return lend(self._hosted().mass)
 
     def shifted(self, sigma: float) -> tuple[PETSc.Mat, PETSc.PC]:
@@ -388,9 +390,9 @@ class Solver:
         Raises:
             InputError: σ is negative, a material has no density, or the solver is closed.
         """
-        with self._working() as part:
-            _require_mass(part, "solver.shifted")
-            with together(part.comm):
+        _require_mass(self._open().part, "solver.shifted")
+        with self._working() as session:
+            with together(session.part.comm):
                 if (sigma := checks.number("sigma", sigma)) < 0:
                     raise InputError(f"sigma = {sigma:g} must not be negative")
             return self._hosted().shifted(sigma)
@@ -407,43 +409,19 @@ class Solver:
         with self._working():
             return lend(self._hosted().assembled)
 
-    def _open(self) -> Part:
-        if self._part is None:
+    def _open(self) -> Session:
+        if self._session is None:
             raise InputError("this Solver has been closed")
-        return self._part
-
-    def _final(self) -> Part:
-        """Return the part on its final mesh, which under an `accuracy` is first found."""
-        if self._open().problem.mesh.accuracy and self._refined is None and self._keep is not None:
-            from ..analysis.accuracy.refinement import refined
-
-            with one_thread():
-                self._part, self._refined = refined(self._keep, self._handed_over(), self.progress)
-        return self._open()
-
-    def _handed_over(self) -> Part:
-        """Give the part up, so that it can be freed. The solver is closed until it gets another."""
-        part, self._part = self._open(), None
-        return part
+        return self._session
 
     def _hosted(self) -> HostObjects:
         from ..analysis.hosted import HostObjects
 
-        part = self._final()
-        self._host = self._host or HostObjects(part)
+        if self._host is None:
+            with self._working() as session:
+                session.fix_mesh()
+            self._host = HostObjects(session.part)
         return self._host
-
-    def _own_cases(
-        self, part: Part, supports: Supports = None, guess: Array | None = None
-    ) -> dict[str, Frame]:
-        """Return the answers to the problem's own loads."""
-        from ..analysis.static import solve_cases
-
-        if self._refined and supports is None:
-            records = [record for frame in self._refined.values() for record in frame.all_records]
-            if not have_changed(part.comm, records, tolerance=0):
-                return self._refined
-        return solve_cases(part, self.progress, supports, guess)
 
     def _leave(self, error: BaseException | None) -> None:
         """Close, unless this rank may be alone with its error and would wait for the others."""
@@ -451,13 +429,14 @@ class Solver:
             self.close()
 
     @contextmanager
-    def _working(self) -> Iterator[Part]:
+    def _working(self) -> Iterator[Session]:
         """Start a call. An error that our operators met in a host's KSP is raised here."""
-        part = self._final()
-        part.solver.context.guard.raise_together(part.comm)
-        collect_garbage(part.comm)
+        session = self._open()
+        session.part.solver.context.guard.raise_together(session.part.comm)
+        collect_garbage(session.part.comm)
+        session.watch = self.progress
         with one_thread():
-            yield part
+            yield session
 
 
 def _listed(tables: Any) -> Any:

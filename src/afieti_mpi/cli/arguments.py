@@ -130,7 +130,7 @@ def _grammar() -> tuple[_Parser, set[str]]:
         "--accuracy",
         type=_tolerance,
         metavar="A",
-        help="refine until the estimated relative error is below A",
+        help="refine until the relative error is below A; without a mesh, that is 0.02",
     )
     _add_outputs(run, "draw the deformed surface, coloured by a field, and plot the paths")
     run.add_argument("--vtk", metavar="F.pvtu", help="write every field and case for ParaView")

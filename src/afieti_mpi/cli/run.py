@@ -76,7 +76,7 @@ def read_on_every_rank(
 def analyse(solver: Solver, problem: Problem, show: Show | None = None) -> Solution | Shapes:
     """Run the problem's analysis. The bar follows its steps, or the iteration if it has but one."""
     modal = {"modes": solver.modes, "buckling": solver.buckling}.get(problem.analysis.kind)
-    if show and (modal or problem.mesh.accuracy or len(problem.resolved.case_names) > 1):
+    if show and (modal or problem.resolved.accuracy or len(problem.resolved.case_names) > 1):
         solver.progress = show
     elif show:
         _follow(solver.ksp, show)

@@ -56,7 +56,8 @@ def _solve(report: Report) -> Rows:
 def _body(report: Report, size: float) -> Rows:
     for step, found in enumerate(report.get("refinements", []), start=1):
         estimate = _percent(found["estimated_error"]) if "estimated_error" in found else "unknown"
-        yield f"step {step}", f"{counted(found['dofs'], 'dof')}, estimated error {estimate}"
+        size_of_mesh = f"{counted(found['dofs'], 'dof')} of degree {found['degree']}"
+        yield f"step {step}", f"{size_of_mesh}, estimated error {estimate}"
     if "mass" in report:
         centre = report.get("centre_of_mass")
         place = f", centre {position(centre, size)}" if centre else ""

@@ -61,6 +61,11 @@ class SupportAudit:
                 refuse_empty(comm, mesh, support.place, NO_NODE)
             self.warnings += footprint_warnings(support.place, row)
 
+    def thin_points(self) -> list[tuple[Quadrature, Points]]:
+        """Return the samples of the supports without an area. It does not communicate."""
+        places = zip(self.rules, self._samples, strict=True)
+        return [(rule, samples.points) for rule, some in places for samples in some]
+
     def verify(self, supports: Sequence[EssentialCondition], dofs: Sequence[Array]) -> list[str]:
         """Return the warnings on how an answer, given by piece, meets supports without an area.
 

@@ -37,12 +37,16 @@ class Meshes:
 
 
 def discretised(
-    comm: MPI.Intracomm, problem: Problem, settings: Settings, plan: Plan | None = None
+    comm: MPI.Intracomm,
+    problem: Problem,
+    settings: Settings,
+    plan: Plan | None = None,
+    like: Meshes | None = None,
 ) -> Meshes:
     """Mesh a problem, or refuse a mesh that would not fit in memory. Collective.
 
-    The first rank may bring the `plan`. Laws and places may be functions that cannot be sent, so
-    each rank takes them from the problem.
+    The first rank may bring the `plan`, whose pieces may be dealt `like` those of other meshes.
+    Laws and places may be functions that cannot be sent, so each rank takes them from the problem.
     """
     dealer: Any = None
     with together(comm):
@@ -50,7 +54,8 @@ def discretised(
         if even:
             dealer = BoxDistributor(problem, physics[0].laws, comm.size)
         elif comm.rank == 0:
-            dealer = Partition(plan or make_plan(problem, physics[0].laws), comm.size)
+            plan = plan or make_plan(problem, physics[0].laws)
+            dealer = Partition(plan, comm.size, like.dealer if like else None)
     post = partial(_made_here if even else posted, comm)
     share, _ = post(lambda ranks: ([dealer.share(rank) for rank in ranks], None))
 

@@ -120,8 +120,6 @@ def load_problem(
         }
         kind = given.get("analysis", {}).get("kind")
         other = given.pop("analysis") if kind in _OTHER_ANALYSES else None
-        if other and "accuracy" in given.get("mesh", {}):
-            raise InputError(f"accuracy has no effect on {kind}; ask for one of them")
         for name, table in given.items():
             tables[name] = _overridden(tables.get(name, {}), table)
         arguments = _arguments(tables)

@@ -130,11 +130,8 @@ def _without_effect(problem: Problem, kind: str) -> list[str]:
     """Name what a problem states, and an analysis of this kind would ignore."""
     idle = [name for name in _IDLE_TABLES.get(kind, ()) if getattr(problem, name)]
     ignored = [f"[[{name.removesuffix('s')}]]" for name in idle]
-    if kind in ("modes", "buckling"):
-        if problem.exact is not None:
-            ignored.append("[exact]")
-        if problem.mesh.accuracy is not None:
-            ignored.append("accuracy")
+    if kind in ("modes", "buckling") and problem.exact is not None:
+        ignored.append("[exact]")
     if kind == "modes":
         moving = [i for i, support in enumerate(problem.supports) if support._moves]
         ignored += [f"support {i + 1}: a value other than 0" for i in moving]
@@ -189,7 +186,6 @@ def as_modes(problem: Problem, count: int | None) -> Problem:
     modal = replace(
         problem,
         analysis=Analysis("modes", count),
-        mesh=replace(problem.mesh, accuracy=None),
         supports=[_at_rest(support, problem.geometry.dimension) for support in problem.supports],
         loads=(),
         exact=None,
@@ -205,10 +201,8 @@ def as_buckling(problem: Problem, count: int | None) -> Problem:
     """Return the problem of a part's buckling under its loads, without its other requests."""
     with labelled(problem._source):
         check_buckling(problem)
-    analysis, mesh = Analysis("buckling", count), replace(problem.mesh, accuracy=None)
-    return _with_history(
-        problem, replace(problem, analysis=analysis, mesh=mesh, sections=(), paths=())
-    )
+    analysis = Analysis("buckling", count)
+    return _with_history(problem, replace(problem, analysis=analysis, sections=(), paths=()))
 
 
 def _with_history(stated: Problem, changed: Problem) -> Problem:

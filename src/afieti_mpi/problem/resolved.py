@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.checks import labelled, shown
 from ..base.errors import InputError
+from ..geometry.model import records_of
 from ..physics.law import Law
 from .cases import case_names, has_common_part, named_cases
 from .conditions import Cut, Densities, Dirichlet, FieldProblem, Grading, Line, Probe, Robin, Roller
@@ -30,6 +31,9 @@ from .tables.requests import Path, Section
 
 _Request = TypeVar("_Request", Cut, Line)
 
+# A problem without a mesh is refined to this accuracy, as far as so many dofs reach.
+_DEFAULT_ACCURACY, _MOST_DEFAULT_DOFS = 0.02, 2_000_000
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -49,6 +53,8 @@ class Model:
     paths: Sequence[Line]
     grades: Sequence[Grading]
     warnings: Sequence[str]  # those that follow from the tables alone
+    accuracy: float | None  # to which the mesh is refined: the user's, or the default
+    most_dofs: float  # at which that refinement stops
 
     @property
     def fields(self) -> list[FieldProblem]:
@@ -82,7 +88,15 @@ def resolve(problem: Tables) -> Model:
         paths=_named_apart(resolve_each(problem, "path", problem.paths, _line)),
         grades=resolve_each(problem, "[mesh]: grade", problem.mesh.grade, _grading),
         warnings=_warnings(problem),
+        accuracy=problem.mesh.accuracy or (None if _has_mesh(problem) else _DEFAULT_ACCURACY),
+        most_dofs=np.inf if problem.mesh.accuracy else _MOST_DEFAULT_DOFS,
     )
+
+
+def _has_mesh(problem: Tables) -> bool:
+    """Tell whether the user has chosen the elements, by the keys of [mesh] or by a mesh file."""
+    mesh = problem.mesh
+    return bool(mesh.subdivisions or mesh.element_size or records_of(problem.geometry).is_mesh)
 
 
 def _solid(problem: Tables, laws: Sequence[Law]) -> FieldProblem:

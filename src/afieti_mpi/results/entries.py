@@ -56,6 +56,7 @@ class Step:
 
     dofs: int
     estimated_error: float
+    degree: int
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,7 @@ class Adaptation:
     accuracy_met: bool | None
     refinements: Sequence[Step]
     singular_points: Sequence[Sequence[float]] | None
+    accuracy: float
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,10 @@
 """A frame: one field that an analysis has found, such as a load case or a mode, as plain data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
 from mpi4py import MPI
 
 from ..base.arrays import Array
@@ -110,6 +111,8 @@ class Frame:
     # Q keeps the part that equilibrium leaves open, and is the same for all frames on a mesh.
     statics: Array | None = None
     equations: Equations | None = None
+    # Where loads and supports without an area act: rows of a position in `pieces`, and parameters.
+    thin: Sequence[Array] = ()
     origins: Mapping[Origin, float] | None = None  # the factor of each solve that it sums
 
     # Results that do not add up.
@@ -119,6 +122,7 @@ class Frame:
     strain_energy: float | None = None  # if it is known without integrating
     # Likewise ∫ ∇u : C : ∇u dx, which counts the thermal strain too, and for a mode the springs.
     work: float | None = None
+    noise: float = 0.0  # that integral for what the solver leaves of its error
     estimated_error: float | None = None
     errors: Sequence[Array] | None = None  # squared and relative, by direction: (d, e₁, …, e_d)
 
@@ -138,6 +142,24 @@ class Frame:
         own = [record for origin in self.origins or () for record in origin.records]
         of_heats = [record for heat in self.heats for record in heat.all_records]
         return [*(self.equations.records if self.equations else ()), *own, *of_heats]
+
+    @property
+    def unknowns(self) -> Array:
+        """The torn dofs and then any pressures, in the form of a solve's guess."""
+        return np.concatenate([np.empty(0), *self.dofs, *(self.pressures or ())], axis=None)
+
+    def with_heats(self, heats: Sequence["Frame"]) -> "Frame":
+        """Return the frame with these conductions, and with the worst of their estimated errors."""
+        if not heats or self.heat is None:
+            return self
+        estimates = [heat.estimated_error for heat in heats if heat.estimated_error is not None]
+        worst = max(estimates) if len(estimates) == len(heats) else None
+        return replace(
+            self,
+            run=self.run.warned(*(warning for heat in heats for warning in heat.run.warnings)),
+            heat=replace(self.heat, estimated_error=worst),
+            heats=tuple(heats),
+        )
 
 
 def have_changed(

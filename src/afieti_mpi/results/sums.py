@@ -35,8 +35,9 @@ def combined(terms: Terms) -> Frame:
     first = next((frame for frame in frames if not frame.mode), frames[0])
     if any(frame.pieces is not first.pieces for frame in frames):
         raise InputError(
-            "only solutions of one Solver can be added, since they share its mesh; "
-            "solve both with one Solver, or add their values at points"
+            "only solutions of one Solver can be added, since they share its mesh unless it has "
+            "refined that in between; solve both with one Solver, as load cases or on a mesh of "
+            "your own, or add their values at points"
         )
     origins, energy = _origins(terms), None
     if len(terms) == 1 and first.strain_energy is not None:
@@ -62,6 +63,7 @@ def combined(terms: Terms) -> Frame:
         equations=first.equations,
         origins=origins,
         strain_energy=energy,
+        noise=sum(abs(factor) * frame.noise**0.5 for factor, frame in terms) ** 2,
     )
 
 

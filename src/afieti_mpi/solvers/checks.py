@@ -30,6 +30,7 @@ class Checks:
     equilibrium_error: float  # the resultant of loads and reactions, over the sum of their sizes
     stress_error: float  # what the iteration and round-off leave of it, in the worst piece
     energy: float  # ½·a(u, u), in the operator's units
+    noise: float  # likewise a(e, e), of what the iteration and round-off leave
 
 
 def check(method: Method, case: ScaledCase, state: TornState, error_energies: Array) -> Checks:
@@ -61,11 +62,13 @@ def check(method: Method, case: ScaledCase, state: TornState, error_energies: Ar
     if pressed := state.pressed:
         work += pressed.work / largest**2
         energies = energies + pressed.energies / largest**2
+    work, noise = total(context.comm, [work, errors.sum()]) * largest**2
     return Checks(
         violation=state.violation / largest,
         equilibrium_error=equilibrium_error,
         stress_error=_stress_error(context, np.maximum(energies, of_loads), errors),
-        energy=float(total(context.comm, [work])[0] * largest**2 / 2),
+        energy=float(work / 2),
+        noise=float(noise),
     )
 
 

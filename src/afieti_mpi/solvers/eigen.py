@@ -79,15 +79,18 @@ class Eigensolver:
         """The source of first vectors. SLEPc's own would repeat, and so miss the same modes."""
         return np.random.default_rng(self.pencil.comm.rank)
 
-    def lowest(self, count: int, known: Array) -> Eigenpairs:
-        """Return `count` eigenpairs, or fewer at the limit, orthogonal to `known`. Collective."""
+    def lowest(self, count: int, known: Array, start: Array) -> Eigenpairs:
+        """Return `count` eigenpairs, or fewer at the limit, orthogonal to `known`. Collective.
+
+        The search starts from the columns of `start`, if it has any.
+        """
         pencil, bounds = self.pencil, bounds_of(self.pencil.comm, self.pencil.size)
         first, dofs, skipped = bounds[pencil.comm.rank], bounds[-1], known.shape[1]
         if dofs <= max(_DENSE_DOFS, _DENSE_DOFS_PER_MODE * (count + skipped)):
             vectors = pencil.ritz(np.eye(pencil.size, dofs, first))[1]
             return self._checked(vectors[:, skipped : skipped + count], known)
         no_start = np.empty((pencil.size, 0))
-        pairs = self.refined(count, known, no_start)
+        pairs = self.refined(count, known, start)
         if len(pairs.values) < count:
             return pairs
         for _ in range(count):

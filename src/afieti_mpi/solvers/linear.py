@@ -140,9 +140,9 @@ class LinearSolver:
         return self.answer(given, self._finished(given, refinement, start))
 
     def solve_each(
-        self, several: Sequence[RightHandSide], guess: Array | None = None
+        self, several: Sequence[RightHandSide], guesses: Sequence[Array] = ()
     ) -> Iterator[Answer]:
-        """Solve in turn, the first from any guess. A factor takes several at once."""
+        """Solve in turn, the first ones from any guesses. A factor takes several at once."""
         for first in range(0, len(several), _CASES_AT_ONCE):
             batch, method = several[first : first + _CASES_AT_ONCE], self.method
             images = None
@@ -158,7 +158,7 @@ class LinearSolver:
                     refinement = CheckedIteration(method, self.ksp, cases[k], known)
                     yield self.answer(given, self._finished(given, refinement))
                 else:
-                    yield self.solve(given, guess if first == k == 0 else None)
+                    yield self.solve(given, *guesses[first + k : first + k + 1])
 
     def refinement(self, given: RightHandSide) -> CheckedIteration:
         """Return the checked iteration for a right-hand side, which a host may drive itself."""

@@ -1,206 +1,209 @@
-"""What the estimated errors ask of the next mesh, and the points at which they never settle."""
+"""Judging the solutions on a mesh by those on a richer one, and what that asks of the next mesh.
+
+The difference of two solutions tells how large the error is. It does not tell its cause, since one
+poor element spoils the answer far away. That is told by the detail of the richer solution: what
+the poorer mesh's splines cannot follow of it, in each direction of each element.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import chain, product
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
 from ...base.arrays import Array, Mask
-from ...fem.grid import GridBasis
-from ...mesh.piece import Piece
+from ...mesh.local import LocalMesh
 from ...mesh.planning.adaptation import Slabs
 from ...parallel.comm import together, total
+from ...results.entries import Vibration
 from ...results.frame import Frame
-from ...results.sample import Sample
+from ...results.norms import strain_energy
 from ...results.sites.located import Sites
-from ...splines.nurbs import cofactors
-from .smoothing import middles_of
+from .comparison import Difference, Pair, differences
+from .concentrations import Concentrations
+from .elements import ElementRow
+from .scales import LEAST_STRESS, Zones, noise_of, share_that_counts
+from .settling import causes, misses_of
+from .singularities import Records, Singularities
+from .smoothing import detail_energies
 
-# The error of the stress peaks at the ends of an element, at about this many times its mean.
-_PEAK = 2.0
-# A probe's stress counts as at least this share of the body's mean.
-_LEAST_STRESS = 0.25
-# To confirm a probe's stress, the worst error near it must fall by this factor.
-_CONFIRMING = 3.0
-# A step aims this many times lower than a probe needs, since its forecast is rough.
-_MARGIN = 3.0
-# At a singular point the error per volume grows as its element shrinks, by this factor at least.
-_SHRUNK = 2.0
-# A point is named only if its error per volume is this share of the body's mean energy density.
-_NOTICEABLE = 1e-3
-# A probe lies on a singular point if its foreseen error stays above the first number, while its
-# stress grows by more than the second in each of three steps.
-_DOUBT, _GROWTH = 0.02, 0.05
-_MOST_NAMED = 4
-
-
-class WorstElement(NamedTuple):
-    """The element of a piece in which the error per volume is highest."""
-
-    density: float
-    volume: float
-    point: Array  # its corner with the highest stress
+# The error over the difference, by the tips of the richer mesh. That still has a part of it.
+_SHORTFALLS = 1.4, 1.25, 1.15, 1.1
+# A zone's root-mean-square stress may be off by this many times the accuracy, and the energy norm
+# of any one piece by the second number.
+_OF_STRESS, _OF_PIECE = 1.5, 5.0
+# The errors of at most so many zones add up in a step's goal.
+_MOST_ADDED = 4
+# Details that explain less than this share of the difference are not all of its cause.
+_EXPLAINED = 0.25
+# A locked solution misses all but this share of the energy at most, as far as a step is concerned.
+_LEAST_FOUND = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class RefinementIndicators:
-    """The errors of all solutions on one mesh. Every method is collective."""
+class Verdict:
+    """The error of one field. The numbers are equal on all ranks."""
 
-    solutions: Sequence[Frame]  # with their errors
-    middles: Sequence[GridBasis]  # of each of our pieces
-    volume: float  # of the body
-    stresses: Array  # (solutions, probes, components): the stress, or the heat flux
-    references: Array  # (solutions, probes): the size against which it is measured
-    # Per piece, (probes, d, e₁, …): the error that each direction of each element is foreseen to
-    # give each probe's stress, as a share of its reference.
-    doubts: Sequence[Array]
-
-    @staticmethod
-    def of(solutions: Sequence[Frame], sites: Sites) -> "RefinementIndicators":
-        first = solutions[0]
-        probes = [sites.at_probes(frame) for frame in solutions]
-        name = "heat_flux" if first.conduction else "stress"
-        points = np.reshape([probe["at"] for probe in probes[0]], (-1, first.dimension))
-        stresses = np.array([[np.ravel(probe[name]) for probe in row] for row in probes])
-        stresses = stresses.reshape(len(solutions), len(points), -1 if len(points) else 0)
-        with together(first.comm):
-            middles = [middles_of([piece]) for piece in first.pieces]
-            volumes = [middle.by_axis(middle.dx)[0] for middle in middles]
-        # A squared stress is about twice the shear modulus times the density of a(u, u).
-        moduli = [
-            piece.modulus if first.conduction else 2 * piece.modulus for piece in first.pieces
-        ]
-        sums = np.array([volume.sum() for volume in volumes])
-        whole, compliance = total(first.comm, [sums.sum(), (sums / moduli).sum()])
-        works = np.array(
-            [s.work if s.conduction else 2 * (s.strain_energy or 0.0) for s in solutions]
-        )
-        least = _LEAST_STRESS * np.sqrt(works / compliance)[:, None]
-        references = np.maximum(np.linalg.norm(stresses, axis=2), least + 1e-300)
-        doubts = []
-        for k, (middle, volume, modulus) in enumerate(zip(middles, volumes, moduli, strict=True)):
-            errors = np.array(
-                [(s.errors or ())[k] * w for s, w in zip(solutions, works, strict=True)]
-            )
-            misses = _PEAK * np.sqrt(modulus * errors / volume.clip(1e-300))
-            shares = np.empty((len(points), *misses.shape[1:]))
-            for share, point, sizes in zip(shares, points, references.T, strict=True):
-                worst = np.einsum("s...,s->s...", misses, 1 / sizes).max(axis=0)
-                share[:] = worst * _influence(middle, point)
-            doubts.append(shares)
-        return RefinementIndicators(solutions, middles, whole, stresses, references, doubts)
-
-    @property
-    def estimate(self) -> float:
-        """The largest estimate of any case, and of the conduction behind them."""
-        return max(frame.estimated_error or 0.0 for frame in self._fields)
-
-    def probe_errors(self) -> Array:
-        """Return the largest relative error that an element is foreseen to give each probe."""
-        own = np.zeros(self.references.shape[1])
-        for doubts in self.doubts:
-            own = np.maximum(own, doubts.max(axis=tuple(range(1, doubts.ndim))))
-        return total(self.solutions[0].comm, own, MPI.MAX)
-
-    def changes(self, before: "RefinementIndicators") -> Array:
-        """Return the relative change of each probe's stress since an earlier mesh."""
-        steps = np.linalg.norm(self.stresses - before.stresses, axis=2)
-        return np.asarray((steps / self.references).max(axis=0))
-
-    def slabs(self, accuracy: float, unsettled: Mask) -> dict[int, list[Slabs]]:
-        """Return what the slabs along each axis of our pieces ask for, by the pieces' numbers."""
-        worst = self.probe_errors().clip(1e-300)
-        scales = np.where(unsettled, np.maximum(_MARGIN / accuracy, _CONFIRMING / worst), 0.0)
-        found = {}
-        for k, piece in enumerate(self.solutions[0].pieces):
-            errors, axes = self._errors(k), range(len(piece.bases))
-            needs = np.einsum("p...,p->p...", self.doubts[k], scales).max(axis=0, initial=0)
-            across = [tuple(b for b in axes if b != a) for a in axes]
-            found[piece.number] = [
-                Slabs(errors[a].sum(axis=across[a]), needs[a].max(axis=across[a])) for a in axes
-            ]
-        return found
-
-    def worst_elements(self) -> dict[int, WorstElement]:
-        """Return the worst element of each of our pieces, by their numbers."""
-        found = {}
-        for k, piece in enumerate(self.solutions[0].pieces):
-            volumes = self.middles[k].by_axis(self.middles[k].dx)[0].clip(1e-300)
-            densities = np.array([(s.errors or ())[k].sum(0) / volumes for s in self._fields])
-            field, *index = np.unravel_index(densities.argmax(), densities.shape)
-            point = _worst_corner(self._fields[field], k, piece, index)
-            found[piece.number] = WorstElement(densities.max(), volumes[*index], point)
-        return found
-
-    @property
-    def _fields(self) -> list[Frame]:
-        return [*self.solutions, *dict.fromkeys(h for s in self.solutions for h in s.heats)]
-
-    def _errors(self, member: int) -> Array:
-        return np.asarray(np.max([(s.errors or ())[member] for s in self._fields], axis=0))
+    estimate: float  # for the report
+    error: float  # what must be below the accuracy, in the worst zone
+    details: Array  # (d, elements): the causes of the estimate, as shares of 1
+    weighted: Array  # those of the error, whose sum is to fall to the accuracy's square
+    miss: float = 0.0  # the worst at the probes, the paths and the peak
+    misses: Array | None = None  # (d, elements): the causes of those
+    evidence: Singularities | None = None
+    floors: Array | None = None  # (d, elements): as those of `Concentrations`
+    is_unbounded: bool = False  # whether a force or a support has no area
+    singular_points: Sequence[tuple[float, Array]] = ()  # ours
+    singular_probes: Sequence[int] = ()
 
 
-def _influence(middles: GridBasis, point: Array) -> Array:
-    """Return the share of each element's error of the stress that reaches a point.
+@dataclass(frozen=True, eq=False)
+class Judge:
+    """Compares the fields on two meshes. Every method is collective.
 
-    It is 1 next to the element, and falls like the field of a balanced load.
+    Attributes:
+        mesh: The richer one, whose `elements` these are.
+        sites: Those of the poorer one.
+        depth: The tips that the richer mesh has within each other.
     """
-    d = len(point)
-    determinants, normals = cofactors(middles.jacobians)
-    steps = np.abs(np.einsum("ia...,i...->a...", normals, point[:, None, None] - middles.x))
-    widths = np.meshgrid(*(rule.weights for rule in middles.rules), indexing="ij")
-    sizes = np.abs(determinants) * np.reshape(widths, (d, 1, -1))
-    distances = middles.by_axis((steps / sizes.clip(1e-300)).max(axis=0))[0]
-    return np.asarray(distances.clip(1) ** -(d + 1.0))
 
+    comm: MPI.Intracomm
+    mesh: LocalMesh
+    elements: ElementRow
+    sites: Sites
+    accuracy: float
+    depth: int
 
-def _worst_corner(frame: Frame, member: int, piece: Piece, index: Sequence[np.intp]) -> Array:
-    ends = [basis.edges[i : i + 2] for basis, i in zip(piece.bases, index, strict=True)]
-    corners = np.array(list(product(*ends)))
-    sample = Sample.at(frame, member, corners + 0.01 * (corners.mean(axis=0) - corners))
-    sizes = np.linalg.norm(sample["heat_flux" if frame.conduction else "stress"][:, 0], axis=0)
-    best = np.argmax(sizes >= (1 - 1e-4) * sizes.max())  # the first of equals, on any ranks
-    return np.asarray(piece.geometry.at_points(corners[[best]], derivatives=False).values[:, 0])
+    def of_fields(self, pairs: Sequence[Pair], earlier: Sequence[Records]) -> list[Verdict]:
+        """Judge static answers and temperatures, given any records of each from the last step."""
+        with together(self.comm):
+            found = differences(self.elements, pairs)
+        judged = partial(self._of_field, [pair.richer for pair in pairs])
+        return list(map(judged, pairs, found, earlier or [{}] * len(pairs)))
 
+    def of_modes(self, pairs: Sequence[Pair]) -> list[Verdict]:
+        """Judge each frequency or factor by the richer mesh's of the same rank in size."""
+        loaded, of_stress = pairs[0].richer.prestress, np.zeros(())
+        if loaded:  # the error of its stress is one cause of a factor's
+            of_stress = self._details(pairs[0].poorer, loaded) / (2 * strain_energy(loaded))
+        verdicts = []
+        for poorer, richer in pairs:
+            error, details = 0.0, np.zeros_like(self.elements.widths)
+            if poorer.mode and richer.mode and richer.work:  # a rigid mode is exact
+                ratio = abs(poorer.mode.eigenvalue / richer.mode.eigenvalue)
+                error = abs((ratio**0.5 if isinstance(poorer.mode, Vibration) else ratio) - 1)
+                details = self._shares(self._details(poorer, richer) / richer.work + of_stress)
+            error *= _SHORTFALLS[self.depth] ** 2
+            # A value's error is a squared one already.
+            verdicts.append(Verdict(error, error, details, error * self.accuracy * details))
+        return verdicts
 
-def on_singular_points(sizes: Sequence[Array], doubts: Array) -> Mask:
-    """Return which probes lie on a singular point, from their stresses' sizes in each step."""
-    growing = np.diff(sizes[-4:], axis=0) > _GROWTH * np.array(sizes[-4:])[1:]
-    return np.asarray((growing.sum(axis=0) == 3) & (doubts > _DOUBT))
+    def with_errors(self, frame: Frame, verdict: Verdict) -> Frame:
+        """Return a frame of the poorer mesh with its estimate. It does not communicate."""
+        if frame.mode:
+            return replace(frame, mode=replace(frame.mode, estimated_error=verdict.estimate))
+        errors = self.elements.by_cell(verdict.estimate**2 * verdict.details)
+        return replace(frame, estimated_error=verdict.estimate, errors=errors)
 
+    def slabs(self, verdicts: Sequence[Verdict]) -> dict[int, list[Slabs]]:
+        """Return what the slabs of our pieces ask for, by piece and axis, without communicating."""
+        errors = np.max([verdict.weighted for verdict in verdicts], axis=0)
+        needs, needy, floors = np.zeros((3, *errors.shape))
+        for verdict in verdicts:
+            if verdict.misses is not None and verdict.floors is not None:
+                own = np.where(verdict.misses > self.accuracy, verdict.misses / self.accuracy, 0)
+                needs, needy = np.maximum(needs, own), needy + own**2 * verdict.details
+                floors = np.maximum(floors, verdict.floors)
+        rows = np.array([errors, needy, needs, floors])
+        found: dict[int, list[Slabs]] = {}
+        for member, piece in enumerate(self.mesh.pieces):
+            own, found[piece.number] = self.elements.of_piece(rows, member), []
+            for axis, basis in enumerate(piece.bases):
+                across = tuple(1 + k for k in range(len(piece.bases)) if k != axis)
+                sums, largest = own[:2, axis].sum(across), own[2:, axis].max(across)
+                found[piece.number].append(Slabs(basis.edges, *sums, *largest))
+        return found
 
-class SingularPoints:
-    """The first rank's record of the pieces whose worst element gets worse as it shrinks."""
+    def _of_field(
+        self, every: list[Frame], pair: Pair, found: Difference, earlier: Records
+    ) -> Verdict:
+        comm, elements = self.comm, self.elements
+        sums = [found.missing.sum(), found.energy.sum(), found.unrestrained.sum()]
+        missing, energy, unrestrained = total(comm, sums)
+        noise = sum(noise_of(frame, frame.equations.mesh) for frame in pair if frame.equations)
+        counts = share_that_counts(missing, energy, unrestrained, noise)
+        if not counts:
+            return Verdict(0.0, 0.0, 0 * elements.widths, 0 * elements.widths)
+        details = self._details(*pair) + 1e-30 * missing
+        in_cells = elements.cell_sum(details)
+        shares = in_cells / in_cells.sum(axis=0)
+        if total(comm, [details.sum()])[0] < _EXPLAINED * missing:
+            details = details + shares * found.missing
 
-    def __init__(self) -> None:
-        self._last: dict[int, WorstElement] = {}
-        self._singular: set[int] = set()
+        zones = Zones(comm, self.mesh)
+        least = self._least_stress(zones, found) / np.sqrt(counts)
+        evidence = Singularities.of(elements, found, least, shares, self.depth, earlier)
+        places = Concentrations.of(elements, every, self.mesh.extents, found, least, shares)
+        bounded = ~places.left_out
+        open_details = details * bounded * ~places.spent
+        worst, added, weights = self._ratios(zones, found, bounded)
+        scale = counts * _SHORTFALLS[self.depth] ** 2
+        goal = scale * min(added, _MOST_ADDED * worst) / max(1 - counts * worst, _LEAST_FOUND)
+        misses, probes = misses_of(pair, found, evidence, places, least, self.sites)
+        misses[misses <= self.accuracy] = 0
+        misses = misses * np.sqrt(counts)
+        with together(comm):
+            points = evidence.worst_points(
+                pair.richer, LEAST_STRESS * found.stress / least, places.loaded
+            )
+        densities = elements.cell_sum(open_details) / elements.cell_sum(found.volume[None]).clip(
+            1e-300
+        )
+        return Verdict(
+            estimate=min(np.sqrt(scale * missing / max(energy, missing)), 1.0),
+            error=np.sqrt(scale * worst),
+            details=self._shares(details),
+            weighted=goal * self._shares(open_details * weights[elements.members]),
+            miss=total(comm, [misses.max(initial=0)], MPI.MAX)[0],
+            misses=causes(comm, elements, elements.cell_maximum(misses), densities),
+            evidence=evidence,
+            floors=places.floors,
+            is_unbounded=bool(total(comm, [places.loaded.any()])[0]),
+            singular_points=points,
+            singular_probes=probes,
+        )
 
-    def update(
-        self, by_rank: Sequence[dict[int, WorstElement]], volume: float
-    ) -> list[list[float]]:
-        """Take the worst elements of a step, and return the singular points, worst first."""
-        for number, worst in chain(*map(dict.items, by_rank)):
-            last = self._last.setdefault(number, worst)
-            if worst.density * volume < _NOTICEABLE:
-                self._singular.discard(number)
-            elif last.volume < _SHRUNK * worst.volume:
-                continue
-            elif worst.density > last.density:
-                self._singular.add(number)
-            elif worst.density < last.density / _SHRUNK:
-                self._singular.discard(number)
-            self._last[number] = worst
-        found = [self._last[number] for number in sorted(self._singular)]
-        found.sort(key=lambda worst: -round(np.log(worst.density), 3))
-        points: list[Array] = []
-        for worst in found:
-            near = 2 * worst.volume ** (1 / len(worst.point))
-            if all(np.linalg.norm(worst.point - point) > near for point in points):
-                points.append(worst.point)
-            if len(points) == _MOST_NAMED:
-                break
-        return [point.tolist() for point in points]
+    def _ratios(self, zones: Zones, found: Difference, kept: Mask) -> tuple[float, float, Array]:
+        """Return the worst squared error, the sum of the zones', and the weight of each piece."""
+        rows = found.volume, found.missing, found.energy, found.missed_squares, found.squares
+        volumes, missing, energies, missed, squares = self.elements.by_piece(kept * np.array(rows))
+        idle = zones.idle_energies(energies, volumes)
+        references = np.maximum(energies, idle)
+        squares = np.maximum(squares, 2 * self.mesh.moduli * idle)
+        errors, wholes, *of_stress = zones.sums(missing, references, missed, squares)
+        wholes = np.maximum(wholes, errors).clip(1e-300)
+        ratios = of_stress[0] / np.max(of_stress, axis=0).clip(1e-300) / _OF_STRESS**2
+        ratios = np.maximum(ratios, errors / wholes)
+        own = 1 / (_OF_PIECE**2 * np.maximum(references, missing).clip(1e-300))
+        (of_piece,) = total(self.comm, [(own * missing).max(initial=0)], MPI.MAX)
+        weights = (ratios / errors.clip(1e-300))[zones.labels]
+        weights = np.where(own * missing > self.accuracy**2, np.maximum(weights, own), weights)
+        return max(ratios.max(), of_piece), max(ratios.sum(), of_piece), weights
+
+    def _least_stress(self, zones: Zones, found: Difference) -> Array:
+        """Return the stress that counts at least in each element: a share of its zone's mean."""
+        rows = np.array([found.volume, found.energy, found.squares])
+        volumes, energies, squares = self.elements.by_piece(rows)
+        idle = 2 * self.mesh.moduli * zones.idle_energies(energies, volumes)
+        sums, volumes = zones.sums(np.maximum(LEAST_STRESS**2 * squares, idle), volumes)
+        means = np.sqrt(sums / volumes.clip(1e-300)).clip(1e-150)
+        return np.asarray(means[zones.labels][self.elements.members])
+
+    def _details(self, poorer: Frame, richer: Frame) -> Array:
+        with together(self.comm):
+            found = detail_energies(richer.pieces, richer.dofs, [p.bases for p in poorer.pieces])
+        return self.elements.joined(found, self.mesh.dimension)
+
+    def _shares(self, values: Array) -> Array:
+        return np.asarray(values / (total(self.comm, [values.sum()])[0] or 1.0))

@@ -1,185 +1,351 @@
-"""Refining the mesh, step by step, until the solution has the accuracy that the user asks for."""
+"""Refining the mesh, step by step, until the answers have the accuracy that is asked for.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+Each step solves on its mesh and on a richer one, both to a loose tolerance. So the accuracy is met
+only by answers that a better solve has confirmed. Every function is collective.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass, replace
 from itertools import chain
 from time import perf_counter
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ...base.arrays import Array, Mask
+from ...base import checks
+from ...base.arrays import Array
 from ...base.errors import ConvergenceError, InputError
 from ...discrete.meshing import Meshes, discretised, posted
 from ...discrete.part import Part, set_up
 from ...geometry.wording import point_name
-from ...mesh.planning.adaptation import MOST_KNOTS, Adapter
+from ...mesh.piece import Piece
+from ...mesh.planning.adaptation import AIM, Adapter
+from ...mesh.planning.plan import Plan, make_plan
 from ...parallel.comm import exchange, together
 from ...parallel.petsc import Keeper
-from ...results.entries import Adaptation, Run, Step
+from ...problem.conditions import AnyLoad
+from ...problem.problem import Problem
+from ...problem.settings import Settings
+from ...results.entries import Adaptation, Step
 from ...results.frame import Frame
+from ...splines.kronecker import kron_apply
 from ...splines.nurbs import Nurbs
-from ..static import Watch, solve_cases
+from ..static import Watch
+from .comparison import Pair
+from .elements import ElementRow
 from .estimate import estimated
-from .indicators import RefinementIndicators, SingularPoints, on_singular_points
+from .indicators import Judge, Verdict
+from .singularities import Records, distinct_points
+
+# An analysis: it solves on a part, from any guess of each frame's torn field.
+Study: TypeAlias = Callable[[Part, Sequence[Array]], list[Frame]]
 
 _MOST_STEPS = 12
-# A step aims at this share of the accuracy, since its forecast is rough.
-_AIM = 0.7
-# At a singular point, the refinement has stalled if two steps leave this share of the estimate.
-_PROGRESS = 0.7
+# The refinement has stalled if three steps leave this share of what is too large.
+_PROGRESS = 0.8
+# A step multiplies the dofs by at most the first number, unless it stays below the second.
+_MOST_GROWTH, _FEW_DOFS = 10, 100_000
+# The richer mesh may have this many times the dofs to which the refinement is limited.
+_RICHER = 4
+# A mesh has at least this many dofs for each mode.
+_DOFS_PER_MODE = 12
+# The steps are solved to this share of the accuracy, and to the second number at most. Where large
+# terms cancel, as those of springs, thermal strains and combinations do, it takes the third too.
+_LOOSE, _LOOSEST, _CANCELLING = 0.02, 3e-4, 1e-3
+# A smaller mesh is solved exactly, which costs little and makes the next one alike by any method.
+_LOOSE_FROM = 5000
+# They are solved further if a piece's stress is in doubt by this share of the accuracy.
+_DOUBT = 0.1
+# Singular points that are closer than this share of the body's size are named as one.
+_NEAR = 0.02
 
 
-@dataclass(eq=False)
-class _History:
-    """What the steps so far have shown. It is the same on all ranks."""
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """The answers on one mesh, judged by those on a richer one."""
 
-    steps: list[Step] = field(default_factory=list)
-    sizes: list[Array] = field(default_factory=list)  # of the probes' stresses
-    singular: list[list[float]] = field(default_factory=list)
+    frames: list[Frame]
+    richer: list[Frame]
+    judge: Judge
+    verdicts: list[Verdict]  # of the frames, and then of their conductions
+
+    @property
+    def error(self) -> float:
+        return max(verdict.error for verdict in self.verdicts)
+
+    @property
+    def worst(self) -> float:
+        """The largest of all that must be below the accuracy."""
+        return max(self.error, *(verdict.miss for verdict in self.verdicts))
 
 
-def refined(parent: Keeper, part: Part, watch: Watch) -> tuple[Part, dict[str, Frame]]:
-    """Return the part on the final mesh, with the frames of its cases. Collective.
+class Refinement:
+    """One refinement for one analysis, from the mesh of a part. `parent` owns the later parts."""
 
-    The parts before the last are closed. `parent` owns the later ones.
-    """
-    comm, problem, accuracy = part.comm, part.problem, part.problem.mesh.accuracy or 0.0
-    on = partial(set_up, parent, problem, part.solver.settings, part.solver.context.prefix)
-    adapter = Adapter(part.meshes.dealer.plan) if comm.rank == 0 else None
-    history, spots, before = _History(), SingularPoints(), None
-    cases = solve_cases(part, watch)
-    start = perf_counter() - _seconds(cases)
-    ending: str | None
-    while True:
-        cases = dict(zip(cases, estimated(list(cases.values())), strict=True))
-        first = next(iter(cases.values()))
-        if any(frame.errors is None for case in cases.values() for frame in (case, *case.heats)):
-            ending = "the error can no longer be estimated within the memory"
-            break
-        indicators = RefinementIndicators.of(list(cases.values()), part.sites)
-        history.steps.append(Step(part.system.mesh.summary.dofs, indicators.estimate))
-        history.sizes.append(np.linalg.norm(indicators.stresses, axis=2).max(axis=0))
-        watch(f"step {len(history.steps)}", accuracy / max(indicators.estimate, accuracy))
-        changes = np.inf if before is None else indicators.changes(before)
-        doubts = indicators.probe_errors()
-        hopeless = on_singular_points(history.sizes, doubts)
-        unsettled = (np.maximum(changes, doubts) > accuracy) & ~hopeless
-        worst = comm.gather(indicators.worst_elements())
-        history.singular = comm.bcast(spots.update(worst, indicators.volume) if worst else None)
-        ending = _ending(history, accuracy, unsettled)
-        if ending is not None:
-            break
-        slabs = comm.gather(indicators.slabs(accuracy, unsettled))
+    def __init__(self, parent: Keeper, part: Part, study: Study, watch: Watch) -> None:
+        self._parent, self._part, self._study, self._watch = parent, part, study, watch
+        self._comm, self._problem = part.comm, part.problem
+        self._settings, self._prefix = part.solver.settings, part.solver.context.prefix
+        model = part.problem.resolved
+        self._accuracy, self._most_dofs = model.accuracy or 0.0, model.most_dofs
+        self._rtol = min(_LOOSE * self._accuracy, _LOOSEST)
+        if model.heat or part.field.robin or part.problem.combinations:
+            self._rtol *= _CANCELLING
+        self._steps: list[Step] = []
+        self._worsts: list[float] = []
+
+    @property
+    def part(self) -> Part:
+        """The part on the latest mesh. Those before it are closed."""
+        return self._part
+
+    def start_afresh(self, loads: Sequence[AnyLoad]) -> None:
+        """Go back to the problem's first mesh, with the knots that some more loads need."""
+        self._go_to(self._meshes(lambda plan: make_plan(self._problem, plan.laws, loads=loads)))
+
+    def make_room(self, modes: int) -> None:
+        """Halve the elements until the mesh can have so many modes."""
+        while self._part.system.mesh.summary.dofs < _DOFS_PER_MODE * modes:
+            self._go_to(self._meshes(lambda plan: Adapter(plan, self._problem.mesh).halved(plan)))
+
+    def run(self) -> list[Frame]:
+        """Return the answers on the final mesh, with their estimates and the steps."""
+        dealer = self._part.meshes.dealer
+        self._adapter = dealer and Adapter(dealer.plan, self._problem.mesh)  # on the first rank
+        start, trial, ending = perf_counter(), None, None
+        frames = self._loosely(self._part, ())
+        earlier: list[Records] = []
+        spent = frames[0].run.seconds["setup"]
+        while ending is None:
+            try:
+                trial = self._tried(frames, earlier)
+            except (ConvergenceError, InputError) as error:
+                trial, ending = None, f"no richer mesh could confirm it ({error})"
+                break
+            if (ending := self._ending(trial)) is not None:
+                break
+            meshes, last = self._next_meshes(trial), self._part.meshes
+            if isinstance(meshes, str):
+                ending = meshes
+                break
+            guesses, earlier = _carried(trial, meshes)
+            try:
+                self._go_to(meshes)
+                frames = self._loosely(self._part, guesses)
+            except (ConvergenceError, InputError) as error:
+                self._go_to(last)
+                ending = f"the next mesh failed ({error})"
+        if ending or frames[0].run.convergence.rtol != self._part.solver.ksp.rtol:
+            frames = self._study(self._part, [frame.unknowns for frame in frames])
+        seconds = frames[0].run.seconds
+        spent += perf_counter() - start - seconds["setup"] - seconds["solve"]
+        return self._concluded(frames, trial, ending, self._comm.bcast(spent))
+
+    def _go_to(self, meshes: Meshes) -> None:
+        self._part.keep.close()
+        self._part = set_up(self._parent, self._problem, self._settings, self._prefix, meshes)
+
+    def _meshes(self, change: Callable[[Plan], Plan]) -> Meshes:
+        """Mesh the problem on the plan that the first rank makes of the present one."""
+        with together(self._comm):
+            plan = change(self._part.meshes.dealer.plan) if self._comm.rank == 0 else None
+        return discretised(self._comm, self._problem, self._settings, plan)
+
+    def _loosely(self, part: Part, guesses: Sequence[Array]) -> list[Frame]:
+        """Solve to the tolerance of a step, and further if that leaves some piece's stress open."""
+        is_exact = (
+            part.system.mesh.summary.dofs < _LOOSE_FROM or part.solver.method.name == "direct"
+        )
+        with _tolerance(part, 0.0 if is_exact else self._rtol):
+            frames = self._study(part, guesses)
+        doubt = max(frame.run.convergence.stress_error or 0.0 for frame in frames)
+        if is_exact or doubt < _DOUBT * self._accuracy or self._rtol <= self._settings.rtol:
+            return frames
+        self._rtol *= _CANCELLING
+        return self._loosely(part, [frame.unknowns for frame in frames])
+
+    def _tried(self, frames: list[Frame], earlier: list[Records]) -> _Trial:
+        comm, part, plan, depth = self._comm, self._part, None, None
+        with together(comm):
+            if self._adapter:
+                plan, depth = self._adapter.richer(part.meshes.dealer.plan)
+                if plan.dofs > _RICHER * self._most_dofs:
+                    raise InputError(f"it would have {plan.dofs:,} dofs")
+        problem, settings = _without_sites(self._problem), Settings()
+        meshes = discretised(comm, problem, settings, plan, part.meshes)
+        with Keeper(comm) as keep:
+            rich = set_up(keep, problem, settings, "afieti_estimate_", meshes)
+            mesh = rich.system.mesh
+            guesses = [_interpolated(frame.splines, mesh.pieces) for frame in frames]
+            richer = self._loosely(rich, guesses)
+        judge = Judge(
+            comm=comm,
+            mesh=mesh,
+            elements=ElementRow(mesh.pieces, frames[0].pieces, mesh.dimension),
+            sites=part.sites,
+            accuracy=self._accuracy,
+            depth=comm.bcast(depth),
+        )
+        pairs = list(map(Pair, _with_conductions(frames), _with_conductions(richer)))
+        verdicts = judge.of_modes(pairs) if frames[0].mode else judge.of_fields(pairs, earlier)
+        return _Trial(frames, richer, judge, verdicts)
+
+    def _ending(self, trial: _Trial) -> str | None:
+        """Record a step. Return "" if the accuracy is met, the reason to give up, or None."""
+        accuracy, mesh, worsts = self._accuracy, self._part.system.mesh, self._worsts
+        estimate = max(verdict.estimate for verdict in trial.verdicts)
+        self._steps.append(Step(mesh.summary.dofs, estimate, mesh.degree))
+        worsts.append(trial.worst)
+        self._watch(f"step {len(worsts)}", accuracy / max(trial.worst, accuracy))
+        if not any(verdict.is_unbounded for verdict in trial.verdicts):
+            if trial.worst <= accuracy:
+                return ""
+        elif trial.worst <= accuracy or (len(worsts) > 3 and worsts[-1] > _PROGRESS * worsts[-2]):
+            return (
+                "the energy is unbounded, under a force or on a support without an area; away "
+                f"from there the error is {trial.error:.2g}"
+            )
+        if len(worsts) >= _MOST_STEPS:
+            return f"the limit is {_MOST_STEPS} steps"
+        if len(worsts) > 4 and min(worsts[-3:]) > _PROGRESS * min(worsts[-5:-3]):
+            return "the error no longer falls"
+        return None
+
+    def _next_meshes(self, trial: _Trial) -> Meshes | str:
+        """Plan the next mesh, or a smaller one if that is refused. If none will do, tell why."""
+        comm, adapter, dofs = self._comm, self._adapter, self._steps[-1].dofs
+        slabs = comm.gather(trial.judge.slabs(trial.verdicts))
         with together(comm):
             if adapter and slabs:
-                adapter.observe(part.meshes.dealer.plan, dict(chain(*map(dict.items, slabs))))
-        goal = (_AIM * accuracy) ** 2 if indicators.estimate > accuracy else 1.0
-        meshes = _next_meshes(part, adapter, goal)
-        if isinstance(meshes, str):
-            ending = meshes
-            break
-        guess, earlier = _carried(first, meshes), part.meshes
-        part.keep.close()
-        del part  # its operators' memory, before the next takes its own
-        try:
-            part, found = _solved_on(on(meshes), watch, guess)
-        except (ConvergenceError, InputError) as error:
-            part, ending = on(earlier), f"the next mesh failed ({error})"
-            break
-        cases, before = found, indicators
-    probes = np.flatnonzero(hopeless) if history.steps else ()
-    seconds = comm.bcast(perf_counter() - start - _seconds(cases))
-    return part, _concluded(cases, history, accuracy, ending, probes, seconds)
+                adapter.observe(self._part.meshes.dealer.plan, dict(chain(*map(dict.items, slabs))))
+        goal = (AIM * self._accuracy) ** 2
+        if trial.error <= self._accuracy:  # only single points have yet to settle
+            is_slow = len(self._worsts) > 2 and trial.worst > self._worsts[-2] / 2
+            goal = max(trial.error, 1e-3 * self._accuracy) ** 2 / 4 if is_slow else 1.0
+        most = min(max(_MOST_GROWTH * dofs, _FEW_DOFS), self._most_dofs)
+        reason = "its elements cannot be made any thinner"
+        if most == self._most_dofs and dofs > most / _MOST_GROWTH:
+            reason = (
+                f"without an accuracy or a mesh of your own, the refinement stops at {most:,} dofs"
+            )
+        while most > 1.1 * dofs:
+            try:
+                with together(comm):
+                    plan = adapter.next(goal, most) if adapter else None
+                if not comm.bcast(plan is not None):
+                    break
+                return discretised(comm, self._problem, self._settings, plan)
+            except InputError as error:
+                most, reason = np.sqrt(most * dofs), f"the next mesh was refused ({error})"
+        return reason
 
-
-def _solved_on(part: Part, watch: Watch, guess: Array) -> tuple[Part, dict[str, Frame]]:
-    """Solve the cases on a new part, which is closed if that fails."""
-    try:
-        return part, solve_cases(part, watch, guess=guess)
-    except (ConvergenceError, InputError):
-        part.keep.close()
-        raise
-
-
-def _seconds(cases: dict[str, Frame]) -> float:
-    spent = next(iter(cases.values())).run.seconds
-    return float(spent["setup"] + spent["solve"])
-
-
-def _ending(history: _History, accuracy: float, unsettled: Mask) -> str | None:
-    """Return "" if the accuracy is met, the reason to give up, or None to go on."""
-    estimates = [step.estimated_error for step in history.steps]
-    if estimates[-1] <= accuracy and not unsettled.any():
-        return ""
-    if len(estimates) >= _MOST_STEPS:
-        return f"the limit is {_MOST_STEPS} steps"
-    stalled = len(estimates) > 3 and estimates[-1] > max(accuracy, _PROGRESS * estimates[-3])
-    if stalled and history.singular:
-        return "the error no longer falls, as under a force or on a support without an area"
-    return None
-
-
-def _next_meshes(part: Part, adapter: Adapter | None, goal: float) -> Meshes | str:
-    """Plan the next mesh, or a smaller one if that is refused. If none will do, tell why."""
-    comm, reason = part.comm, ""
-    for most in (MOST_KNOTS, 3, 1):
-        try:
-            with together(comm):
-                bases = adapter.bases(goal, most) if adapter else None
-                plan = part.meshes.dealer.plan.with_bases(bases) if bases else None
-            if not comm.bcast(plan is not None):
-                return reason or "its elements cannot be made any thinner"
-            return discretised(comm, part.problem, part.solver.settings, plan)
-        except InputError as error:
-            reason = f"the next mesh was refused ({error})"
-    return reason
-
-
-def _carried(frame: Frame, meshes: Meshes) -> Array:
-    """Return a solution on the torn dofs of a finer mesh, whose pieces may have changed ranks."""
-    comm, mesh = frame.comm, meshes.fields[0][0]
-    numbers = comm.gather([piece.number for piece in frame.pieces])
-    owners, _ = posted(comm, lambda _: ([meshes.dealer.owners[own] for own in numbers or ()], None))
-    parcels: dict[int, dict[int, Nurbs]] = {}
-    for piece, dofs, owner in zip(frame.pieces, frame.dofs, owners.tolist(), strict=True):
-        parcels.setdefault(owner, {})[piece.number] = piece.field(dofs)
-    fields = dict(chain(*map(dict.items, exchange(comm, parcels))))
-    parts = [fields[piece.number].refined(piece.bases).coefficients for piece in mesh.pieces]
-    return np.concatenate([np.empty(0), *parts], axis=None)
-
-
-def _concluded(
-    cases: dict[str, Frame],
-    history: _History,
-    accuracy: float,
-    ending: str,
-    probes: Sequence[int] | Array,
-    seconds: float,
-) -> dict[str, Frame]:
-    """Add the steps to the run of each case, and say where and why the accuracy is missed."""
-    warnings = []
-    if history.singular:
-        places = " and ".join(point_name(np.array(point)) for point in history.singular)
-        warnings.append(
-            f"the solution is singular at {places}, or has a feature there that is finer than the "
-            "mesh: the stress there grows with each refinement, so use only values further away"
-        )
-    warnings += [
-        f"probe {k + 1} lies on a singular point, so its stress does not settle" for k in probes
-    ]
-    if ending:
-        estimate = history.steps[-1].estimated_error if history.steps else None
+    def _concluded(
+        self, frames: list[Frame], trial: _Trial | None, ending: str, seconds: float
+    ) -> list[Frame]:
+        """Add the estimates and the steps to the frames, and say where the accuracy is missed."""
+        points, warnings = self._singular(trial) if trial else ([], [])
         state = "this is the best answer"
-        if estimate is not None:
-            state += f", with an estimated error of {estimate:.2g}"
-            if estimate <= accuracy:
-                state += ", but the probes have not settled"
-        warnings.append(f"accuracy = {accuracy:g} was not reached, since {ending}; {state}")
-    adaptation = Adaptation(not ending, history.steps, history.singular or None)
+        if trial is None:
+            frames = estimated(frames)
+            if known := [f.estimated_error for f in frames if f.estimated_error is not None]:
+                state += f", with an estimated error of {max(known):.2g}"
+        else:
+            fields = _with_conductions(frames)
+            judged = list(map(trial.judge.with_errors, fields, trial.verdicts))
+            new = dict(zip(fields, judged, strict=True))
+            frames = [new[f].with_heats([new[heat] for heat in f.heats]) for f in frames]
+            state += f", with an estimated error of {self._steps[-1].estimated_error:.2g}"
+            if trial.error <= self._accuracy < trial.worst:
+                state += (
+                    f", but a probe, a path or the largest stress may be off by {trial.worst:.2g}"
+                )
+        if ending:
+            warnings.append(
+                f"accuracy = {self._accuracy:g} was not reached, since {ending}; {state}"
+            )
+        adaptation = Adaptation(not ending, self._steps, points or None, self._accuracy)
+        runs = (
+            replace(
+                f.run, adaptation=adaptation, seconds={**f.run.seconds, "earlier_steps": seconds}
+            )
+            for f in frames
+        )
+        return [replace(f, run=run.warned(*warnings)) for f, run in zip(frames, runs, strict=True)]
 
-    def concluded(run: Run) -> Run:
-        spent = {**run.seconds, "earlier_steps": seconds}
-        return replace(run, adaptation=adaptation, seconds=spent).warned(*warnings)
+    def _singular(self, trial: _Trial) -> tuple[list[list[float]], list[str]]:
+        """Return the singular points, and the warnings on them."""
+        own = [point for verdict in trial.verdicts for point in verdict.singular_points]
+        size = np.linalg.norm(np.ptp(trial.judge.mesh.summary.part_boxes, axis=(0, 1)))
+        points = distinct_points([*chain(*self._comm.allgather(own))], _NEAR * float(size))
+        warnings = []
+        if points:
+            places = " and ".join(point_name(np.array(point)) for point in points)
+            warnings.append(
+                f"the solution is singular at {places}: the stress there grows with each "
+                "refinement, so use only values further away"
+            )
+        probes = sorted({k for verdict in trial.verdicts for k in verdict.singular_probes})
+        return points, warnings + [
+            f"probe {k + 1} lies on a singular point, so its stress does not settle" for k in probes
+        ]
 
-    return {name: replace(frame, run=concluded(frame.run)) for name, frame in cases.items()}
+
+@contextmanager
+def _tolerance(part: Part, rtol: float) -> Iterator[None]:
+    """Let a part's solves stop at a looser tolerance than their own."""
+    solver = part.solver
+    settings, own = solver.settings, solver.ksp.rtol
+    solver.settings = replace(settings, rtol=max(rtol, settings.rtol))
+    solver.ksp.setTolerances(rtol=max(rtol, own))
+    try:
+        yield
+    finally:
+        solver.settings = settings
+        solver.ksp.setTolerances(rtol=own)
+
+
+def _without_sites(problem: Problem) -> Problem:
+    """Return the problem without the places that only a report needs."""
+    bare = copy(problem)
+    checks.store(bare, resolved=replace(problem.resolved, probes=(), sections=(), paths=()))
+    return bare
+
+
+def _with_conductions(frames: Sequence[Frame]) -> list[Frame]:
+    return [*frames, *dict.fromkeys(heat for frame in frames for heat in frame.heats)]
+
+
+def _interpolated(fields: Sequence[Nurbs], pieces: Sequence[Piece]) -> Array:
+    """Return the torn dofs that interpolate a field on each piece, whose bases need not hold it."""
+    parts = [np.empty(0)]
+    for field, piece in zip(fields, pieces, strict=True):
+        pairs = zip(field.bases, piece.bases, strict=True)
+        tables = [old.collocation(new.greville)[0] for old, new in pairs]
+        net = field.coefficients if field.weights is None else field.coefficients * field.weights
+        net = kron_apply([basis.interpolator for basis in piece.bases], kron_apply(tables, net))
+        parts.append(net if piece.weights is None else net / piece.weights)
+    return np.concatenate(parts, axis=None)
+
+
+def _carried(trial: _Trial, meshes: Meshes) -> tuple[list[Array], list[Records]]:
+    """Take the richer answers and the evidence to the next mesh, whose pieces may change ranks."""
+    comm, pieces, new = trial.judge.comm, trial.richer[0].pieces, meshes.fields[0][0].pieces
+    numbers = comm.gather([piece.number for piece in pieces])
+    owners, _ = posted(comm, lambda _: ([meshes.dealer.owners[own] for own in numbers or ()], None))
+    splines = [frame.splines for frame in trial.richer]
+    records = [verdict.evidence.records() if verdict.evidence else {} for verdict in trial.verdicts]
+    parcels: dict[int, dict[int, Any]] = {}
+    for k, (piece, owner) in enumerate(zip(pieces, owners.tolist(), strict=True)):
+        own = [each[k] for each in splines], [each.get(piece.number) for each in records]
+        parcels.setdefault(owner, {})[piece.number] = own
+    found: Mapping[int, Any] = dict(chain(*map(dict.items, exchange(comm, parcels))))
+    guesses = [
+        _interpolated([found[piece.number][0][k] for piece in new], new)
+        for k in range(len(splines))
+    ]
+    return guesses, [
+        {number: own[k] for number, (_, own) in found.items() if own[k] is not None}
+        for k in range(len(records))
+    ]

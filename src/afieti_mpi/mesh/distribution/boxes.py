@@ -35,7 +35,7 @@ def is_even_box(problem: Problem) -> bool:
     return (
         isinstance(patches, Lattice)
         and max(patches.counts) > _SAMPLE
-        and not (mesh.refine or mesh.grade or mesh.accuracy or mesh.split != 1)
+        and not (mesh.refine or mesh.grade or problem.resolved.accuracy or mesh.split != 1)
         and not material_numbers(problem).strides[0]
         and not anchored_places(problem)
         and not rough_materials(problem)

@@ -66,13 +66,22 @@ class Distributor(Protocol):
 
 
 class Partition:
-    """The `Distributor` of a whole plan. Its work is that of the plan, plus a little per rank."""
+    """The `Distributor` of a whole plan. Its work is that of the plan, plus a little per rank.
 
-    def __init__(self, plan: Plan, ranks: int) -> None:
+    With `like`, that of another plan of the same pieces, each rank gets those in the same order.
+    """
+
+    owners: Indices
+    _order: Indices
+
+    def __init__(self, plan: Plan, ranks: int, like: "Partition | None" = None) -> None:
         self.plan, self._ranks = plan, ranks
-        self.owners = partition(plan.topology.boxes.mean(axis=1), plan.costs, ranks)
-        kinds = plan.curved, plan.maps.stack_of, numbered(plan.bases)[1]
-        self._order = np.lexsort((*kinds, self.owners))
+        if like:
+            self.owners, self._order = like.owners, like._order
+        else:
+            self.owners = partition(plan.topology.boxes.mean(axis=1), plan.costs, ranks)
+            kinds = plan.curved, plan.maps.stack_of, numbered(plan.bases)[1]
+            self._order = np.lexsort((*kinds, self.owners))
         self._places = np.argsort(self._order)
         self._firsts = np.searchsorted(self.owners[self._order], np.arange(ranks + 1))
         self._ties: dict[int, list[Tie]] = defaultdict(list)

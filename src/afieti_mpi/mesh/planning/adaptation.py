@@ -1,117 +1,269 @@
-"""Choosing the knots that lower an estimated error to a goal with the fewest new functions.
+"""Choosing the knots and the degree that lower an error to a goal with the fewest new functions.
 
 A knot runs through a whole family of directions. So the errors are summed over each slab between
-two knots. Cutting a slab into m parts divides a smooth error by mᵖ. Where the last step has shown
-a far lower rate at one end of a slab, the knots close in on that end instead.
+two knots. Cutting a slab into m parts divides a smooth error by mᵖ. A solution can be singular at
+an anchor: an end of a family, or a knot at which its functions have a kink. The error of the slab
+there lies at its tip, and falls far more slowly, so layers close in on that.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Indices
+from ...base.arrays import Array, Indices, Mask
+from ...problem.tables.mesh import Mesh
 from ...splines.basis import Basis
-from ..chains import Bases, KnotChain, find_families, mapped
+from ..chains import Bases, KnotChain, find_families, mapped, shapes_of
 from ..ties import with_room
+from .enrichment import smoother
 from .grading import THINNEST
 from .plan import Plan
 
-# The most knots that a slab gets in one step; and in the first, before any rate is known.
-MOST_KNOTS, _FIRST_KNOTS = 8, 3
-# The error of a slab lies at one end if the last part there holds this share of it, and if it has
-# fallen at less than the second number times the rate of a smooth one.
-_AT_END, _SLOW = 0.5, 0.8
-# A crack has the rate 1/2. Lower ones come from features that the mesh has yet to resolve.
-_LOWEST_RATE = 0.5
+# The degree is not raised beyond this, where the kernels and the iteration slow down.
+HIGHEST_DEGREE = 6
+# A step aims at this share of what is asked for, since its forecast is rough.
+AIM = 0.7
+# The most knots that a slab gets in one step, and the most layers at a tip.
+_MOST_KNOTS, _MOST_LAYERS = 12, 6
+# A stress that does not settle at a tip gets at most this many, which show if it is singular.
+_TESTING_LAYERS = 2
+# Each layer leaves this share of the tip's element.
+_RATIO = 0.3
+# In the richer mesh a tip is this share of its slab. Of a smooth error it then holds at most the
+# second number times what lies between the tips. A singular one leaves a tail there too.
+_TIP, _SMOOTH_TIP, _TAIL = 0.2, 0.75, 2.0
+# What holds this share of the error around a point is refined for the sake of that point.
+_MAIN_CAUSE = 0.25
+# The error at a tip falls as a power of its width: by default, and at least and at most. A crack
+# has 1/2, and a clamped corner about 0.7.
+_RATE, _LOWEST_RATE, _HIGHEST_RATE = 0.65, 0.35, 1.0
+# A slab's error is not smooth if it has fallen more slowly than this, and if one of its parts holds
+# the second share of it.
+_SLOW, _IN_ONE_PART = 1.6, 0.5
+# While the error has yet to fall to this share, smooth errors at single points fall with it. The
+# forecast is then rougher still, and a step aims lower by the second factor.
+_FAR, _FROM_AFAR = 0.15, 0.65
 # A step aims no lower than this many times the error that all its possible knots would leave.
 _REACHABLE = 2.0
+# The richer mesh is the first of these that is cheap: so many tips within each other, and whether
+# all elements are halved; up to so many dofs, or so many times those that the degree alone gives.
+_RICHER = (
+    (3, True, 3_000, 1.0),
+    (2, True, 8_000, 1.0),
+    (2, False, 20_000, 1.5),
+    (1, False, 40_000, 2.5),
+    (0, False, 0, 1.0),
+)
 
 
 class Slabs(NamedTuple):
-    """What the slabs of elements along one axis of one piece ask for."""
+    """What the slabs of the richer mesh along one axis of one piece ask for."""
 
+    edges: Array
     errors: Array  # squared
-    needs: Array  # the factor by which the error must fall for the sake of the probes
+    needy: Array  # like `errors`, but only around the points whose stress has not settled
+    needs: Array  # the factor by which that must fall
+    floors: Array  # the least width of their parts, beside a force or a support without an area
 
 
 @dataclass(frozen=True, eq=False)
 class _Chain:
-    """The slabs of one family."""
+    """The slabs of one family. An array (3, slabs) has the smooth part, and then each tip's."""
 
     knots: Basis
-    errors: Array
-    needs: Array
     cost: float  # the nodes that one more knot adds
-    rates: Array  # the error of a slab falls as this power of the width of its worst part
-    ends: Indices  # −1 or 1 if that part is at its start or its end, and 0 if it is anywhere
+    errors: Array  # (3, slabs)
+    needs: Array  # (3, slabs)
+    rates: Array  # (3, slabs): an error falls as this power of the width; ∞ for the degree's own
+    floors: Array  # the least width of each slab's parts
 
-    def factors(self, most: int) -> Array:
-        """Return what 0 to `most` knots leave of each slab's squared error; ∞ if too many."""
-        counts = np.arange(most + 1)
-        shrinking = np.where(self.ends[:, None] == 0, counts + 1.0, 2.0**counts)
-        fits = np.diff(self.knots.edges)[:, None] / shrinking >= THINNEST
-        return np.where(fits | (counts == 0), shrinking ** (-2 * self.rates[:, None]), np.inf)
+    def left(self, degree: int, smoothness: int, gain: float) -> Array:
+        """Return what 0, 1, … knots or layers leave of each error, (3, slabs, counts), or ∞.
 
-    def refined(self, counts: Indices, smoothness: int) -> Basis:
-        """Return the basis with so many new knots in each slab."""
-        new: list[float] = []
+        A higher degree leaves the share `gain` of a smooth error.
+        """
+        counts, widths = np.arange(_MOST_KNOTS + 1), np.diff(self.knots.edges)[:, None]
+        # What counts is the number of functions, and a few elements have more than one each.
+        elements = np.minimum(1 / widths, len(widths))
+        share = elements / (elements + smoothness)
+        cut, layered = 1 + counts * share, np.maximum(_RATIO**-counts * share**0.7, 1)
+        shrinking = np.array([cut, layered, layered])
+        rates = self.rates.clip(max=degree)[..., None]
+        raised = np.where(np.isinf(self.rates), gain, (self.knots.degree / degree) ** rates[..., 0])
+        factors = (raised[..., None] * shrinking**-rates) ** 2
+        parts = np.array([counts + 1.0, *2 * [_RATIO**-counts]])[:, None]
+        allowed = widths / parts >= self.floors[:, None]
+        allowed[1:, :, _MOST_LAYERS + 1 :] = False
+        enough = (factors * self.needs[..., None] ** 2 <= 1) | ~np.roll(allowed, -1, axis=2)
+        enough[..., -1] = enough[1:, :, _TESTING_LAYERS] = True
+        least = enough.argmax(axis=2)[..., None]
+        allowed = (allowed & (counts >= least)) | (counts == least)
+        return np.where(allowed, self.errors[..., None] * factors, np.inf)
+
+    def new_knots(self, counts: Indices) -> Iterator[float]:
+        """Yield the knots for the counts (3, slabs)."""
         spans = pairwise(self.knots.edges.tolist())
-        for (low, high), count, end in zip(spans, counts.tolist(), self.ends, strict=True):
-            steps = np.arange(1, count + 1)
-            if end == 0:
-                shares = steps / (count + 1)
-            else:
-                shares = 0.5**steps if end < 0 else 1 - 0.5**steps
-            new += (low + (high - low) * shares).tolist()
-        return Basis.of(self.knots.degree, [*self.knots.pairs, *((t, smoothness) for t in new)])
+        for (low, high), floor, (cuts, *layers) in zip(
+            spans, self.floors, counts.T.tolist(), strict=True
+        ):
+            cuts = max(cuts - sum(count > 1 for count in layers), 0)  # a first layer is a cut too
+            step = (high - low) / (cuts + 1)
+            yield from (low + step * k for k in range(1, cuts + 1))
+            spared = int(np.log(cuts + 1) / -np.log(_RATIO) + 0.3)  # the cuts shrink the tips too
+            for end, sign, count in zip((low, high), (1, -1), layers, strict=True):
+                widths = step * _RATIO ** np.arange(1, count - spared + 1)
+                yield from (end + sign * widths[widths >= floor]).tolist()
 
 
 class Adapter:
-    """The steps of one refinement, on the pieces of a plan. It remembers the rates that it sees."""
+    """The steps of one refinement, on the pieces of a plan. It remembers the rates that it sees.
 
-    def __init__(self, plan: Plan) -> None:
+    The degree and the continuity stay, if the user's `mesh` has them.
+    """
+
+    def __init__(self, plan: Plan, mesh: Mesh) -> None:
         self._families = find_families(plan.topology)
+        shapes = [patch.bases for patch in plan.topology.patches]
+        self._shapes = [family.knots(shapes) for family in self._families]
+        self._is_fixed, self._is_smooth = mesh.degree is not None, mesh.continuity is None
         self._chains: Sequence[_Chain | None] = [None] * len(self._families)
-        self._steps = 0
+
+    def richer(self, plan: Plan) -> tuple[Plan, int]:
+        """Return a mesh that leaves a small part of every kind of error, and its depth of tips.
+
+        Its degree is one higher. It has tips, and halves the elements, as far as that is cheap, and
+        wherever the error has been seen to fall slowly.
+        """
+        knots = [family.knots(plan.bases) for family in self._families]
+        raised = [self._raised(basis, k, True) for k, basis in enumerate(knots)]
+
+        def bases(depth: int, halved: bool) -> Bases:
+            new = map(partial(_halves_and_tips, depth=depth, halved=halved), knots, self._chains)
+            return self._with_knots(plan, raised, new, plan.degree)
+
+        plain = _dofs(plan, bases(0, False))
+        for depth, halved, most, growth in _RICHER:
+            if _dofs(plan, found := bases(depth, halved)) <= max(most, growth * plain):
+                break
+        return self._planned(plan, found, plan.degree), depth
+
+    def halved(self, plan: Plan) -> Plan:
+        """Return the mesh with twice the elements along each direction."""
+        knots = [family.knots(plan.bases) for family in self._families]
+        new = ((basis.edges[1:] + basis.edges[:-1]) / 2 for basis in knots)
+        return self._planned(
+            plan, self._with_knots(plan, knots, new, plan.smoothness), plan.smoothness
+        )
 
     def observe(self, plan: Plan, slabs: Mapping[int, Sequence[Slabs]]) -> None:
-        """Take the errors of a solution, by piece and axis."""
-        self._plan, self._steps = plan, self._steps + 1
-        pairs = zip(self._families, self._chains, strict=True)
-        self._chains = [_chain(plan, family, slabs, before) for family, before in pairs]
+        """Take the errors of the solutions on a mesh, by piece and axis."""
+        self._plan = plan
+        chains = [_chain(plan, family, slabs) for family in self._families]
+        self._chains = list(map(_with_rates, chains, self._chains))
 
-    def bases(self, goal: float, most: int = MOST_KNOTS) -> Bases | None:
-        """Return the bases that should leave the squared error `goal`, or None if no knot helps."""
-        chains = [chain for chain in self._chains if chain]
-        most = min(most, _FIRST_KNOTS) if self._steps == 1 else most
-        factors = np.vstack([chain.factors(most) for chain in chains])
-        errors = np.hstack([chain.errors for chain in chains])
-        needs = np.hstack([chain.needs for chain in chains])
-        costs = np.repeat([chain.cost for chain in chains], [len(chain.errors) for chain in chains])
-        enough = factors <= needs[:, None].clip(1) ** -2
-        least = np.where(enough.any(axis=1), enough.argmax(axis=1), factors.argmin(axis=1))
-        left = np.where(np.isinf(factors), np.inf, errors[:, None] * np.minimum(factors, 1))
-        left[np.arange(most + 1) < least[:, None]] = np.inf
-        counts = _cheapest(left, costs, max(goal, _REACHABLE * left.min(axis=1).sum()))
-        if not counts.any():
-            return None
+    def next(self, goal: float, most_dofs: float) -> Plan | None:
+        """Return the mesh that should leave the squared error `goal`, or None if no knot helps.
+
+        If that has too many dofs, the goal and the needs give way.
+        """
+        plan, chains = self._plan, [chain for chain in self._chains if chain]
+        if goal < _FAR**2 * sum(chain.errors.sum() for chain in chains):
+            goal *= _FROM_AFAR**2
+            chains = [replace(chain, needs=chain.needs * [[0], [1], [1]]) for chain in chains]
+        can_rise = not self._is_fixed and plan.degree < HIGHEST_DEGREE
+        for _ in range(60):
+            options = [self._refined(chains, goal, rise) for rise in {False, can_rise}]
+            # The time of a solve grows with the dofs, and about in proportion to the degree.
+            bases, smoothness = min(
+                options, key=lambda o: _dofs(plan, o[0]) * (o[0][0][0].degree + 1)
+            )
+            if bases == plan.bases:
+                return None
+            if _dofs(plan, bases) <= most_dofs:
+                return self._planned(plan, bases, smoothness)
+            goal, chains = 1.5 * goal, [replace(c, needs=c.needs**0.8 / 1.05) for c in chains]
+        return None
+
+    def _refined(self, chains: Sequence[_Chain], goal: float, rise: bool) -> tuple[Bases, int]:
+        """Return the bases of this degree or the next, and the smoothness of their new knots."""
+        plan, errors = self._plan, sum(chain.errors.sum() for chain in chains)
+        # A smooth error is about the degree's power of one number, which the next degree gains.
+        gain = np.clip(errors ** (0.5 / plan.degree), 0.2, 0.8) if rise else 1.0
+        smoothness = plan.smoothness + (rise and self._is_smooth)
+        left = np.hstack([chain.left(plan.degree + rise, smoothness, gain) for chain in chains])
+        counts = [len(chain.floors) for chain in chains]
+        costs = np.repeat([chain.cost for chain in chains], counts)
+        left = left.reshape(-1, left.shape[2])
+        goal = max(goal, _REACHABLE * left.min(axis=1).sum())
+        chosen = _cheapest(left, np.tile(costs, 3), goal).reshape(3, -1)
+        new = map(_Chain.new_knots, chains, np.split(chosen, np.cumsum(counts)[:-1], axis=1))
+        knots = [chain.knots for chain in chains]
+        if rise:
+            knots = [self._raised(basis, k, self._is_smooth) for k, basis in enumerate(knots)]
+        return self._with_knots(plan, knots, map(list, new), smoothness), smoothness
+
+    def _raised(self, knots: Basis, family: int, is_smooth: bool) -> Basis:
+        if is_smooth and knots.degree > 1:  # at degree 1, a kink that is needed looks like any knot
+            return smoother(knots, self._shapes[family])
+        return knots.elevated(knots.degree + 1)
+
+    def _with_knots(
+        self,
+        plan: Plan,
+        bases: Sequence[Basis],
+        knots: Iterator[Sequence[float] | Array],
+        smoothness: int,
+    ) -> Bases:
+        """Return the pieces' bases, from each family's basis and its further knots."""
         changes = []
-        for family, chain in zip(self._families, chains, strict=True):
-            own, counts = np.split(counts, [len(chain.errors)])
-            basis = chain.refined(own, self._plan.smoothness)
-            if family.closes_reversed:
-                basis = basis.union(basis.mirrored)
-            changes.append((family, partial(Basis.union, other=basis)))
-        bases = mapped(self._plan.bases, changes)
-        if not self._plan.ties:
-            return bases
-        bases = with_room(bases, self._plan.ties, self._plan.smoothness)
-        changes = [(f, partial(Basis.union, other=f.knots(bases))) for f in self._families]
-        return mapped(bases, changes)
+        for family, basis, own in zip(self._families, bases, knots, strict=True):
+            new = Basis.of(basis.degree, [*basis.pairs, *((t, smoothness) for t in own)])
+            new = new.union(new.mirrored) if family.closes_reversed else new
+            changes.append((family, partial(_instead, new)))
+        return mapped(plan.bases, changes)
+
+    def _planned(self, plan: Plan, bases: Bases, smoothness: int) -> Plan:
+        if plan.ties:
+            bases = with_room(bases, plan.ties, smoothness)
+            changes = [(f, partial(Basis.union, other=f.knots(bases))) for f in self._families]
+            bases = mapped(bases, changes)
+        return replace(plan, degree=bases[0][0].degree, smoothness=smoothness).with_bases(bases)
+
+
+def _instead(new: Basis, _: Basis) -> Basis:
+    return new
+
+
+def _dofs(plan: Plan, bases: Bases) -> float:
+    return float(plan.components * shapes_of(bases).prod(axis=1, dtype=float).sum())
+
+
+def _anchors(knots: Basis) -> Mask:
+    """Tell whether each slab starts at an anchor, and whether it ends at one: (2, slabs)."""
+    kinks = np.r_[True, np.less(knots.smoothness, min(knots.degree - 1, 1)), True]
+    return np.array([kinks[:-1], kinks[1:]])
+
+
+def _halves_and_tips(knots: Basis, earlier: _Chain | None, depth: int, halved: bool) -> Array:
+    """Return the further knots of the richer mesh."""
+    edges, widths = knots.edges, np.diff(knots.edges)
+    wanted = np.repeat([[halved], [depth > 0], [depth > 0]], len(widths), axis=1)
+    floors = np.full(len(widths), THINNEST)
+    if earlier:
+        parents = np.searchsorted(earlier.knots.edges, edges[:-1] + widths / 2) - 1
+        wanted |= np.isfinite(earlier.rates[0, parents])
+        wanted[1:] |= earlier.errors[1:, parents] > 0
+        floors = earlier.floors[parents]
+    wanted[1:] &= _anchors(knots)
+    steps = np.outer([0.5, *_TIP ** np.arange(1, max(depth, 1) + 1)], widths)
+    fits = steps >= floors / 2
+    rising, falling = edges[:-1] + steps, edges[1:] - steps
+    tips = rising[1:][fits[1:] & wanted[1]], falling[1:][fits[1:] & wanted[2]]
+    return np.concatenate([rising[0][fits[0] & wanted[0]], *tips])
 
 
 def _cheapest(left: Array, costs: Array, goal: float) -> Indices:
@@ -120,44 +272,74 @@ def _cheapest(left: Array, costs: Array, goal: float) -> Indices:
     At the optimum, the last knot of every slab gains the same per node. That price is bisected.
     """
     rows, prices = np.arange(len(left)), costs[:, None] * np.arange(left.shape[1])
-    low, high = np.log(goal / prices.sum()) - 10, 0.0
-    for _ in range(40):
+    low, high = np.log(goal / prices.sum()) - 10, 10.0
+    for _ in range(30):
         middle = (low + high) / 2
         is_met = left[rows, (left + np.exp(middle) * prices).argmin(axis=1)].sum() <= goal
         low, high = (middle, high) if is_met else (low, middle)
     return np.asarray((left + np.exp(low) * prices).argmin(axis=1))
 
 
-def _chain(
-    plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]], before: _Chain | None
-) -> _Chain:
-    """Sum a family's errors by slab, and take their rates from its chain of the step before."""
+def _chain(plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]]) -> _Chain:
+    """Sum a family's errors by slab, and tell those at the tips from the smooth ones."""
     knots = family.knots(plan.bases)
-    edges, cost = knots.edges, 0.0
-    middles, (errors, needs) = (edges[1:] + edges[:-1]) / 2, np.zeros((2, len(edges) - 1))
+    edges, widths = knots.edges, np.diff(knots.edges)
+    columns, cost = [], 0.0
     for piece, axis, flip in family.members:
-        own = plan.bases[piece][axis].turned(flip).edges
-        given, asked = (column[:: -1 if flip else 1] for column in slabs[piece][axis])
-        holders = np.searchsorted(own, middles) - 1
-        errors += given[holders] * np.diff(edges) / np.diff(own)[holders]
-        needs = np.maximum(needs, asked[holders])
+        own = slabs[piece][axis]
+        middles = (own.edges[1:] + own.edges[:-1]) / 2
+        columns.append([1 - middles if flip else middles, *own[1:]])
         cost += plan.nodes[piece] / plan.shapes[piece, axis]
-    rates, ends = np.full(len(errors), float(plan.degree)), np.zeros(len(errors), np.int64)
-    if before is not None:
-        starts = np.searchsorted(middles, before.knots.edges)
-        for k, (first, stop) in enumerate(pairwise(starts.tolist())):
-            if stop == first + 1:
-                rates[first], ends[first] = before.rates[k], before.ends[k]
+    middles, given, needy, asked, least = np.hstack(columns)
+    slab = np.searchsorted(edges, middles) - 1
+    place = (middles - edges[slab]) / widths[slab]
+    anchors = _anchors(knots)
+    row = np.select(
+        [(place < _TIP) & anchors[0, slab], (place > 1 - _TIP) & anchors[1, slab]], [1, 2]
+    )
+    found, (needs, floors) = np.zeros((2, 3, len(widths))), np.zeros((2, len(widths)))
+    np.maximum.at(floors, slab, least)
+    for sums, values in zip(found, (given, needy), strict=True):
+        np.add.at(sums, (row, slab), values)
+    np.maximum.at(needs, slab, asked / AIM)
+    errors, causes = map(_by_kind, found)
+    is_cause = causes >= _MAIN_CAUSE * causes.sum(axis=0)
+    is_cause[0] &= ~is_cause[1:].any(axis=0)  # first see whether the tip is singular
+    needs = needs * is_cause
+    rates = np.repeat([[np.inf], [_RATE], [_RATE]], len(widths), axis=1)
+    return _Chain(knots, cost, errors, needs, rates, floors.clip(THINNEST))
+
+
+def _by_kind(found: Array) -> Array:
+    """Turn the errors between the tips and in them, (3, slabs), into smooth and singular ones."""
+    tips, wholes = _TAIL * (found[1:] - _SMOOTH_TIP * found[0]).clip(0), found.sum(axis=0)
+    tips *= np.minimum(wholes / tips.sum(axis=0).clip(1e-300), 1)
+    return np.vstack([(wholes - tips.sum(axis=0)).clip(0), tips])
+
+
+def _with_rates(chain: _Chain, earlier: _Chain | None) -> _Chain:
+    """Return a chain with the rates at which its errors have fallen since the step before."""
+    if earlier is None:
+        return chain
+    edges, rates = chain.knots.edges, chain.rates.copy()
+    widths, olds = np.diff(edges), np.diff(earlier.knots.edges)
+    starts = np.searchsorted(edges[:-1] + widths / 2, earlier.knots.edges).tolist()
+    for k, (first, stop) in enumerate(pairwise(starts)):
+        if stop == first + 1:
+            rates[:, first] = earlier.rates[:, k]
+            continue
+        worst = first + int(chain.errors[0, first:stop].argmax())
+        nows = chain.errors[0, first:stop].sum(), chain.errors[1, first], chain.errors[2, stop - 1]
+        # Where layers have been cut, their own errors would count too.
+        is_local = (
+            chain.errors[0, worst] > _IN_ONE_PART * nows[0] and not earlier.errors[1:, k].any()
+        )
+        for row, (slab, now) in enumerate(zip((worst, first, stop - 1), nows, strict=True)):
+            if not now or not earlier.errors[row, k]:
                 continue
-            worst, whole = first + int(errors[first:stop].argmax()), errors[first:stop].sum()
-            if before.ends[k]:  # the layers' own errors are smooth, and do not count
-                worst = first if before.ends[k] < 0 else stop - 1
-                whole = errors[worst]
-            if not errors[worst] > _AT_END * whole or not before.errors[k]:
-                continue
-            shrunk = (edges[stop] - edges[first]) / (edges[worst + 1] - edges[worst])
-            rate = np.log(before.errors[k] / whole) / (2 * np.log(shrunk))
-            if rate < _SLOW * min(plan.degree, 2):
-                rates[worst] = max(rate, _LOWEST_RATE)
-                ends[worst] = {first: -1, stop - 1: 1}.get(worst, 0)
-    return _Chain(knots, errors, needs, cost, rates, ends)
+            rate = np.log(earlier.errors[row, k] / now) / (2 * np.log(olds[k] / widths[slab]))
+            if row:
+                rates[row, slab] = np.clip(rate, _LOWEST_RATE, _HIGHEST_RATE)
+            elif rate < _SLOW and is_local:
+                rates[row, slab] = max(rate, _RATE)
+    return replace(chain, rates=rates)

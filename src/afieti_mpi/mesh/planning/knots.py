@@ -1,7 +1,9 @@
 """The knots that the user's mesh asks for, and those that make neighbours nest."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache
+from math import prod
 
 import numpy as np
 
@@ -10,20 +12,30 @@ from ...base.errors import InputError
 from ...base.limits import MAX_FUNCTIONS
 from ...geometry.topology import Blocks, Topology
 from ...geometry.wording import patch_list
-from ...problem.problem import refinement_factors
+from ...problem.problem import Problem, refinement_factors
 from ...problem.tables.mesh import Mesh
 from ...splines.basis import Basis
 from ..chains import Bases, KnotChain, shapes_of
 from ..entities import Entities, Masters
 from ..forecast import pieces as estimates
 
+# A refinement from a bare geometry starts at the degree that suits its accuracy, in a mesh of at
+# most so many nodes: the highest degree whose accuracy here is not below it.
+_DEGREES, _MOST_STARTING_NODES = {3: 1.0, 4: 0.04, 5: 0.004}, 4000
 
-def degree_of(mesh: Mesh, topology: Topology) -> int:
+
+def degree_of(problem: Problem, topology: Topology) -> int:
     """Return the degree of the mesh, or refuse one that does not suit the geometry."""
-    lowest = max(basis.degree for patch in topology.patches for basis in patch.bases)
+    mesh, accuracy = problem.mesh, problem.resolved.accuracy
+    bases = Counter(patch.bases for patch in topology.patches)
+    lowest = max(basis.degree for row in bases for basis in row)
     degree = mesh.degree or max(lowest, 2)
     if degree < lowest:
         raise InputError(f"degree {degree} is below the geometry's; use degree {lowest} or more")
+    if accuracy and not (mesh.degree or mesh.subdivisions or mesh.element_size):
+        for higher in (p for p, largest in _DEGREES.items() if p > degree and accuracy <= largest):
+            nodes = (n * prod(b.elevated(higher).size for b in row) for row, n in bases.items())
+            degree = higher if sum(nodes) <= _MOST_STARTING_NODES else degree
     if mesh.continuity is not None and mesh.continuity >= degree:
         raise InputError(f"continuity must be below the degree, {degree}, not {mesh.continuity}")
     return degree

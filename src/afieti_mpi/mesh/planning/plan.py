@@ -172,10 +172,10 @@ def make_plan(
     if not body.blocks:  # the blocks are the patches themselves
         body = topology
     places, grades = anchored_places(problem), problem.resolved.grades
-    data = all_data(problem, loads) if problem.mesh.accuracy else jumping_materials(problem)
+    data = all_data(problem, loads) if problem.resolved.accuracy else jumping_materials(problem)
     tolerance = _tolerance(body, extents(topology.patches)) if places or grades or data else 0.0
     with labelled(problem.resolved.source), labelled("mesh"):
-        degree = degree_of(problem.mesh, topology)
+        degree = degree_of(problem, topology)
         raised = []
         if degree == 1 and any(isinstance(law, Mixed) for law in laws):
             degree, raised = (
@@ -191,9 +191,9 @@ def make_plan(
     layered = kinked = features.with_jumps(anchored, smoothness)
     if grades:
         layered = graded(blocks, families, kinked, grades, smoothness, tolerance)
-    if problem.mesh.accuracy:
+    if problem.resolved.accuracy:
         layered = following_the_map(topology, families, layered, smoothness)
-        layered = features.resolved(layered, smoothness, problem.mesh.accuracy)
+        layered = features.resolved(layered, smoothness, problem.resolved.accuracy)
     with labelled(problem.resolved.source), labelled("mesh"):
         whole, masters = nested_in_patches(blocks, layered)
         check_sizes(shapes_of(whole), degree, blocks.patch)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from ...mesh.piece import Piece
 from ...problem.conditions import Cut, Line, Probe
 from ..frame import Frame
-from .finder import Finder
+from .finder import Finder, Spots
 from .paths import Curves, LocatedPath
 from .points import Probes
 from .sections import LocatedSection
@@ -38,6 +38,14 @@ class Sites:
         self._paths = [LocatedPath(self.set_up_finder(), pieces, line) for line in paths]
         self.sections = [LocatedSection(self.set_up_finder(), pieces, cut) for cut in sections]
         self.notes = [note for site in (self._probes, *self._paths) if site for note in site.notes]
+
+    @property
+    def probe_spots(self) -> Spots | None:
+        return self._probes.spots if self._probes else None
+
+    @property
+    def path_spots(self) -> list[Spots]:
+        return [path.spots for path in self._paths]
 
     def set_up_finder(self) -> Finder:
         """Return the search for points. Collective."""

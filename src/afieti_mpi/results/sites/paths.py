@@ -56,7 +56,7 @@ class LocatedPath:
         self._ends, _, self.notes = onto_part(finder, ends, np.full(2, ANY_PATCH), labels)
         self._length = float(np.linalg.norm(self._ends[1] - self._ends[0]))
         self._shares = np.linspace(0, 1, line.points)
-        self._spots = finder.spots(self._points(self._shares), np.full(line.points, ANY_PATCH))
+        self.spots = finder.spots(self._points(self._shares), np.full(line.points, ANY_PATCH))
         missed = f"{line.label}: it does not run through the part, {finder.extent()}"
         if not self._length:
             finder.refuse(missed)
@@ -68,12 +68,12 @@ class LocatedPath:
 
     def table(self, frame: Frame) -> Curves:
         """Return the solution at the path's points. The call is collective."""
-        values = at_spots(frame, self._spots, [n for n in _SHOWN if n in quantities(frame)])
+        values = at_spots(frame, self.spots, [n for n in _SHOWN if n in quantities(frame)])
         return Curves(self.name, self._length * self._shares, self._points(self._shares), values)
 
     def report(self, frame: Frame) -> dict[str, Any]:
         """Return the path's entry in the report. A point in a hole has None. It is collective."""
-        inside = self._spots.found.tolist()
+        inside = self.spots.found.tolist()
         _, distance, points, found = self.table(frame)
         entry: dict[str, Any] = {
             "name": self.name,

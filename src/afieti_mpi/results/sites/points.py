@@ -76,14 +76,14 @@ class Probes:
         self._given = np.array([probe.at for probe in probes], dtype=float)
         patches = np.array([ANY_PATCH if probe.patch is None else probe.patch for probe in probes])
         labels = [probe.label for probe in probes]
-        self._points, self._spots, self.notes = onto_part(finder, self._given, patches, labels)
-        if not self._spots.found.all():
-            lost = int(self._spots.found.argmin())
+        self._points, self.spots, self.notes = onto_part(finder, self._given, patches, labels)
+        if not self.spots.found.all():
+            lost = int(self.spots.found.argmin())
             finder.refuse(f"{labels[lost]}: {finder.outside(self._given[lost], patches[lost])}")
 
     def report(self, frame: Frame) -> list[dict[str, Any]]:
         """Return the entries of the report's `probes`. The call is collective."""
-        found = at_spots(frame, self._spots, list(quantities(frame)))
+        found = at_spots(frame, self.spots, list(quantities(frame)))
         columns = {name: as_users_see(name, values) for name, values in found.items()}
         moved = (self._points != self._given).any(axis=1)
         return [

@@ -1,0 +1,153 @@
+"""Finding where a solution is singular, from how its stress behaves as the elements there shrink.
+
+Where the stress is smooth, what a richer mesh changes of it falls like a power of the elements'
+size. At a singular point the picture repeats itself at every scale, so that change keeps its share
+of the stress. Each element inherits a record from the one that it was cut from, and is tested
+against that once it is far smaller.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from itertools import product
+
+import numpy as np
+
+from ...base.arrays import Array, Mask
+from ...results.frame import Frame
+from ...results.sample import Sample
+from .comparison import Difference, size_of, stress_name
+from .elements import ElementRow, PieceBases, holders
+
+# A cell is tested once it has shrunk by this factor, in the directions that its error lies in.
+_SHRUNK = 5.0
+# It is rough if its unrest has fallen more slowly than this power of its size, and is above the
+# second number.
+_SLOWEST_RATE, _LEAST_UNREST = 0.35, 0.015
+# An error that comes from elsewhere is even across a cell. Its own peaks at this many means.
+_PEAKED = 2.0
+# Its stress is unbounded if that has grown faster than this power, which is 1/2 at a crack.
+_GROWTH = 0.03
+# Of a singular stress, a higher degree alone changes about as much as this many tips.
+_BY_DEGREE = 0.4
+_MOST_NAMED = 4
+
+# By the number of a piece: its bases, and the rows of a `Record` on their elements.
+Records = Mapping[int, tuple[PieceBases, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What each element's cell has shown when it was last tested. The last two are 0 or 1."""
+
+    unrest: Array  # the richer mesh's relative change of the stress, as a logarithm and per tip
+    stress: Array  # the poorer mesh's largest, or the least that counts
+    rough: Array  # the stress does not settle
+    growing: Array  # it is unbounded
+
+
+@dataclass(frozen=True, eq=False)
+class Singularities:
+    """The evidence on one field, in each of our elements."""
+
+    elements: ElementRow
+    record: Record
+    widths: Array  # (d, elements): the cells' at the last test
+    shares: Array  # likewise, the part of their error in each direction
+
+    @staticmethod
+    def of(
+        elements: ElementRow,
+        found: Difference,
+        least: Array,
+        shares: Array,
+        depth: int,
+        earlier: Records,
+    ) -> "Singularities":
+        """Test the cells that have shrunk.
+
+        Args:
+            least: The stress that counts at least, in each element.
+            shares: (d, elements): the part of each cell's error that lies in each direction.
+            depth: The tips that the richer mesh has within each other.
+            earlier: The `records` of the last step, if there are any.
+        """
+        change, higher, stress = map(
+            elements.cell_maximum, (found.change, found.stress, found.reported)
+        )
+        stress = np.maximum(stress, least)
+        unrest = -np.log1p(-(change / np.maximum(higher, least)).clip(max=0.99))
+        unrest /= max(depth, _BY_DEGREE)
+        if not earlier:
+            record = Record(unrest, stress, *np.zeros((2, len(elements))))
+            return Singularities(elements, record, elements.widths, shares)
+        old, widths, old_shares = _inherited(elements, earlier)
+        shrunk = np.exp(((shares + old_shares) / 2 * np.log(widths / elements.widths)).sum(axis=0))
+        tested = shrunk >= _SHRUNK
+        persists = unrest * np.where(tested, shrunk**_SLOWEST_RATE, 3) > old.unrest
+        squares, volumes = elements.cell_sum(np.array([found.missed_squares, found.volume]))
+        is_own = change**2 * volumes > _PEAKED**2 * squares
+        rough = persists & is_own & (unrest > _LEAST_UNREST) & (tested | (old.rough > 0))
+        growing = rough & np.where(tested, stress > old.stress * shrunk**_GROWTH, old.growing > 0)
+        record = Record(
+            unrest=np.where(tested, unrest, old.unrest),
+            stress=np.where(tested, stress, old.stress),
+            rough=1.0 * rough,
+            growing=1.0 * growing,
+        )
+        widths, shares = np.where(tested, [elements.widths, shares], [widths, old_shares])
+        return Singularities(elements, record, widths, shares)
+
+    @property
+    def rough(self) -> Mask:
+        return self.record.rough > 0
+
+    def records(self) -> Records:
+        """Return the evidence by piece, for the next step."""
+        elements = self.elements
+        rows = np.vstack([*vars(self.record).values(), self.widths, self.shares])
+        return {
+            piece.number: (piece.bases, elements.of_piece(rows, member))
+            for member, piece in enumerate(elements.pieces)
+        }
+
+    def worst_points(self, richer: Frame, sizes: Array, loaded: Mask) -> list[tuple[float, Array]]:
+        """Return the size and the point of the worst singular element in each of a few pieces.
+
+        Those that are `loaded` without an area need no evidence, and come first.
+        """
+        elements, found = self.elements, []
+        singular = np.flatnonzero(((self.record.growing > 0) & (sizes > 1)) | loaded)
+        sizes = np.where(loaded, 1e6 * sizes, sizes).clip(1e-300)
+        # Of elements that are equal but for the solver's tolerance, the first counts.
+        singular = singular[np.argsort(-np.round(np.log(sizes[singular]), 2), kind="stable")]
+        firsts = np.sort(np.unique(elements.members[singular], return_index=True)[1])
+        for element in singular[firsts[: 2**elements.dimension * _MOST_NAMED]].tolist():
+            member, corners = elements.members[element], [*product(*elements.corners(element))]
+            inside = corners + 0.01 * (np.mean(corners, axis=0) - corners)
+            values = size_of(Sample.at(richer, member, inside)[stress_name(richer)][:, 0])
+            corner = np.array([corners[np.argmax(values >= 0.99 * values.max())]])
+            point = elements.pieces[member].geometry.at_points(corner, derivatives=False).values
+            found.append((float(sizes[element]), point[:, 0]))
+        return found
+
+
+def distinct_points(found: list[tuple[float, Array]], near: float) -> list[list[float]]:
+    """Return the worst few of the `worst_points` of all ranks that are not `near` a worse one."""
+    points: list[Array] = []
+    for _, point in sorted(found, key=lambda f: (-round(np.log(f[0]), 2), *f[1].round(9))):
+        if all(np.linalg.norm(point - other) > near for other in points):
+            points.append(point)
+        if len(points) == _MOST_NAMED:
+            break
+    return [point.tolist() for point in points]
+
+
+def _inherited(elements: ElementRow, earlier: Records) -> tuple[Record, Array, Array]:
+    """Return the record, widths and shares of the earlier element around each of ours."""
+    count, columns = len(fields(Record)), []
+    for piece in elements.pieces:
+        bases, rows = earlier[piece.number]
+        columns.append(rows.reshape(len(rows), -1)[:, holders(piece.bases, bases)])
+    rows = elements.joined(columns, count + 2 * elements.dimension)
+    widths, shares = np.split(rows[count:], 2)
+    return Record(*rows[:count]), widths, shares
