@@ -16,7 +16,7 @@ from ...constraints.space import Space
 from ...discrete.system import System
 from ...mesh.local import LocalMesh
 from ...mesh.piece import Piece
-from ...mesh.planning.enrichment import MOST_LAYERED
+from ...mesh.planning.enrichment import MOST_FACTORED, MOST_LAYERED
 from ...operators.algebra import Operator
 from ...operators.torn import TornOperator
 from ...parallel.comm import together
@@ -37,8 +37,11 @@ _PREFIX = "afieti_estimate_"
 # CG finds most of a local error in this many steps, and takes more for a small space's layers.
 # Beyond those, its result would depend on round-off, and so on the ranks.
 _STEPS, _STEPS_IF_SMALL = 6, 12
-# A whole solve takes a factor if that fits, and otherwise balancing. It need not be accurate.
-_WHOLE = Settings(rtol=1e-4, max_iterations=500)
+# The next degree leaves a part of a singularity, and those steps a part of the rest. So the error
+# is this many times what they find, which leans high for a smooth solution.
+_UNSEEN = 1.2
+# A whole solve need not be accurate. Balancing gives way to a factor after so many steps.
+_WHOLE, _PATIENCE = Settings(rtol=1e-4, max_iterations=1000), 400
 
 # A right side, as a sum of some with their factors.
 Terms: TypeAlias = Iterable[tuple[float, RightHandSide]]
@@ -82,14 +85,15 @@ class Residual:
             self._ksp.solve(residual, step)
             method.context.guard.raise_together(keep.comm)
             x = x + np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
-        return np.asarray(method.state(case, x).displacement - field)
+        return np.asarray(_UNSEEN * (method.state(case, x).displacement - field))
 
     def set_up_solver(self) -> LinearSolver:
         """Return the solver that `whole_error` needs."""
-        system, choice = (
-            self.system,
-            replace(self._equations.choice, method="direct", patience=None),
-        )
+        system, choice = self.system, self._equations.choice
+        if system.space.dimension == 2 or self.dofs <= MOST_FACTORED:
+            choice = replace(choice, method="direct", patience=None)
+        else:
+            choice = replace(choice, method="balancing", patience=_PATIENCE)
         solver = LinearSolver(
             self._keep, system.constraints, system.free_modes, choice, _WHOLE, _PREFIX
         )

@@ -285,10 +285,12 @@ def _missed_slopes(basis: Basis, target: Basis) -> Array | LinearOperator:
     lost = basis.elevated(target.degree).size - target.size
     if target.degree > basis.degree:
         weights = weights * (len(basis.breaks) + 1) / lost
-    own, other = (
-        csr_array(csr_array(b.collocation(points)[1]) * np.sqrt(weights)[:, None])
-        for b in (basis, target)
-    )
+    roots = np.sqrt(weights)[:, None]
+    if basis.size <= MOST_DENSE_COLUMNS:
+        slopes, fits = (b.table(points)[1] * roots for b in (basis, target))
+        fits = np.linalg.qr(fits[:, 1:])[0]
+        return np.asarray(slopes - fits @ (fits.T @ slopes))
+    own, other = (csr_array(csr_array(b.collocation(points)[1]) * roots) for b in (basis, target))
     other = other[:, 1:]  # the slopes of all functions sum to zero
     factor = splu(csc_array(other.T @ other))
 
@@ -298,6 +300,4 @@ def _missed_slopes(basis: Basis, target: Basis) -> Array | LinearOperator:
             slopes -= other @ factor.solve(other.T @ slopes)
         return np.asarray(slopes)
 
-    if basis.size <= MOST_DENSE_COLUMNS:
-        return missed(np.eye(basis.size))
     return LinearOperator(own.shape, matvec=missed, matmat=missed, dtype=float)
