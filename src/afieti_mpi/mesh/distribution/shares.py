@@ -127,6 +127,7 @@ class Partition:
             ),
             covers=tuple(map(renumbered, self._covers[rank])),
             rounded={k: plan.rounded[k] for k in own.tolist() if k in plan.rounded},
+            kinked={k: plan.kinked[k] for k in own.tolist() if k in plan.kinked},
         )
 
     def spaces(self, bases: Bases, ranks: Iterable[int]) -> tuple[list[Spaces], Indices]:
