@@ -106,11 +106,23 @@ def test_the_iterations_do_not_grow_with_the_bulk_modulus(method):
     assert max(*others, count(RUBBER)) <= 1.2 * first
 
 
-@pytest.mark.parametrize("patch", [sector(1, 2, height=1), block([0, 0, 0], [1, 2, 1])])
-def test_the_matrix_free_products_are_those_of_the_matrices(patch, monkeypatch):
-    material = af.Material(shear=1, bulk=50)
-    problem = hanging([patch], [material], degree=3, subdivisions=[4, 3, 2])
-    point = [[1.0, 0.7, 0.4]]
+@pytest.mark.parametrize(
+    "patch",
+    [
+        sector(1, 2),
+        sector(2, 1),
+        sector(1, 2, height=1),
+        sector(2, 1, height=1),
+        block([0, 0, 0], [1, 2, 1]),
+    ],
+)
+@pytest.mark.parametrize("bulk", [50, "50 + 30 * x"])
+def test_the_matrix_free_products_are_those_of_the_matrices(patch, bulk, monkeypatch):
+    material = af.Material(shear=1, bulk=bulk)
+    d = len(patch.knots)
+    problem = hanging([patch], [material], degree=3, subdivisions=[4, 3, 2][:d])
+    point = [[1.0, 0.7, 0.4][:d]]
+    monkeypatch.setattr(pressure, "_MOST_ENTRIES", 10**9)
     assembled = af.solve(problem).stress(point)
     monkeypatch.setattr(pressure, "_MOST_ENTRIES", 0)
     assert close(af.solve(problem).stress(point), assembled, 1e-6)

@@ -1,13 +1,14 @@
 """The compiled stiffness and mass of a batch of pieces: products, diagonals, sparse matrices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from ..base.arrays import Array, Indices
+from ..splines.basis import Basis
 from . import _compiled
 from ._compiled import curved_shifted as curved_shifted
 from ._compiled import quadrature_errors as quadrature_errors
@@ -89,6 +90,18 @@ def curved_mass(pieces: CurvedPieces, components: int, densities: Array) -> Prod
     products, diagonal = _compiled.curved_mass(pieces, components, densities)
     count, _, *shape = diagonal.shape
     return Products(products, np.broadcast_to(diagonal, (count, components, *shape)))
+
+
+def pressure_coupling(
+    piece: CurvedPieces, pressures: tuple[Basis, ...], scales: Array, compliances: Array
+) -> Map:
+    """Set up the map from one piece's u and p to ∫ s·p·div v and ∫ q·(s·div u − c·p).
+
+    The pressure p and its test functions q are B-splines in bases of their own. At the points, in C
+    order, `scales` has s·√dx times the sign of det J, and `compliances` has c·dx.
+    """
+    own = replace(piece, bases=pressures, weights=None)
+    return _compiled.pressure_coupling(piece, own, scales, compliances)
 
 
 def assemble_affine(pieces: AffinePieces) -> csr_array:

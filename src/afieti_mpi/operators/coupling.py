@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import groupby
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -18,16 +17,17 @@ from ..fem.basis import CellBasis
 from ..fem.batch import PieceBatch
 from ..fem.grid import GridBasis
 from ..fem.pressure import pressure_space
-from ..fem.tiles import TILE_POINTS, cut, tiles
+from ..fem.tiles import TILE_POINTS, cut, slabs
 from ..kernels.arguments import Rules
+from ..kernels.stiffness import pressure_coupling
 from ..mesh.piece import Piece
 from ..mesh.regions import rows
 from ..physics.incompressible import Mixed
 from ..splines.banded import MOST_DENSE_COLUMNS, BandedInverse, Matrix
 from ..splines.basis import Basis
 from ..splines.gauss import gauss
-from ..splines.kronecker import along, kron_apply, outer
-from ..splines.nurbs import Table, tabulate
+from ..splines.kronecker import kron_apply, outer
+from .forms import curved_pieces
 from .rules import choose_rules
 
 # The Schur complement B·K⁻¹·Bᵀ is taken for the pressure's mass times this over the shear modulus.
@@ -64,7 +64,7 @@ def divergence_matrix(batch: PieceBatch, rules: Rules) -> csr_array:
     values, slopes, firsts, seconds = zip(*tables, strict=True)
     entries = sum(
         kron_apply([slopes[k] if k == axis else values[k] for k in range(d)], factor)
-        for axis, factor in enumerate(_factors(basis))
+        for axis, factor in enumerate(basis.by_axis(-basis.dx * basis.gradient_factors()))
     )
     shapes = space.shape, batch.pieces[0].shape
     matrix = _block_diagonal(np.asarray(entries), firsts, seconds, *shapes)
@@ -98,40 +98,28 @@ class AffineCoupling:
         forces += np.tensordot(self._factors.T, [kron_apply(t, p) for t in self._transposed], 1)
 
 
-class _Tile(NamedTuple):
-    tables: list[Table]  # of the displacement
-    pressures: list[Table]
-    factors: Array  # (d or d + 1, d, q₁, …, q_d)
-    compliance: Array  # dx/λ₁
-
-
 class CurvedCoupling:
     """The products on any piece, by sum factorisation. They store d² + d + 1 numbers per point."""
 
-    def __init__(self, piece: Piece) -> None:
-        space, self._weights = pressure_space(piece.bases), piece.weights
-        self._tiles, diagonals = [], np.zeros((2, *space.shape))
-        for basis in tiles(PieceBatch.of([piece]), choose_rules([piece])[0]):
-            compliance, schur = (basis.by_axis(w * basis.dx)[0] for w in _weights_at(basis))
-            tables = list(map(tabulate, space.bases, basis.grid))
-            self._tiles.append(_Tile(basis.tables, tables, _factors(basis)[:, :, 0], compliance))
-            both = np.array([schur, outer([rule.weights for rule in basis.rules])])
-            diagonals[:, *_reach(tables)] += kron_apply([t.values**2 for t in tables], both)
-        self.inverse = KroneckerInverse(space.bases, diagonals[0] / diagonals[1])
+    def __init__(self, piece: Piece, rules: Rules) -> None:
+        bases, parts = pressure_space(piece.bases).bases, []
+        for slab in slabs(PieceBatch.of([piece]), [rules]):
+            parts.append(slab.by_axis(np.array([w * slab.dx for w in (1, *_weights_at(slab))])))
+        dx, compliance, schur = np.concatenate(parts, axis=2)[:, 0]
+        scales = -piece.handedness * np.sqrt(dx)
+        self._map = pressure_coupling(curved_pieces([piece], [rules]), bases, scales, compliance)
+        squares = [
+            b.collocation(rule.points)[0].T ** 2 for b, rule in zip(bases, rules, strict=True)
+        ]
+        plain = outer([square @ rule.weights for square, rule in zip(squares, rules, strict=True)])
+        self.inverse = KroneckerInverse(bases, kron_apply(squares, schur) / plain)
 
     def add(self, u: Array, p: Array, forces: Array, volumes: Array) -> None:
         """Add Bᵀ·p to the forces (d, n₁, …, n_d), and B·u − C·p to the volumes."""
-        weights, sums = self._weights, np.zeros_like(forces)
-        u = u if weights is None else u * weights
-        for tables, pressures, factors, compliance in self._tiles:
-            nodes, own = _reach(tables), _reach(pressures)
-            pressure = kron_apply([table.values.T for table in pressures], p[own])
-            source = -compliance * pressure
-            for factor, term in zip(factors, _jet(tables, u[:, *nodes], len(factors)), strict=True):
-                source += np.einsum("i...,i...->...", factor, term)
-            volumes[own] += kron_apply([table.values for table in pressures], source)
-            sums[:, *nodes] += _jet_transposed(tables, factors * pressure)
-        forces += sums if weights is None else sums * weights
+        image = np.empty(u.size + p.size)
+        self._map(np.concatenate([u, p], axis=None), image)
+        forces += image[: u.size].reshape(u.shape)
+        volumes += image[u.size :].reshape(p.shape)
 
 
 class KroneckerInverse:
@@ -164,11 +152,6 @@ def _weights_at(basis: CellBasis) -> list[Array]:
     if law.uniform:
         return [np.broadcast_to(weight, basis.shape) for weight in _weights(law, None)]
     return [np.resize(weight, basis.shape) for weight in _weights(law, rows(basis.x))]
-
-
-def _factors(basis: GridBasis) -> Array:
-    """Return −dx times the `gradient_factors`, (d or d + 1, d, m, q₁, …, q_d)."""
-    return basis.by_axis(-basis.dx * basis.gradient_factors())
 
 
 def _block_diagonal(
@@ -225,27 +208,3 @@ def _inverse(mass: Matrix, degree: int) -> Array | BandedInverse:
     offsets = range(degree, -degree - 1, -1)
     padded = [np.pad(mass.diagonal(k), (max(k, 0), max(-k, 0))) for k in offsets]
     return BandedInverse(np.array(padded))
-
-
-def _reach(tables: Sequence[Table]) -> tuple[slice, ...]:
-    return tuple(table.functions for table in tables)
-
-
-def _jet(tables: Sequence[Table], net: Array, count: int) -> list[Array]:
-    """Return a net's derivatives by each parameter at the points, and then any values."""
-    slopes: list[Array] = []
-    for axis, (_, _, values, derivatives) in reversed(list(enumerate(tables, start=1))):
-        slopes = [along(derivatives.T, net, axis), *(along(values.T, s, axis) for s in slopes)]
-        if axis > 1 or count > len(tables):
-            net = along(values.T, net, axis)
-    return [*slopes, net][:count]
-
-
-def _jet_transposed(tables: Sequence[Table], terms: Array) -> Array:
-    """Apply the transpose of `_jet`."""
-    waiting, sums = list(terms[: len(tables)]), terms[-1] if len(terms) > len(tables) else None
-    for axis, (_, _, values, derivatives) in enumerate(tables, start=1):
-        joining = along(derivatives, waiting[0], axis)
-        sums = joining if sums is None else joining + along(values, sums, axis)
-        waiting = [along(values, term, axis) for term in waiting[1:]]
-    return np.asarray(sums)

@@ -32,9 +32,10 @@ from .coupling import (
     mass_matrices,
     ruled,
 )
+from .rules import choose_rules
 
 # Up to this many entries, a piece's matrix is quicker than the array operations that replace it.
-_MOST_ENTRIES = 150_000
+_MOST_ENTRIES = 60_000
 # A displacement alone has a stiffness only if C is at least this share of the Schur complement.
 # Beyond that, the round-off of B·u would swamp it.
 _LEAST_COMPLIANCE = 1e-8
@@ -64,7 +65,9 @@ class PressureBlocks:
             elif first.geometry.jacobian is not None and first.law.uniform:
                 self._large |= {k: AffineCoupling(self.mesh.pieces[k]) for k in run}
             else:
-                self._large |= {k: CurvedCoupling(self.mesh.pieces[k]) for k in run}
+                pieces = [self.mesh.pieces[k] for k in run]
+                couplings = map(CurvedCoupling, pieces, choose_rules(pieces))
+                self._large.update(zip(run, couplings, strict=True))
         self._divergence = self.divergence(small)
         self._transposed = self._divergence.T
         self._compliance, self._schur = self.masses(small)

@@ -160,6 +160,8 @@ struct Kernels {
     Routines (*affine)(const AffineBatch& batch, double* diagonal);
     Routines (*curved)(const Batch& batch, double* diagonal, Profile profile);
     Routines (*curved_mass)(const Batch& batch, int components, double* diagonal);
+    Routine (*coupling)(const Batch& batch, const Tables& pressures, const double* scales,
+                        const double* compliances);
     void (*assemble_affine)(const AffineBatch& batch, const BlockSink& sink);
     void (*assemble_curved)(const Batch& batch, const BlockSink& sink);
     void (*quadrature_errors)(const Batch& batch, const Batch& reference, int axis, double* metric,

@@ -168,6 +168,17 @@ auto curved_mass(const py::object& pieces, Index components, const Array& densit
     return std::tuple(kernels->curved_mass(batch, c, diagonal.mutable_data()), diagonal);
 }
 
+Routine pressure_coupling(const py::object& piece, const py::object& pressures, const Array& scales,
+                          const Array& compliances) {
+    const CurvedPieces batch(piece), other(pressures);
+    bool alike = batch.count() == 1 && other.count() == 1 && batch.dimension == other.dimension;
+    for (int a = 0; alike && a < 3; ++a) alike = batch.space()[a].points == other.space()[a].points;
+    require(alike, "expected one piece in two sets of bases, with one rule");
+    const Index points = points_of(batch.space());
+    return kernels->coupling(batch, other.space(), numbers(scales, points),
+                             numbers(compliances, points));
+}
+
 // Returns the products with K + σ·M, each in one sweep over the numbers that those two store.
 Routines curved_shifted(const py::object& stiffness, const py::object& mass, double sigma) {
     const auto products = stiffness.attr("products").cast<Routines>();
@@ -315,6 +326,7 @@ PYBIND11_MODULE(_compiled, m) {
     m.def("affine_products", affine_products);
     m.def("curved_stiffness", curved_stiffness);
     m.def("curved_mass", curved_mass);
+    m.def("pressure_coupling", pressure_coupling);
     m.def("curved_shifted", curved_shifted);
     m.def("assemble_affine", assemble_affine);
     m.def("assemble_curved", assemble_curved);

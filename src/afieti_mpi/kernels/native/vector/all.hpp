@@ -23,6 +23,7 @@ namespace {
 #include "quadrature.hpp"
 #include "line.hpp"
 #include "curved.hpp"
+#include "coupling.hpp"
 #include "diagonalization.hpp"
 #include "small_diagonalization.hpp"
 
@@ -35,6 +36,7 @@ constexpr Kernels kernels_named(const char* name) {
             make_affine,
             make_curved,
             make_curved_mass,
+            make_coupling,
             assemble_affine,
             assemble_curved,
             quadrature_errors,
