@@ -106,6 +106,8 @@ def _set_up(
             cases = LoadCases(system, field)
             requests = (model.probes, model.sections, model.paths) if is_main else ()
             sites = Sites(keep.comm, mesh.dimension, mesh.pieces, *requests)
+        with clock.phase("local"):
+            system.set_up_pressure()
         refuse_enclosed(system)
         held = system.constraints, system.free_modes
         solver = LinearSolver(keep, *held, choice, settings, prefix, clock, system.pressure)

@@ -45,7 +45,7 @@ class System:
 
     Attributes:
         operator: The stiffness K, plus the surface term S of any `robin` conditions.
-        pressure: The other blocks of the mixed form, if a material is nearly incompressible.
+        pressure: The other blocks of a mixed form, after `set_up_pressure`.
         free_modes: The motions that nothing resists.
         relief: The inertia that balances the loads, if there are such motions.
     """
@@ -64,8 +64,9 @@ class System:
         with clock.phase("numbering"), together(comm):
             self.space = Space(comm, mesh)
             copies = Copies(self.space)
-        is_mixed = total(comm, [any(isinstance(piece.law, Mixed) for piece in mesh.pieces)])[0]
-        self.loads = LoadIntegrator(self.space, pressure_bounds(mesh.pieces)[-1] if is_mixed else 0)
+        self._is_mixed = any(isinstance(piece.law, Mixed) for piece in mesh.pieces)
+        pressures = pressure_bounds(mesh.pieces)[-1] if self._is_mixed else 0
+        self.loads = LoadIntegrator(self.space, pressures)
         with clock.phase("supports"):
             self.audit = SupportAudit(comm, mesh, supports)
             self.constraints = Supported(keep, copies, supports)
@@ -77,11 +78,11 @@ class System:
         with clock.phase("local"), together(comm):
             self.stiffness = StiffnessTerm.of(DiagonalBlocks(mesh))
             self.surface = self.robin.term(mesh) if robin else None
-            self.pressure = PressureBlocks(self.stiffness.blocks) if is_mixed else None
         self.operator = Operator.of(self.stiffness)
         if self.surface:
             self.operator += Operator.of(self.surface)
         self._mass: Operator | None = None
+        self.pressure: PressureBlocks | None = None
         self._bulk: BulkTerm | None = None
         self.relief = None
         if self.free_modes:
@@ -94,6 +95,12 @@ class System:
                 mass = MassTerm(self.stiffness.blocks)
             self._mass = Operator.of(mass)
         return self._mass
+
+    def set_up_pressure(self) -> None:
+        """Set `pressure` if any material is nearly incompressible. Collective."""
+        if total(self.space.comm, [self._is_mixed])[0]:
+            with together(self.space.comm):
+                self.pressure = PressureBlocks(self.stiffness.blocks)
 
     def set_up_bulk(self) -> BulkTerm | None:
         """Return the stiffness that stands for any pressure, once it is eliminated. Collective."""

@@ -127,6 +127,20 @@ class Sample:
         unknowns = np.array([each if len(each) else none for each in own])
         return np.asarray(self.basis.evaluate(space.fields(unknowns))[0])
 
+    @property
+    def defect_energy(self) -> Array:
+        """2μ·(tr ε + p/λ₁)² of the elastic strain, (m, q), where all members have mixed laws."""
+        result, laws = np.empty(self.basis.shape), [piece.law for piece in self.pieces]
+        for law, some, (gradient, points, jacobians) in self._by_law(laws):
+            assert isinstance(law, Mixed)
+            pressure = self.pressure[some]
+            defect = np.trace(gradient).ravel() + law.compliance(points) * pressure.ravel()
+            if self.frame.heated and law.expansion:
+                thermal = law.expansion.strain(points, jacobians, self._temperature[0, some])
+                defect -= thermal[:3].sum(axis=0)
+            result[some] = (2 * law.moduli(points)[1] * defect**2).reshape(pressure.shape)
+        return result
+
     @cached_property
     def _interpolated(self) -> Interpolated:
         return self.basis.interpolate(self._u)
