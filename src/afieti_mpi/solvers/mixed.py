@@ -38,8 +38,8 @@ class WithPressure(Method):
         self._forces = np.empty(self.context.constraints.space.size)
         shell = Shell(self._multiply, f"{inner.name} bordered by the pressure, matrix-free")
         self.matrix = shell_matrix(keep, shell, self._size + pressure.size)
-        description = f"diag(the preconditioner of {inner.name}, the pressure's inverse mass)"
-        shell = Shell(self.precondition, description)
+        description = f"diag(the preconditioner of {inner.name}, the pressure's inverse mass):"
+        shell = Shell(self.precondition, description, lambda: inner.preconditioner)
         self.preconditioner = shell_preconditioner(keep, shell, self.matrix)
 
     @property
