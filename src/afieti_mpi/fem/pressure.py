@@ -111,7 +111,8 @@ def pressure_space(bases: tuple[Basis, ...]) -> PressureSpace:
         factors.append(csr_array(_legendre(basis) if is_lone else eye_array(basis.size)))
         lasts.append(1 * (is_lone & (np.arange(basis.size) == basis.size - 1)))
     kept = np.flatnonzero(reduce(np.add.outer, lasts) < 2)
-    return PressureSpace(own, csr_array(reduce(kron, factors))[:, kept])
+    whole = reduce(lambda left, right: csr_array(kron(left, right)), factors)
+    return PressureSpace(own, whole[:, kept])
 
 
 def pressure_bounds(pieces: Sequence[Piece]) -> Indices:

@@ -91,7 +91,7 @@ class GradedIsotropic(Hookean):
             stable = (values[1] > 0) & (3 * values[0] + 2 * values[1] > 0)
             require(stable, points, fault + "lame needs mu > 0 and 3 lambda + 2 mu > 0")
         elif self.form == "shear":
-            require((values > 0).all(axis=0), points, fault + "shear and bulk must be positive")
+            require(values.min(axis=0) > 0, points, fault + "shear and bulk must be positive")
         else:
             young, poisson = values
             require(young > 0, points, fault + "young must be positive")

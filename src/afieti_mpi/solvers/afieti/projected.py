@@ -24,7 +24,7 @@ from ...operators.torn import TornOperator
 from ...parallel.clock import event
 from ...parallel.comm import total
 from ...parallel.petsc import Keeper, multiply, viewing
-from ..method import Context, Method, ScaledCase, TornState
+from ..method import Context, ScaledCase, TornState
 from .saddle_point import SaddlePoint
 from .unprojected import Unprojected
 
@@ -38,7 +38,7 @@ _TRUSTED_STEPS = 100
 
 def afieti_method(
     keep: Keeper, context: Context, operator: Operator, approximation: TornOperator, dual: str
-) -> Method:
+) -> SaddlePoint:
     """Return the form of AF-IETI that suits the coarse solver and the operator. Collective."""
     coarse = context.coarse
     if coarse == "auto":
