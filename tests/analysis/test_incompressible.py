@@ -159,6 +159,7 @@ def test_a_uniform_pressure_strains_nothing(method):
     solution = af.solve(af.Problem(geometry, mesh, [RUBBER], rollers(2), [squeeze]), method=method)
     assert close(solution.stress([[1, 1]])[0], -2 * np.eye(3), 1e-6)
     assert close(solution.report()["reactions"][0]["force"], [2, 0], 1e-6)
+    assert solution.report()["estimated_error"] < 1e-3
 
 
 @on_any_ranks
@@ -173,6 +174,7 @@ def test_thermal_strain(d, conducted, launch):
     )
     solution, point = af.solve(problem), [[1.2, 0.5, 0.3][:d]]
     assert close(solution.stress(point)[0], np.diag([0, 0, -0.03]), 1e-5)
+    assert solution.report()["estimated_error"] < 1e-4
     assert close(solution.displacement(point)[0, :2], 0.015 * np.array([1.2, 0.5]), 1e-5)
 
 
@@ -213,6 +215,33 @@ def test_a_manufactured_solution_converges_at_the_full_rate(material):
 
     coarse, fine = error(6), error(12)
     assert fine < min(coarse / 3.5, 5e-4)
+
+
+@on_any_ranks
+@pytest.mark.parametrize(("degree", "subdivisions"), [(2, 8), (3, 6), (5, 2)])
+def test_the_estimate_counts_the_pressure(degree, subdivisions, launch):
+    """The true error is that of the stress, against a much finer solution, and μ is 1."""
+    problem = replace(
+        tube(RUBBER), loads=[af.Pressure("cos(4 * atan2(y, x))", faces=["0:u0", "1:u0"])]
+    )
+    coarse, fine = (
+        af.solve(replace(problem, mesh=af.Mesh(degree=p, subdivisions=n)), method="balancing")
+        for p, n in [(degree, subdivisions), (5, 12)]
+    )
+    squares, angles = np.random.default_rng(0).uniform([1, 0], [4, np.pi / 2], (1000, 2)).T
+    points = (np.sqrt(squares) * [np.cos(angles), np.sin(angles)]).T
+    wanted = fine.stress(points)
+    error = np.linalg.norm(coarse.stress(points) - wanted) / np.linalg.norm(wanted)
+    assert 0.6 < coarse.report()["estimated_error"] / error < 3
+
+
+@every_method
+def test_a_stress_crosses_a_tie(method):
+    net = np.stack(np.meshgrid([1, 2], [0, 0.65, 1], indexing="ij"), -1)
+    geometry = af.Geometry([block([0, 0], [1, 1]), af.Patch([LINE, [0, 0, 0, 1, 1, 1]], net)])
+    pull, mesh = af.Traction([2, 0], where="x == 2"), af.Mesh(subdivisions=3)
+    solution = af.solve(af.Problem(geometry, mesh, [RUBBER], rollers(2), [pull]), method=method)
+    assert close(solution.stress([[0.9, 0.3], [1.1, 0.6]]), np.diag([2, 0, 1]), 1e-5)
 
 
 def test_a_manufactured_change_of_volume_is_refused():

@@ -30,7 +30,7 @@ from .basis import CellBasis
 from .batch import PieceBatch
 
 # Smooth stretches of this many elements leave room for the displacement's own degree.
-_LONG = 4
+_LONG = 6
 
 # Gives some coefficients, (m, q) each, at the points of a basis.
 Weights: TypeAlias = Callable[[CellBasis], Sequence[Array]]

@@ -26,7 +26,10 @@ class Shell:
     """
 
     def __init__(
-        self, action: Action, description: str, inner: Callable[[], PETSc.KSP | PETSc.PC | None] | None = None
+        self,
+        action: Action,
+        description: str,
+        inner: Callable[[], PETSc.KSP | PETSc.PC | None] | None = None,
     ) -> None:
         self._action: Action | None = action
         self._description, self._inner = description, inner

@@ -31,6 +31,7 @@ from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
 from ...solvers.linear import RightHandSide
 from ...splines.basis import Basis
+from .pressure import least_energy, pressure_terms, with_defects
 from .residual import Residual, Terms
 from .smoothing import detail_energies
 
@@ -91,6 +92,13 @@ def missing_energies(
 
     In place of one that cannot be estimated stands the reason.
     """
+    found = zip(frames, _of_equilibrium(equations, frames, right_side), strict=True)
+    return [own if isinstance(own, str) else with_defects(frame, own) for frame, own in found]
+
+
+def _of_equilibrium(
+    equations: Equations, frames: Sequence[Frame], right_side: RightSide
+) -> list[list[Array] | str]:
     comm, mesh = frames[0].comm, equations.mesh
     directions = _directions(comm, mesh)
     needs = [(d.is_short, d.is_enriched, d.aspect if d.may_lock else 0) for d in directions]
@@ -116,7 +124,7 @@ def missing_energies(
             if isinstance(terms, str):
                 found.append(without_residual(frame, terms))
                 continue
-            terms, smooth = list(terms), _smooth(frame, rich)
+            terms, smooth = [*terms, *pressure_terms(residual.system, frame)], _smooth(frame, rich)
             energies = [] if is_cheap else residual.energies(residual.local_error(field, terms))
             if is_cheap or (aspect and _may_be_locked(frame, [*energies, *smooth], aspect)):
                 solver = solver or residual.set_up_solver()
@@ -191,7 +199,7 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array]) -> Frame:
         energy = work or 0.0
     else:
         stored = strain_energy(frame) if stored is None else stored
-        energy = 2 * stored
+        energy = max(2 * stored, least_energy(frame))
         if frame.heated:
             energy = max(energy, _LEAST_STRESS**2 * (work or 0.0))
     largest = max((np.abs(dofs).max() for dofs in frame.dofs), default=0.0)
