@@ -294,6 +294,16 @@ def test_the_modes_of_a_square_between_rollers(method, subdivisions):
     assert close(modes.frequencies, np.sqrt([2, 5, 5]) / 2, 3e-3)
 
 
+def test_the_estimate_sees_a_mode_that_a_coarse_pressure_lets_swell():
+    def modes(subdivisions):
+        mesh, plates = af.Mesh(degree=3, subdivisions=subdivisions), af.Support(boundary=[3, 4], displacement=[0, 0])
+        return af.modes(af.Problem(box([3, 1], [1, 1]), mesh, [RUBBER], [plates]), 2)
+
+    coarse = modes(2)
+    error = 1 - coarse.frequencies[1] / modes(8).frequencies[1]
+    assert 0.6 < coarse.report()["modes"][1]["estimated_error"] / error < 3
+
+
 @pytest.mark.parametrize("subdivisions", [[24, 1], [24, 2]])
 def test_an_incompressible_strip_vibrates_and_buckles_as_a_beam(subdivisions):
     """In plane strain its modulus is 4μ, and its pressure is half of its bending stress."""

@@ -45,7 +45,10 @@ def pressure_terms(system: System, frame: Frame) -> list[tuple[float, RightHandS
 
 
 def with_defects(frame: Frame, energies: list[Array]) -> list[Array]:
-    """Add each element's defect to its energies, in the proportion that its directions have."""
+    """Add each element's defect to its energies, in the proportion that its directions have.
+
+    The call is collective.
+    """
     if frame.pressures is None:
         return energies
     defects = [np.zeros(own[0].size) for own in energies]
@@ -58,7 +61,11 @@ def with_defects(frame: Frame, energies: list[Array]) -> list[Array]:
                 defects[k] += np.bincount(elements, own, prod(shape))
     shares = ((own + 1e-200) / (own + 1e-200).sum(axis=0) for own in energies)
     triples = zip(energies, shares, defects, strict=True)
-    return [own + share * defect.reshape(own.shape[1:]) for own, share, defect in triples]
+    scale = 1.0
+    if frame.mode:  # one residual raises its value and the other lowers it, so the larger counts
+        sums = total(frame.comm, [sum(map(np.sum, each)) for each in (energies, defects)])
+        scale = sums.max() / (sums.sum() or 1.0)
+    return [scale * (own + share * defect.reshape(own.shape[1:])) for own, share, defect in triples]
 
 
 def least_energy(frame: Frame) -> float:

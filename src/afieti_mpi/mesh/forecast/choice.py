@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.topology import FREE, entity_codes
 from ...physics.incompressible import Mixed
 from ...problem.settings import Settings
 from ..local import LocalMesh
@@ -156,10 +155,7 @@ def _fault(plan: Plan, costs: Costs, limit: float) -> _Fault | None:
             f"{patch} is too slender or skewed for AF-IETI (distortion {shape:.3g})",
             "method balancing, or split auto",
         )
-    # In 3D a collapsed face is far from separable, the more so the finer the mesh.
-    faces = (entity_codes(plan.dimension) == FREE).sum(axis=1) == 2
-    collapsed = np.asarray(plan.topology.collapsed[:, faces].any(axis=(1, 2)))
-    if collapsed[piece := costs.typical(1.0 + collapsed)]:
+    if costs.collapsed[piece := costs.typical(1.0 + costs.collapsed)]:
         return _Fault(
             f"patch {plan.patch[piece]} has a collapsed face, which slows AF-IETI",
             "method balancing",

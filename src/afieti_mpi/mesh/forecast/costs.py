@@ -12,6 +12,7 @@ import numpy as np
 
 from ...base.arrays import Array
 from ...geometry.stacks import groups, numbered
+from ...geometry.topology import FREE, entity_codes
 from ...physics.incompressible import Mixed
 from ...problem.settings import Settings
 from ...splines.gauss import gauss
@@ -38,6 +39,8 @@ _SLENDERNESS_POWER, _SKEW_SLOPE = 0.12, 5.0
 # A pressure multiplies the iterations of AF-IETI and of balancing, and the work of one. Even beside
 # a factor it needs some. A confined layer takes more, by this power of its slenderness.
 _MIXED_AFIETI, _MIXED_BALANCING, _MIXED_WORK, _MIXED_DIRECT, _LAYER_POWER = 1.6, 3.0, 1.5, 30.0, 0.4
+# A collapsed face, as in a revolved pad, multiplies those of balancing again.
+_MIXED_COLLAPSED = 6.0
 # A Krylov method gets rid of a few outlying eigenvalues cheaply. So the worst pieces are left out
 # while they hold no more than this share of the dofs.
 _OUTLIERS = 0.02
@@ -138,6 +141,9 @@ class Costs:
         laws, numbers = plan.law_numbers
         self.mixed = np.array([isinstance(law, Mixed) for law in laws])[numbers]
         self._work += (_MIXED_WORK - 1) * float(plan.counts @ (plan.costs * self.mixed))
+        # In 3D a collapsed face is far from separable, the more so the finer the mesh.
+        faces = (entity_codes(plan.dimension) == FREE).sum(axis=1) == 2
+        self.collapsed = np.asarray(plan.topology.collapsed[:, faces].any(axis=(1, 2)))
         self._of_degree = (plan.degree / 3) ** _DEGREE_POWER
 
     def typical(self, values: Array) -> int:
@@ -176,6 +182,7 @@ class Costs:
         of_law, step = self._anisotropy**_BALANCING_POWER, _BALANCING_STEP * self._work
         counts = _BALANCING_ITERATIONS * self._of_degree * of_law * of_shape
         counts *= np.where(self.mixed, _MIXED_BALANCING * slenderness**_LAYER_POWER, 1)
+        counts *= np.where(self.mixed & self.collapsed, _MIXED_COLLAPSED, 1)
         set_up = _COARSE_OVERHEAD + _SET_UP_STEPS * step
         return Forecast(float(counts[self.typical(counts)]), set_up, step, 0.0)
 
