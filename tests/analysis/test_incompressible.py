@@ -296,7 +296,10 @@ def test_the_modes_of_a_square_between_rollers(method, subdivisions):
 
 def test_the_estimate_sees_a_mode_that_a_coarse_pressure_lets_swell():
     def modes(subdivisions):
-        mesh, plates = af.Mesh(degree=3, subdivisions=subdivisions), af.Support(boundary=[3, 4], displacement=[0, 0])
+        mesh, plates = (
+            af.Mesh(degree=3, subdivisions=subdivisions),
+            af.Support(boundary=[3, 4], displacement=[0, 0]),
+        )
         return af.modes(af.Problem(box([3, 1], [1, 1]), mesh, [RUBBER], [plates]), 2)
 
     coarse = modes(2)

@@ -65,7 +65,8 @@ def _too_coarse(shapes: Sequence[Frame]) -> list[str]:
     if errors[worst] <= _COARSE:
         return []
     value = "factor" if shapes[0].prestress else "frequency"
+    miss = "too high" if shapes[0].pressures is None else "off"  # a mixed form gives no bound
     return [
-        f"the mesh is too coarse: the {value} of mode {worst + 1} is too high by an estimated "
+        f"the mesh is too coarse: the {value} of mode {worst + 1} is {miss} by an estimated "
         f"{100 * errors[worst]:.0f}% or more; raise the degree or refine the mesh"
     ]
