@@ -195,7 +195,7 @@ def test_cases_add_up_and_a_guess_brings_its_pressure(launch):
     "material",
     [
         af.Material(1.0, 0.4999),
-        af.Material("1 + x", "0.5 - 0.6 * y**2"),
+        af.Material("1 + x", "0.5 + 1e-9 - 0.6 * y**2"),
         af.Material(shear="1 + y", bulk="1e4 * (1 + x)"),
         af.Material([3, 3, 3], [0.4999] * 3, shear=[1, 2, 1], axes=[[1, 1, 0], [0, 1, 0]]),
         RUBBER,

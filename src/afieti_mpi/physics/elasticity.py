@@ -11,6 +11,9 @@ from .properties import Density, Property
 from .solid import Expansion, Solid
 from .tensors import ACROSS
 
+# A graded ν that reaches 0.5 on a face may pass it by this much, since files round their points.
+_EXCESS = 1e-6
+
 
 class Hookean(Solid):
     """An isotropic solid, whose stiffness is two numbers per point."""
@@ -95,8 +98,9 @@ class GradedIsotropic(Hookean):
         else:
             young, poisson = values
             require(young > 0, points, fault + "young must be positive")
-            stable = (poisson > -1) & (poisson <= 0.5)
+            stable = (poisson > -1) & (poisson <= 0.5 + _EXCESS)
             require(stable, points, fault + "poisson must be above -1, and at most 0.5")
+            values = np.array([young, np.minimum(poisson, 0.5)])
         lame = lame_constants(self.form, *values)
         return _in_plane(lame) if self.plane_stress else lame
 
