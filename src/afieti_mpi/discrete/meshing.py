@@ -14,7 +14,7 @@ from mpi4py.util import pkl5
 from ..mesh.distribution.boxes import BoxDistributor, is_even_box
 from ..mesh.distribution.shares import Partition, Workload, physics_of, spaces_of
 from ..mesh.forecast.choice import Choice, choose
-from ..mesh.local import LocalMesh
+from ..mesh.local import LocalMesh, SpaceKind
 from ..mesh.planning.plan import Plan, make_plan
 from ..parallel.comm import together
 from ..problem.problem import Problem
@@ -64,7 +64,7 @@ def discretised(
         if dealer and field is not physics[0]:
             own = replace(own, laws=field.laws[: len(own.laws)])
 
-        def spaces(kind: str) -> Any:
+        def spaces(kind: SpaceKind) -> Any:
             return post(
                 partial(spaces_of, dealer, own, problem.resolved.source, settings.coarse, kind)
             )

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, chain, groupby, pairwise, repeat
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -82,8 +82,10 @@ class Spaces:
     starts: Indices  # the global number of the first node of each
 
 
-# This gives the "coarse" or the "enriched" spaces on the same pieces. It is collective.
-OtherSpaces: TypeAlias = Callable[[str], tuple[Spaces, Summary]]
+# The name of some spaces on the same pieces, or the function from the plan to their bases.
+SpaceKind: TypeAlias = str | Callable[[Any], Bases]
+# This gives such spaces. It is collective.
+OtherSpaces: TypeAlias = Callable[[SpaceKind], tuple[Spaces, Summary]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +152,10 @@ class LocalMesh(Share, Spaces):
     def enrich(self) -> "LocalMesh":
         """Return the same pieces in the space that measures the residual. Collective."""
         return self._in(*self.other_spaces("enriched"))
+
+    def respaced(self, bases_of: Callable[[Any], Bases]) -> "LocalMesh":
+        """Return the same pieces in the bases that a function makes of the plan. Collective."""
+        return self._in(*self.other_spaces(bases_of))
 
     def _in(self, spaces: Spaces, summary: Summary) -> "LocalMesh":
         pairs = zip(self.pieces, spaces.bases, strict=False)

@@ -14,7 +14,7 @@ from ...problem.problem import Problem, mode_count
 from ...problem.settings import Settings
 from ..chains import Bases, shapes_of
 from ..entities import Masters
-from ..local import LocalMesh, Share, Spaces, Summary
+from ..local import LocalMesh, Share, SpaceKind, Spaces, Summary
 from ..planning.coarse import coarse_space
 from ..planning.enrichment import enriched_bases
 from ..planning.plan import Plan
@@ -127,6 +127,7 @@ class Partition:
             ),
             covers=tuple(map(renumbered, self._covers[rank])),
             rounded={k: plan.rounded[k] for k in own.tolist() if k in plan.rounded},
+            grains={k: plan.grains[k] for k in own.tolist() if k in plan.grains},
             kinked={k: plan.kinked[k] for k in own.tolist() if k in plan.kinked},
         )
 
@@ -153,7 +154,12 @@ def places_in(distinct: Indices, values: Indices) -> Indices:
 
 
 def spaces_of(
-    distributor: Distributor, plan: Plan, source: str, coarse: str, kind: str, ranks: Iterable[int]
+    distributor: Distributor,
+    plan: Plan,
+    source: str,
+    coarse: str,
+    kind: SpaceKind,
+    ranks: Iterable[int],
 ) -> tuple[list[Spaces], Summary]:
     """Return the spaces of some ranks, and what all ranks know of the mesh.
 
@@ -161,9 +167,11 @@ def spaces_of(
         plan: The distributor's plan, with the laws of the field.
         source: The name of the problem's file.
         coarse: The setting of that name.
-        kind: The spaces of the "solution", the "coarse" ones, or the "enriched" ones.
+        kind: The spaces of the "solution", the "coarse" or "enriched" ones, or a function's.
     """
-    if kind == "coarse":
+    if callable(kind):
+        bases = kind(plan)
+    elif kind == "coarse":
         bases, _ = coarse_space(plan, coarse)
     elif kind == "enriched":
         bases = enriched_bases(plan)
@@ -203,7 +211,7 @@ def local_mesh(plan: Plan, rank: int = 0, ranks: int = 1) -> LocalMesh:
     """Partition a plan that this rank holds, and return one share, without communicating."""
     distributor = Partition(plan, ranks)
 
-    def spaces(kind: str) -> tuple[Spaces, Summary]:
+    def spaces(kind: SpaceKind) -> tuple[Spaces, Summary]:
         (own,), summary = spaces_of(distributor, plan, "", Settings.coarse, kind, [rank])
         return own, summary
 
