@@ -7,11 +7,20 @@ over that of the last.
 """
 
 import argparse
+import shlex
 from pathlib import Path
 
 from jobs import ROOT, digits, markdown, report_of
 
-CASES = ["cube --subdivisions 16", "sphere --subdivisions 16", "le10", "le1 --accuracy 0.001"]
+CASES = [
+    "cube --subdivisions 16",
+    "sphere --subdivisions 16",
+    "lug --subdivisions 16",
+    "le10",
+    shlex.quote(str(ROOT / "benchmarks" / "hexahedra.toml")),
+    "roof",
+    "le1 --accuracy 0.001",
+]
 
 
 def row(case):
@@ -22,7 +31,7 @@ def row(case):
     figures = map(
         digits, [100 * report["estimated_error"], solve, estimate, estimate / solve, steps]
     )
-    return [Path(case).name, f"{report['dofs']:,}", *figures]
+    return [Path(case.strip("'")).name, f"{report['dofs']:,}", *figures]
 
 
 def main(arguments=None):

@@ -7,6 +7,7 @@ and that takes a whole solve.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from math import inf
 from typing import TypeAlias
 
 import numpy as np
@@ -34,9 +35,9 @@ from ...solvers.primal import Primal
 from .smoothing import detail_energies
 
 _PREFIX = "afieti_estimate_"
-# CG finds most of a local error in this many steps, and takes more for a small space's layers.
-# Beyond those, its result would depend on round-off, and so on the ranks.
-_STEPS, _STEPS_IF_SMALL = 6, 12
+# The steps of CG, up to so many dofs. Three find most of a local error, but the thin layers of a
+# small space need more. Beyond twelve, the result would depend on round-off, and so on the ranks.
+_STEPS = {MOST_LAYERED: 12, 100_000: 6, inf: 3}
 # The next degree leaves a part of a singularity, and those steps a part of the rest. So the error
 # is this many times what they find, which leans high for a smooth solution.
 _UNSEEN = 1.2
@@ -59,7 +60,7 @@ class Residual:
             torn = TornOperator(system.operator)
         glued = GluedSpace(Context(keep, system.constraints))
         self._method = Primal(keep, glued, system.operator, torn, LocalCorrection)
-        steps = _STEPS_IF_SMALL if self.dofs <= MOST_LAYERED else _STEPS
+        steps = next(count for most, count in _STEPS.items() if self.dofs <= most)
         self._ksp = krylov_solver(keep, "cg", self._method.preconditioner, _PREFIX, 1e-2, steps)
 
     def prolonged(self, dofs: Sequence[Array]) -> Array:
