@@ -18,6 +18,7 @@ from ...results.entries import BucklingMode, Vibration
 from ...results.frame import Frame
 from ..buckling import softening
 from .estimate import estimated, missing_energies, unknown
+from .oscillation import with_oscillation
 from .residual import Terms
 
 # An estimate above this is a warning.
@@ -39,6 +40,7 @@ def estimated_modes(shapes: Sequence[Frame]) -> list[Frame]:
         return [(_mode(shape).eigenvalue, system.balanced(forces, system.constraints.at_rest()))]
 
     missing = missing_energies(equations, shapes, right_side)
+    missing = [error.energies for error in with_oscillation(equations, shapes, right_side, missing)]
     found = list(map(_with_error, shapes, missing))
     warnings = [*_too_coarse(found), *(estimated([loaded])[0].run.warnings if loaded else ())]
     return [replace(shape, run=shape.run.warned(*warnings)) for shape in found]

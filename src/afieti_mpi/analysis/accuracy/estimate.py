@@ -31,6 +31,7 @@ from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
 from ...solvers.linear import RightHandSide
 from ...splines.basis import Basis
+from .oscillation import with_oscillation
 from .pressure import least_energy, pressure_terms, with_defects
 from .residual import Residual, Terms
 from .smoothing import detail_energies
@@ -44,6 +45,8 @@ _LOCKED = 0.8
 _LEAST_GRADIENT = 1e-5
 # A body that expands freely has no stress. So its stress counts as this share of its strain's.
 _LEAST_STRESS = 0.01
+# The exact solution may have no stress, so it keeps at least this share of the computed energy.
+_LEAST_LEFT = 0.01
 _CHANGED = "a Python function of its loads or supports has changed since the solve"
 
 # Gives the right side of a frame in the enriched system, where it is this field; or why not.
@@ -62,11 +65,12 @@ def estimated(frames: Sequence[Frame]) -> list[Frame]:
     conductions = dict.fromkeys(heat for frame in frames for heat in frame.heats)
     known = {heat: estimated([heat])[0] for heat in conductions}
     missing = missing_energies(first.equations, frames, _static_side)
+    errors = with_oscillation(first.equations, frames, _static_side, missing)
     found = [
         unknown(frame, energies)
         if isinstance(energies, str)
-        else _finished(frame, first.equations.mesh, energies)
-        for frame, energies in zip(frames, missing, strict=True)
+        else _finished(frame, first.equations.mesh, energies, overlap)
+        for frame, energies, overlap in errors
     ]
     return [_with_heats(frame, [known[heat] for heat in frame.heats]) for frame in found]
 
@@ -191,7 +195,7 @@ def _smooth(frame: Frame, rich: LocalMesh) -> list[Array]:
         return detail_energies(pieces, frame.dofs, list(map(targets, pieces, rich.pieces)))
 
 
-def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array]) -> Frame:
+def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array], overlap: float) -> Frame:
     comm, work, stored = frame.comm, frame.work, frame.strain_energy
     if work is None and (frame.conduction or frame.heated):
         work = 2 * strain_energy(replace(frame, temperatures=None))
@@ -208,6 +212,7 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array]) -> Frame:
     stiffness = (mesh.moduli * mesh.extents.prod(axis=1)).sum()
     missing, least = total(comm, [sum(map(np.sum, energies)), stiffness * gradient**2])
     whole = (max(energy, least) + missing) or 1.0
+    whole = max(whole + overlap, _LEAST_LEFT * whole)
     estimate, run = float(np.sqrt(missing / whole)), frame.run
     if estimate > _COARSE:
         run = run.warned(_too_coarse(estimate, frame.conduction))
