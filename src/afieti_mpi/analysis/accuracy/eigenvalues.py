@@ -17,7 +17,7 @@ from ...parallel.comm import total
 from ...results.entries import BucklingMode, Vibration
 from ...results.frame import Frame
 from ..buckling import softening
-from .estimate import estimated, missing_energies, unknown
+from .estimate import estimated, missing_energies, static_side, unknown
 from .oscillation import with_oscillation
 from .residual import Terms
 
@@ -35,14 +35,18 @@ def estimated_modes(shapes: Sequence[Frame]) -> list[Frame]:
     def weight(system: System) -> Operator:
         return softening(system, loaded) if loaded else system.set_up_mass()
 
-    def right_side(system: System, shape: Frame, field: Array) -> Terms:
+    def right_side(system: System, shape: Frame, field: Array) -> Terms | str:
+        if shape is loaded:
+            return static_side(system, shape, field)
         forces = weight(system).times(field)
         return [(_mode(shape).eigenvalue, system.balanced(forces, system.constraints.at_rest()))]
 
-    missing = missing_energies(equations, shapes, right_side)
+    # The static answer behind buckling modes shares their enriched system.
+    missing = missing_energies(equations, [*shapes, loaded] if loaded else shapes, right_side)
+    of_loads = estimated([loaded], [missing.pop()])[0].run.warnings if loaded else ()
     missing = [error.energies for error in with_oscillation(equations, shapes, right_side, missing)]
     found = list(map(_with_error, shapes, missing))
-    warnings = [*_too_coarse(found), *(estimated([loaded])[0].run.warnings if loaded else ())]
+    warnings = [*_too_coarse(found), *of_loads]
     return [replace(shape, run=shape.run.warned(*warnings)) for shape in found]
 
 

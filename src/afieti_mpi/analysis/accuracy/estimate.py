@@ -1,8 +1,8 @@
 """The estimated error of a solution in the energy norm, by element and by direction.
 
 Where a direction has smooth knots, the error is what a smoother spline of the next degree misses of
-the solution. Where it has too few, the degree is raised, and a few steps of CG on the
-residual in that space give the error. This sees the jumps of traction between elements and patches.
+the solution. Where it has too few, or slender elements, the residual in an enriched space gives the
+error. This sees the jumps of traction between elements and patches, boundary layers and locking.
 """
 
 from collections.abc import Callable, Sequence
@@ -53,10 +53,11 @@ _CHANGED = "a Python function of its loads or supports has changed since the sol
 RightSide: TypeAlias = Callable[[System, Frame, Array], Terms | str]
 
 
-def estimated(frames: Sequence[Frame]) -> list[Frame]:
+def estimated(frames: Sequence[Frame], missing: Sequence[list[Array] | str] = ()) -> list[Frame]:
     """Return the frames of one solver with their errors, and those of their conductions.
 
-    Modes, and frames that have their errors or have not converged, stay as they are. Collective.
+    Modes, and frames that have their errors or have not converged, stay as they are. Their
+    `missing_energies` may be known already. Collective.
     """
     first = frames[0]
     done = first.mode or first.errors is not None
@@ -64,8 +65,8 @@ def estimated(frames: Sequence[Frame]) -> list[Frame]:
         return list(frames)
     conductions = dict.fromkeys(heat for frame in frames for heat in frame.heats)
     known = {heat: estimated([heat])[0] for heat in conductions}
-    missing = missing_energies(first.equations, frames, _static_side)
-    errors = with_oscillation(first.equations, frames, _static_side, missing)
+    missing = missing or missing_energies(first.equations, frames, static_side)
+    errors = with_oscillation(first.equations, frames, static_side, missing)
     found = [
         unknown(frame, energies)
         if isinstance(energies, str)
@@ -165,7 +166,8 @@ def _may_be_locked(frame: Frame, energies: list[Array], aspect: float) -> bool:
     return bool(0 < _LOCKED**2 * work < aspect**2 * missing)
 
 
-def _static_side(system: System, frame: Frame, _: Array) -> Terms | str:
+def static_side(system: System, frame: Frame, _: Array) -> Terms | str:
+    """The `RightSide` of a static answer or of a conduction."""
     origins = frame.origins
     if origins is None:
         return f"it sums a mode, or over {MOST_ORIGINS} sets of loads"
