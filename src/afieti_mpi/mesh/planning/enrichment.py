@@ -73,7 +73,7 @@ def slenderness(extents: Array, outer: Mask, volume_and_area: Array) -> Array:
 def volumes_and_areas(extents: Array, outer: Mask) -> Array:
     """Return roughly each piece's volume and its outer surface, of shape (pieces, 2)."""
     volumes = extents.prod(axis=1)
-    return np.c_[volumes, volumes * (outer / extents.repeat(2, axis=1)).sum(axis=1)]
+    return np.column_stack([volumes, volumes * (outer / extents.repeat(2, axis=1)).sum(axis=1)])
 
 
 class MeshAxis(NamedTuple):
