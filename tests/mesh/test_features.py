@@ -142,7 +142,18 @@ def test_a_peak_has_elements_of_its_width_that_grow_geometrically(problem):
     assert 0.0004 < length_at(basis, 0.41) < 0.005
     assert growth.max() < 2.1
     assert basis.size < 45
-    assert along(problem, 1).size == 3
+    # On a face it reaches as deep as it is wide. In the volume it is the same all along.
+    across = np.diff(along(problem, 1).edges)
+    assert len(across) == 1 or (across.min() < 0.005 and len(across) < 15)
+
+
+@pytest.mark.parametrize(("face", "at"), [("y0", 1e-9), ("y1", 1 - 1e-9)])
+def test_a_peak_on_a_face_gets_layers_as_deep_as_it_is_wide(face, at):
+    problem = replace(
+        plate(af.Pressure(PEAK, boundary=face), **START), geometry=box([1, 5], [1, 1])
+    )
+    assert 0.0004 < 5 * length_at(along(problem, 1), at) < 0.005
+    assert length_at(along(problem, 1), 1 - at) == 0.5
 
 
 def test_a_small_inclusion_across_the_lines_is_found():

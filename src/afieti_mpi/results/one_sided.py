@@ -26,12 +26,12 @@ _SUDDEN, _ROUND_OFF = 10.0, 1e-9
 def inward_steps(basis: CellBasis) -> Array:
     """Return a short step (d, m, q) into its element from each point at a kink, and else zero."""
     steps = np.zeros(basis.parameters.shape)
-    for step, along, t in zip(steps, basis.batch.bases, basis.parameters, strict=True):
+    for axis, (along, t) in enumerate(zip(basis.batch.bases, basis.parameters, strict=True)):
         element, is_kink = element_at(along, t), np.r_[0, along.smoothness, 0] < 1
         low, high = along.edges[element], along.edges[element + 1]
         length = np.minimum(_STEP, (high - low) / 4)
-        step += np.where(is_kink[element] & (t - low < length), length, 0)
-        step -= np.where(is_kink[element + 1] & (high - t < length), length, 0)
+        steps[axis] += np.where(is_kink[element] & (t - low < length), length, 0)
+        steps[axis] -= np.where(is_kink[element + 1] & (high - t < length), length, 0)
     if not steps.any():
         return np.zeros(basis.x.shape)
     return np.asarray((basis.jacobians * steps[:, None]).sum(axis=1))

@@ -129,7 +129,7 @@ class Profiles:
         # The axes are those of the direction aside, the distance, and the line or the jump.
         distances, d = np.outer(_ASIDE, [-1, 1]).reshape(-1, 1), self.through.shape[1]
         moved = self.through + distances[..., None] * np.eye(d)[others, None, None]
-        exists = ((moved >= 0) & (moved <= 1)).all(axis=-1)
+        exists = np.asarray(((moved >= 0) & (moved <= 1)).all(axis=-1))
         beside = replace(self, through=moved.reshape(-1, d).clip(0, 1))
         sides = at[:, None] + distances[..., None] ** 2 / (2 * _STRAIGHT) * np.array([-1, 1])
         values = beside.values(np.arange(exists.size).reshape(exists.shape)[..., line, None], sides)

@@ -54,6 +54,7 @@ class _Findings(NamedTuple):
 
     family: int
     flip: bool
+    block: int
     role: Role
     profiles: Profiles
     samples: Array  # (lines, samples, components)
@@ -68,6 +69,7 @@ class Features:
         self, blocks: Blocks, families: Sequence[KnotChain], data: Sequence[Datum], tolerance: float
     ) -> None:
         self._blocks, self._families, self._tolerance = blocks, families, tolerance
+        self._member_of = members_of(families) if data else {}
         self._surveys: list[_Findings] = []
         for datum in data:
             # The set-up refuses values that are not finite, with a better message.
@@ -124,6 +126,12 @@ class Features:
         if not self._surveys:
             return bases
         found: dict[int, list[Array]] = defaultdict(list)
+
+        def ask(family: int, flip: bool, wishes: Array) -> None:
+            mirrored = np.c_[1 - wishes[:, 1], 1 - wishes[:, 0], wishes[:, 2]]
+            for reverse in {flip, flip ^ self._families[family].closes_reversed}:
+                found[family].append(mirrored if reverse else wishes)
+
         for survey in self._surveys:
             family = self._families[survey.family]
             edges = family.knots(bases).turned(survey.flip).edges
@@ -131,9 +139,9 @@ class Features:
                 wishes = np.vstack(
                     [*_halvings(survey, edges, accuracy), _between_jumps(survey, edges, per_chord)]
                 )
-            mirrored = np.c_[1 - wishes[:, 1], 1 - wishes[:, 0], wishes[:, 2]]
-            for flip in {survey.flip, survey.flip ^ family.closes_reversed}:
-                found[survey.family].append(mirrored if flip else wishes)
+            ask(survey.family, survey.flip, wishes)
+            if (side := survey.profiles.chart.side) is not None and len(wishes):
+                ask(*self._member_of[survey.block, side // 2], _beneath(survey.profiles, wishes))
         wanted = {number: np.unique(np.vstack(own), axis=0) for number, own in found.items()}
         most = max(most, _MOST_GROWTH * _nodes(bases))
         while True:
@@ -164,24 +172,21 @@ class Features:
         charts = [Chart(maps[block], maps[block].bases, side) for block, side in owners]
         diameter = float(np.linalg.norm(np.ptp(topology.boxes, axis=(0, 1))))
         integrand = Integrand("", where, datum.formula, self._tolerance, diameter)
-        member_of = members_of(self._families)
-        by_family: dict[int, list[tuple[int, bool, Profiles]]] = defaultdict(list)
+        by_family: dict[int, list[tuple[int, Profiles]]] = defaultdict(list)
         # Beyond its place a load is zero, and a support has no value.
         for number, profiles in find_profiles(charts, integrand, np.nan if role == LEVEL else 0.0):
-            family, flip = member_of[owners[number][0], profiles.axis]
-            by_family[family].append((family, flip, profiles))
+            block = owners[number][0]
+            by_family[self._member_of[block, profiles.axis][0]].append((block, profiles))
         in_turn = filter(None, chain.from_iterable(zip_longest(*by_family.values())))
         chosen = list(islice(in_turn, _MOST_PROFILES))
-        samples = [profiles.on_all(profiles.points) for _, _, profiles in chosen]
-        scales = [
-            _scale(role, own, p.weights) for own, (*_, p) in zip(samples, chosen, strict=True)
-        ]
+        samples = [profiles.on_all(profiles.points) for _, profiles in chosen]
+        scales = [_scale(role, own, p.weights) for own, (_, p) in zip(samples, chosen, strict=True)]
         # A line along a narrow ridge overstates the datum, so a chart counts by its least size.
         of_charts: dict[int, float] = defaultdict(lambda: np.inf)
-        for (*_, profiles), scale in zip(chosen, scales, strict=True):
+        for (_, profiles), scale in zip(chosen, scales, strict=True):
             of_charts[id(profiles.chart)] = min(of_charts[id(profiles.chart)], scale)
         surveys = []
-        for (family, flip, profiles), own, scale in zip(chosen, samples, scales, strict=True):
+        for (block, profiles), own, scale in zip(chosen, samples, scales, strict=True):
             scale = max(scale, _FLOOR * max(of_charts.values()))
             sizes = np.abs(own).sum(axis=-1)
             beside = np.fmin(sizes[:, 1:], sizes[:, :-1])
@@ -190,7 +195,8 @@ class Features:
                 jumps = profiles.jumps(own, np.maximum(least, _ROUND_OFF * beside))
             else:
                 jumps = Jumps(np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
-            surveys.append(_Findings(family, flip, role, profiles, own, scale, jumps))
+            family, flip = self._member_of[block, profiles.axis]
+            surveys.append(_Findings(family, flip, block, role, profiles, own, scale, jumps))
         return surveys
 
 
@@ -292,6 +298,20 @@ def _between_jumps(survey: _Findings, edges: Array, count: int) -> Array:
     steps = at[~follows] / sizes
     ends = np.floor(steps) * sizes, np.ceil(steps) * sizes
     return np.column_stack([*ends, sizes * 2 / count])
+
+
+def _beneath(profiles: Profiles, wishes: Array) -> Array:
+    """Return the wish across a face, since a feature on it reaches about as deep as it is wide."""
+    (low, high, size), side = wishes[wishes[:, 2].argmin()], profiles.chart.side or 0
+    grid = list(np.median(profiles.through, axis=0)[:, None])
+    grid[profiles.axis] = np.array([(low + high) / 2]).clip(0, 1)
+    lengths = np.linalg.norm(profiles.chart.geometry.jet(grid)[1], axis=0).ravel()
+    # A collapsed side has no length along it, and gets no layers.
+    along, across = lengths[profiles.axis], lengths[side // 2]
+    depth = (
+        min(size * along / across, 1.0) if min(along, across) > _ROUND_OFF * lengths.max() else 1.0
+    )
+    return np.array([[1 - depth, 1, depth] if side % 2 else [0, depth, depth]])
 
 
 def _too_long(edges: Array, wishes: Array) -> Mask:
