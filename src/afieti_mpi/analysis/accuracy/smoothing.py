@@ -38,6 +38,8 @@ _NODES = 50_000
 # Across a direction with this many elements, one point in each tells enough of the field.
 _MANY_ELEMENTS = 8
 _KINKS_AT_ONCE = 128
+# The detail's energy tends to the error's from below, as the mesh gets finer.
+_ERROR_PER_DETAIL = 1.15
 # A knot's kink counts by this power of its element's share of the way to the corner, or by p + 2,
 # and not at all below the second number. So the second knot of an even mesh adds next to nothing.
 _NEARNESS, _LEAST_WEIGHT = 6, 0.01
@@ -284,7 +286,7 @@ def _missed_slopes(basis: Basis, target: Basis) -> Array | LinearOperator:
     # A smoother target has lost a function per knot, while the error has one per element.
     lost = basis.elevated(target.degree).size - target.size
     if target.degree > basis.degree:
-        weights = weights * (len(basis.breaks) + 1) / lost
+        weights = weights * _ERROR_PER_DETAIL * (len(basis.breaks) + 1) / lost
     roots = np.sqrt(weights)[:, None]
     if basis.size <= MOST_DENSE_COLUMNS:
         slopes, fits = (b.table(points)[1] * roots for b in (basis, target))
