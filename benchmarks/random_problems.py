@@ -19,7 +19,6 @@ import afieti_mpi as af
 
 COUNT = 3  # of modes and of buckling factors
 _POINTS = 2048  # in each patch
-_SETTINGS = {2: {"method": "direct"}, 3: {"method": "balancing", "rtol": 1e-4}}  # of a reference
 _CROWDING = 3  # the distance of a point from a side is this power of an even one
 
 
@@ -361,7 +360,10 @@ def reference(case, folder=None):
     name = f"{case.seed}-{hashlib.sha256(described.encode()).hexdigest()[:12]}.npy"
     if folder and Path(folder, name).exists():
         return np.load(Path(folder, name))
-    found = _measured(case, solved(fine, **_SETTINGS[fine.geometry.dimension]))
+    # A factor is cheap in a plane, and the modes of rubber take too many iterations without one.
+    factored = fine.geometry.dimension == 2 or (case.kind == "modes" and case.poisson >= 0.45)
+    settings = {"method": "direct"} if factored else {"method": "balancing", "rtol": 1e-4}
+    found = _measured(case, solved(fine, **settings))
     if folder:
         Path(folder).mkdir(parents=True, exist_ok=True)
         np.save(Path(folder, name), found)
