@@ -33,6 +33,7 @@ NO_AREA, NO_NODE = "nothing (no area)", "nothing (no node of this mesh)"
 # is well below the quarter that a function has at the corner of a pad.
 HELD_SHARE = 0.12
 _CLEAR = 3  # so many tolerances beyond its rim, a place picks nothing
+_WIDEST_MARGIN = 0.05  # an edge that would need more of its parameter counts as collapsed
 # A step in tolerances, in a direction that no line is apt to have.
 _ASIDE = np.array([7.0, 19.0, 43.0])
 _THIN_ELEMENT = 200  # a longer element, in such margins, has no Gauss point within one of its ends
@@ -80,10 +81,11 @@ def held_functions(
     They are those whose Greville points it picks and, if its rim matters, those of whose integral
     it covers a share. `lengths` are the maps' least lengths along each axis.
     """
+    margins = _margins(geometry, side, tolerance, lengths) if place.where else 0 * lengths
 
     def picks(grid: Iterable[Array]) -> Mask:
         if place.where is not None:
-            grid = map(_off_kinks, bases, grid, _CLEAR * tolerance / lengths)
+            grid = map(_off_kinks, bases, grid, margins)
         return picked(geometry, on_side(list(grid), side), place, tolerance)
 
     chosen = picks(basis.greville for basis in bases)
@@ -98,6 +100,21 @@ def held_functions(
     inside &= picks(np.minimum(t + step, 1) for t, step in zip(samples, steps, strict=True))
     along = [np.ones((1, 1)) if k == side // 2 else table for k, table in enumerate(tables)]
     return chosen | (kron_apply(along, 1.0 * inside) > HELD_SHARE)
+
+
+def _margins(geometry: Nurbs, side: int, tolerance: float, lengths: Array) -> Array:
+    """Return the parameters' steps that clear a place's tolerance, wherever on a side they start.
+
+    A side may be far shorter than its patch's mean, as a small hole in a wide plate is.
+    """
+    face, margins = geometry.side(side), _CLEAR * tolerance / lengths
+    axes = [axis for axis in range(len(lengths)) if axis != side // 2]
+    for position, (axis, basis) in enumerate(zip(axes, face.bases, strict=True), -len(axes)):
+        steps = np.linalg.norm(np.diff(face.coefficients, axis=position), axis=0)
+        speeds = np.moveaxis(steps, position, -1) / np.diff(basis.greville).clip(1e-300)
+        own = _CLEAR * tolerance / speeds.clip(1e-300)
+        margins[axis] = own[own < _WIDEST_MARGIN].max(initial=margins[axis])
+    return np.asarray(margins)
 
 
 def _off_kinks(basis: Basis, points: Array, margin: float) -> Array:
