@@ -1,6 +1,6 @@
 """From the loads of one case to nodal forces, over all ranks, with a check of their totals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -29,6 +29,8 @@ from ..splines.nurbs import Nurbs
 from .inertia import uniform_densities
 from .place_rules import PlaceRules, integral, unsettled
 from .temperatures import kept_temperatures
+
+_CANCELLED = 1e-13  # a sum of nodal forces below this share of its terms is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +61,16 @@ class Loading:
 
 
 class LoadIntegrator:
-    """Integrates loads and surface terms against the basis functions. All is collective."""
+    """Integrates loads and surface terms against the basis functions. All is collective.
+
+    Attributes:
+        inertia: On a free body, the product with its mass. An even gravity is then integrated by
+            that, so that a free fall strains nothing.
+    """
 
     def __init__(self, space: Space, pressures: int = 0) -> None:
         self._space, self._rules, self._pressures = space, PlaceRules(space.mesh), pressures
+        self.inertia: Callable[[Array], Array] | None = None
 
     def integrate(
         self,
@@ -81,9 +89,11 @@ class LoadIntegrator:
         """
         space = self._space
         with in_step(space.comm) as steps:
-            work = _Integration(space, self._rules, steps, within, np.zeros(self._pressures))
+            work = _Integration(
+                space, self._rules, steps, within, np.zeros(self._pressures), self.inertia
+            )
             with recording() as records:
-                totals = np.reshape([work.add(load) for load in loads], (-1, space.components))
+                totals = np.reshape(work.add_all(loads), (-1, space.components))
             given = [load for load in loads if isinstance(load, GivenTemperature)]
             with recording() as thermal:
                 by_piece = None if within else work.add_temperatures(given, temperatures)
@@ -123,12 +133,25 @@ class _Integration:
     steps: Steps
     within: HalfSpace | None
     swelling: Array
+    inertia: Callable[[Array], Array] | None
     warnings: list[str] = field(default_factory=list)
     tractions: list[AppliedTraction] = field(default_factory=list)
     stored: list[str] = field(default_factory=list)  # labels of the temperatures that are splines
 
     def __post_init__(self) -> None:
         self.forces = np.zeros((self.space.components, self.space.nodes))
+
+    def add_all(self, loads: Sequence[AnyLoad]) -> list[Array]:
+        """Add some loads, and return their totals. Where they cancel, no round-off is left."""
+        totals: list[Array] = []
+        gross = np.zeros_like(self.forces)
+        for load in loads:
+            if totals:
+                np.maximum(gross, np.abs(self.forces), out=gross)
+            totals.append(self.add(load))
+        if len(loads) > 1:
+            self.forces[np.abs(self.forces) < _CANCELLED * gross] = 0
+        return totals
 
     def add(self, load: AnyLoad) -> Array:
         """Add a load other than a temperature, and return its total on this rank."""
@@ -188,6 +211,12 @@ class _Integration:
     def _add_per_mass(self, load: MassLoad) -> Array:
         """Add the load at unit density, scaled on each piece; and that on graded pieces apart."""
         mesh, forces = self.space.mesh, np.zeros_like(self.forces)
+        is_even = load.formula and load.formula.constant and load.patches is None
+        if self.inertia and is_even and not self.within:
+            rates = self.space.scatter(load.acceleration(np.zeros((1, mesh.dimension)))[0])
+            forces = self.inertia(rates)[self.space.dofs].T
+            self.forces += forces
+            return np.asarray(forces.sum(axis=1))
         if any(density.constant for _, density in load.densities):
             label, patches, acceleration = load.label, load.patches, load.acceleration
             self._add_in_volume(

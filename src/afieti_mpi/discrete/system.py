@@ -86,7 +86,8 @@ class System:
         self._bulk: BulkTerm | None = None
         self.relief = None
         if self.free_modes:
-            self.relief = InertiaRelief(self.space, self.free_modes, self.set_up_mass().times)
+            self.loads.inertia = self.set_up_mass().times
+            self.relief = InertiaRelief(self.space, self.free_modes, self.loads.inertia)
 
     def set_up_mass(self) -> Operator:
         """Return the mass M, or raise an InputError on all ranks for a bad density. Collective."""

@@ -44,7 +44,8 @@ class Problem(Tables):
 
     Args:
         geometry: The part, as a `Geometry`.
-        mesh: The `Mesh` that says how the patches are refined.
+        mesh: The `Mesh` that says how the patches are refined. By default they are refined until
+            the error is below 2%, unless they come from a mesh file.
         materials: `Material` objects, which together fill every patch. Later ones override.
         supports: `Support` objects. Later ones prevail. In a static analysis that is not `free`,
             they must together stop every rigid motion.

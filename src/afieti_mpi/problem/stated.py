@@ -40,8 +40,8 @@ class Tables:
     """The tables of a problem. `Problem` describes them, checks them and resolves them."""
 
     geometry: Geometry
-    mesh: Mesh
-    materials: Sequence[Material]
+    mesh: Mesh = Mesh()  # noqa: RUF009
+    materials: Sequence[Material] = ()
     supports: Sequence[Support] = ()
     loads: Sequence[Load] = ()
     probes: Sequence[Any] = ()

@@ -72,17 +72,19 @@ def stress_name(frame: Frame) -> str:
 def differences(elements: ElementRow, pairs: Sequence[Pair]) -> list[Difference]:
     """Compare each pair. It calls the user's functions, and does not communicate."""
     found = np.zeros((len(pairs), len(fields(Difference)), len(elements)))
-    with np.errstate(all="ignore"):
-        for poorer, richer in _bases(*pairs[0]):
+    for group in equal_keys(pair.poorer.conduction for pair in pairs):  # a basis knows its laws
+        for poorer, richer in _bases(*pairs[group[0]]):
             numbers, firsts = elements.under(richer)
-            for pair, rows in zip(pairs, found, strict=True):
-                values = _at_points(Sample(pair.poorer, poorer), Sample(pair.richer, richer))
+            for k in group:
+                with np.errstate(all="ignore"):
+                    samples = Sample(pairs[k].poorer, poorer), Sample(pairs[k].richer, richer)
+                    values = _at_points(*samples)
                 for row, at_points in enumerate(values):
                     reduction = np.add if row < _INTEGRALS else np.fmax
                     reduced = richer.by_axis(at_points)
                     for axis, starts in enumerate(firsts, start=1):
                         reduced = reduction.reduceat(reduced, starts, axis)
-                    rows[row, numbers] = reduced
+                    found[k][row, numbers] = reduced
     return [Difference(*rows) for rows in np.nan_to_num(found, posinf=0.0)]
 
 

@@ -34,17 +34,13 @@ from ...splines.basis import Basis
 from .oscillation import with_oscillation
 from .pressure import least_energy, pressure_terms, with_defects
 from .residual import Residual, Terms
+from .scales import Zones, share_that_counts
 from .smoothing import detail_energies
 
 # An estimate above this is a warning.
 _COARSE = 0.1
 # A mesh may be locked if its local error times its elements' aspect ratio is above this.
 _LOCKED = 0.8
-# A field that is uniform but for the solver's tolerance has no energy to compare with. So its
-# gradient counts as this share, at least, of its size over the body's.
-_LEAST_GRADIENT = 1e-5
-# A body that expands freely has no stress. So its stress counts as this share of its strain's.
-_LEAST_STRESS = 0.01
 # The exact solution may have no stress, so it keeps at least this share of the computed energy.
 _LEAST_LEFT = 0.01
 _CHANGED = "a Python function of its loads or supports has changed since the solve"
@@ -73,21 +69,7 @@ def estimated(frames: Sequence[Frame], missing: Sequence[list[Array] | str] = ()
         else _finished(frame, first.equations.mesh, energies, overlap)
         for frame, energies, overlap in errors
     ]
-    return [_with_heats(frame, [known[heat] for heat in frame.heats]) for frame in found]
-
-
-def _with_heats(frame: Frame, heats: Sequence[Frame]) -> Frame:
-    """Return a frame with its conductions, and with the worst of their estimated errors."""
-    if not heats or frame.heat is None:
-        return frame
-    estimates = [heat.estimated_error for heat in heats if heat.estimated_error is not None]
-    worst = max(estimates) if len(estimates) == len(heats) else None
-    return replace(
-        frame,
-        run=frame.run.warned(*(warning for heat in heats for warning in heat.run.warnings)),
-        heat=replace(frame.heat, estimated_error=worst),
-        heats=tuple(heats),
-    )
+    return [frame.with_heats([known[heat] for heat in frame.heats]) for frame in found]
 
 
 def missing_energies(
@@ -206,19 +188,20 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array], overlap: flo
     else:
         stored = strain_energy(frame) if stored is None else stored
         energy = max(2 * stored, least_energy(frame))
-        if frame.heated:
-            energy = max(energy, _LEAST_STRESS**2 * (work or 0.0))
-    largest = max((np.abs(dofs).max() for dofs in frame.dofs), default=0.0)
-    size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
-    gradient = _LEAST_GRADIENT * total(comm, [largest], MPI.MAX)[0] / size
-    stiffness = (mesh.moduli * mesh.extents.prod(axis=1)).sum()
-    missing, least = total(comm, [sum(map(np.sum, energies)), stiffness * gradient**2])
-    whole = (max(energy, least) + missing) or 1.0
-    whole = max(whole + overlap, _LEAST_LEFT * whole)
-    estimate, run = float(np.sqrt(missing / whole)), frame.run
+    by_piece = np.array([own.sum() for own in energies])
+    (missing,) = total(comm, [by_piece.sum()])
+    unrestrained = (work or 0.0) if frame.heated else 0.0
+    counts = share_that_counts(missing, energy, unrestrained, frame)
+    whole = (energy + missing) or 1.0
+    scale = counts / max(whole + overlap, _LEAST_LEFT * whole)
+    estimate, run = float(np.sqrt(scale * missing)), frame.run
     if estimate > _COARSE:
         run = run.warned(_too_coarse(estimate, frame.conduction))
-    errors = [energy / whole for energy in energies]
+    elif counts and (zones := Zones(comm, mesh)).count > 1:
+        worst, patch = zones.worst(frame, counts * by_piece)
+        if worst > _COARSE:
+            run = run.warned(_too_coarse(worst, frame.conduction, patch))
+    errors = [scale * energy for energy in energies]
     return replace(
         frame, run=run, strain_energy=stored, work=work, estimated_error=estimate, errors=errors
     )
@@ -230,9 +213,10 @@ def unknown(frame: Frame, reason: str) -> Frame:
     return replace(frame, run=replace(frame.run, notes=(*frame.run.notes, note)))
 
 
-def _too_coarse(estimate: float, conduction: bool) -> str:
+def _too_coarse(estimate: float, conduction: bool, patch: int | None = None) -> str:
     what = "temperature's gradient" if conduction else "stress"
+    norm = "the energy norm" if patch is None else f"the part around patch {patch}, taken alone"
     return (
         f"the mesh is too coarse: the estimated error of the {what} is {100 * estimate:.0f}% "
-        "in the energy norm; raise the degree, refine the mesh, or ask for an accuracy"
+        f"in {norm}; raise the degree, refine the mesh, or ask for an accuracy"
     )

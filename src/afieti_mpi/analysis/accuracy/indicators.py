@@ -23,7 +23,7 @@ from ...results.sites.located import Sites
 from .comparison import Difference, Pair, differences
 from .concentrations import Concentrations
 from .elements import ElementRow
-from .scales import LEAST_STRESS, Zones, noise_of, share_that_counts
+from .scales import LEAST_STRESS, Zones, share_that_counts
 from .settling import causes, misses_of
 from .singularities import Records, Singularities
 from .smoothing import detail_energies
@@ -131,8 +131,7 @@ class Judge:
         comm, elements = self.comm, self.elements
         sums = [found.missing.sum(), found.energy.sum(), found.unrestrained.sum()]
         missing, energy, unrestrained = total(comm, sums)
-        noise = sum(noise_of(frame, frame.equations.mesh) for frame in pair if frame.equations)
-        counts = share_that_counts(missing, energy, unrestrained, noise)
+        counts = share_that_counts(missing, energy, unrestrained, *pair)
         if not counts:
             return Verdict(0.0, 0.0, 0 * elements.widths, 0 * elements.widths)
         details = self._details(*pair) + 1e-30 * missing

@@ -30,6 +30,7 @@ from ...problem.problem import Problem
 from ...problem.settings import Settings
 from ...results.entries import Adaptation, Step
 from ...results.frame import Frame
+from ...results.skin.recovery import with_skin
 from ...splines.kronecker import kron_apply
 from ...splines.nurbs import Nurbs
 from ..static import Watch
@@ -45,6 +46,7 @@ Study: TypeAlias = Callable[[Part, Sequence[Array]], list[Frame]]
 _MOST_STEPS = 12
 # The refinement has stalled if three steps leave this share of what is too large.
 _PROGRESS = 0.8
+_STALLED = "the error no longer falls"
 # A step multiplies the dofs by at most the first number, unless it stays below the second.
 _MOST_GROWTH, _FEW_DOFS = 10, 100_000
 # The richer mesh may have this many times the dofs to which the refinement is limited.
@@ -74,6 +76,10 @@ class _Trial:
     @property
     def error(self) -> float:
         return max(verdict.error for verdict in self.verdicts)
+
+    @property
+    def is_unbounded(self) -> bool:
+        return any(verdict.is_unbounded for verdict in self.verdicts)
 
     @property
     def worst(self) -> float:
@@ -171,7 +177,7 @@ class Refinement:
         with together(comm):
             if self._adapter:
                 plan, depth = self._adapter.richer(part.meshes.dealer.plan)
-                if plan.dofs > _RICHER * self._most_dofs:
+                if plan.dofs > max(_RICHER * self._most_dofs, _FEW_DOFS):
                     raise InputError(f"it would have {plan.dofs:,} dofs")
         problem, settings = _without_sites(self._problem), Settings()
         meshes = discretised(comm, problem, settings, plan, part.meshes)
@@ -188,8 +194,11 @@ class Refinement:
             accuracy=self._accuracy,
             depth=comm.bcast(depth),
         )
-        pairs = list(map(Pair, _with_conductions(frames), _with_conductions(richer)))
-        verdicts = judge.of_modes(pairs) if frames[0].mode else judge.of_fields(pairs, earlier)
+        if frames[0].mode:
+            verdicts = judge.of_modes(list(map(Pair, frames, richer)))
+        else:
+            fields = (map(with_skin, _with_conductions(some)) for some in (frames, richer))
+            verdicts = judge.of_fields(list(map(Pair, *fields)), earlier)
         return _Trial(frames, richer, judge, verdicts)
 
     def _ending(self, trial: _Trial) -> str | None:
@@ -199,18 +208,14 @@ class Refinement:
         self._steps.append(Step(mesh.summary.dofs, estimate, mesh.degree))
         worsts.append(trial.worst)
         self._watch(f"step {len(worsts)}", accuracy / max(trial.worst, accuracy))
-        if not any(verdict.is_unbounded for verdict in trial.verdicts):
-            if trial.worst <= accuracy:
-                return ""
-        elif trial.worst <= accuracy or (len(worsts) > 3 and worsts[-1] > _PROGRESS * worsts[-2]):
-            return (
-                "the energy is unbounded, under a force or on a support without an area; away "
-                f"from there the error is {trial.error:.2g}"
-            )
+        if trial.worst <= accuracy:
+            return ""
+        if trial.is_unbounded and len(worsts) > 3 and worsts[-1] > _PROGRESS * worsts[-2]:
+            return _STALLED
         if len(worsts) >= _MOST_STEPS:
             return f"the limit is {_MOST_STEPS} steps"
         if len(worsts) > 4 and min(worsts[-3:]) > _PROGRESS * min(worsts[-5:-3]):
-            return "the error no longer falls"
+            return _STALLED
         return None
 
     def _next_meshes(self, trial: _Trial) -> Meshes | str:
@@ -261,6 +266,9 @@ class Refinement:
                 state += (
                     f", but a probe, a path or the largest stress may be off by {trial.worst:.2g}"
                 )
+            if trial.is_unbounded:
+                ending = "the energy is unbounded, under a force or on a support without an area"
+                state = f"away from there, the estimated error is {trial.error:.2g}"
         if ending:
             warnings.append(
                 f"accuracy = {self._accuracy:g} was not reached, since {ending}; {state}"

@@ -8,54 +8,63 @@ import numpy as np
 from mpi4py import MPI
 
 from ...base.arrays import Array
+from ...fem.tiles import Tile, cut
 from ...mesh.local import LocalMesh
-from ...parallel.comm import total
+from ...mesh.piece import Piece
+from ...parallel.comm import together, total
 from ...results.frame import Frame
+from ...results.sample import Sample
+from ...results.tiles import grids
+from ...splines.gauss import gauss
 
 # A part or a point that carries next to nothing counts as carrying this share of the mean stress.
 LEAST_STRESS = 0.25
-# A body that expands freely has no stress. If the error is all that it has, that is measured
-# against this share of the stress that a restraint would cause.
-_FREE_EXPANSION = 0.01
+# A body that expands or falls freely has no stress. If the error is all that it has, that is
+# measured against this share of the stress that a restraint would cause.
+_OF_RESTRAINT = 0.01
 # A stress stands out from its error if its energy is this many times as large.
 _STANDING_OUT = 4.0
 # An error up to this many times the solver's own is put down to the solver. So is the whole stress
 # up to the second number, since the solver underrates what is smooth.
 _NOISE, _ALL_NOISE = 3.0, 300.0
-# The coefficients of a field, and the loads that a free body's inertia cancels, are uncertain by
-# these shares of their size. The second allows for a slender body.
-_ROUND_OFF, _CANCELLED = 2e-16, 1e-12
+# In a field without any strain, the estimate's own solve leaves this share of its size.
+_UNIFORM = 1e-8
+_ROUND_OFF = 2e-16  # of a field's coefficients
 
 
-def noise_of(frame: Frame, mesh: LocalMesh) -> float:
-    """Return the energy of what round-off and the iteration leave in a solution. Collective."""
-    comm, volumes = frame.comm, mesh.extents.prod(axis=1)
-    rounding = 0.0
+def share_that_counts(missing: float, energy: float, unrestrained: float, *frames: Frame) -> float:
+    """Return the factor, from 0 to 1, of the squared errors of a body with little or no stress.
+
+    The numbers are the energies of the error, of the stress, and of the strain with any thermal
+    part. They come from the frames, which are one solution on one or two meshes. Collective.
+    """
+    noise, motion, falling = np.sum([_scales(frame) for frame in frames], axis=0)
+    if not missing or max(energy, missing - _UNIFORM**2 * motion) <= _ALL_NOISE**2 * noise:
+        return 0.0
+    share = max(1 - _NOISE**2 * noise / missing, 0.0)
+    if energy < _STANDING_OUT * missing and unrestrained + falling:
+        share *= min(max(energy, missing) / (_OF_RESTRAINT**2 * (unrestrained + falling)), 1.0)
+    return float(share)
+
+
+def _scales(frame: Frame) -> tuple[float, float, float]:
+    """Return the energies of the solver's error, of the motion if held, and of inertia if held."""
+    assert frame.equations is not None
+    mesh, rounding, motion = frame.equations.mesh, 0.0, 0.0
+    size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
+    stiffnesses = mesh.moduli * mesh.extents.prod(axis=1)
     for batch in mesh.batches:
         crowding = [np.sum(1 / np.diff(basis.edges)) for basis in mesh.pieces[batch.start].bases]
         sizes = np.array([np.abs(dofs).max() for dofs in frame.dofs[batch]])
         slopes = (_ROUND_OFF * sizes[:, None] / mesh.extents[batch]) ** 2 @ crowding
-        rounding += (mesh.moduli * volumes)[batch] @ slopes
-    noise, stiffness = total(comm, [rounding, mesh.moduli @ volumes])
+        rounding += stiffnesses[batch] @ slopes
+        motion += stiffnesses[batch] @ (sizes / size) ** 2
+    rounding, motion, stiffness = total(frame.comm, [rounding, motion, stiffnesses.sum()])
+    moment = 0.0
     if (rates := frame.acceleration) and frame.run.set_up and frame.run.set_up.mass:
-        size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
         rate = np.linalg.norm(rates.linear) + size * np.linalg.norm(rates.angular)
-        noise += (_CANCELLED * frame.run.set_up.mass * rate * size) ** 2 / stiffness
-    return float(noise + frame.noise)
-
-
-def share_that_counts(missing: float, energy: float, unrestrained: float, noise: float) -> float:
-    """Return the factor, from 0 to 1, of the squared errors of a body with little or no stress.
-
-    The arguments are the energies of the error, of the stress, of the strain with its thermal part,
-    and of the noise.
-    """
-    if not missing or missing + energy <= _ALL_NOISE**2 * noise:
-        return 0.0
-    share = max(1 - _NOISE**2 * noise / missing, 0.0)
-    if energy < _STANDING_OUT * missing and unrestrained:
-        share *= min(max(energy, missing) / (_FREE_EXPANSION**2 * unrestrained), 1.0)
-    return share
+        moment = float(frame.run.set_up.mass * rate * size)
+    return rounding + frame.noise, motion, moment**2 / stiffness
 
 
 class Zones:
@@ -80,6 +89,24 @@ class Zones:
         """Return the sums of each array over each zone, (arrays, zones)."""
         return total(self._comm, [np.bincount(self.labels, own, self.count) for own in by_piece])
 
+    def worst(self, frame: Frame, missing: Array) -> tuple[float, int]:
+        """Return the largest relative error of a zone, and its patch with the most error.
+
+        `missing` is the energy of the error in each of our pieces.
+        """
+        energies, volumes = np.zeros((2, len(missing)))
+        with together(self._comm), np.errstate(all="ignore"):
+            for basis in grids(frame.pieces, _two_points):
+                members = basis.batch.indices
+                energies[members] += 2 * (Sample(frame, basis)["energy"][0] * basis.dx).sum(axis=1)
+                volumes[members] += basis.dx.sum(axis=1)
+        references = np.maximum(energies, self.idle_energies(energies, volumes))
+        errors, wholes = self.sums(missing, references + missing)
+        ratios = errors / wholes.clip(1e-300)
+        members = np.flatnonzero(self.labels == ratios.argmax()).tolist()
+        own = max(((missing[k], -frame.pieces[k].patch) for k in members), default=(-1.0, 0))
+        return float(np.sqrt(ratios.max())), -max(self._comm.allgather(own))[1]
+
     def idle_energies(self, energies: Array, volumes: Array) -> Array:
         """Return the energy below which a piece has both little stress and little strain."""
         moduli = self._mesh.moduli
@@ -87,3 +114,7 @@ class Zones:
         volume, stresses, strains = total(self._comm, sums)
         mean = np.minimum(stresses / moduli, strains * moduli) / volume
         return np.asarray(LEAST_STRESS**2 * volumes * mean)
+
+
+def _two_points(piece: Piece) -> list[Tile]:
+    return cut(piece.bases, [gauss(basis.edges, 2) for basis in piece.bases])

@@ -24,7 +24,7 @@ from .grading import THINNEST
 from .plan import Plan
 
 # The degree is not raised beyond this, where the kernels and the iteration slow down.
-HIGHEST_DEGREE = 6
+_HIGHEST_DEGREE = 6
 # A step aims at this share of what is asked for, since its forecast is rough.
 AIM = 0.7
 # The most knots that a slab gets in one step, and the most layers at a tip.
@@ -174,13 +174,10 @@ class Adapter:
         if goal < _FAR**2 * sum(chain.errors.sum() for chain in chains):
             goal *= _FROM_AFAR**2
             chains = [replace(chain, needs=chain.needs * [[0], [1], [1]]) for chain in chains]
-        can_rise = not self._is_fixed and plan.degree < HIGHEST_DEGREE
+        rises = [0] if self._is_fixed else range(1 + np.clip(_HIGHEST_DEGREE - plan.degree, 0, 2))
         for _ in range(60):
-            options = [self._refined(chains, goal, rise) for rise in {False, can_rise}]
-            # The time of a solve grows with the dofs, and about in proportion to the degree.
-            bases, smoothness = min(
-                options, key=lambda o: _dofs(plan, o[0]) * (o[0][0][0].degree + 1)
-            )
+            options = [self._refined(chains, goal, rise) for rise in rises]
+            bases, smoothness, _ = min(options, key=lambda option: option[2])
             if bases == plan.bases:
                 return None
             if _dofs(plan, bases) <= most_dofs:
@@ -188,23 +185,31 @@ class Adapter:
             goal, chains = 1.5 * goal, [replace(c, needs=c.needs**0.8 / 1.05) for c in chains]
         return None
 
-    def _refined(self, chains: Sequence[_Chain], goal: float, rise: bool) -> tuple[Bases, int]:
-        """Return the bases of this degree or the next, and the smoothness of their new knots."""
+    def _refined(
+        self, chains: Sequence[_Chain], goal: float, rise: int
+    ) -> tuple[Bases, int, float]:
+        """Return bases of a degree so much higher, their new knots' smoothness, and their cost."""
         plan, errors = self._plan, sum(chain.errors.sum() for chain in chains)
         # A smooth error is about the degree's power of one number, which the next degree gains.
-        gain = np.clip(errors ** (0.5 / plan.degree), 0.2, 0.8) if rise else 1.0
-        smoothness = plan.smoothness + (rise and self._is_smooth)
+        gain = np.clip(errors ** (0.5 / plan.degree), 0.2, 0.8) ** rise
+        smoothness = plan.smoothness + (rise if self._is_smooth else 0)
         left = np.hstack([chain.left(plan.degree + rise, smoothness, gain) for chain in chains])
         counts = [len(chain.floors) for chain in chains]
         costs = np.repeat([chain.cost for chain in chains], counts)
         left = left.reshape(-1, left.shape[2])
-        goal = max(goal, _REACHABLE * left.min(axis=1).sum())
-        chosen = _cheapest(left, np.tile(costs, 3), goal).reshape(3, -1)
+        reachable = max(goal, _REACHABLE * left.min(axis=1).sum())
+        chosen = _cheapest(left, np.tile(costs, 3), reachable).reshape(3, -1)
         new = map(_Chain.new_knots, chains, np.split(chosen, np.cumsum(counts)[:-1], axis=1))
         knots = [chain.knots for chain in chains]
-        if rise:
+        for _ in range(rise):
             knots = [self._raised(basis, k, self._is_smooth) for k, basis in enumerate(knots)]
-        return self._with_knots(plan, knots, map(list, new), smoothness), smoothness
+        bases, degree = (
+            self._with_knots(plan, knots, map(list, new), smoothness),
+            plan.degree + rise,
+        )
+        # A solve's time grows with the dofs and the degree. Later steps must make up what is left.
+        later = (reachable / goal) ** (plan.dimension / (2 * degree))
+        return bases, smoothness, _dofs(plan, bases) * (degree + 1) * later
 
     def _raised(self, knots: Basis, family: int, is_smooth: bool) -> Basis:
         if is_smooth and knots.degree > 1:  # at degree 1, a kink that is needed looks like any knot
