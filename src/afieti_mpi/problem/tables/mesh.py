@@ -53,9 +53,10 @@ class Mesh:
 
     Args:
         degree: The spline degree, no lower than the geometry's. The default is the geometry's
-            highest degree, and at least 2.
+            highest degree, and at least 2; under an accuracy it may rise.
         subdivisions: The number of equal elements per knot span of the geometry, as one number or
-            one per parametric direction. The default is 1.
+            one per parametric direction. Without it or `element_size`, a mesh file is solved as it
+            is, and any other geometry is refined to an accuracy of 0.02.
         element_size: A length, in place of `subdivisions`. The solver then picks subdivisions that
             match across interfaces.
         continuity: The continuity at the new knots, from 0 to the default, `degree` − 1.
@@ -63,8 +64,8 @@ class Mesh:
             for compact pieces. Pieces are the solver's subdomains; patches keep their numbers.
         refine: Patches that get a multiple of the subdivisions, such as
             `[{"patches": [2], "factor": 2}]`. Later entries override earlier ones.
-        accuracy: A relative error in the energy norm, such as 0.01. The mesh is then refined
-            further, until the estimated error is below it.
+        accuracy: A relative error, such as 0.01. The mesh is then refined further, until a richer
+            one confirms that the stress, or each frequency or factor, is as accurate.
         grade: `Grade` objects, or dictionaries of their keywords.
 
     Raises:
