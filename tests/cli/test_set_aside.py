@@ -11,10 +11,7 @@ spin = [0, 0, 5]
 from = [0, 0, 0]
 to = [2, 1, 1]
 """
-NOTE = (
-    "set aside for the modes: [[load]] (force, spin), [[path]], accuracy, "
-    "support 2: a value other than 0"
-)
+NOTE = "set aside for the modes: [[load]] (force, spin), [[path]], support 2: a value other than 0"
 
 
 @pytest.fixture
