@@ -64,3 +64,11 @@ def test_the_listing_of_a_large_model_is_bounded(afieti, folder):
 def test_what_cannot_be_inspected_is_refused(afieti, folder, name):
     folder.write("notes.txt", "hello")
     assert afieti("inspect", name).refusal().startswith(f"error: {name}: ")
+
+
+def test_a_mesh_that_a_run_refines_is_called_the_first(afieti, folder):
+    folder.write("bare.toml", folder.read("pull.toml").replace("subdivisions = 2", ""))
+    assert (
+        "first mesh, which a run refines to accuracy = 0.02" in afieti("inspect", "bare.toml").out
+    )
+    assert "first mesh" not in afieti("inspect", "pull.toml").out

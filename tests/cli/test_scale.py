@@ -71,6 +71,15 @@ def test_a_strong_study_gives_one_answer_and_a_plot(afieti, folder):
     assert (folder.path / "s.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_study_without_a_mesh_refines_and_says_what_it_times(afieti, folder):
+    folder.write("bare.toml", folder.read("pull.toml").replace("subdivisions = 2", ""))
+    done = afieti("scale", "strong", "bare.toml", "--report", "s.json")
+    assert done.lines("warning: each point refines its own mesh to accuracy = 0.02")
+    (run,) = folder.report("s.json")["runs"]
+    assert run["accuracy_met"]
+    assert run["strain_energy"] == pytest.approx(0.09)
+
+
 ANALYSES = {
     "modes": '[analysis]\nkind = "modes"\ncount = 2',
     "heat": '[analysis]\nkind = "heat"\n[[heat]]\nboundary = "x0"\ntemperature = 1\n'

@@ -106,7 +106,14 @@ def describe_problem(problem: Problem, survey: Survey) -> Report:
     choice = affordable(MPI.COMM_SELF, choice)
     inertia = inertia_of(MPI.COMM_SELF, survey.mesh, problem.resolved.densities)
     report = describe_geometry(problem.geometry, survey.topology)
+    notes = report["notes"] or []
+    if accuracy := problem.resolved.accuracy:
+        notes.append(
+            "the dofs, the memory and the method are those of the first mesh, which a run refines "
+            f"to accuracy = {accuracy:g}"
+        )
     return report | {
+        "notes": notes or None,
         "dofs": survey.dofs,
         "estimated_memory_mb": _PROCESS_MB + choice.memory / 1e6,
         "supports": picks(survey.supports),

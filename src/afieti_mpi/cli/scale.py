@@ -44,6 +44,12 @@ def scale(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     check_outputs(options, input_files(problem), comm)
 
     warnings = _crowding(comm, counts)
+    if accuracy := problem.resolved.accuracy:
+        warnings.append(
+            f"each point refines its own mesh to accuracy = {accuracy:g}: the set-up and the solve "
+            "are those of the last mesh, from an earlier answer, and the last three columns count "
+            "all steps; give --subdivisions and no accuracy to time one whole solve"
+        )
     if not comm.allreduce(reset_peak_memory(), MPI.LAND):
         warnings.append(
             "this system cannot reset peak memory, so each point's includes the earlier"
