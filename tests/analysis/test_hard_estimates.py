@@ -108,3 +108,26 @@ def test_a_smooth_mesh_has_an_estimate_without_its_loads():
 def test_a_random_problem_is_estimated_within_its_bounds(seed, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
     assert import_module("random_accuracy").main([f"--seeds={seed}", "--runs=given"]) == 0
+
+
+def on_a_pin(subdivisions):
+    """A strip under its weight, on rollers at one end and on a point at the other."""
+    return af.Problem(
+        box([2, 1], [2, 1]),
+        af.Mesh(3, subdivisions),
+        [af.Material(1e6, 0.3)],
+        [af.Support(boundary="x0", x=0), af.Support(where="x == 2 and y == 0", y=0)],
+        [af.BodyForce([0, -1])],
+    )
+
+
+@on_any_ranks
+def test_an_error_that_no_mesh_lowers_is_put_down_to_its_cause(launch):
+    for subdivisions in (16, 32):
+        solution = af.solve(on_a_pin(subdivisions))
+        for found in (solution.report(), (2 * solution).report()):
+            assert found["estimated_error"] > 0.1
+            (text,) = (t for t in found["warnings"] + found.get("notes", []) if "estimated" in t)
+            assert "a support has no area" in text
+    (warning,) = report(on_a_pin(1))["warnings"]
+    assert warning.startswith("the mesh is too coarse")

@@ -180,7 +180,7 @@ def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fra
         temperatures=loading.temperatures,
         records=(*frame.records, *loading.thermal_records),
         origins={origin: 1.0},
-        thin=_thin_points(part, loading) if part.problem.resolved.accuracy else (),
+        thin=_thin_points(part, loading),
         exact=case.exact,
     )
     if part.problem.resolved.heat and not frame.conduction:

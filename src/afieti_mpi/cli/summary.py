@@ -29,6 +29,8 @@ def summary(report: Report) -> list[str]:
             rows += [*_fields(case, size), *_probes(case, size, report["dimension"])]
             rows += [*_resultants(case, size), *_paths(case)]
         rows += _in_brief(cases[in_full:])
+        # The notes on the estimate are not known before the solve, when the others are printed.
+        rows += [("note", note) for note in report.get("notes", []) if "estimated" in note]
     return [row(label, text) for label, text in rows]
 
 

@@ -85,6 +85,10 @@ class Run:
         """Return the run with further warnings, each of which is listed once."""
         return replace(self, warnings=tuple(dict.fromkeys([*self.warnings, *warnings])))
 
+    def noted(self, *notes: str) -> "Run":
+        """Return the run with further notes, each of which is listed once."""
+        return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+
 
 @dataclass(frozen=True)
 class Largest:

@@ -61,6 +61,7 @@ def combined(terms: Terms) -> Frame:
         heat=_heat(terms),
         statics=_statics(terms),
         equations=first.equations,
+        thin=_thin(frames),
         origins=origins,
         strain_energy=energy,
         noise=sum(abs(factor) * frame.noise**0.5 for factor, frame in terms) ** 2,
@@ -87,6 +88,11 @@ def _sum(factors: Sequence[float], values: Sequence[Array]) -> Array:
 
 def _sums(factors: Sequence[float], lists: Sequence[Sequence[Array]]) -> list[Array]:
     return [_sum(factors, arrays) for arrays in zip(*lists, strict=True)]
+
+
+def _thin(frames: Sequence[Frame]) -> list[Array]:
+    rows = [rows for frame in frames for rows in frame.thin]
+    return [np.unique(np.vstack(rows), axis=0)] if rows else []
 
 
 def _run(first: Run, runs: Sequence[Run], origins: Mapping[Origin, float] | None) -> Run:

@@ -5,6 +5,7 @@ limit. A real one has a width, so they stop at a part of the wall's thickness, a
 that distance is left out.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -48,12 +49,7 @@ class Concentrations:
 
         `least` is the stress that counts at least, and `shares` each cell's error by direction.
         """
-        d, has_place = elements.dimension, np.zeros(len(elements), bool)
-        rows = np.vstack([np.empty((0, 1 + d)), *(rows for frame in frames for rows in frame.thin)])
-        for offset in product([0], *d * [(-_BESIDE, _BESIDE)]) if len(rows) else ():
-            has_place[elements.holding(rows + offset)] = True
-        radii = np.minimum(_OF_THINNEST * extents.min(axis=1), _OF_LONGEST * extents.max(axis=1))
-        reaches = (radii / extents.T)[:, elements.members]
+        has_place, reaches = _touched(elements, frames), _reaches(elements, extents)
         in_cell = elements.cell_maximum(1.0 * has_place) > 0
         is_changed = has_place & (found.change > _CHANGED * np.maximum(found.stress, 4 * least))
         loaded = elements.cell_maximum(1.0 * is_changed) > 0
@@ -65,3 +61,29 @@ class Concentrations:
             floors=_NARROWEST * reaches * (loaded | (in_cell & ~narrow)),
             spent=narrow & loaded,
         )
+
+
+def error_elsewhere(frame: Frame, extents: Array, errors: Sequence[Array]) -> Array:
+    """Return each piece's sum of some `Frame.errors`, without those around such places."""
+    if not any(map(len, frame.thin)):
+        return np.array([own.sum() for own in errors])
+    elements = ElementRow(frame.pieces, frame.pieces, frame.dimension)
+    own, reaches = elements.joined(errors, frame.dimension), _reaches(elements, extents)
+    is_small = (own * (elements.widths <= _NARROW * reaches)).sum(axis=0) > _OF_ERROR * own.sum(0)
+    left_out = elements.around(_touched(elements, [frame]) & is_small, reaches)
+    return elements.by_piece(own.sum(axis=0) * ~left_out)
+
+
+def _touched(elements: ElementRow, frames: list[Frame]) -> Mask:
+    """Tell which elements have such a place of one of the frames."""
+    d, has_place = elements.dimension, np.zeros(len(elements), bool)
+    rows = np.vstack([np.empty((0, 1 + d)), *(rows for frame in frames for rows in frame.thin)])
+    for offset in product([0], *d * [(-_BESIDE, _BESIDE)]) if len(rows) else ():
+        has_place[elements.holding(rows + offset)] = True
+    return has_place
+
+
+def _reaches(elements: ElementRow, extents: Array) -> Array:
+    """Return the distance that is left out, in each element's parameters: (d, elements)."""
+    radii = np.minimum(_OF_THINNEST * extents.min(axis=1), _OF_LONGEST * extents.max(axis=1))
+    return np.asarray((radii / extents.T)[:, elements.members])

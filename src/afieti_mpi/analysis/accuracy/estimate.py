@@ -31,6 +31,7 @@ from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
 from ...solvers.linear import RightHandSide
 from ...splines.basis import Basis
+from .concentrations import error_elsewhere
 from .oscillation import with_oscillation
 from .pressure import least_energy, pressure_terms, with_defects
 from .residual import Residual, Terms
@@ -39,6 +40,9 @@ from .smoothing import detail_energies
 
 # An estimate above this is a warning.
 _COARSE = 0.1
+# No mesh lowers the error at a force or a support without an area. That is only a note up to this
+# estimate, whose square is the share of the energy that depends on the elements there.
+_CONCENTRATED = 0.2
 # A mesh may be locked if its local error times its elements' aspect ratio is above this.
 _LOCKED = 0.8
 # The exact solution may have no stress, so it keeps at least this share of the computed energy.
@@ -196,8 +200,15 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array], overlap: flo
     scale = counts / max(whole + overlap, _LEAST_LEFT * whole)
     estimate, run = float(np.sqrt(scale * missing)), frame.run
     if estimate > _COARSE:
-        run = run.warned(_too_coarse(estimate, frame.conduction))
-    elif counts and (zones := Zones(comm, mesh)).count > 1:
+        by_piece = error_elsewhere(frame, mesh.extents, energies)
+        if scale * total(comm, [by_piece.sum()])[0] > _COARSE**2:
+            run = run.warned(_too_coarse(estimate, frame.conduction))
+        elif estimate > _CONCENTRATED:
+            run = run.warned(_concentrated(estimate))
+        else:
+            run = run.noted(_concentrated(estimate))
+    is_warned = run.warnings != frame.run.warnings
+    if counts and not is_warned and (zones := Zones(comm, mesh)).count > 1:
         worst, patch = zones.worst(frame, counts * by_piece)
         if worst > _COARSE:
             run = run.warned(_too_coarse(worst, frame.conduction, patch))
@@ -210,7 +221,7 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array], overlap: flo
 def unknown(frame: Frame, reason: str) -> Frame:
     """Return a frame with a note of why its error is not known."""
     note = f"the error was not estimated, since {reason}"
-    return replace(frame, run=replace(frame.run, notes=(*frame.run.notes, note)))
+    return replace(frame, run=frame.run.noted(note))
 
 
 def _too_coarse(estimate: float, conduction: bool, patch: int | None = None) -> str:
@@ -219,4 +230,12 @@ def _too_coarse(estimate: float, conduction: bool, patch: int | None = None) -> 
     return (
         f"the mesh is too coarse: the estimated error of the {what} is {100 * estimate:.0f}% "
         f"in {norm}; raise the degree, refine the mesh, or ask for an accuracy"
+    )
+
+
+def _concentrated(estimate: float) -> str:
+    return (
+        f"the estimated error is {100 * estimate:.0f}% because a force or a support has no area, "
+        "so that the energy there is unbounded on any mesh; use only values further away, or give "
+        "it a width"
     )
