@@ -30,25 +30,25 @@ _KEPT = 0.05
 class Session:
     """Runs the analyses on one part, which under an accuracy gives way to finer ones.
 
-    `keep` owns them all.
+    `keep` owns them all. `may_refine` tells whether the mesh can still change.
     """
 
     def __init__(self, keep: Keeper, part: Part) -> None:
         self.part, self._keep = part, keep
         self.watch: Watch = lambda *_: None
-        self._may_refine, self._is_refined = bool(part.problem.resolved.accuracy), False
+        self.may_refine, self._is_refined = bool(part.problem.resolved.accuracy), False
         self._own: dict[str, Frame] = {}  # the problem's cases, as a refinement has left them
         self._others: list[tuple[Loads, Supports]] = []  # what else the mesh has been refined for
 
     def fix_mesh(self) -> None:
         """Keep the mesh for good, once it has been refined for the problem's own analysis."""
-        if self._may_refine and not self._is_refined:
+        if self.may_refine and not self._is_refined:
             problem = self.part.problem
             if problem.analysis.kind in _SHAPES:
                 self.shapes(problem.analysis.kind, mode_count(problem, None))
             else:
                 self._refined_for(None, None)
-        self._may_refine = False
+        self.may_refine = False
 
     def static(
         self, loads: Loads, supports: Supports, guess: Callable[[Part], Sequence[Array]]
@@ -56,7 +56,7 @@ class Session:
         """Return the answer to a caller's loads, named "", or else those of the problem's cases."""
         if isinstance(loads, PETSc.Vec):
             self.fix_mesh()
-        if self._may_refine and not self._own:
+        if self.may_refine and not self._own:
             return self._refined_for(loads, supports)
         guesses = guess(self.part)
         if self._own and loads is None and supports is None:
@@ -64,7 +64,7 @@ class Session:
             if not have_changed(self.part.comm, records, tolerance=0):
                 return self._own
         cases = self._answers(self.part, loads, supports, guesses)
-        if not self._may_refine or self.part.problem.mesh.accuracy:
+        if not self.may_refine or self.part.problem.mesh.accuracy:
             return cases
         cases = dict(zip(cases, estimated([*cases.values()]), strict=True))
         # What the last refinement has left, as of a point force, the next one would leave too.
@@ -78,7 +78,7 @@ class Session:
     def shapes(self, kind: str, count: int) -> list[Frame]:
         """Return the modes of vibration or of buckling."""
         study = partial(_SHAPES[kind], count=count, watch=self.watch)
-        if not self._may_refine:
+        if not self.may_refine:
             return study(self.part, ())
         with self._refining(study) as refinement:
             refinement.make_room(count)

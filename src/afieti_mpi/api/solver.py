@@ -303,8 +303,10 @@ class Solver:
     @property
     def ksp(self) -> PETSc.KSP:
         """The Krylov solver, with its shell Mat and Python PC, as a reference of your own."""
-        with self._working() as session:
-            session.fix_mesh()
+        session = self._open()
+        if session.may_refine:  # otherwise an error of the iteration is kept for `recover`
+            with self._working():
+                session.fix_mesh()
         return lend(session.part.solver.ksp)
 
     def right_hand_side(
