@@ -11,6 +11,8 @@ from shapes import LINE, bent_box, block, box, refined, sector
 
 import afieti_mpi as af
 from afieti_mpi.operators import pressure
+from afieti_mpi.parallel.options import default_options
+from afieti_mpi.solvers.linear import LinearSolver
 
 RUBBER = af.Material(young=3.0, poisson=0.5, density=1.0, expansion=1e-3)
 every_method = pytest.mark.parametrize("method", ALL_METHODS)
@@ -84,7 +86,7 @@ MESHES = {
 
 @pytest.mark.parametrize("name", MESHES)
 def test_the_pressure_is_stable(name):
-    """Beside a factor, the count depends on the inf-sup constant alone."""
+    """Beside a factor of the mild part, the count depends on the inf-sup constant alone."""
     geometry, mesh = MESHES[name]
     d = geometry.dimension
     walls = af.Support(where="x < 0.1 or y < 0.1", displacement=[0] * d)
@@ -94,7 +96,40 @@ def test_the_pressure_is_stable(name):
         walls = af.Support(where="x == 0 or y == 0", displacement=[0] * d)
     stirring = af.BodyForce(["y * y", "sin(3 * x)", "x * y"][:d])
     problem = af.Problem(geometry, af.Mesh(**mesh), [RUBBER], [walls], [stirring])
-    assert iterations(problem, method="direct") <= 90
+    with default_options("direct_", {"pc_factor_mat_solver_type": "petsc"}):
+        assert 3 < iterations(problem, method="direct") <= 90
+    assert iterations(problem, method="direct") <= 2
+
+
+def bonded_layer(size, material, **mesh):
+    d = len(size)
+    plates = [af.Support(boundary=3, displacement=[0] * d)]
+    plates.append(af.Support(boundary=4, displacement=[0, -1e-9 * size[1], 0][:d]))
+    return af.Problem(box(size, [3, 1, 1][:d]), af.Mesh(degree=3, **mesh), [material], plates)
+
+
+@on_any_ranks
+@pytest.mark.parametrize(("length", "shear"), [(1, 1), (1e-6, 1e9), (1e4, 1e-6)])
+@pytest.mark.parametrize("width", [100, 1000])
+def test_a_bonded_layer_is_solved_directly_in_any_units(width, length, shear, launch):
+    """The pressure in its middle is 1.5·μ·ε·(width/thickness)², as in a squeezed film."""
+    material = af.Material(3 * shear, 0.5)
+    problem = bonded_layer([width * length, length], material, subdivisions=[24, 2])
+    solution = af.solve(problem, method="direct")
+    stress = solution.stress([[width * length / 2, length / 2]])[0, 1, 1]
+    assert stress == pytest.approx(-1.5e-9 * shear * width**2, rel=0.03)
+    assert solution._frame.run.convergence.iterations <= 3
+
+
+@on_any_ranks
+def test_modes_take_no_whole_solves_beside_a_factor(launch, monkeypatch):
+    """Each mode takes one, for its pressure."""
+    solves, solve = [], LinearSolver.solve
+    monkeypatch.setattr(LinearSolver, "solve", lambda *given: solves.append(1) or solve(*given))
+    problem = bonded_layer([20, 1, 10], RUBBER, subdivisions=2)
+    modes = af.modes(problem, 3)
+    assert len(solves) == 3
+    assert modes[0]._frame.run.convergence.residual < 1e-5
 
 
 @pytest.mark.parametrize("method", ["afieti", "balancing"])

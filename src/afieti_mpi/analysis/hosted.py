@@ -195,7 +195,7 @@ class HostObjects:
         preconditioner = shell_preconditioner(keep, shell, matrix)
         if not (system.pressure and inverse.name == "direct" and is_regular):
             return preconditioner
-        # The factor is that of the laws' mild parts, and a host may count on an exact inverse.
+        # The factor may be that of the laws' mild parts, and a host may count on an exact inverse.
         prefix, limit = f"{solver.context.prefix}inverse_", solver.settings.max_iterations
         inner = krylov_solver(keep, "cg", preconditioner, prefix, _EXACT, limit)
         shell = Shell(inner.solve, "conjugate gradients on the factor:", lambda: inner)

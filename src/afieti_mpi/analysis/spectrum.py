@@ -87,8 +87,9 @@ def lowest_eigenpairs(
     with clock.stage("solve"), Keeper(part.comm) as keep:
         _check_count(system, count)
         method, inverse, exact = linear.method, _by_solves, True
-        is_primal = method.name == "direct" or (weight.definite and settings.method != "afieti")
-        if is_primal and not system.pressure:  # Davidson's method cannot follow a pressure
+        # Davidson's method can follow neither a pressure nor an indefinite weight.
+        is_davidson = weight.definite and settings.method != "afieti" and not system.pressure
+        if is_davidson or method.krylov == "preonly":
             method, inverse = linear.set_up_primal(), _by_preconditioner
             exact = method.name == "direct"
         pencil = Pencil(

@@ -131,6 +131,17 @@ class PressureBlocks:
         pairs, shape = list(starmap(mass_matrices, parts)), (self.size, self.size)
         return [_placed([pair[k] for pair in pairs], starts, starts, shape) for k in range(2)]
 
+    def raised_compliance(self, least: float) -> tuple[csr_array, Array, int]:
+        """Assemble C, plus `least` times the other mass on the pieces where C is less than that.
+
+        The diagonal of that mass is returned too, and the number of unknowns at which C lacks.
+        """
+        compliance, schur = self.masses()
+        lacking = compliance.diagonal() < least * schur.diagonal()
+        raised = np.repeat(self.piece_sums(lacking) > 0, np.diff(self.bounds))
+        compliance = csr_array(compliance + diags_array(least * raised) @ schur)
+        return compliance, schur.diagonal(), int(lacking.sum())
+
     def _products(self, u: Array, p: Array) -> tuple[Array, Array]:
         forces, volumes = np.empty_like(u), np.empty_like(p)
         self.apply(u, p, forces, volumes)
@@ -168,11 +179,7 @@ class BulkTerm(Term):
 
     def __init__(self, pressure: PressureBlocks) -> None:
         self.mesh, self._pressure = pressure.mesh, pressure
-        compliance, schur = pressure.masses()
-        lacking = compliance.diagonal() < _LEAST_COMPLIANCE * schur.diagonal()
-        raised = np.repeat(pressure.piece_sums(lacking) > 0, np.diff(pressure.bounds))
-        compliance = compliance + diags_array(_LEAST_COMPLIANCE * raised) @ schur
-        self.lacking = int(lacking.sum())
+        compliance, _, self.lacking = pressure.raised_compliance(_LEAST_COMPLIANCE)
         self._compliance = csr_array(self.mesh.summary.stiffness * compliance)
         self._factor = _factor(self._compliance)
 

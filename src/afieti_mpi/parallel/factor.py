@@ -27,15 +27,16 @@ _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 
 
 def analysed(
-    upper: PETSc.Mat, package: str, prefix: str, pattern: tuple[Indices, Indices]
+    upper: PETSc.Mat, package: str, prefix: str, pattern: tuple[Indices, Indices], definite: bool
 ) -> PETSc.Mat:
     """Factorise symbolically, and return the factor, which the caller must destroy. Collective.
 
     Args:
-        upper: The upper triangle of a symmetric positive definite matrix.
+        upper: The upper triangle of a symmetric matrix.
         pattern: The row starts and the columns of the whole matrix's blocks, on this rank.
+        definite: Whether it is positive definite. If not, the package must be MUMPS, which pivots.
     """
-    upper.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
+    upper.setOption(PETSc.Mat.Option.SPD, definite)  # type: ignore[arg-type]
     if package != "cholmod" or not PETSc.Sys.hasExternalPackage("metis"):
         return _symbolic(upper, package, prefix, None)
     # CHOLMOD's first method is a given order, and its second minimum degree. That is quick to find,

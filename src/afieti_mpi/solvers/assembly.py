@@ -15,9 +15,14 @@ from scipy.sparse import bsr_array, csr_array
 from ..base.arrays import Array, Indices
 from ..constraints.constraints import Constraints
 from ..operators.algebra import Operator
+from ..operators.pressure import PressureBlocks
 from ..parallel.comm import exchange, together
-from ..parallel.petsc import Keeper, petsc_indices, set_near_null_space
-from ..parallel.rows import bounds_of, index_type
+from ..parallel.petsc import Keeper, new_vector, petsc_indices, set_near_null_space
+from ..parallel.rows import Rows, bounds_of, index_type
+
+# A mixed matrix is regular if C is at least this share of the pressure's mass. A step of refinement
+# reduces the error by about this times the square of a bonded layer's width over its thickness.
+_LEAST_COMPLIANCE = 1e-12
 
 
 def assembled_stiffness(
@@ -108,6 +113,34 @@ def as_matrix(comm: Any, blocks: bsr_array) -> PETSc.Mat:
         matrix.setBlockSize(block)
         return matrix
     return PETSc.Mat().createAIJ(sizes, block, csr=arrays, comm=comm)
+
+
+def bordered(
+    keep: Keeper,
+    stiffness: PETSc.Mat,
+    constraints: Constraints,
+    pressure: PressureBlocks,
+    unit: float,
+) -> tuple[PETSc.Mat, Array]:
+    """Return D·[K Bᵀ; B −C]·D, in which each rank's pressures follow its dofs, and D. Collective.
+
+    D scales the diagonals of K and of its Schur complement to about 1, so that pivots compare.
+    """
+    comm = keep.comm
+    with together(comm):
+        divergence = pressure.divergence()
+        compliance, schur, _ = pressure.raised_compliance(_LEAST_COMPLIANCE)
+    coupling = Rows.diagonal(comm, divergence, bounds_of(comm, constraints.space.size))
+    coupling = coupling @ constraints.free(constraints.copies.prolongation())
+    corner = Rows.diagonal(comm, -unit * compliance, bounds_of(comm, pressure.size))
+    with Keeper(comm) as briefly:
+        right, *below = map(briefly.matrix, (coupling.transposed(), coupling, corner))
+        nest = briefly(PETSc.Mat().createNest([[stiffness, right], below], comm=comm))
+        matrix = keep(nest.convert("aij", PETSc.Mat()))
+        scale = np.r_[briefly(stiffness.getDiagonal()).array_r, unit * schur] ** -0.5
+        vector = briefly(new_vector(comm, scale))
+        matrix.diagonalScale(vector, vector)
+    return matrix, scale
 
 
 def upper_blocks(blocks: bsr_array, first: int) -> bsr_array:

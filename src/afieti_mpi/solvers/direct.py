@@ -1,4 +1,7 @@
-"""The direct method: the inverse of the glued stiffness, from its sparse Cholesky factor."""
+"""The direct method: the inverse of the glued stiffness, from its sparse Cholesky factor.
+
+In a mixed form, the factor is LDLᵀ of the whole indefinite matrix, which only MUMPS computes.
+"""
 
 from typing import Any
 
@@ -7,6 +10,7 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array, Indices
 from ..base.errors import InputError
+from ..operators.pressure import PressureBlocks
 from ..operators.torn import TornOperator
 from ..parallel.cholesky import cholesky_package
 from ..parallel.clock import event
@@ -16,7 +20,7 @@ from ..parallel.memory import shortage
 from ..parallel.options import cause_of, default_options, given_options, refusing_options
 from ..parallel.petsc import Keeper
 from ..parallel.rows import bounds_of
-from .assembly import as_matrix, assembled_stiffness, supported_blocks, upper_blocks
+from .assembly import as_matrix, assembled_stiffness, bordered, supported_blocks, upper_blocks
 from .factorisations import factorised, refuse_failure
 from .glued import GluedSpace
 
@@ -31,20 +35,37 @@ _FAILED = (
 
 
 class Direct:
-    """The `Inverse` of the direct method. PETSc options under `direct_` reach its solver."""
+    """The `Inverse` of the direct method. PETSc options under `direct_` reach its solver.
+
+    Attributes:
+        pressure: The given one, if the factor takes it in. The inverse is then that of the whole
+            stiffness, and otherwise that of the laws' mild parts.
+    """
 
     name, krylov = "direct", "preonly"
     description = "Cholesky factor of the assembled stiffness:"
     coarse, coarse_dofs = None, 0
 
-    def __init__(self, keep: Keeper, glued: GluedSpace, operator: TornOperator) -> None:
+    def __init__(
+        self,
+        keep: Keeper,
+        glued: GluedSpace,
+        operator: TornOperator,
+        pressure: PressureBlocks | None = None,
+    ) -> None:
         self._context = context = glued.context
         self._prefix = prefix = f"{context.prefix}direct_"
         best, choice = cholesky_package(keep.comm.size), "pc_factor_mat_solver_type"
+        if pressure and PETSc.Sys.hasExternalPackage("mumps"):
+            best = "mumps"
         package = PETSc.Options(prefix).getString(choice, best)
         others = set(given_options(f"{prefix}ksp_", f"{prefix}pc_")) - {prefix + choice}
+        self.pressure = pressure if package == "mumps" and not others else None
         if package in ("mumps", best) and package != "petsc" and not others:
             self.solver = self._factorised_triangle(keep, operator, package)
+            if self.pressure:
+                self.description = "LDLᵀ factor of the assembled mixed matrix:"
+                self._whole = [keep.vector(len(self._scale)) for _ in range(2)]
             return
         # Any other solver of PETSc's gets the whole matrix.
         with context.clock.phase("assembly"):
@@ -54,8 +75,19 @@ class Direct:
             self.solver = factorised(keep, matrix, prefix, _FAILED, kind)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self.pressure:
+            y.array_w[:] = self.solve_mixed(x.array_r, np.zeros(self.pressure.size))[0]
+            return
         with event("direct"):
             self.solver.solve(x, y)
+
+    def solve_mixed(self, forces: Array, volumes: Array) -> list[Array]:
+        """Return the displacement and the pressure, if the factor takes that in. Collective."""
+        given, image = self._whole
+        given.array_w[:] = self._scale * np.concatenate([forces, volumes])
+        with event("direct"):
+            self.solver.solve(given, image)
+        return np.split(self._scale * image.array_r, [len(forces)])
 
     def apply_each(self, loads: Array) -> Array:
         """Return the image of each row of `loads`, which has this rank's entries. Collective."""
@@ -80,6 +112,10 @@ class Direct:
                 blocks = upper_blocks(blocks, first)
                 matrix, entries = briefly(as_matrix(comm, blocks)), blocks.data.size
                 del blocks
+                if self.pressure:
+                    stiffness, coupled = matrix, (constraints, self.pressure, operator.unit)
+                    matrix, self._scale = bordered(briefly, stiffness, *coupled)
+                    stiffness.destroy()
             with clock.phase("factor"):
                 for margin in _MARGINS:
                     with default_options(self._prefix, margin):
@@ -108,7 +144,9 @@ class Direct:
         with together(keep.comm):
             try:
                 with refusing_options(self._prefix):
-                    factor = keep(analysed(upper, package, self._prefix, pattern))
+                    factor = keep(
+                        analysed(upper, package, self._prefix, pattern, not self.pressure)
+                    )
             except PETSc.Error as error:  # as beyond 2³¹ entries
                 raise InputError(
                     f"method direct: the factor is too large to lay out ({cause_of(error)}); use "

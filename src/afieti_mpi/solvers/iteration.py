@@ -106,7 +106,7 @@ class CheckedIteration:
         self.scale = float(total(self._comm, [np.abs(forces).max(initial=0)], MPI.MAX)[0]) or 1.0
         if image is not None:
             correction = image / self.scale
-            norm = float(np.sqrt(abs(total(self._comm, [forces / self.scale @ correction])[0])))
+            norm = self._norm(forces / self.scale, correction)
         else:
             correction, norm = self._preconditioned(forces / self.scale)
         self.scale *= norm or 1.0
@@ -241,14 +241,19 @@ class CheckedIteration:
             )
 
     def _preconditioned(self, residual: Array) -> tuple[Array, float]:
-        """Return M·r and √(rᵀMr). M is semidefinite, so round-off can make the square negative."""
+        """Return M·r, and the norm of r, which is √(rᵀMr) unless M is indefinite."""
         with Keeper(self._comm) as keep:
             given, image = keep.vectors(self.method.matrix)
             given.array_w[:] = residual
             self.method.precondition(given, image)
-            correction, square = image.array_r.copy(), given.dot(image)
+            correction = image.array_r.copy()
         self.method.context.guard.raise_together(self._comm)
-        return correction, float(np.sqrt(abs(square)))
+        return correction, self._norm(residual, correction)
+
+    def _norm(self, residual: Array, correction: Array) -> float:
+        """M is semidefinite, so round-off can make the square negative."""
+        (square,) = total(self._comm, [self.method.square(residual, correction)])
+        return float(np.sqrt(abs(square)))
 
 
 @contextmanager

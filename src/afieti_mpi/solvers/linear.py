@@ -31,7 +31,7 @@ from .direct import Direct
 from .glued import GluedSpace
 from .iteration import CheckedIteration, TestedIterate
 from .method import Context, Displacements, Method, ScaledCase
-from .mixed import WithPressure
+from .mixed import WithPressure, with_pressure
 from .primal import Inverse, InverseFactory, Primal
 
 # A back-substitution is bound by reading the factor, so this many cost about as much as four.
@@ -206,7 +206,7 @@ class LinearSolver:
         with together(keep.comm):
             torn = TornOperator(operator)
         if self.choice.method == "direct":
-            return Direct(keep, self.set_up_glued(), torn)
+            return Direct(keep, self.set_up_glued(), torn, self.pressure)
         return Balancing(keep, self.set_up_glued(), torn, self._coarse_on(self.context))
 
     def use_factored_form(self) -> bool:
@@ -230,7 +230,9 @@ class LinearSolver:
 
     def _bordered(self, method: Displacements) -> Method:
         assert self._of_operators is not None
-        return WithPressure(self._of_operators, method, self.pressure) if self.pressure else method
+        if self.pressure is None:
+            return method
+        return with_pressure(self._of_operators, method, self.pressure)
 
     def _chosen_method(self) -> Displacements:
         assert self._of_operators is not None
@@ -239,7 +241,7 @@ class LinearSolver:
             return afieti_method(self._of_operators, self._pinned, *operators, self.settings.dual)
         if self.choice.method == "direct":
             try:
-                return self._primal(Direct)
+                return self._direct()
             except InputError:
                 if not self._may_change:
                     raise
@@ -250,6 +252,10 @@ class LinearSolver:
         if self._balancing is None:
             self._balancing = self._primal(partial(Balancing, space=self._coarse_on(self._pinned)))
         return self._balancing
+
+    def _direct(self) -> Primal:
+        """A mixed factor cannot precondition MINRES, and so suits only its own operator."""
+        return self._primal(partial(Direct, pressure=self.pressure if self._is_exact else None))
 
     def _primal(self, make: InverseFactory) -> Primal:
         assert self._of_operators is not None
@@ -313,7 +319,7 @@ class LinearSolver:
         """Go from an iteration to a factorisation, or back. Tell whether that has been possible."""
         is_direct = self.method.name == "direct"
         try:
-            other = self._set_up_balancing() if is_direct else self._primal(Direct)
+            other = self._set_up_balancing() if is_direct else self._direct()
             self._install(self._bordered(other))
         except InputError:
             return False

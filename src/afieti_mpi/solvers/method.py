@@ -106,6 +106,10 @@ class Method(ABC):
     def error_energies(self, residual: Array, correction: Array) -> Array:
         """Estimate a(e, e) on each piece, for the error e behind a residual r. M·r is given too."""
 
+    def square(self, residual: Array, correction: Array) -> float:
+        """Return this rank's share of the squared norm of a residual r, given M·r too."""
+        return float(residual @ correction)
+
     def shortcuts(self) -> AbstractContextManager[None]:
         """Skip redundant work. This is valid only with the `krylov` type and a zero first guess."""
         return nullcontext()

@@ -7,6 +7,8 @@ A and b are the method's own, for the laws' mild parts. The preconditioner is th
 beside it the inverse of the pressure's mass. Neither depends on the bulk modulus, and the pair of
 spaces is stable, so the iterations do not either. A rigid motion changes no volume, and so
 AF-IETI's projections leave B as it is.
+
+The direct method has a factor of the whole matrix instead, and needs no Krylov solver.
 """
 
 from dataclasses import replace
@@ -20,7 +22,9 @@ from ..operators.pressure import PressureBlocks
 from ..parallel.clock import event
 from ..parallel.petsc import Keeper, viewing
 from ..parallel.shells import Action, Shell, shell_matrix, shell_preconditioner
+from .direct import Direct
 from .method import Displacements, Method, Pressed, ScaledCase, TornState
+from .primal import Primal
 
 
 class WithPressure(Method):
@@ -38,9 +42,7 @@ class WithPressure(Method):
         self._forces = np.empty(self.context.constraints.space.size)
         shell = Shell(self._multiply, f"{inner.name} bordered by the pressure, matrix-free")
         self.matrix = shell_matrix(keep, shell, self._size + pressure.size)
-        description = f"diag(the preconditioner of {inner.name}, the pressure's inverse mass):"
-        shell = Shell(self.precondition, description, lambda: inner.preconditioner)
-        self.preconditioner = shell_preconditioner(keep, shell, self.matrix)
+        self.preconditioner = shell_preconditioner(keep, self._shell(), self.matrix)
 
     @property
     def operator(self) -> Operator:
@@ -82,6 +84,10 @@ class WithPressure(Method):
         own = self._pressure.piece_sums(residual[size:] * correction[size:])
         return np.asarray(self.inner.error_energies(residual[:size], correction[:size]) + abs(own))
 
+    def _shell(self) -> Shell:
+        description = f"diag(the preconditioner of {self.name}, the pressure's inverse mass):"
+        return Shell(self.precondition, description, lambda: self.inner.preconditioner)
+
     def _multiply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         given, image, unit = x.array_r, y.array_w, self.operator.unit
         self._on_inner(self.inner.matrix.mult, given, image)
@@ -97,3 +103,49 @@ class WithPressure(Method):
             viewing(self._views[1], image[: self._size]) as y,
         ):
             action(x, y)
+
+
+class WithMixedFactor(WithPressure):
+    """The same system, with the factor of its whole matrix as M.
+
+    That is indefinite, so a residual is measured by the error M·r behind it: by its strain energy,
+    and by about ∫ p²/μ dx.
+    """
+
+    def __init__(
+        self, keep: Keeper, inner: Primal, factor: Direct, pressure: PressureBlocks
+    ) -> None:
+        self._glued, self._factor = inner.glued, factor
+        super().__init__(keep, inner, pressure)
+        self.krylov = "preonly"
+
+    def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, image = x.array_r, y.array_w
+
+        def solve(forces: PETSc.Vec, moved: PETSc.Vec) -> None:
+            solved = self._factor.solve_mixed(forces.array_r, given[self._size :])
+            moved.array_w[:], image[self._size :] = solved
+
+        self._on_inner(self._glued.supported_inverse(solve), given, image)
+
+    def error_energies(self, residual: Array, correction: Array) -> Array:
+        own = self.inner.error_energies(residual[: self._size], correction[: self._size])
+        return np.asarray(own + self._pressed(correction))
+
+    def square(self, residual: Array, correction: Array) -> float:
+        # With the pressure's sign turned, the terms in B cancel, and u·K·u + p·C·p is left.
+        of_forces, of_volumes = np.split(residual * correction, [self._size])
+        return float(of_forces.sum() - of_volumes.sum() + self._pressed(correction).sum())
+
+    def _pressed(self, x: Array) -> Array:
+        return self.operator.unit * self._pressure.energies(x[self._size :])
+
+    def _shell(self) -> Shell:
+        return Shell(self.precondition, self._factor.description, lambda: self._factor.solver)
+
+
+def with_pressure(keep: Keeper, inner: Displacements, pressure: PressureBlocks) -> WithPressure:
+    """Return the mixed form of a method."""
+    if isinstance(inner, Primal) and isinstance(inner.inverse, Direct) and inner.inverse.pressure:
+        return WithMixedFactor(keep, inner, inner.inverse, pressure)
+    return WithPressure(keep, inner, pressure)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...base.arrays import Array, Indices
 from ...geometry.stacks import numbered
+from ...physics.incompressible import Mixed
 from ...physics.law import Law
 from ...problem.problem import Problem, mode_count
 from ...problem.settings import Settings
@@ -24,8 +25,8 @@ _Face = TypeVar("_Face", Tie, Partner, Cover)
 
 # For the choice of a method, a mode costs about this many static solves.
 _SOLVES_PER_MODE = 2
-# Buckling takes whole solves: about this many, and the second number for each mode.
-_BUCKLING_SOLVES = 35, 5
+# Buckling and a mixed form take whole solves: about this many, and the second number for each mode.
+_WHOLE_SOLVES = 35, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +42,10 @@ def physics_of(problem: Problem) -> list[Workload]:
     """Return the field of the problem's analysis, and then any temperature that strains it."""
     first, *others = problem.resolved.fields
     solves, primal = max(len(problem.resolved.case_names), 1), ""
-    if problem.analysis.kind == "buckling":
-        solves = _BUCKLING_SOLVES[0] + _BUCKLING_SOLVES[1] * mode_count(problem, None)
-    elif problem.analysis.kind == "modes":
+    kind, is_mixed = problem.analysis.kind, any(isinstance(law, Mixed) for law in first.laws)
+    if kind == "buckling" or (kind == "modes" and is_mixed):
+        solves = _WHOLE_SOLVES[0] + _WHOLE_SOLVES[1] * mode_count(problem, None)
+    elif kind == "modes":
         solves = _SOLVES_PER_MODE * mode_count(problem, None)
         primal = "a preconditioned eigensolver"  # AF-IETI offers only whole solves
     return [Workload(first.laws, solves, primal), *(Workload(field.laws) for field in others)]

@@ -36,9 +36,11 @@ _RESOLVING, _SKEW_POWER = 20.0, 6.0
 _GRADING_POWER, _HARMLESS_GRADING = {2: 0.15, 3: 0.4}, 4.0
 # The coarse space of balancing makes up for most of a piece's slenderness, but not for its skew.
 _SLENDERNESS_POWER, _SKEW_SLOPE = 0.12, 5.0
-# A pressure multiplies the iterations of AF-IETI and of balancing, and the work of one. Even beside
-# a factor it needs some. A confined layer takes more, by this power of its slenderness.
-_MIXED_AFIETI, _MIXED_BALANCING, _MIXED_WORK, _MIXED_DIRECT, _LAYER_POWER = 1.6, 3.0, 1.5, 30.0, 0.4
+# A pressure multiplies the iterations of AF-IETI and of balancing, and the work of one. A confined
+# layer takes more, by this power of its slenderness.
+_MIXED_AFIETI, _MIXED_BALANCING, _MIXED_WORK, _LAYER_POWER = 1.6, 3.0, 1.5, 0.4
+# It also multiplies the time and the memory of a factor, which then needs pivoting.
+_MIXED_FACTOR = 2.0
 # A collapsed face, as in a revolved pad, multiplies those of balancing again.
 _MIXED_COLLAPSED = 6.0
 # A Krylov method gets rid of a few outlying eigenvalues cheaply. So the worst pieces are left out
@@ -203,14 +205,12 @@ class Costs:
     def direct(self) -> Forecast:
         plan = self._plan
         size = factor_size(plan.bases, plan.masters, plan.components, plan.counts)
+        more = _MIXED_FACTOR if self.mixed.any() else 1.0
         # A second back-substitution measures the error of the first.
-        step = 2 * _SUBSTITUTION * size.entries + _CHECK_STEPS * self._work
+        step = 2 * more * _SUBSTITUTION * size.entries + _CHECK_STEPS * self._work
         factorising = _MATRIX_BYTES * size.torn_entries + _FACTOR_BYTES * size.entries
         memory = max(_GLUING_BYTES * size.torn_entries, factorising)
-        if self.mixed.any():
-            step = _SUBSTITUTION * size.entries + self._work
-            return Forecast(_MIXED_DIRECT, _factorisation(size), step, memory)
-        return Forecast(1.0, _factorisation(size), step, memory)
+        return Forecast(1.0, more * _factorisation(size), step, more * memory)
 
 
 def _factorisation(size: FactorSize) -> float:
