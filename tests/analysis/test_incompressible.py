@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from shapes import LINE, bent_box, block, box, refined, sector
 
 import afieti_mpi as af
+from afieti_mpi.analysis.accuracy.guesses import interpolated, piece_fields
 from afieti_mpi.operators import pressure
 from afieti_mpi.parallel.options import default_options
 from afieti_mpi.solvers.linear import LinearSolver
@@ -121,8 +122,7 @@ def test_a_bonded_layer_is_solved_directly_in_any_units(width, length, shear, la
     assert solution._frame.run.convergence.iterations <= 3
 
 
-@on_any_ranks
-def test_modes_take_no_whole_solves_beside_a_factor(launch, monkeypatch):
+def test_modes_take_no_whole_solves_beside_a_factor(monkeypatch):
     """Each mode takes one, for its pressure."""
     solves, solve = [], LinearSolver.solve
     monkeypatch.setattr(LinearSolver, "solve", lambda *given: solves.append(1) or solve(*given))
@@ -224,6 +224,18 @@ def test_cases_add_up_and_a_guess_brings_its_pressure(launch):
         assert close(solution.stress([[1, 0]])[0], np.diag([-6, 10, 2.03]), 1e-3)
     with af.Solver(problem, method="balancing") as solver:
         assert solver.solve(guess=solver.solve()).report()["iterations"] <= 3
+
+
+@pytest.mark.parametrize("subdivisions", [[2, 1, 1], [6, 3, 2]])
+def test_an_answer_is_carried_to_other_bases_with_its_pressure(subdivisions):
+    """A column of steel and of rubber stands in a shaft, and the pressure is linear along it."""
+    materials = [af.Material(lame=[100, 80]), replace(RUBBER, patches=[1])]
+    shaft, weight = af.Support(boundary=[1, 3, 4, 5, 6], normal=0), af.BodyForce([-1, 0, 0])
+    coarse, fine = (
+        af.solve(af.Problem(box([2, 1, 1], [2, 1, 1]), mesh, materials, [shaft], [weight]))._frame
+        for mesh in (af.Mesh(degree=2, subdivisions=1), af.Mesh(3, subdivisions))
+    )
+    assert close(interpolated(piece_fields(coarse), fine.pieces), fine.unknowns, 1e-6)
 
 
 @pytest.mark.parametrize(

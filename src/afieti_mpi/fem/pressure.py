@@ -20,6 +20,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array, kron
+from scipy.sparse.linalg import lsqr
 
 from ..base.arrays import Array, Indices
 from ..mesh.piece import Piece
@@ -64,6 +65,12 @@ class PressureSpace:
         """Return the batch of pressures that have these unknowns, (m, size)."""
         net = unknowns if self.embedding is None else unknowns @ self.embedding.T
         return Nurbs(self.bases, net.reshape(1, -1, *self.shape), centred=False)
+
+    def nearest(self, coefficients: Array) -> Array:
+        """Return the unknowns that best fit the B-splines' coefficients on one piece."""
+        if self.embedding is None:
+            return coefficients
+        return np.asarray(lsqr(self.embedding, coefficients, atol=0, btol=0)[0])
 
     def moments(self, basis: CellBasis, source: Array) -> Array:
         """Return ∫ q·source, (m, size), for each member and each q. The source is (m, q)."""

@@ -38,11 +38,11 @@ _GRADING_POWER, _HARMLESS_GRADING = {2: 0.15, 3: 0.4}, 4.0
 _SLENDERNESS_POWER, _SKEW_SLOPE = 0.12, 5.0
 # A pressure multiplies the iterations of AF-IETI and of balancing, and the work of one. A confined
 # layer takes more, by this power of its slenderness.
-_MIXED_AFIETI, _MIXED_BALANCING, _MIXED_WORK, _LAYER_POWER = 1.6, 3.0, 1.5, 0.4
+_MIXED_AFIETI, _MIXED_BALANCING, _MIXED_WORK, _LAYER_POWER = 1.6, 3.0, 1.5, 0.3
 # It also multiplies the time and the memory of a factor, which then needs pivoting.
 _MIXED_FACTOR = 2.0
 # A collapsed face, as in a revolved pad, multiplies those of balancing again.
-_MIXED_COLLAPSED = 6.0
+_MIXED_COLLAPSED = 3.0
 # A Krylov method gets rid of a few outlying eigenvalues cheaply. So the worst pieces are left out
 # while they hold no more than this share of the dofs.
 _OUTLIERS = 0.02
