@@ -238,8 +238,7 @@ def test_more_modes_than_the_bare_geometry_has():
     assert coarse.frequencies == pytest.approx(fine.frequencies, rel=0.02)
 
 
-@on_any_ranks
-def test_buckling_factors_have_their_accuracy(launch):
+def test_buckling_factors_have_their_accuracy():
     column = strip(depth=0.002, loads=[af.Force([-1, 0], boundary="x1")], mesh=af.Mesh(degree=2))
     euler = np.pi**2 * 210e9 * 0.002**3 / 48
     assert af.buckling(column, 2).factors == pytest.approx([euler, 9 * euler], rel=0.02)
