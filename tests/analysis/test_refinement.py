@@ -289,3 +289,12 @@ def test_heat_cases_and_combinations_are_refined_together_alike_on_any_ranks(lau
     assert hoop == pytest.approx([1.25e8, thermal, 1.25e8 + thermal], abs=0.02 * 1.25e8)
     assert found["cases"][1]["heat"]["estimated_error"] < 0.02
     assert found["strain_energy"] == pytest.approx(alone["strain_energy"], rel=1e-7)
+
+
+def test_a_wave_in_a_curved_volume_has_its_total():
+    tube = af.Geometry([sector(1, 2, height=3)])
+    load = af.BodyForce([0, 0, "sin(4 * z) * x"])
+    held = af.Support(where="z == 0", displacement=[0, 0, 0])
+    found = report(af.Problem(tube, af.Mesh(3, [1, 2, 3]), [UNIT], [held], [load]))
+    total = (1 - np.cos(12)) / 4 * 7 / 3
+    assert found["reactions"][0]["force"][2] == pytest.approx(-total, rel=1e-4)

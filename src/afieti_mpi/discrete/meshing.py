@@ -42,11 +42,13 @@ def discretised(
     settings: Settings,
     plan: Plan | None = None,
     like: Meshes | None = None,
+    slowness: int = 1,
 ) -> Meshes:
     """Mesh a problem, or refuse a mesh that would not fit in memory. Collective.
 
     The first rank may bring the `plan`, whose pieces may be dealt `like` those of other meshes.
     Laws and places may be functions that cannot be sent, so each rank takes them from the problem.
+    An iteration is expected to take `slowness` times as long as it is foreseen to.
     """
     dealer: Any = None
     with together(comm):
@@ -70,7 +72,8 @@ def discretised(
             )
 
         fine, summary = spaces("solution")
-        _, choice = post(lambda ranks: (ranks, choose(own, settings, field.solves, field.primal)))
+        solves = field.solves * (slowness if field is physics[0] else 1)
+        _, choice = post(lambda ranks: (ranks, choose(own, settings, solves, field.primal)))
         with together(comm):
             mesh = LocalMesh.of(share, fine, summary, field.laws, spaces)
             choice = choice.on(mesh)

@@ -2,16 +2,19 @@
 
 Elements on which the integrand is smooth keep their Gauss rule, on a tensor grid. The others are
 replaced by scattered points, from the cells that the adaptive subdivision has made inside them.
+In a volume those points are dear, so cells that no switch cuts are joined to a finer tensor grid.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, starmap
+from math import prod
 
 import numpy as np
 
-from ..base.arrays import Array, Mask
+from ..base.arrays import Array, Indices, Mask
+from ..geometry.stacks import groups
 from ..mesh.cells.adaptive import Subdivision, Sum, common_atlas, subdivide
 from ..mesh.cells.atlas import Cells, Points
 from ..mesh.cells.integrand import Integrand
@@ -20,14 +23,16 @@ from ..mesh.local import LocalMesh
 from ..mesh.regions import candidate_sides, chart_of, rows
 from ..problem.conditions import Place
 from ..problem.fields import Formula, HalfSpace
+from ..splines.gauss import Rule, gauss
 from .basis import CellBasis
 from .batch import EXTRA_POINTS, PieceBatch, batches_of
 from .grid import GridBasis
 from .scattered import ScatteredBasis
-from .tiles import scattered_runs
+from .tiles import scattered_runs, tiles
 
 # The points per axis of the rules that check a total, by the number of axes.
 _QUICK_ORDER, _CAREFUL_ORDER = {1: 5, 2: 3, 3: 2}, {1: 10, 2: 8, 3: 6}
+_GRID_GAIN = 10  # a scattered point costs at least as much as this many of a tensor grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +52,53 @@ class Quadrature:
     @cached_property
     def scattered(self) -> list[tuple[PieceBatch, Points]]:
         """The points inside the elements that are not resolved, by group."""
-        parts = list(self.cells.fine_rule(self.fine_order))
+        return self._points_of(self.cells)
+
+    def _points_of(self, cells: Subdivision) -> list[tuple[PieceBatch, Points]]:
+        parts = list(cells.fine_rule(self.fine_order))
         return self._by_group(Points.joined(parts)) if parts else []
+
+    def fine_bases(
+        self, select: Callable[[list[PieceBatch]], Iterable[PieceBatch]] = iter
+    ) -> Iterator[CellBasis]:
+        """Yield the bases on the unresolved elements of volumes, in the batches of `select`."""
+        grids, points = self._fine_grids
+        for batch in select(
+            [g[own] for g in self.groups if (own := np.isin(g.charts, [*grids])).any()]
+        ):
+            for member, chart in enumerate(batch.charts.tolist()):
+                for basis in tiles(batch[[member]], grids[chart]):
+                    if chart in self.masks:
+                        basis.leave_out(
+                            self.masks[chart][self._elements(basis)].reshape(basis.shape)
+                        )
+                    yield basis
+        for group, own in points:
+            for batch in select([group]):
+                yield from scattered_runs(batch, own)
+
+    @cached_property
+    def _fine_grids(self) -> tuple[dict[int, list[Rule]], list[tuple[PieceBatch, Points]]]:
+        """Return by chart the rules between its cells' ends, and the other charts' points."""
+        cells, atlas, grids = self.cells, self.cells.atlas, {}
+        charts, (low, high) = atlas.chart_of[cells.fine.span], atlas.corners(cells.fine)
+        for (chart,), own in () if cells.integrand.where else groups(charts):
+            axes = zip(atlas.charts[chart].bases, low[:, own], high[:, own], strict=True)
+            edges = [np.unique(np.r_[basis.edges, a, b].round(14)) for basis, a, b in axes]
+            is_cheap = prod(len(e) - 1 for e in edges) <= _GRID_GAIN * len(own)
+            if is_cheap and (cells.switches[:, own] < 0).all():
+                grids[chart] = [gauss(e, self.fine_order) for e in edges]
+        if not grids:
+            return {}, self.scattered
+        rest = ~np.isin(charts, [*grids])
+        others = replace(cells, fine=cells.fine[rest], switches=cells.switches[:, rest])
+        return grids, self._points_of(others)
+
+    def _elements(self, basis: GridBasis) -> tuple[Indices, ...]:
+        """Return the index that picks the element of each point of a grid."""
+        bases = self.cells.atlas.charts[basis.batch.charts[0]].bases
+        lines = [(bases[k].breaks, basis.grid[k]) for k in basis.batch.axes]
+        return np.ix_(*(np.searchsorted(*line, side="right") for line in lines))
 
     def bases_at(self, points: Points) -> Iterator[ScatteredBasis]:
         """Yield the bases at some other points of the charts."""
@@ -98,9 +148,7 @@ class Quadrature:
             (k, self.masks[c]) for k, c in enumerate(batch.charts.tolist()) if c in self.masks
         ]
         if partial:
-            bases = self.cells.atlas.charts[batch.charts[0]].bases
-            lines = [(bases[k].breaks, basis.grid[k]) for k in batch.axes]
-            elements = np.ix_(*(np.searchsorted(*line, side="right") for line in lines))
+            elements = self._elements(basis)
             for member, mask in partial:
                 kept[member] = mask[elements].ravel()
             basis.leave_out(~kept)
@@ -114,13 +162,9 @@ class Quadrature:
             basis.leave_out(~self.cells.integrand.inside(rows(basis.x)).reshape(basis.shape))
         return bases
 
-    def scattered_bases(self) -> Iterator[CellBasis]:
-        """Yield the bases at the `scattered` points."""
-        return chain.from_iterable(starmap(scattered_runs, self.scattered))
-
     def surface_bases(self) -> Iterator[CellBasis]:
         """Yield the bases that make up a rule on sides."""
-        return chain(self.surfaces, self.scattered_bases())
+        return chain(self.surfaces, *starmap(scattered_runs, self.scattered))
 
     def surface_points(self) -> Iterator[Points]:
         """Yield all points of a rule on sides."""

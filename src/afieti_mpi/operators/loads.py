@@ -15,7 +15,7 @@ from ..fem.batch import EXTRA_POINTS, PieceBatch
 from ..fem.grid import GridBasis
 from ..fem.pressure import pressure_bounds, pressure_space, unknowns_of
 from ..fem.quadrature import Quadrature
-from ..fem.tiles import scattered_runs, tiles
+from ..fem.tiles import tiles
 from ..mesh.regions import rows
 from ..physics.incompressible import Mixed
 from ..physics.solid import Solid
@@ -36,7 +36,7 @@ def add_load(forces: Array, rule: Quadrature, intensity: Intensity, smooth: bool
     """
     if rule.cells.atlas.m < rule.mesh.dimension:
         return add_source(forces, rule.surface_bases(), intensity)
-    bases = chain(volume_grids(rule, rule.regular, smooth), rule.scattered_bases())
+    bases = chain(volume_grids(rule, rule.regular, smooth), rule.fine_bases())
     return add_source(forces, bases, intensity)
 
 
@@ -101,9 +101,7 @@ def add_thermal_load(
 
 def _thermal_bases(rule: Quadrature, smooth: bool) -> Iterator[CellBasis]:
     yield from volume_grids(rule, _expanding(rule.regular), smooth, AGREEMENT, extra=1)
-    for group, points in rule.scattered:
-        for batch in _expanding([group]):
-            yield from scattered_runs(batch, points)
+    yield from rule.fine_bases(_expanding)
 
 
 def _expanding(groups: Iterable[PieceBatch]) -> Iterator[PieceBatch]:

@@ -182,6 +182,8 @@ class Eigensolver:
             solver.setGDInitialSize(kept)
             solver.setDimensions(count, count + kept + _GROWTH + 1, kept + _GROWTH + 1)
             solver.setConvergenceTest(library.EPS.Conv.ABS)
+            # Until the monitor has scaled the tolerance, a good start must not pass for converged.
+            solver.setTolerances(np.finfo(float).tiny, solver.getTolerances()[1])
         inner = keep(transform.getKSP())
         inner.setType("preonly")
         inner.setPC(pencil.preconditioner(keep))

@@ -60,6 +60,9 @@ _LOOSE, _LOOSEST, _CANCELLING = 0.02, 3e-4, 1e-3
 _LOOSE_FROM = 5000
 # They are solved further if a piece's stress is in doubt by this share of the accuracy.
 _DOUBT = 0.1
+# Thin layers slow an eigensolver's iteration this many times more than is foreseen. Once a factor
+# has had to take over from an iteration, the second number holds for the later meshes.
+_OF_MODES, _AFTER_FAILING = 4, 10
 # Singular points that are closer than this share of the body's size are named as one.
 _NEAR = 0.02
 
@@ -99,6 +102,7 @@ class Refinement:
         self._rtol = min(_LOOSE * self._accuracy, _LOOSEST)
         if model.heat or part.field.robin or part.problem.combinations:
             self._rtol *= _CANCELLING
+        self._slowness = 1
         self._steps: list[Step] = []
         self._worsts: list[float] = []
 
@@ -166,6 +170,10 @@ class Refinement:
         )
         with _tolerance(part, 0.0 if is_exact else self._rtol):
             frames = self._study(part, guesses)
+        if frames[0].mode:
+            self._slowness = max(self._slowness, _OF_MODES)
+        if part.solver.choice.method == "direct" != part.meshes.fields[0][1].method:
+            self._slowness = _AFTER_FAILING
         doubt = max(frame.run.convergence.stress_error or 0.0 for frame in frames)
         if is_exact or doubt < _DOUBT * self._accuracy or self._rtol <= self._settings.rtol:
             return frames
@@ -180,7 +188,7 @@ class Refinement:
                 if plan.dofs > max(_RICHER * self._most_dofs, _FEW_DOFS):
                     raise InputError(f"it would have {plan.dofs:,} dofs")
         problem, settings = _without_sites(self._problem), Settings()
-        meshes = discretised(comm, problem, settings, plan, part.meshes)
+        meshes = discretised(comm, problem, settings, plan, part.meshes, self._slowness)
         with Keeper(comm) as keep:
             rich = set_up(keep, problem, settings, "afieti_estimate_", meshes)
             mesh = rich.system.mesh
@@ -241,7 +249,7 @@ class Refinement:
                     plan = adapter.next(goal, most) if adapter else None
                 if not comm.bcast(plan is not None):
                     break
-                return discretised(comm, self._problem, self._settings, plan)
+                return discretised(comm, self._problem, self._settings, plan, None, self._slowness)
             except InputError as error:
                 most, reason = np.sqrt(most * dofs), f"the next mesh was refused ({error})"
         return reason
