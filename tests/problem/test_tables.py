@@ -236,7 +236,8 @@ def test_a_node_set_inside_a_patch_carries_a_support(read, tmp_path):
 def test_modes_can_be_asked_of_any_file(read):
     text = PART + WIND + HOT + SECTION + PATH + SUPPORT + "x = 'y'\n[analysis]\nfree = true\n"
     made = read(text + "[mesh]\naccuracy = 0.1", analysis={"kind": "modes", "count": 3})
-    assert (made.analysis, made.loads, made.mesh) == (af.Analysis("modes", 3), (), af.Mesh())
+    assert (made.analysis, made.loads) == (af.Analysis("modes", 3), ())
+    assert made.mesh == af.Mesh(accuracy=0.1)
     assert made.supports == (af.Support(boundary=1, x=0),)
     exact = problem(supports=af.Support(boundary=1), exact=["x", 0, 0])
     assert model.as_modes(exact, 2).supports[0].displacement == (0, 0, 0)
@@ -293,7 +294,6 @@ REFUSALS = [
     (BARE + "density = 0\n" + MODES, "every density is 0"),
     (PART + WIND + MODES, '[[load]] has no effect with kind = "modes"'),
     (PART + SUPPORT + "x = 1\n" + MODES, "support 1: a value other than 0"),
-    (PART + "[mesh]\naccuracy = 0.1\n" + MODES, "accuracy has no effect"),
     (PART + HOT + SUPPORT + "x = 0\n" + CONDUCTION, "[[support]] has no effect"),
     (PART + CONDUCTION, "nothing fixes the temperature"),
     (PART + HEAT + "flux = 1", "nothing fixes the temperature"),
