@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import ALL_METHODS, close, hanging, on_any_ranks, report
+from cases import ALL_METHODS, close, hanging, on_any_ranks, part_of, report
 from mpi4py import MPI
 from petsc4py import PETSc
 from shapes import LINE, bent_box, block, box, refined, sector
@@ -120,6 +120,28 @@ def test_a_bonded_layer_is_solved_directly_in_any_units(width, length, shear, la
     stress = solution.stress([[width * length / 2, length / 2]])[0, 1, 1]
     assert stress == pytest.approx(-1.5e-9 * shear * width**2, rel=0.03)
     assert solution._frame.run.convergence.iterations <= 3
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_thin_layer_is_open_at_its_rim_until_that_is_held(d):
+    layer = bonded_layer([5000, 1, 2000][:d], RUBBER, subdivisions=1)
+    assert af.solve(layer).stress([[2500, 0.5, 1000][:d]])[0, 1, 1] < 0
+    film = sector(1, 1.001, height=None if d == 2 else 1)
+    walls = af.Support(boundary="all", displacement=[0] * d)
+    with pytest.raises(af.InputError, match="nothing decides its pressure"):
+        af.solve(af.Problem(af.Geometry([film]), af.Mesh(subdivisions=2), [RUBBER], [walls]))
+
+
+def test_the_factor_takes_over_from_a_slow_iteration():
+    problem, middle = bonded_layer([100, 1], RUBBER, subdivisions=[24, 2]), [[50, 0.5]]
+    with af.Solver(problem) as solver:
+        linear = part_of(solver).solver
+        linear.choice = replace(linear.choice, method="balancing", patience=10)
+        linear.set_operators(linear.operator)
+        solution = solver.solve()
+    assert "method direct has taken over" in solution._frame.run.warnings[0]
+    assert solution._frame.run.convergence.iterations <= 12
+    assert solution.stress(middle)[0, 1, 1] == pytest.approx(-1.5e-5, rel=0.03)
 
 
 def test_modes_take_no_whole_solves_beside_a_factor(monkeypatch):

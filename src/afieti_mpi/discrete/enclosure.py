@@ -13,6 +13,8 @@ from .system import System
 # A uniform pressure moves a node if it leaves there this share of its largest force on the pieces
 # around. Quadrature and the fit of a curved roller leave far less.
 _MOVES = 0.003
+# Beyond this aspect ratio of its elements, that share shrinks as the forces on a layer's rim do.
+_SLENDER = 30.0
 
 
 def refuse_enclosed(system: System) -> None:
@@ -32,6 +34,9 @@ def refuse_enclosed(system: System) -> None:
         return
     forces = pressure.forces(uniform * np.repeat(incompressible, counts))
     largest = [np.abs(own).max() for own in space.by_piece(forces)]
+    for k, (piece, extents) in enumerate(zip(mesh.pieces, mesh.extents, strict=True)):
+        widths = extents * [np.diff(basis.edges).max() for basis in piece.bases]
+        largest[k] *= min(1, _SLENDER * widths.min() / widths.max())
     scales = np.repeat(largest, space.components * np.diff(space.bounds))
     with Keeper(comm) as keep:
         glued = GluedSpace(Context(keep, system.constraints))
