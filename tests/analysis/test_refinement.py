@@ -1,7 +1,7 @@
 """Refinement to an accuracy, which a problem without a mesh gets by default."""
 
 from dataclasses import replace
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 import pytest
@@ -298,3 +298,42 @@ def test_a_wave_in_a_curved_volume_has_its_total():
     found = report(af.Problem(tube, af.Mesh(3, [1, 2, 3]), [UNIT], [held], [load]))
     total = (1 - np.cos(12)) / 4 * 7 / 3
     assert found["reactions"][0]["force"][2] == pytest.approx(-total, rel=1e-4)
+
+
+def test_the_skins_of_a_sandwich_wrinkle_before_it_bends():
+    layers = [block([0, low], [300, high]) for low, high in pairwise([0, 0.5, 50.5, 51])]
+    problem = af.Problem(
+        af.Geometry(layers, plane="stress"),
+        materials=[af.Material(7e4, 0.0), af.Material(50, 0.0, patches=[1])],
+        supports=[
+            af.Support(where="x == 0", displacement=[0, 0]),
+            af.Support(where="x == 300", x=-0.3),
+        ],
+    )
+    stress = 70 * af.buckling(problem, 1).factors[0]
+    # A skin on an elastic half plane buckles at 0.83·∛(E·E_c·G_c), and sooner at a free end.
+    assert 0.5 < stress / (0.83 * (7e4 * 50 * 25) ** (1 / 3)) < 1.05
+
+
+@pytest.mark.parametrize("half_width", [0.25, 0.1])
+def test_the_tip_of_a_slot_is_not_taken_for_a_singular_point(half_width):
+    arc = np.array([[1, 0], [1, 1], [0, 1]])
+    knots, weights = [[0, 0, 1, 1], [0, 0, 0, 1, 1, 1]], [[1, 0.5**0.5, 1]] * 2
+    plate = af.Patch(knots, np.array([arc * [1, half_width], 200 * arc]), weights)
+    problem = replace(
+        holed_plate(200),
+        geometry=af.Geometry([plate], plane="stress"),
+        loads=[af.Traction([0, "y / 200"], faces=["0:u1"])],
+    )
+    found = report(problem)
+    assert found["maximum"]["von_mises"]["value"] == pytest.approx(1 + 2 / half_width, rel=0.02)
+    assert "singular_points" not in found
+
+
+def test_a_hot_spot_with_hardly_any_energy_has_its_peak():
+    spot = af.Temperature("100 * exp(-((x - 0.7)^2 + (y - 0.4)^2) / 1e-4)")
+    held = [af.Support(boundary="x0", x=0), af.Support(boundary="y0", y=0)]
+    problem = strip(depth=1, loads=[spot, af.Pressure(1e8, boundary="x1")], probes=[[0.7, 0.4]])
+    found = report(replace(problem, supports=held))
+    assert found["estimated_error"] > 0
+    assert np.diag(found["probes"][0]["stress"])[:2] == pytest.approx([-2.05e8, -1.05e8], rel=0.02)

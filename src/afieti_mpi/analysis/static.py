@@ -180,7 +180,6 @@ def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fra
         temperatures=loading.temperatures,
         records=(*frame.records, *loading.thermal_records),
         origins={origin: 1.0},
-        thin=_thin_points(part, loading),
         exact=case.exact,
     )
     if part.problem.resolved.heat and not frame.conduction:
@@ -192,13 +191,14 @@ def _with_loads(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fra
     return frame
 
 
-def _thin_points(part: Part, loading: Loading) -> list[Array]:
+def _thin_points(part: Part, loading: Loading, work: Array) -> list[Array]:
     places = [(load.rule, load.thin) for load in loading.tractions if load.thin is not None]
+    places += part.system.audit.thin_points(work[:, : part.system.space.components])
     return [
         np.vstack(
             [basis.batch.indices[np.broadcast_to(basis.members, basis.shape)], basis.parameters]
         ).T
-        for rule, points in (*places, *part.system.audit.thin_points())
+        for rule, points in places
         for basis in rule.bases_at(points)
     ]
 
@@ -210,6 +210,7 @@ def _with_forces(part: Part, frame: Frame, case: LoadCase, answer: Answer) -> Fr
     noise = system.operator.unit * answer.outcome.checks.noise
     # With springs the solver's energy has lost digits, and with a thermal strain it is not stored.
     frame = replace(frame, work=None if system.surface else 2 * answer.energy, noise=noise)
+    frame = replace(frame, thin=_thin_points(part, case.loading, work))
     if frame.conduction:
         flows = flows_of(part.field, case, work)
         return replace(frame, heat=HeatBalance(answer.outcome.iterations, answer.method, flows))

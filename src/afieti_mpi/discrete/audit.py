@@ -20,6 +20,7 @@ from ..problem.conditions import Dirichlet, EssentialCondition, Place, Roller
 # An answer may miss a support by this share of the range of its displacements.
 _TOLERANCE = 0.02
 _ROUND_OFF = 1e-9  # as a share of the largest displacement
+_IDLE = 1e-4  # a support with this share of the largest force carries nothing
 _COLLAPSED = 1e-6  # a point with this share of its side's largest area element has no normal
 
 
@@ -61,10 +62,22 @@ class SupportAudit:
                 refuse_empty(comm, mesh, support.place, NO_NODE)
             self.warnings += footprint_warnings(support.place, row)
 
-    def thin_points(self) -> list[tuple[Quadrature, Points]]:
-        """Return the samples of the supports without an area. It does not communicate."""
-        places = zip(self.rules, self._samples, strict=True)
-        return [(rule, samples.points) for rule, some in places for samples in some]
+    def thin_points(self, forces: Array) -> list[tuple[Quadrature, Points]]:
+        """Return the samples of the supports without an area, given each support's total force.
+
+        A single point that carries nothing is left out.
+        """
+        sizes, found = np.linalg.norm(forces, axis=1), []
+        for k in np.flatnonzero(self.areas[:, 0] == 0).tolist():
+            points = [samples.points for samples in self._samples[k]]
+            places = np.vstack(
+                [np.empty((0, self._mesh.dimension)), *(p.positions for p in points)]
+            )
+            ends = [places.max(axis=0, initial=-np.inf), (-places).max(axis=0, initial=-np.inf)]
+            extent = total(self._comm, ends, MPI.MAX).sum(axis=0).max()
+            if extent > 2 * self._mesh.tolerance or sizes[k] > _IDLE * sizes.max():
+                found += [(self.rules[k], some) for some in points]
+        return found
 
     def verify(self, supports: Sequence[EssentialCondition], dofs: Sequence[Array]) -> list[str]:
         """Return the warnings on how an answer, given by piece, meets supports without an area.

@@ -123,6 +123,16 @@ class ElementRow:
         return np.asarray(np.abs(steps / self.widths).max(axis=0))
 
     @property
+    def own_widths(self) -> Array:
+        """(d, elements): those of the elements themselves, in the parameters."""
+        return self.joined([_widths(p.bases, p.bases) for p in self.pieces], self.dimension)
+
+    @property
+    def lengths(self) -> Array:
+        """The `widths` in space, about."""
+        return np.asarray(self.widths / np.linalg.norm(self._middles[1], axis=0).clip(1e-300))
+
+    @property
     def middles(self) -> Array:
         """The points (d, elements) in the middles."""
         return self._middles[0]

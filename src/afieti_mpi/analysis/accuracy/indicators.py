@@ -22,8 +22,9 @@ from ...results.norms import strain_energy
 from ...results.sites.located import Sites
 from .comparison import Difference, Pair, differences
 from .concentrations import Concentrations
+from .curvature import are_small, radii_of
 from .elements import ElementRow
-from .scales import LEAST_STRESS, Zones, share_that_counts
+from .scales import LEAST_STRESS, Zones, energies_and_volumes, share_that_counts
 from .settling import causes, misses_of
 from .singularities import Records, Singularities
 from .smoothing import detail_energies
@@ -37,6 +38,9 @@ _OF_STRESS, _OF_PIECE = 1.5, 5.0
 _MOST_ADDED = 4
 # Details that explain less than this share of the difference are not all of its cause.
 _EXPLAINED = 0.25
+# A cell may be this many half waves long. Young's modulus is about so many shear moduli. A strain
+# counts up to the last number, at which a half wave is three times as long as the piece is thick.
+_OF_HALF_WAVE, _YOUNG, _CRUSHED = 1.5, 2.6, 0.1
 # A locked solution misses all but this share of the energy at most, as far as a step is concerned.
 _LEAST_FOUND = 0.05
 
@@ -78,8 +82,8 @@ class Judge:
     def of_fields(self, pairs: Sequence[Pair], earlier: Sequence[Records]) -> list[Verdict]:
         """Judge static answers and temperatures, given any records of each from the last step."""
         with together(self.comm):
-            found = differences(self.elements, pairs)
-        judged = partial(self._of_field, [pair.richer for pair in pairs])
+            found, radii = differences(self.elements, pairs), radii_of(self.mesh)
+        judged = partial(self._of_field, [pair.richer for pair in pairs], radii)
         return list(map(judged, pairs, found, earlier or [{}] * len(pairs)))
 
     def of_modes(self, pairs: Sequence[Pair]) -> list[Verdict]:
@@ -97,7 +101,24 @@ class Judge:
             error *= _SHORTFALLS[self.depth] ** 2
             # A value's error is a squared one already.
             verdicts.append(Verdict(error, error, details, error * self.accuracy * details))
+        if loaded and (mode := pairs[-1].richer.mode):
+            verdicts.append(self._of_short_waves(loaded, abs(mode.eigenvalue)))
         return verdicts
+
+    def _of_short_waves(self, loaded: Frame, factor: float) -> Verdict:
+        """Ask for cells that can show every wave in which a piece might buckle below a factor.
+
+        Both meshes may miss a short one, as on the skin of a sandwich. No piece buckles in shorter
+        waves than it would as a strut on its own.
+        """
+        mesh, elements = self.mesh, self.elements
+        energies, volumes = energies_and_volumes(loaded)
+        strains = factor * np.sqrt(energies / (_YOUNG * mesh.moduli * volumes))
+        halves = mesh.extents.min(axis=1) * np.pi / np.sqrt(12 * strains.clip(1e-300, _CRUSHED))
+        ratios = elements.widths * (mesh.extents.T / (_OF_HALF_WAVE * halves))[:, elements.members]
+        misses = np.where(ratios > 1, self.accuracy * ratios**mesh.degree, 0)
+        (miss,) = total(self.comm, [misses.max(initial=0)], MPI.MAX)
+        return Verdict(0.0, 0.0, elements.own_widths, 0 * misses, miss, misses, floors=0 * misses)
 
     def with_errors(self, frame: Frame, verdict: Verdict) -> Frame:
         """Return a frame of the poorer mesh with its estimate. It does not communicate."""
@@ -126,7 +147,7 @@ class Judge:
         return found
 
     def _of_field(
-        self, every: list[Frame], pair: Pair, found: Difference, earlier: Records
+        self, every: list[Frame], radii: Array, pair: Pair, found: Difference, earlier: Records
     ) -> Verdict:
         comm, elements = self.comm, self.elements
         sums = [found.missing.sum(), found.energy.sum(), found.unrestrained.sum()]
@@ -142,28 +163,29 @@ class Judge:
 
         zones = Zones(comm, self.mesh)
         least = self._least_stress(zones, found) / np.sqrt(counts)
-        evidence = Singularities.of(elements, found, least, shares, self.depth, earlier)
+        is_small = are_small(comm, self.mesh, elements, radii, shares)
+        evidence = Singularities.of(elements, found, least, shares, is_small, self.depth, earlier)
         places = Concentrations.of(elements, every, self.mesh.extents, found, least, shares)
         bounded = ~places.left_out
-        open_details = details * bounded * ~places.spent
+        open_details = details * ~places.spent
         worst, added, weights = self._ratios(zones, found, bounded)
         scale = counts * _SHORTFALLS[self.depth] ** 2
         goal = scale * min(added, _MOST_ADDED * worst) / max(1 - counts * worst, _LEAST_FOUND)
         misses, probes = misses_of(pair, found, evidence, places, least, self.sites)
         misses[misses <= self.accuracy] = 0
         misses = misses * np.sqrt(counts)
+        apart = float(np.ptp(self.mesh.summary.part_boxes, axis=(0, 1)).max()) / 3
         with together(comm):
             points = evidence.worst_points(
-                pair.richer, LEAST_STRESS * found.stress / least, places.loaded
+                pair.richer, LEAST_STRESS * found.stress / least, places.loaded, apart
             )
-        densities = elements.cell_sum(open_details) / elements.cell_sum(found.volume[None]).clip(
-            1e-300
-        )
+        volumes = elements.cell_sum(found.volume[None]).clip(1e-300)
+        densities = elements.cell_sum(open_details) / volumes
         return Verdict(
             estimate=min(np.sqrt(scale * missing / max(energy, missing)), 1.0),
             error=np.sqrt(scale * worst),
             details=self._shares(details),
-            weighted=goal * self._shares(open_details * weights[elements.members]),
+            weighted=goal * self._shares(open_details * bounded * weights[elements.members]),
             miss=total(comm, [misses.max(initial=0)], MPI.MAX)[0],
             misses=causes(comm, elements, elements.cell_maximum(misses), densities),
             evidence=evidence,

@@ -56,6 +56,8 @@ _DOFS_PER_MODE = 12
 # The steps are solved to this share of the accuracy, and to the second number at most. Where large
 # terms cancel, as those of springs, thermal strains and combinations do, it takes the third too.
 _LOOSE, _LOOSEST, _CANCELLING = 0.02, 3e-4, 1e-3
+# A step is solved again if its tolerance was above this share of its error.
+_HIDING = 0.1
 # A smaller mesh is solved exactly, which costs little and makes the next one alike by any method.
 _LOOSE_FROM = 5000
 # They are solved further if a piece's stress is in doubt by this share of the accuracy.
@@ -134,6 +136,9 @@ class Refinement:
             except (ConvergenceError, InputError) as error:
                 trial, ending = None, f"no richer mesh could confirm it ({error})"
                 break
+            if self._is_too_loose(trial):
+                frames = self._loosely(self._part, [frame.unknowns for frame in frames])
+                continue
             if (ending := self._ending(trial)) is not None:
                 break
             meshes, last = self._next_meshes(trial), self._part.meshes
@@ -179,6 +184,21 @@ class Refinement:
             return frames
         self._rtol *= _CANCELLING
         return self._loosely(part, [frame.unknowns for frame in frames])
+
+    def _is_too_loose(self, trial: _Trial) -> bool:
+        """Tighten the tolerance below the error, and tell whether it has hidden that in this trial.
+
+        A feature may hold very little of the energy, and still have the largest stress.
+        """
+        if trial.frames[0].mode or not (estimate := max(v.estimate for v in trial.verdicts)):
+            return False
+        used = max(some[0].run.convergence.rtol or 0.0 for some in (trial.frames, trial.richer))
+        self._rtol = min(self._rtol, _LOOSE * estimate)
+        if (
+            trial.error <= self._accuracy
+        ):  # single points are left, for which the error may fall far
+            self._rtol = min(self._rtol, _CANCELLING * estimate)
+        return used > max(_HIDING * estimate, self._settings.rtol, Settings.rtol, self._rtol)
 
     def _tried(self, frames: list[Frame], earlier: list[Records]) -> _Trial:
         comm, part, plan, depth = self._comm, self._part, None, None
@@ -270,13 +290,15 @@ class Refinement:
             new = dict(zip(fields, judged, strict=True))
             frames = [new[f].with_heats([new[heat] for heat in f.heats]) for f in frames]
             state += f", with an estimated error of {self._steps[-1].estimated_error:.2g}"
-            if trial.error <= self._accuracy < trial.worst:
-                state += (
-                    f", but a probe, a path or the largest stress may be off by {trial.worst:.2g}"
-                )
             if trial.is_unbounded:
                 ending = "the energy is unbounded, under a force or on a support without an area"
                 state = f"away from there, the estimated error is {trial.error:.2g}"
+            if trial.worst > max(trial.error, self._accuracy):
+                state += (
+                    "; shorter waves may buckle sooner"
+                    if frames[0].mode
+                    else f", but a probe, a path or the largest stress may be off by {trial.worst:.2g}"
+                )
         if ending:
             warnings.append(
                 f"accuracy = {self._accuracy:g} was not reached, since {ending}; {state}"

@@ -24,9 +24,9 @@ LEAST_STRESS = 0.25
 _OF_RESTRAINT = 0.01
 # A stress stands out from its error if its energy is this many times as large.
 _STANDING_OUT = 4.0
-# An error up to this many times the solver's own is put down to the solver. So is the whole stress
-# up to the second number, since the solver underrates what is smooth.
-_NOISE, _ALL_NOISE = 3.0, 300.0
+# A stress up to this many times the solver's error is put down to the solver, which underrates
+# what is smooth.
+_ALL_NOISE = 300.0
 # In a field without any strain, the estimate's own solve leaves this share of its size.
 _UNIFORM = 1e-8
 _ROUND_OFF = 2e-16  # of a field's coefficients
@@ -41,10 +41,9 @@ def share_that_counts(missing: float, energy: float, unrestrained: float, *frame
     noise, motion, falling = np.sum([_scales(frame) for frame in frames], axis=0)
     if not missing or max(energy, missing - _UNIFORM**2 * motion) <= _ALL_NOISE**2 * noise:
         return 0.0
-    share = max(1 - _NOISE**2 * noise / missing, 0.0)
     if energy < _STANDING_OUT * missing and unrestrained + falling:
-        share *= min(max(energy, missing) / (_OF_RESTRAINT**2 * (unrestrained + falling)), 1.0)
-    return float(share)
+        return float(min(max(energy, missing) / (_OF_RESTRAINT**2 * (unrestrained + falling)), 1))
+    return 1.0
 
 
 def _scales(frame: Frame) -> tuple[float, float, float]:
@@ -94,12 +93,7 @@ class Zones:
 
         `missing` is the energy of the error in each of our pieces.
         """
-        energies, volumes = np.zeros((2, len(missing)))
-        with together(self._comm), np.errstate(all="ignore"):
-            for basis in grids(frame.pieces, _two_points):
-                members = basis.batch.indices
-                energies[members] += 2 * (Sample(frame, basis)["energy"][0] * basis.dx).sum(axis=1)
-                volumes[members] += basis.dx.sum(axis=1)
+        energies, volumes = energies_and_volumes(frame)
         references = np.maximum(energies, self.idle_energies(energies, volumes))
         errors, wholes = self.sums(missing, references + missing)
         ratios = errors / wholes.clip(1e-300)
@@ -114,6 +108,16 @@ class Zones:
         volume, stresses, strains = total(self._comm, sums)
         mean = np.minimum(stresses / moduli, strains * moduli) / volume
         return np.asarray(LEAST_STRESS**2 * volumes * mean)
+
+
+def energies_and_volumes(frame: Frame) -> Array:
+    """Return about ∫ σ : ε and the volume of each of our pieces, as two rows. Collective."""
+    found = np.zeros((2, len(frame.pieces)))
+    with together(frame.comm), np.errstate(all="ignore"):
+        for basis in grids(frame.pieces, _two_points):
+            density = 2 * Sample(frame, basis)["energy"][0]
+            found[:, basis.batch.indices] += np.sum([density * basis.dx, basis.dx], axis=2)
+    return found
 
 
 def _two_points(piece: Piece) -> list[Tile]:

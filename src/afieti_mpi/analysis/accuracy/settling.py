@@ -13,6 +13,7 @@ from ...base.arrays import Array, Indices, Mask
 from ...parallel.comm import total
 from ...results.sites.located import Sites
 from ...results.sites.points import at_spots
+from ...results.tiles import kinks_of
 from .comparison import Difference, Pair, size_of, stress_name
 from .concentrations import Concentrations
 from .elements import ElementRow
@@ -26,9 +27,11 @@ _MARGIN = 1.25
 _NEARBY = 0.4
 # Along a path the stress counts as at least this quantile of its values.
 _OF_PATH = 0.75
-# A point lies on a singularity if it is on a knot, to the first share of its piece, in directions
-# that hold the second share of the element's error.
+# A point lies on a singularity if it is on a kink or an end, to the first share of its piece, in two
+# directions or more that hold the second share of the element's error.
 _ON_KNOT, _ON_ERROR = 1e-5, 0.75
+# It must also have this share of the largest change in its cell.
+_AT_PEAK = 0.5
 # The elements whose misses are traced to their causes around them, one from each of so many pieces.
 _MOST_TRACED = 8
 
@@ -69,8 +72,10 @@ def misses_of(
         sizes = np.nan_to_num(size_of(after))
         if spots is not sites.probe_spots:
             sizes = np.maximum(sizes, np.quantile(sizes, _OF_PATH))
-        changes = np.fmax(size_of(after - before)[rows], _NEARBY * found.change[own])
-        hopeless = places.left_out[own] | _are_singular(evidence, spots.first[rows, 2:], own)
+        at_points = size_of(after - before)[rows]
+        changes = np.fmax(at_points, _NEARBY * found.change[own])
+        hopeless = places.loaded[own] | _are_singular(evidence, spots.first[rows, 2:], own)
+        hopeless &= at_points > _AT_PEAK * evidence.elements.cell_maximum(found.change)[own]
         relative = _MARGIN * changes / np.maximum(sizes[rows], least[own])
         np.maximum.at(misses, own[~hopeless], relative[~hopeless])
         if spots is sites.probe_spots:
@@ -82,8 +87,12 @@ def _are_singular(evidence: Singularities, parameters: Array, elements: Indices)
     """Tell which of some points, in these elements, lie on a singularity."""
     found = evidence.rough[elements]
     for k in np.flatnonzero(found).tolist():
-        steps = np.abs(evidence.elements.corners(elements[k]) - parameters[k, :, None])
-        found[k] = evidence.shares[steps.min(axis=1) < _ON_KNOT, elements[k]].sum() > _ON_ERROR
+        bases = evidence.elements.pieces[evidence.elements.members[elements[k]]].bases
+        kinks = (np.array([0, 1, *kinks_of(basis)]) for basis in bases)
+        is_on = np.array(
+            [np.abs(own - t).min() < _ON_KNOT for own, t in zip(kinks, parameters[k], strict=True)]
+        )
+        found[k] = is_on.sum() > 1 and evidence.shares[is_on, elements[k]].sum() > _ON_ERROR
     return found
 
 

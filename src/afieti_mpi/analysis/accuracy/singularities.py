@@ -25,8 +25,9 @@ _SHRUNK = 5.0
 _SLOWEST_RATE, _LEAST_UNREST = 0.35, 0.015
 # An error that comes from elsewhere is even across a cell. Its own peaks at this many means.
 _PEAKED = 2.0
-# Its stress is unbounded if that has grown faster than this power, which is 1/2 at a crack.
-_GROWTH = 0.03
+# Its stress is unbounded if that has grown faster than this power, which is 1/2 at a crack,
+# and if the richer mesh raises it by the second factor again.
+_GROWTH, _STILL_GROWING = 0.03, 1.04
 # Of a singular stress, a higher degree alone changes about as much as this many tips.
 _BY_DEGREE = 0.4
 _MOST_NAMED = 4
@@ -60,6 +61,7 @@ class Singularities:
         found: Difference,
         least: Array,
         shares: Array,
+        is_small: Mask,
         depth: int,
         earlier: Records,
     ) -> "Singularities":
@@ -68,6 +70,7 @@ class Singularities:
         Args:
             least: The stress that counts at least, in each element.
             shares: (d, elements): the part of each cell's error that lies in each direction.
+            is_small: Whether each cell is small enough to tell a corner from a tight curve.
             depth: The tips that the richer mesh has within each other.
             earlier: The `records` of the last step, if there are any.
         """
@@ -82,12 +85,13 @@ class Singularities:
             return Singularities(elements, record, elements.widths, shares)
         old, widths, old_shares = _inherited(elements, earlier)
         shrunk = np.exp(((shares + old_shares) / 2 * np.log(widths / elements.widths)).sum(axis=0))
-        tested = shrunk >= _SHRUNK
+        tested = (shrunk >= _SHRUNK) & is_small
         persists = unrest * np.where(tested, shrunk**_SLOWEST_RATE, 3) > old.unrest
         squares, volumes = elements.cell_sum(np.array([found.missed_squares, found.volume]))
         is_own = change**2 * volumes > _PEAKED**2 * squares
         rough = persists & is_own & (unrest > _LEAST_UNREST) & (tested | (old.rough > 0))
         growing = rough & np.where(tested, stress > old.stress * shrunk**_GROWTH, old.growing > 0)
+        growing &= elements.cell_maximum(found.higher) > _STILL_GROWING * stress
         record = Record(
             unrest=np.where(tested, unrest, old.unrest),
             stress=np.where(tested, stress, old.stress),
@@ -110,8 +114,10 @@ class Singularities:
             for member, piece in enumerate(elements.pieces)
         }
 
-    def worst_points(self, richer: Frame, sizes: Array, loaded: Mask) -> list[tuple[float, Array]]:
-        """Return the size and the point of the worst singular element in each of a few pieces.
+    def worst_points(
+        self, richer: Frame, sizes: Array, loaded: Mask, apart: float
+    ) -> list[tuple[float, Array]]:
+        """Return the size and the point of a few of the worst singular elements, so far apart.
 
         Those that are `loaded` without an area need no evidence, and come first.
         """
@@ -120,7 +126,12 @@ class Singularities:
         sizes = np.where(loaded, 1e6 * sizes, sizes).clip(1e-300)
         # Of elements that are equal but for the solver's tolerance, the first counts.
         singular = singular[np.argsort(-np.round(np.log(sizes[singular]), 2), kind="stable")]
-        firsts = np.sort(np.unique(elements.members[singular], return_index=True)[1])
+        if not len(singular):
+            return []
+        boxes = np.vstack(
+            [elements.members[singular], np.rint(elements.middles[:, singular] / apart)]
+        )
+        firsts = np.sort(np.unique(boxes, axis=1, return_index=True)[1])
         for element in singular[firsts[: 2**elements.dimension * _MOST_NAMED]].tolist():
             member, corners = elements.members[element], [*product(*elements.corners(element))]
             inside = corners + 0.01 * (np.mean(corners, axis=0) - corners)

@@ -318,7 +318,7 @@ def _chain(plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]]) 
 def _by_kind(found: Array) -> Array:
     """Turn the errors between the tips and in them, (3, slabs), into smooth and singular ones."""
     tips, wholes = _TAIL * (found[1:] - _SMOOTH_TIP * found[0]).clip(0), found.sum(axis=0)
-    tips *= np.minimum(wholes / tips.sum(axis=0).clip(1e-300), 1)
+    tips *= wholes / np.maximum(tips.sum(axis=0), wholes).clip(1e-300)
     return np.vstack([(wholes - tips.sum(axis=0)).clip(0), tips])
 
 
