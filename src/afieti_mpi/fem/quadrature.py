@@ -73,9 +73,9 @@ class Quadrature:
                             self.masks[chart][self._elements(basis)].reshape(basis.shape)
                         )
                     yield basis
-        for group, own in points:
+        for group, rule in points:
             for batch in select([group]):
-                yield from scattered_runs(batch, own)
+                yield from scattered_runs(batch, rule)
 
     @cached_property
     def _fine_grids(self) -> tuple[dict[int, list[Rule]], list[tuple[PieceBatch, Points]]]:

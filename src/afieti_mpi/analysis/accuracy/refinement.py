@@ -20,7 +20,6 @@ from ...base.errors import ConvergenceError, InputError
 from ...discrete.meshing import Meshes, discretised, posted
 from ...discrete.part import Part, set_up
 from ...geometry.wording import point_name
-from ...mesh.piece import Piece
 from ...mesh.planning.adaptation import AIM, Adapter
 from ...mesh.planning.plan import Plan, make_plan
 from ...parallel.comm import exchange, together
@@ -31,12 +30,11 @@ from ...problem.settings import Settings
 from ...results.entries import Adaptation, Step
 from ...results.frame import Frame
 from ...results.skin.recovery import with_skin
-from ...splines.kronecker import kron_apply
-from ...splines.nurbs import Nurbs
 from ..static import Watch
 from .comparison import Pair
 from .elements import ElementRow
 from .estimate import estimated
+from .guesses import interpolated, piece_fields
 from .indicators import Judge, Verdict
 from .singularities import Records, distinct_points
 
@@ -212,7 +210,7 @@ class Refinement:
         with Keeper(comm) as keep:
             rich = set_up(keep, problem, settings, "afieti_estimate_", meshes)
             mesh = rich.system.mesh
-            guesses = [_interpolated(frame.splines, mesh.pieces) for frame in frames]
+            guesses = [interpolated(piece_fields(frame), mesh.pieces) for frame in frames]
             richer = self._loosely(rich, guesses)
         judge = Judge(
             comm=comm,
@@ -294,11 +292,8 @@ class Refinement:
                 ending = "the energy is unbounded, under a force or on a support without an area"
                 state = f"away from there, the estimated error is {trial.error:.2g}"
             if trial.worst > max(trial.error, self._accuracy):
-                state += (
-                    "; shorter waves may buckle sooner"
-                    if frames[0].mode
-                    else f", but a probe, a path or the largest stress may be off by {trial.worst:.2g}"
-                )
+                doubt = f"a probe, a path or the largest stress may be off by {trial.worst:.2g}"
+                state += ", but " + ("shorter waves may buckle sooner" if frames[0].mode else doubt)
         if ending:
             warnings.append(
                 f"accuracy = {self._accuracy:g} was not reached, since {ending}; {state}"
@@ -355,24 +350,12 @@ def _with_conductions(frames: Sequence[Frame]) -> list[Frame]:
     return [*frames, *dict.fromkeys(heat for frame in frames for heat in frame.heats)]
 
 
-def _interpolated(fields: Sequence[Nurbs], pieces: Sequence[Piece]) -> Array:
-    """Return the torn dofs that interpolate a field on each piece, whose bases need not hold it."""
-    parts = [np.empty(0)]
-    for field, piece in zip(fields, pieces, strict=True):
-        pairs = zip(field.bases, piece.bases, strict=True)
-        tables = [old.collocation(new.greville)[0] for old, new in pairs]
-        net = field.coefficients if field.weights is None else field.coefficients * field.weights
-        net = kron_apply([basis.interpolator for basis in piece.bases], kron_apply(tables, net))
-        parts.append(net if piece.weights is None else net / piece.weights)
-    return np.concatenate(parts, axis=None)
-
-
 def _carried(trial: _Trial, meshes: Meshes) -> tuple[list[Array], list[Records]]:
     """Take the richer answers and the evidence to the next mesh, whose pieces may change ranks."""
     comm, pieces, new = trial.judge.comm, trial.richer[0].pieces, meshes.fields[0][0].pieces
     numbers = comm.gather([piece.number for piece in pieces])
     owners, _ = posted(comm, lambda _: ([meshes.dealer.owners[own] for own in numbers or ()], None))
-    splines = [frame.splines for frame in trial.richer]
+    splines = [piece_fields(frame) for frame in trial.richer]
     records = [verdict.evidence.records() if verdict.evidence else {} for verdict in trial.verdicts]
     parcels: dict[int, dict[int, Any]] = {}
     for k, (piece, owner) in enumerate(zip(pieces, owners.tolist(), strict=True)):
@@ -380,8 +363,7 @@ def _carried(trial: _Trial, meshes: Meshes) -> tuple[list[Array], list[Records]]
         parcels.setdefault(owner, {})[piece.number] = own
     found: Mapping[int, Any] = dict(chain(*map(dict.items, exchange(comm, parcels))))
     guesses = [
-        _interpolated([found[piece.number][0][k] for piece in new], new)
-        for k in range(len(splines))
+        interpolated([found[piece.number][0][k] for piece in new], new) for k in range(len(splines))
     ]
     return guesses, [
         {number: own[k] for number, (_, own) in found.items() if own[k] is not None}

@@ -27,8 +27,8 @@ _MARGIN = 1.25
 _NEARBY = 0.4
 # Along a path the stress counts as at least this quantile of its values.
 _OF_PATH = 0.75
-# A point lies on a singularity if it is on a kink or an end, to the first share of its piece, in two
-# directions or more that hold the second share of the element's error.
+# A point lies on a singularity if it is on a kink or an end, to the first share of its piece, in
+# two directions or more that hold the second share of the element's error.
 _ON_KNOT, _ON_ERROR = 1e-5, 0.75
 # It must also have this share of the largest change in its cell.
 _AT_PEAK = 0.5
