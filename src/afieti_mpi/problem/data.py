@@ -59,6 +59,12 @@ class Datum:
         """A value that is equal for data that ask the same of a mesh."""
         return self.role, self.formula, self.patches, self.place and self.place.key
 
+    @property
+    def varies(self) -> bool:
+        """Whether it may change within a face or a patch."""
+        has_rim = self.role == PER_AREA and self.place and self.place.where
+        return bool(has_rim or (self.formula and not self.formula.constant))
+
 
 def material_data(problem: Problem) -> list[Datum]:
     """Return the graded properties that enter the stress or the heat flux."""
@@ -139,13 +145,8 @@ def _density_data(densities: Densities) -> list[Datum]:
 
 
 def _distinct(data: Iterable[Datum]) -> list[Datum]:
-    """Return the data that vary, each once."""
-
-    def varies(datum: Datum) -> bool:
-        has_rim = datum.role == PER_AREA and datum.place and datum.place.where
-        return bool(has_rim or (datum.formula and not datum.formula.constant))
-
-    return list({datum.key: datum for datum in data if varies(datum)}.values())
+    """Return the data that vary or that end with their faces, each once."""
+    return list({d.key: d for d in data if d.varies or d.role == PER_AREA}.values())
 
 
 def _graded(

@@ -17,8 +17,9 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 
 from ...base.arrays import Array, Mask
 from ...base.errors import InputError
+from ...geometry.measures import extents
 from ...geometry.topology import Blocks
-from ...problem.data import LEVEL, Datum, Role
+from ...problem.data import LEVEL, PER_AREA, Datum, Role
 from ...splines.basis import KNOT_TOLERANCE, Basis
 from ..cells.atlas import Chart
 from ..cells.integrand import Integrand
@@ -42,6 +43,7 @@ _FLOOR = 1e-2
 _ROUND_OFF = 1e-9
 _SAME_JUMP = 1e-5  # on a geometry with six digits, one jump wanders by less
 _GRAZING = 0.5  # no chord between jumps counts as less than this share of the usual one
+_NARROW = 0.1  # a neighbour's one element can follow a feature that is this share of it wide
 # The limits for wild data: the sets of lines of one datum, the new knots of one family, and the
 # nodes that the mesh may reach, unless that is less than so many times those that it has.
 _MOST_PROFILES, _MOST_KNOTS = 400, 1000
@@ -62,15 +64,33 @@ class _Findings(NamedTuple):
     jumps: Jumps
 
 
+class _Request(NamedTuple):
+    """The sizes of elements that are wanted along one axis of a block."""
+
+    block: int
+    axis: int
+    wishes: Array  # (n, 3): a range of the parameter, and the size in it
+
+
 class Features:
-    """The jumps, peaks and waves of some data. `tolerance` is that of their places."""
+    """The jumps, peaks and waves of some data. `tolerance` is that of their places.
+
+    A mesh that is `for_stresses` must follow the solution around each jump, and not only the data.
+    """
 
     def __init__(
-        self, blocks: Blocks, families: Sequence[KnotChain], data: Sequence[Datum], tolerance: float
+        self,
+        blocks: Blocks,
+        families: Sequence[KnotChain],
+        data: Sequence[Datum],
+        tolerance: float,
+        for_stresses: bool = False,
     ) -> None:
         self._blocks, self._families, self._tolerance = blocks, families, tolerance
+        self._for_stresses = for_stresses
         self._member_of = members_of(families) if data else {}
         self._surveys: list[_Findings] = []
+        self._loaded = np.zeros_like(blocks.topology.outer)  # the sides with a load or a spring
         for datum in data:
             # The set-up refuses values that are not finite, with a better message.
             with suppress(InputError), np.errstate(all="ignore"):
@@ -85,8 +105,14 @@ class Features:
         """Return the bases with a knot on each jump that follows a parametric line."""
         wanted: dict[int, list[tuple[float, int]]] = defaultdict(list)
         for survey in self._surveys:
-            own = smoothness if survey.role.smoothness is None else survey.role.smoothness
+            if (own := survey.role.smoothness) is None:
+                own = 0 if self._for_stresses else smoothness
             at = np.unique(survey.jumps.at[survey.jumps.follows].round(9))
+            if len(at) and survey.profiles.integrand.where:
+                # A place ends a tolerance beside the knot that it names.
+                mesh = self._families[survey.family].knots(bases).turned(survey.flip)
+                knots = nearest(mesh.edges, at)
+                at = np.where(np.abs(knots - at) < survey.profiles.inset / 2, knots, at)
             for flip in {survey.flip, survey.flip ^ self._families[survey.family].closes_reversed}:
                 wanted[survey.family] += [
                     (t, min(own, smoothness)) for t in (1 - at if flip else at)
@@ -123,25 +149,17 @@ class Features:
             per_chord: The elements between two jumps that run across the mesh.
             most: The nodes that a small mesh may grow to.
         """
-        if not self._surveys:
+        asked = list(self._of_surveys(bases, accuracy, per_chord))
+        if self._for_stresses and len(self._blocks.topology.interfaces):
+            asked += self._across_interfaces(asked)
+        if not asked:
             return bases
         found: dict[int, list[Array]] = defaultdict(list)
-
-        def ask(family: int, flip: bool, wishes: Array) -> None:
+        for block, axis, wishes in asked:
+            number, flip = self._member_of[block, axis]
             mirrored = np.c_[1 - wishes[:, 1], 1 - wishes[:, 0], wishes[:, 2]]
-            for reverse in {flip, flip ^ self._families[family].closes_reversed}:
-                found[family].append(mirrored if reverse else wishes)
-
-        for survey in self._surveys:
-            family = self._families[survey.family]
-            edges = family.knots(bases).turned(survey.flip).edges
-            with np.errstate(all="ignore"):
-                wishes = np.vstack(
-                    [*_halvings(survey, edges, accuracy), _between_jumps(survey, edges, per_chord)]
-                )
-            ask(survey.family, survey.flip, wishes)
-            if (side := survey.profiles.chart.side) is not None and len(wishes):
-                ask(*self._member_of[survey.block, side // 2], _beneath(survey.profiles, wishes))
+            for reverse in {flip, flip ^ self._families[number].closes_reversed}:
+                found[number].append(mirrored if reverse else wishes)
         wanted = {number: np.unique(np.vstack(own), axis=0) for number, own in found.items()}
         most = max(most, _MOST_GROWTH * _nodes(bases))
         while True:
@@ -157,6 +175,54 @@ class Features:
                 return bases
             bases = finer
 
+    def _of_surveys(self, bases: Bases, accuracy: float, per_chord: int) -> Iterator[_Request]:
+        axes: dict[int, set[int]] = defaultdict(set)  # by block, along which a volume has jumps
+        for survey in self._surveys:
+            if survey.profiles.chart.side is None and survey.jumps.follows.any():
+                axes[survey.block].add(survey.profiles.axis)
+        for survey in self._surveys:
+            edges = self._families[survey.family].knots(bases).turned(survey.flip).edges
+            with np.errstate(all="ignore"):
+                found = [*_halvings(survey, edges, accuracy)]
+                found.append(_between_jumps(survey, edges, per_chord))
+            # A layer through a volume needs only its knots, unlike a strip or a box.
+            side = survey.profiles.chart.side
+            if self._for_stresses and (side is not None or len(axes[survey.block]) > 1):
+                found.append(_around_jumps(survey))
+            if len(wishes := np.vstack(found)):
+                yield _Request(survey.block, survey.profiles.axis, wishes)
+                if side is not None:
+                    yield _Request(survey.block, side // 2, _beneath(survey.profiles, wishes))
+
+    def _across_interfaces(self, asked: Sequence[_Request]) -> list[_Request]:
+        """Return what lets elements grow on from a feature into a much longer neighbour.
+
+        A loaded face that is narrow beside its neighbour is such a feature too.
+        """
+        topology = self._blocks.topology
+        lengths, interfaces = extents(topology.patches), topology.interfaces
+        finest = np.full((*lengths.shape, 2), np.inf)  # the size that is wanted at each end
+        for block, axis, wishes in asked:
+            low, high, size = wishes.T
+            shares = (size + np.array([low, 1 - high]).clip(0)).min(axis=1)
+            finest[block, axis] = np.minimum(finest[block, axis], shares * lengths[block, axis])
+        requests = []
+        blocks, sides = interfaces.patches, interfaces.sides
+        blocks, sides = np.r_[blocks, blocks[:, ::-1]], np.r_[sides, sides[:, ::-1]]
+        widths, beyond = lengths[blocks, sides // 2].T
+        crosswise = np.arange(self._loaded.shape[1]) // 2 != sides[:, :1] // 2
+        narrow = self._loaded[blocks[:, 0]] & crosswise & (widths < _NARROW * beyond)[:, None]
+        for row, side in np.argwhere(narrow).tolist():
+            block = int(blocks[row, 0])
+            depth = widths[row] / lengths[block, side // 2]
+            requests.append(_Request(block, side // 2, _at_side(side, depth)))
+        sizes = finest.reshape(len(finest), -1)[blocks[:, 0], sides[:, 0]]
+        sizes = np.where(narrow.any(axis=1), np.minimum(sizes, widths), sizes) / beyond
+        for row in np.flatnonzero(sizes < _NARROW).tolist():
+            block, side = int(blocks[row, 1]), int(sides[row, 1])
+            requests.append(_Request(block, side // 2, _at_side(side, sizes[row])))
+        return requests
+
     def _surveyed(self, datum: Datum) -> list[_Findings]:
         topology, place, role = self._blocks.topology, datum.place, datum.role
         maps, where = topology.patches, place.where if place else None
@@ -164,10 +230,12 @@ class Features:
         if place:
             named = named_sides(self._blocks, place)
             owners = possible_sides(maps, topology.boxes, named, where, self._tolerance)
+            if role == PER_AREA and owners:
+                self._loaded[tuple(np.array(owners).T)] = True
         else:
             patches = enumerate(self._blocks.patch.tolist())
             owners = [(k, None) for k, p in patches if datum.patches is None or p in datum.patches]
-        if not owners:
+        if not owners or not datum.varies:
             return []
         charts = [Chart(maps[block], maps[block].bases, side) for block, side in owners]
         diameter = float(np.linalg.norm(np.ptp(topology.boxes, axis=(0, 1))))
@@ -285,14 +353,11 @@ def _unresolved(survey: _Findings, low: Array, high: Array, accuracy: float) -> 
 
 def _between_jumps(survey: _Findings, edges: Array, count: int) -> Array:
     """Return the ranges and sizes (n, 3) that put so many elements between jumps without a knot."""
-    line, at, follows = survey.jumps
+    _, at, follows = survey.jumps
     follows = follows & (np.abs(nearest(edges, at) - at) <= _SAME_JUMP)
     if follows.all():
         return np.empty((0, 3))
-    same = np.diff(line) == 0
-    steps = np.where(same & (np.diff(at) > _SAME_JUMP), np.diff(at), np.inf)
-    chords = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
-    chords = np.minimum(chords, np.minimum(at, 1 - at))[~follows]
+    chords = _chords(survey.jumps)[~follows]
     # A line that grazes a region, or a corner of the patch, tells nothing of its size.
     sizes = 2 ** np.floor(np.log2(np.maximum(chords, _GRAZING * np.median(chords)) / 2))
     steps = at[~follows] / sizes
@@ -300,17 +365,48 @@ def _between_jumps(survey: _Findings, edges: Array, count: int) -> Array:
     return np.column_stack([*ends, sizes * 2 / count])
 
 
+def _around_jumps(survey: _Findings) -> Array:
+    """Return the ranges and sizes (n, 3) at the jumps that follow the mesh.
+
+    The stress of a jump varies over the distance to the next one, or over a thinner wall.
+    """
+    _, at, follows = survey.jumps
+    if not follows.any():
+        return np.empty((0, 3))
+    at, sizes = at[follows], _chords(survey.jumps)[follows]
+    if survey.profiles.chart.side is not None:
+        sizes = np.fmin(sizes, _thickness(survey.profiles, at))
+    return np.column_stack([at - sizes, at + sizes, sizes])
+
+
+def _chords(jumps: Jumps) -> Array:
+    """Return the distance from each jump to the nearest other one on its line, or to an end."""
+    line, at, _ = jumps
+    steps = np.where((np.diff(line) == 0) & (np.diff(at) > _SAME_JUMP), np.diff(at), np.inf)
+    chords = np.minimum(np.r_[np.inf, steps], np.r_[steps, np.inf])
+    return np.asarray(np.minimum(chords, np.minimum(at, 1 - at)))
+
+
+def _thickness(profiles: Profiles, at: Array) -> Array:
+    """Return the patch's depth beneath some parameters of a face's lines, in that parameter."""
+    grid = list(np.median(profiles.through, axis=0)[:, None])
+    grid[profiles.axis] = at.clip(0, 1)
+    lengths = np.linalg.norm(profiles.chart.geometry.jet(grid)[1], axis=0).reshape(len(grid), -1)
+    along, across = lengths[profiles.axis], lengths[(profiles.chart.side or 0) // 2]
+    # A collapsed side has no length along it, and gets no layers.
+    is_open = np.minimum(along, across) > _ROUND_OFF * lengths.max(axis=0)
+    return np.divide(across, along, out=np.full(len(at), np.nan), where=is_open)
+
+
 def _beneath(profiles: Profiles, wishes: Array) -> Array:
     """Return the wish across a face, since a feature on it reaches about as deep as it is wide."""
     (low, high, size), side = wishes[wishes[:, 2].argmin()], profiles.chart.side or 0
-    grid = list(np.median(profiles.through, axis=0)[:, None])
-    grid[profiles.axis] = np.array([(low + high) / 2]).clip(0, 1)
-    lengths = np.linalg.norm(profiles.chart.geometry.jet(grid)[1], axis=0).ravel()
-    # A collapsed side has no length along it, and gets no layers.
-    along, across = lengths[profiles.axis], lengths[side // 2]
-    depth = (
-        min(size * along / across, 1.0) if min(along, across) > _ROUND_OFF * lengths.max() else 1.0
-    )
+    return _at_side(side, size / _thickness(profiles, np.array([(low + high) / 2]))[0])
+
+
+def _at_side(side: int, depth: float) -> Array:
+    """Return the wish (1, 3) for an element of some depth at a side. NaN asks for nothing."""
+    depth = np.fmin(depth, 1.0)
     return np.array([[1 - depth, 1, depth] if side % 2 else [0, depth, depth]])
 
 

@@ -187,7 +187,7 @@ def make_plan(
         asked = snapped(families, asked, first=[patch.bases for patch in topology.patches])
     anchors = Anchors(blocks, places, asked, tolerance)
     anchored = anchors.with_knots(families, smoothness)
-    features = Features(blocks, families, data, tolerance)
+    features = Features(blocks, families, data, tolerance, bool(problem.resolved.accuracy))
     layered = kinked = features.with_jumps(anchored, smoothness)
     if grades:
         layered = graded(blocks, families, kinked, grades, smoothness, tolerance)
