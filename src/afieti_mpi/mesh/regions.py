@@ -14,14 +14,14 @@ from scipy.sparse import csr_array
 from ..base.arrays import Array, Mask
 from ..base.errors import InputError
 from ..problem.conditions import Place
-from ..problem.expressions.bounds import Bounder
+from ..problem.expressions.bounds import Bounder, enclose_boxes
 from ..problem.fields import Condition
 from ..splines.banded import Matrix
 from ..splines.basis import Basis
 from ..splines.gauss import gauss
 from ..splines.kronecker import kron_apply
 from ..splines.nurbs import Nurbs
-from .cells.atlas import Atlas, Chart, enclose_boxes, highest_degree
+from .cells.atlas import Atlas, Chart, highest_degree
 from .chains import nearest
 from .local import LocalMesh
 from .piece import Piece

@@ -21,6 +21,7 @@ from ..physics.law import Law
 from ..physics.properties import Density, Property, require
 from ..physics.solid import SOLID_LAWS, Expansion, Solid
 from .conditions import Densities
+from .expressions.bounds import enclose_boxes
 from .expressions.program import neighbours
 from .fields import Field, call, identity, is_smooth
 from .places import patches_of
@@ -210,11 +211,26 @@ def _would_lock(problem: Tables, material: Material, law: Mixed) -> bool:
         own = points[is_own[material_numbers(problem)[patches]]]
         if not len(own):  # the mixed form is right for any material
             return True
+        if _may_peak(problem, material, own.reshape(-1, own.shape[-1])):
+            return True
         try:
             bulk, shear = law.moduli(own.reshape(-1, own.shape[-1]))
         except InputError:  # it is raised again where the law is used
             return False
     return bool(np.any(bulk >= MIXED_FROM * shear))
+
+
+def _may_peak(problem: Tables, material: Material, points: Array) -> bool:
+    """Tell whether an expression's Poisson's ratio may reach the mixed form's between points."""
+    if not isinstance(material.poisson, str):
+        return False
+    formula = field_of(problem, "", [("poisson", material.poisson)])
+    if formula.tame:
+        return False
+    box = enclose_boxes(points.min(axis=0)[None], points.max(axis=0)[None])
+    highest = formula.bounder(box, formula.tolerance, closed=True)[0].range.high.item()
+    # A bound above what any material has is too loose to tell anything.
+    return bool((3 * MIXED_FROM - 2) / (6 * MIXED_FROM + 2) <= round(highest, 9) <= 0.5)
 
 
 def _hooke(problem: Tables, label: str, material: Material) -> Solid:

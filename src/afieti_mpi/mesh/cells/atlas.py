@@ -16,7 +16,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ...geometry.stacks import equal_keys
 from ...problem.expressions import intervals
-from ...problem.expressions.bounds import Enclosure
+from ...problem.expressions.bounds import PROBES, Enclosure
 from ...problem.expressions.intervals import Interval
 from ...splines.basis import Basis, prolongation
 from ...splines.kronecker import kron_apply
@@ -25,8 +25,6 @@ from ..chains import nearest
 
 # Numbers per intermediate array, which bounds the memory and keeps the work in the cache.
 _CHUNK = 250_000
-# Where along each axis a function is sampled to see if it is constant. No two are symmetric.
-_PROBES = np.array([0.0, 0.137, 0.352, 0.589, 0.811, 1.0])
 
 
 class Chart(NamedTuple):
@@ -164,7 +162,7 @@ class Atlas:
             Interval(*(end + middle.T for end in box)),
             Interval(*(np.where(level, 0.0, end) for end in tangents)),
             middle,
-            lambda which: self.on_grid(cells[which], _PROBES),
+            lambda which: self.on_grid(cells[which], PROBES),
         )
 
     def on_grid(self, cells: Cells, nodes: Array) -> Array:
@@ -289,19 +287,6 @@ class Atlas:
 def highest_degree(charts: Sequence[Chart]) -> int:
     """Return the degree that an atlas of these charts needs."""
     return max((c.geometry.bases[k].degree for c in charts for k in c.axes), default=1)
-
-
-def enclose_boxes(low: Array, high: Array) -> Enclosure:
-    """Return the bounds on boxes in space, given by their (n, d) lowest and highest corners."""
-    d = low.shape[1]
-    tangents = np.eye(d)[:, :, None] * (high - low).T
-    grid = _PROBES[np.indices([len(_PROBES)] * d).reshape(d, -1).T]
-    return Enclosure(
-        Interval(low.T, high.T),
-        Interval(tangents, tangents),
-        (low + high) / 2,
-        lambda which: low[which, None] + (high - low)[which, None] * grid,
-    )
 
 
 def _outward(chart: Chart) -> float:

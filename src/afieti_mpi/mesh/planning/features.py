@@ -133,6 +133,24 @@ class Features:
         most = max(_MOST_NODES_FOR_JUMPS, _MOST_GROWTH_FOR_JUMPS * _nodes(bases))
         return changed if _nodes(changed) <= most else bases
 
+    def kinks(self, bases: Bases, blocks: Mask) -> dict[int, Array]:
+        """Return by family the C0 knots across which the stress jumps inside some blocks."""
+        found: dict[int, list[float]] = defaultdict(list)
+        for survey in self._surveys:
+            in_volume = survey.profiles.chart.side is None
+            if in_volume and survey.role.smoothness == 0 and blocks[survey.block]:
+                at = survey.jumps.at[survey.jumps.follows]
+                family = self._families[survey.family]
+                for flip in {survey.flip, survey.flip ^ family.closes_reversed}:
+                    found[survey.family] += (1 - at if flip else at).tolist()
+        kinks = {}
+        for number, jumps in found.items():
+            mesh = self._families[number].knots(bases)
+            sharp = mesh.edges[np.r_[0, mesh.smoothness, 0] == 0]
+            knots = nearest(sharp, np.array(jumps))
+            kinks[number] = np.setdiff1d(knots[np.abs(knots - jumps) <= _SAME_JUMP], [0, 1])
+        return {number: knots for number, knots in kinks.items() if len(knots)}
+
     def resolved(
         self,
         bases: Bases,

@@ -197,7 +197,12 @@ def make_plan(
     with labelled(problem.resolved.source), labelled("mesh"):
         whole, masters = nested_in_patches(blocks, layered)
         check_sizes(shapes_of(whole), degree, blocks.patch)
-        edges = _cuts(topology, whole, families, problem.mesh.split)
+        # The pressure of a mixed form is continuous within a piece, and must jump with the stress.
+        kinks = {}
+        if data:
+            is_mixed = np.array([isinstance(law, Mixed) for law in laws])
+            kinks = features.kinks(whole, is_mixed[blocks.patch])
+        edges = _cuts(topology, whole, families, problem.mesh.split, kinks)
     reason = "so that supports hold the places that they ask for"
     notes = [*blocks.notes, *raised, *inserted_note(asked, anchored, blocks.patch, reason)]
     notes += inserted_note(anchored, kinked, blocks.patch, "where a material or a load jumps")
@@ -205,7 +210,11 @@ def make_plan(
     pieces, bases = blocks, whole
     if edges:
         pieces, bases = cut(blocks, whole, edges)
-        notes.append(f"split cut {len(body.patches)} patches into {len(pieces.patch)} pieces")
+        counts = f"{len(body.patches)} patches into {len(pieces.patch)} pieces"
+        if problem.mesh.split == 1:
+            notes.append(f"jumps in a nearly incompressible material cut {counts}")
+        else:
+            notes.append(f"split cut {counts}")
         bases, masters = nested_in_patches(pieces, bases)
     where = pieces.patch, pieces.ends, pieces.exposed, pieces
     plan = Plan(
@@ -263,17 +272,28 @@ def _with_snapped_knots(body: Topology, families: Sequence[KnotChain]) -> Topolo
 
 
 def _cuts(
-    body: Topology, bases: Bases, families: Sequence[KnotChain], split: int | str
+    body: Topology,
+    bases: Bases,
+    families: Sequence[KnotChain],
+    split: int | str,
+    kinks: Mapping[int, Array],
 ) -> list[list[Array]]:
-    """Return where to cut each patch along each axis, with 0 and 1; or nothing, if nowhere."""
+    """Return where to cut each patch along each axis, with 0 and 1; or nothing, if nowhere.
+
+    `kinks` has some knots, by family, that are cut whatever the `split`.
+    """
     if split == 1:
-        return []
-    if isinstance(split, str):
+        if not kinks:
+            return []
+        found = [np.array([0.0, 1.0])] * len(families)
+    elif isinstance(split, str):
         widths = extents(body.patches).min(axis=1)
         found = [compact_cuts(family, body, bases, widths) for family in families]
     else:
         _check_count(len(bases) * split**body.dimension)
         found = [equal_cuts(family, bases, split) for family in families]
+    for number, knots in kinks.items():
+        found[number] = Basis.of(1, [(t, 0) for t in (*knots, *found[number][1:-1])]).edges
     edges = [[np.empty(0)] * body.dimension for _ in bases]
     for family, along in zip(families, found, strict=True):
         for patch, axis, flip in family.members:

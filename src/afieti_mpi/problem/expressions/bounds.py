@@ -36,6 +36,8 @@ _NEARLY_FLAT = 0.3
 _SIGNIFICANT = 0.1
 # A gap that varies by this many times its band of equality is in that band on next to no area.
 _WIDE = 100
+# Where along each axis a function is sampled to see if it is constant. No two are symmetric.
+PROBES = np.array([0.0, 0.137, 0.352, 0.589, 0.811, 1.0])
 
 _KINKS = ("abs", "minimum", "maximum")
 _ARITHMETIC = ("add", "subtract", "negative", "multiply", "both", "choose", *_KINKS)
@@ -55,6 +57,19 @@ class Enclosure:
     tangents: Interval  # (d, m, n): of their derivatives along each axis
     centres: Array  # (n, d): the image of the middle of the cube
     samples: Callable[[Indices], Array]  # of some cells, points (cells, samples, d) all over each
+
+
+def enclose_boxes(low: Array, high: Array) -> Enclosure:
+    """Return the bounds on boxes in space, given by their (n, d) lowest and highest corners."""
+    d = low.shape[1]
+    tangents = np.eye(d)[:, :, None] * (high - low).T
+    grid = PROBES[np.indices([len(PROBES)] * d).reshape(d, -1).T]
+    return Enclosure(
+        Interval(low.T, high.T),
+        Interval(tangents, tangents),
+        (low + high) / 2,
+        lambda which: low[which, None] + (high - low)[which, None] * grid,
+    )
 
 
 class Bounds(NamedTuple):
