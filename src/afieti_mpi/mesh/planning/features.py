@@ -110,9 +110,9 @@ class Features:
             at = np.unique(survey.jumps.at[survey.jumps.follows].round(9))
             if len(at) and survey.profiles.integrand.where:
                 # A place ends a tolerance beside the knot that it names.
-                mesh = self._families[survey.family].knots(bases).turned(survey.flip)
-                knots = nearest(mesh.edges, at)
-                at = np.where(np.abs(knots - at) < survey.profiles.inset / 2, knots, at)
+                edges = self._families[survey.family].knots(bases).turned(survey.flip).edges
+                near = nearest(edges, at)
+                at = np.where(np.abs(near - at) < survey.profiles.inset / 2, near, at)
             for flip in {survey.flip, survey.flip ^ self._families[survey.family].closes_reversed}:
                 wanted[survey.family] += [
                     (t, min(own, smoothness)) for t in (1 - at if flip else at)
@@ -413,7 +413,7 @@ def _thickness(profiles: Profiles, at: Array) -> Array:
     along, across = lengths[profiles.axis], lengths[(profiles.chart.side or 0) // 2]
     # A collapsed side has no length along it, and gets no layers.
     is_open = np.minimum(along, across) > _ROUND_OFF * lengths.max(axis=0)
-    return np.divide(across, along, out=np.full(len(at), np.nan), where=is_open)
+    return np.asarray(np.divide(across, along, out=np.full(len(at), np.nan), where=is_open))
 
 
 def _beneath(profiles: Profiles, wishes: Array) -> Array:
