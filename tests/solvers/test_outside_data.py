@@ -1,6 +1,7 @@
 """Real geometry files, and answers that GeoPDEs computed on them."""
 
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -33,7 +34,9 @@ def solve_in_balance(problem, tolerance, **options):
     return found
 
 
+@mock.patch("afieti_mpi.problem.materials.MIXED_FROM", 1e9)
 def check_references(data, method):
+    """GeoPDEs has only the displacement form, so ν = 0.49 is compared in that form too."""
     for name, known in expected(data, "reference").items():
         problem = af.read_problem(data / "reference" / f"{name}.toml")
         found = solve_in_balance(problem, 1e-6, method=method)
@@ -56,6 +59,13 @@ def check_parts(data):
 @pytest.mark.parametrize("method", METHODS)
 def test_references(data, method):
     check_references(data, method)
+
+
+def test_the_mixed_form_is_nearer_the_truth_than_a_reference_that_locks(data):
+    name = "bifurcation-nearly-incompressible"
+    path, locked = data / "reference" / f"{name}.toml", expected(data, "reference")[name]
+    mixed, fine = (report(gallery(path, subdivisions=n))["strain_energy"] for n in (4, 16))
+    assert abs(mixed - fine) < abs(locked["strain_energy"] - fine) / 2
 
 
 def test_parts_converge_by_default(data):
