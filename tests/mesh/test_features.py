@@ -168,8 +168,8 @@ def test_jumps_of_later_loads_get_knots():
     loads = [af.Temperature("x < 0.3"), af.BodyForce([0, "x < 0.55"])]
     loads.append(af.Pressure(1, where="y == 1 and x > 0.8"))
     basis = make_plan(problem, loads=given_loads(problem, loads)).bases[0][0]
-    assert basis.breaks == pytest.approx((0.3, 0.55, 0.8), abs=1e-5)
-    assert basis.smoothness == (0, 1, 2)
+    assert basis.breaks == pytest.approx((0.3, 0.55, 0.675, 0.8), abs=1e-5)
+    assert basis.smoothness == (0, 1, 2, 0)  # the third keeps the elements beside the step short
 
 
 def test_wild_data_get_a_bounded_mesh():
