@@ -14,6 +14,7 @@ from ..splines.nurbs import Nurbs
 # Of the elements of a rank that have such a feature, this many of the hottest are kept, and as many
 # of the coldest.
 _MOST = 8
+_ORDER = 3  # the points per axis of a cell, which need only come near a peak
 # A spline is the function itself if it misses it by less than this share of its size, at these
 # shares of each element, which no symmetry is likely to single out.
 _EXACT, _TRIED = 1e-12, np.array([0.137, 0.691])
@@ -25,7 +26,7 @@ def kept_temperatures(load: GivenTemperature, rule: Quadrature) -> dict[int, Nur
     A Python function may change after the solve, so it is stored as splines if the bases hold it.
     """
     members = [k for group in rule.groups for k in group.indices.tolist()]
-    if load.formula and load.formula.opaque and not rule.scattered:
+    if load.formula and load.formula.opaque and not len(rule.cells.fine):
         splines: dict[int, Nurbs | Field] = {}
         for k in members:
             if (spline := _as_spline(rule.mesh.pieces[k], load.temperature)) is None:
@@ -65,7 +66,7 @@ def _narrow_peaks(rule: Quadrature, temperature: Field) -> list[tuple[int, Array
     Each is a position in `mesh.pieces`, with the parameters.
     """
     found: dict[int, list[tuple[float, int, Array]]] = {1: [], -1: []}
-    for group, points in rule.scattered:
+    for group, points in rule.fine_points(rule.cells, _ORDER):
         members = group.indices[np.searchsorted(group.charts, points.chart)]
         elements, values = members, temperature(points.positions)[:, 0]
         for basis, t in zip(group.bases, points.parameters.T, strict=True):

@@ -23,6 +23,7 @@ from ..mesh.local import LocalMesh
 from ..mesh.regions import candidate_sides, chart_of, rows
 from ..problem.conditions import Place
 from ..problem.fields import Formula, HalfSpace
+from ..splines.basis import Basis
 from ..splines.gauss import Rule, gauss
 from .basis import CellBasis
 from .batch import EXTRA_POINTS, PieceBatch, batches_of
@@ -32,6 +33,8 @@ from .tiles import scattered_runs, tiles
 
 # The points per axis of the rules that check a total, by the number of axes.
 _QUICK_ORDER, _CAREFUL_ORDER = {1: 5, 2: 3, 3: 2}, {1: 10, 2: 8, 3: 6}
+# On this share of an element a function of any degree is nearly a parabola, so few points will do.
+_SHORT, _SHORT_ORDER = 0.1, 4
 _GRID_GAIN = 10  # a scattered point costs at least as much as this many of a tensor grid
 
 
@@ -52,10 +55,11 @@ class Quadrature:
     @cached_property
     def scattered(self) -> list[tuple[PieceBatch, Points]]:
         """The points inside the elements that are not resolved, by group."""
-        return self._points_of(self.cells)
+        return self.fine_points(self.cells, self.fine_order)
 
-    def _points_of(self, cells: Subdivision) -> list[tuple[PieceBatch, Points]]:
-        parts = list(cells.fine_rule(self.fine_order))
+    def fine_points(self, cells: Subdivision, order: int) -> list[tuple[PieceBatch, Points]]:
+        """Return by group the points of a rule of some order on a subdivision's fine cells."""
+        parts = list(cells.fine_rule(order))
         return self._by_group(Points.joined(parts)) if parts else []
 
     def fine_bases(
@@ -87,12 +91,26 @@ class Quadrature:
             edges = [np.unique(np.r_[basis.edges, a, b].round(14)) for basis, a, b in axes]
             is_cheap = prod(len(e) - 1 for e in edges) <= _GRID_GAIN * len(own)
             if is_cheap and (cells.switches[:, own] < 0).all():
-                grids[chart] = [gauss(e, self.fine_order) for e in edges]
+                grids[chart] = list(map(self._line_rule, atlas.charts[chart].bases, edges))
         if not grids:
             return {}, self.scattered
         rest = ~np.isin(charts, [*grids])
         others = replace(cells, fine=cells.fine[rest], switches=cells.switches[:, rest])
-        return grids, self._points_of(others)
+        return grids, self.fine_points(others, self.fine_order)
+
+    def _line_rule(self, basis: Basis, edges: Array) -> Rule:
+        """Return a Gauss rule between some edges, with fewer points in the short intervals."""
+        elements = np.searchsorted(basis.breaks, (edges[1:] + edges[:-1]) / 2)
+        is_short = np.diff(edges) < _SHORT * np.diff(basis.edges)[elements]
+        parts = [
+            np.array(gauss(edges, order))[:, kept.repeat(order)]
+            for order, kept in (
+                (self.fine_order, ~is_short),
+                (min(self.fine_order, _SHORT_ORDER), is_short),
+            )
+        ]
+        both = np.hstack(parts)
+        return Rule(*np.ascontiguousarray(both[:, both[0].argsort()]))
 
     def _elements(self, basis: GridBasis) -> tuple[Indices, ...]:
         """Return the index that picks the element of each point of a grid."""
