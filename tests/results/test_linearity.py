@@ -1,6 +1,8 @@
 """The largest strain and rotation, and the warnings that linear theory does not hold."""
 
+import re
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -176,3 +178,96 @@ def test_modes_and_temperatures_have_no_such_entries():
         found = solution.report()
         assert not {"largest_strain", "largest_rotation"} & found.keys()
         assert not doubts(found)
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_an_end_face_that_only_turns_is_not_stretched(d):
+    """Half of a simply supported beam is stretched only if its end cannot slide."""
+    middle, across = (
+        af.Support(boundary="x1", x=0),
+        [af.Support(boundary="z0", z=0)] if d == 3 else [],
+    )
+    assert not doubts(beam(d, [af.Support(boundary="x0", y=0), middle, *across], 4))
+    assert doubts(beam(d, [held(d, where="x + y == 0"), middle], 4))
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_heated_strut_buckles_like_a_shortened_one(d):
+    geometry, material = box([100, 1, 2][:d], [4, 1, 1][:d]), af.Material(YOUNG, 0, expansion=1e-5)
+    clamps = [
+        af.Support(boundary=["x0", "x1"], x=0),
+        held(d, where="y + abs(x - 50) == 50 and y == 0"),
+    ]
+    critical = af.Temperature(np.pi**2 / 12 / 50**2 / 1e-5)
+    hot = solved(geometry, af.Mesh(3, 2), [material], clamps, [critical])
+    assert not doubts((0.98 * hot).report()) + doubts((-10 * hot).report())
+    (text,) = doubts((10 * hot).report())
+    assert "buckles as a strut, under at most 0.1 times" in text
+
+
+def test_a_glue_line_counts_however_it_is_given():
+    glued = af.Material("10 if 50 < x < 50.2 else 2e5", 0, expansion=1e-5)
+    pull = af.Traction([5, 0], boundary="x1")
+    for loads in ([pull], [pull, af.Temperature(100)]):
+        found = solved(box([100, 10], [1, 1]), af.Mesh(2, 4), [glued], ROLLERS[:2], loads).report()
+        (text,) = doubts(found)
+        assert "strain reaches 50" in text
+
+
+@on_any_ranks
+@pytest.mark.parametrize(("force", "words"), [([400, 0], "strain"), ([0, 0.125], "rotation")])
+def test_so_does_a_small_finger_on_a_large_block(force, words, launch):
+    patches = [block([0, low], [200, high]) for low, high in pairwise([0, 100, 101, 200])]
+    geometry = af.Geometry([*patches, block([200, 100], [240, 101])], plane="stress")
+    supports, loads = [held(2, where="x == 0")], [af.Force(force, where="x == 240")]
+    solution = solved(geometry, af.Mesh(3, 4), [af.Material(2000, 0.3)], supports, loads)
+    assert f"the {words} reaches" in doubts(solution.report())[0]
+    assert not doubts((0.1 * solution).report())
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_point_load_does_not_though_it_has_most_of_the_energy(d):
+    corner = f"{' + '.join('xyz'[:d])} == {d}"
+    mesh = af.Mesh(2, 1, grade=[af.Grade(4, 0.2, where=corner)])
+    loads = [af.Force([20 if d == 2 else 0.1] * d, where=corner)]
+    found = solved(box([1] * d, [1] * d), mesh, [STEEL], [held(d, boundary="x0")], loads).report()
+    assert found["largest_strain"]["value"] > 0.1
+    assert not doubts(found)
+
+
+def bridge(d, width, height, right):
+    """A beam of length 200 and depth 1 on two legs, which deflects by 2."""
+    left, far = (-width, 0), (200, 200 + width)
+    parts = [(x, (0, 1)) for x in (left, (0, 200), far)] + [(x, (-height, 0)) for x in (left, far)]
+    patches = [block([x[0], y[0], 0][:d], [x[1], y[1], 4][:d]) for x, y in parts]
+    feet = [held(d, where=f"y == -{height} and x < 1")]
+    feet.append(af.Support(where=f"y == -{height} and x > 1", **right))
+    loads = [af.Pressure(1, faces="1:v1")]
+    solution = solved(af.Geometry(patches), af.Mesh(4, [2, 1, 1][:d]), [STEEL], feet, loads)
+    return (solution * (2 / solution.report()["maximum"]["displacement"]["value"])).report()
+
+
+@pytest.mark.parametrize("d", [2, 3])
+def test_a_beam_between_blocks_is_stretched_unless_they_give_way(d):
+    (text,) = doubts(bridge(d, 20, 10, {"displacement": [0] * d}))
+    between_rigid = 100 * 256 / 105 * 0.01**2 * 200 / 240  # in percent, of the whole length
+    assert 0.75 < float(re.search(r"part by (\S+)%", text)[1]) / between_rigid < 1
+    assert not doubts(bridge(d, 20, 10, {"y": 0}))
+    assert not doubts(bridge(d, 4, 60, {"displacement": [0] * d}))
+
+
+@on_any_ranks
+@pytest.mark.parametrize("d", [2, 3])
+def test_and_so_is_one_on_springs_that_are_stiff_along_it(d, launch):
+    stiff = [af.Support(boundary=["x0", "x1"], spring=1e8)]
+    (text,) = doubts(beam(d, stiff, 2))
+    assert f"stretches the part by {100 * 256 / 105 * 0.01**2:.2g}%" in text
+    assert not doubts(beam(d, stiff, 0.2))
+    assert not doubts(beam(d, [af.Support(boundary=["x0", "x1"], spring=100)], 2))
+    sliding = af.Support(where="y == 0 and x >= 150", spring=[1, 1e8, 1][:d])
+    assert not doubts(beam(d, [held(d, boundary="x0"), sliding], 2))
+
+
+@pytest.mark.parametrize("rubber", [af.Material(1, 0.45), af.Material(lame=[50, 1])])
+def test_a_rubber_may_well_have_a_modulus_of_one(rubber):
+    assert len(doubts(bar([af.Pressure(0.5, boundary="x1")], rubber))) == 1

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from ..base.arrays import Array
 from ..kernels.dispatch import instruction_set
 from ..parallel.clock import Clock
-from ..parallel.comm import total
+from ..parallel.comm import together, total
 from ..parallel.petsc import Keeper
 from ..problem.calls import recording
 from ..problem.conditions import FieldProblem
@@ -106,6 +106,8 @@ def _set_up(
             cases = LoadCases(system, field)
             requests = (model.probes, model.sections, model.paths) if is_main else ()
             sites = Sites(keep.comm, mesh.dimension, mesh.pieces, *requests)
+            with together(keep.comm):
+                sprung = HeldPoints(*system.robin.stiff_directions(mesh))
         with clock.phase("local"):
             system.set_up_pressure()
         refuse_enclosed(system)
@@ -125,7 +127,7 @@ def _set_up(
         sites=sites,
         forces=Forces(system, solver, sites.sections, model.densities),
         equations=Equations(
-            mesh, choice, field.essential, field.robin, records, points, is_nominal(problem)
+            mesh, choice, field.essential, field.robin, records, points, sprung, is_nominal(problem)
         ),
         inertia=inertia_of(keep.comm, mesh, model.densities) if is_main else None,
         clock=clock,

@@ -27,6 +27,8 @@ _MatrixOn: TypeAlias = Callable[[LocalMesh], csr_array]
 # is then of the size of the mesh's own error.
 _LOCKING, _LEAST_LIMIT = 3.0, 10.0
 _FLAT = 1e-12  # a smaller square of that angle is round-off
+_STIFF = 0.1  # a spring holds the directions in which k is over this share of its largest
+_FEW = 16  # points in each piece
 
 
 class SurfaceTerm(Term):
@@ -119,6 +121,21 @@ class RobinIntegrals:
         """Return their sum as a term of an operator."""
         is_limited = any(np.isfinite(limits).any() for limits in self.limits)
         return SurfaceTerm(mesh, self, self.pointwise if is_limited else None)
+
+    def stiff_directions(self, mesh: LocalMesh) -> tuple[Array, Array]:
+        """Return a few points (n, d) of the places, and projectors (n, c, c) onto what k holds."""
+        c = mesh.components
+        points, moduli = [np.empty((0, mesh.dimension))], [np.empty((0, c, c))]
+        for robin, rule in zip(self.conditions, self.rules, strict=True):
+            for basis in rule.surface_bases():
+                inside = np.flatnonzero(basis.dx > 0)
+                count = min(len(inside), _FEW * basis.shape[0])
+                some = inside[np.linspace(0, len(inside) - 1, count).astype(int)]
+                points.append(rows(basis.x)[some])
+                moduli.append(_moduli(robin, basis).reshape(c, c, -1).T[some])
+        values, vectors = np.linalg.eigh(np.concatenate(moduli))
+        stiff = np.where((values > _STIFF * values[:, -1:])[:, None], vectors, 0)
+        return np.concatenate(points), stiff @ stiff.transpose(0, 2, 1)
 
     def fluxes(self, field: Sequence[Array]) -> Array:
         """Return this rank's part of what each condition exerts on a field, given by piece.

@@ -102,6 +102,19 @@ class Solid(ABC):
         total = self._completed(_strain(gradient) - thermal, points, jacobians) + thermal
         return np.asarray(total.reshape(6, *gradient.shape[2:]))
 
+    def elastic_strain(
+        self,
+        gradient: Array,
+        points: Array | None = None,
+        jacobians: Array | None = None,
+        temperature: Array | None = None,
+    ) -> Array:
+        """Return the strain that causes stress, ε − α·(T − T₀), of shape (6, …)."""
+        elastic = _strain(gradient) - self._thermal(points, jacobians, temperature)
+        if self.plane_stress:
+            elastic = self._completed(elastic, points, jacobians)
+        return np.asarray(elastic.reshape(6, *gradient.shape[2:]))
+
     def energy(
         self,
         gradient: Array,

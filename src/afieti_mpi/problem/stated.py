@@ -25,6 +25,8 @@ from .tables.mesh import Mesh
 from .tables.requests import Analysis, Path, Section
 from .tables.supports import Heat, Support
 
+_RUBBERY = 0.45  # the least Poisson's ratio of a rubber
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -141,5 +143,14 @@ def robin_of(
 
 def is_nominal(tables: Tables) -> bool:
     """Tell whether the size of the answer is arbitrary: it is manufactured, or a modulus is 1."""
-    moduli = [value for m in tables.materials for value in (*entries(m.young), *entries(m.lame))]
-    return tables.exact is not None or 1 in moduli
+    return tables.exact is not None or any(map(_has_unit_modulus, tables.materials))
+
+
+def _has_unit_modulus(material: Material) -> bool:
+    """Tell whether a modulus is 1, and the material is no rubber, for which 1 MPa is ordinary."""
+    match material.poisson, entries(material.lame):
+        case float(poisson), _ if poisson >= _RUBBERY:
+            return False
+        case _, (float(first), float(shear)) if first >= 2 * _RUBBERY * (first + shear):
+            return False
+    return 1 in (*entries(material.young), *entries(material.lame))

@@ -8,6 +8,7 @@ one end on a roller.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -20,8 +21,16 @@ from .sites.finder import ANY_PATCH, Finder, Spots
 
 _MOST_ENDS, _MOST_CHORDS = 48, 96
 _ALONG = gauss(np.array([0.0, 1.0]), 10)
-# A support holds a chord if the chord is within 6° of the directions that it constrains.
-_HELD = np.cos(np.radians(6))
+# In half a beam, up to a plane of symmetry, the square of the mean slope is 4.5 times the variance.
+# A chord that turns far more than it bends runs across the part, and only turns with its section.
+_MOST_TURN = 10.0
+
+
+class Stretch(NamedTuple):
+    """The strain that deflection gives a straight line."""
+
+    value: float
+    ends: Array  # (2, d)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +48,9 @@ class Chords:
         pairs = np.transpose(np.triu_indices(len(points), 1))
         spans = points[pairs[:, 1]] - points[pairs[:, 0]]
         lengths = np.linalg.norm(spans, axis=1)
-        along = np.linalg.norm(projectors[pairs] @ spans[:, None, :, None], axis=(2, 3))
-        rows = np.flatnonzero(along.min(axis=1) > _HELD * lengths)
+        directions = spans / lengths[:, None]
+        are_held = HeldPoints(points[pairs], projectors[pairs]).hold(directions[:, None])
+        rows = np.flatnonzero(are_held.all(axis=1))
         if not len(rows):
             return None
         rows = rows[np.argsort(-np.round(lengths[rows] / finder.size, 9), kind="stable")]
@@ -51,18 +61,27 @@ class Chords:
         is_fixed = (np.einsum("ceii->ce", projectors[pairs[rows]]) > len(spans.T) - 0.5).all(axis=1)
         return Chords(ends, is_fixed, finder.spots(inner, np.full(len(inner), ANY_PATCH)))
 
-    def most_stretched(self, frame: Frame) -> tuple[float, Array]:
-        """Return the largest strain that deflection gives a chord, and its ends. Collective."""
+    def most_stretched(self, frame: Frame) -> Stretch:
+        """Return the chord that is stretched most. Collective."""
         count, _, d = self.ends.shape
-        gradients = self.spots.values(partial(_gradients, frame), d * d, continuous=False)
+        found = gradients(frame, self.spots).reshape(count, -1, d, d)
         spans = self.ends[:, 1] - self.ends[:, 0]
         directions = spans / np.linalg.norm(spans, axis=1, keepdims=True)
-        slopes = np.einsum("cqij,cj->cqi", gradients.reshape(count, -1, d, d), directions)
+        slopes = np.einsum("cqij,cj->cqi", found, directions)
+        means = _ALONG.weights @ slopes
+        bends = ((slopes - means[:, None]) ** 2).sum(axis=2) @ _ALONG.weights
+        turns = np.minimum((means**2).sum(axis=1), _MOST_TURN * bends)
         # Supports that turn a chord as a whole are not meant to stretch it.
-        slopes[self.is_fixed] -= (_ALONG.weights @ slopes[self.is_fixed])[:, None]
-        stretches = np.nan_to_num((slopes**2).sum(axis=2) @ _ALONG.weights / 2)
+        turns[self.is_fixed] = 0
+        stretches = np.nan_to_num((bends + turns) / 2)
         first = int(np.argmax(stretches >= 0.999 * stretches.max()))  # of those that symmetry ties
-        return float(stretches[first]), self.ends[first]
+        return Stretch(float(stretches[first]), self.ends[first])
+
+
+def gradients(frame: Frame, spots: Spots) -> Array:
+    """Return ∂uᵢ/∂xⱼ, of shape (n, d, d), with NaN outside the body. Collective."""
+    d = frame.dimension
+    return spots.values(partial(_gradients, frame), d * d, continuous=False).reshape(-1, d, d)
 
 
 def _gradients(frame: Frame, member: int, parameters: Array) -> Array:

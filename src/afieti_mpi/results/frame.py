@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from mpi4py import MPI
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..base.errors import InputError
 from ..mesh.forecast.choice import Choice
 from ..mesh.local import LocalMesh
@@ -51,6 +51,11 @@ class HeldPoints(NamedTuple):
     points: Array  # (n, d)
     projectors: Array  # (n, components, components): onto the directions that are held
 
+    def hold(self, directions: Array) -> Mask:
+        """Tell which points are held along unit directions (…, d), to within 6°."""
+        held = np.linalg.norm(self.projectors @ directions[..., None], axis=(-2, -1))
+        return np.asarray(held > np.cos(np.radians(6)))
+
 
 @dataclass(frozen=True, eq=False)
 class Equations:
@@ -62,6 +67,7 @@ class Equations:
     robin: Sequence[Robin]
     records: Sequence[CallRecord]  # of the Python functions that the set-up has called
     held: HeldPoints  # this rank's
+    sprung: HeldPoints  # likewise some points on springs, with their stiffest directions
     is_nominal: bool  # whether the size of the answer is arbitrary, as under a modulus of 1
 
 

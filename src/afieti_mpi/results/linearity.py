@@ -1,7 +1,7 @@
 """The largest strain and rotation of a linear solution, and whether linear theory still holds.
 
 It fails if the strain is large, the rotation is large, a moderate rotation stretches the part
-between its supports, or the part buckles. The first two must hold in a real volume, since both
+between its supports, or the part buckles. The first two must hold in a real region, since both
 are unbounded at a singular point.
 """
 
@@ -13,26 +13,31 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
-from ..base.arrays import Array, Mask
+from ..base.arrays import Array, Indices, Mask
 from ..fem.grid import GridBasis
 from ..geometry.wording import point_name
 from ..parallel.comm import total
 from ..physics.tensors import MULTIPLICITY, principal
-from .chords import Chords
+from .chords import Chords, Stretch
 from .entries import Largest
-from .frame import Frame
+from .frame import Frame, HeldPoints
 from .peaks import TIE
 from .sample import Sample
 from .sites.located import Sites
+from .span import stretched_span
 from .strut import buckling_bound
 
 # At this strain, the measures of stress and strain differ among themselves by about a tenth.
 _LARGE_STRAIN = 0.05
 # At this angle, linear theory lengthens what it turns by 0.5%, more than metals bear elastically.
 _LARGE_ROTATION = 0.1
-# A real volume is this share of all the material that is about as stiff.
+# A real region has this share of the volume of all the material that is about as stiff,
 _REAL_VOLUME = 0.005
+# or this share of the deformation ∫|ε| dx, as a neck or a glue line has. A share of the energy
+# would not do, since under a point load the singular point has nearly all of that.
+_REAL_DEFORMATION = 0.02
 # A stretch of r times the strain makes a beam or a plate stiffer by about r², here by an eighth.
 _LARGE_STRETCH = 0.35
 
@@ -51,10 +56,35 @@ class Deformation:
 
     strain: Largest  # the principal strain that is largest in size
     rotation: Largest  # in radians
-    is_strained: bool  # whether a real volume has a large strain, which heat does not explain
-    is_turned: bool  # whether a real volume has a large rotation
+    is_strained: bool  # whether a real region has a large strain, which heat does not explain
+    is_turned: bool  # whether a real region has a large rotation
     usual_strain: float  # the root mean square, weighted by the square of the rotation
-    mean_strain: Array  # (6,)
+    mean_strain: Array  # (6,), without the thermal strain
+
+
+class _Region:
+    """Measures the region in which a strain or a rotation is large, beside the whole body."""
+
+    def __init__(self) -> None:
+        # The volumes are by the octave of the modulus.
+        self._volumes: Counter[int] = Counter()
+        self._whole: Counter[int] = Counter()
+        self._deformations = np.zeros(2)  # of the region and of the body
+
+    def add(self, inside: Mask, octaves: Indices, dx: Array, deformation: Array) -> None:
+        """Take in a tile's arrays (m, q), and the octave of each of its pieces."""
+        volumes, whole, weights = dx.sum(axis=1, where=inside), dx.sum(axis=1), dx * deformation
+        self._deformations += weights.sum(where=inside), weights.sum()
+        for octave in np.unique(octaves).tolist():
+            self._volumes[octave] += volumes[octaves == octave].sum()
+            self._whole[octave] += whole[octaves == octave].sum()
+
+    def is_real(self, comm: MPI.Intracomm) -> bool:
+        """Tell whether it is more than the surroundings of a singular point. Collective."""
+        volumes, whole = comm.allreduce(self._volumes), comm.allreduce(self._whole)
+        own, of_body = total(comm, self._deformations)
+        is_bulky = any(volumes[octave] > _REAL_VOLUME * whole[octave] for octave in volumes)
+        return is_bulky or bool(own > _REAL_DEFORMATION * of_body)
 
 
 class Gauge:
@@ -65,47 +95,39 @@ class Gauge:
         self._strains: list[_Top] = []
         self._rotations: list[_Top] = []
         self._strain = self._rotation = 0.0  # the largest so far
-        self._moments = np.zeros(2)  # ∫θ² and ∫θ²·|ε|²
-        self._integral = np.zeros(6)  # ∫ε
-        # By the octave of the modulus: the volume, and that with a large strain or rotation.
-        self._volumes: dict[str, Counter[int]] = {
-            key: Counter() for key in ("all", "strained", "turned")
-        }
+        self._moments = np.zeros(3)  # the volume, ∫θ² and ∫θ²·|ε|²
+        self._integral = np.zeros(6)  # ∫ε of the elastic strain
+        self._strained, self._turned = _Region(), _Region()
 
     def add(self, sample: Sample) -> None:
         """Take in a sample on a grid. It does not communicate."""
-        (gradient, _), strain, dx = sample.slopes, sample["strain"], _measure(sample)
-        pairs = zip(*np.triu_indices(len(gradient), 1), strict=True)
-        turns = np.asarray(sum((gradient[i, j] - gradient[j, i]) ** 2 for i, j in pairs)) / 4
+        strain, turns, dx = sample["strain"], sample.squared_rotation, _measure(sample)
+        elastic = sample["elastic_strain"] if self._frame.heated else strain
         squares = _squares(strain)
         weights = (dx * turns).ravel()
-        self._moments += weights.sum(), weights @ squares.ravel()
-        self._integral += np.tensordot(strain, dx, 2)
+        self._moments += dx.sum(), weights.sum(), weights @ squares.ravel()
+        self._integral += np.tensordot(elastic, dx, 2)
 
         # No principal value exceeds the norm, so only a few points need theirs.
         floor = min(_LARGE_STRAIN, max(self._strain, math.sqrt(squares.max() / 3)))
         strains, wanted = np.zeros(squares.shape), squares >= (1 - 2 * TIE) * floor**2
-        strains[wanted] = np.abs(principal(strain[:, wanted])).max(axis=0)
+        strains[wanted] = _size(strain[:, wanted])
         rotations = np.sqrt(turns)
         self._strain = _note(self._strains, self._strain, sample, strains)
         self._rotation = _note(self._rotations, self._rotation, sample, rotations)
 
-        moduli = np.array([piece.modulus for piece in sample.pieces])
         strained: Mask = strains > _LARGE_STRAIN
-        if self._frame.heated and strained.any():  # free expansion has no stress
-            strained &= _squares(sample["stress"]) > (2 * moduli[:, None] * _LARGE_STRAIN) ** 2
-        octaves = np.frexp(moduli)[1]
-        masks = {"all": dx > 0, "strained": strained, "turned": rotations > _LARGE_ROTATION}
-        for key, mask in masks.items():
-            volumes = dx.sum(axis=1, where=mask)
-            for octave in np.unique(octaves).tolist():
-                self._volumes[key][octave] += volumes[octaves == octave].sum()
+        if self._frame.heated:  # free expansion does not count
+            strained[strained] = _size(elastic[:, strained]) > _LARGE_STRAIN
+            squares = _squares(elastic)
+        octaves, norms = np.frexp([piece.modulus for piece in sample.pieces])[1], np.sqrt(squares)
+        self._strained.add(strained, octaves, dx, norms)
+        self._turned.add(rotations > _LARGE_ROTATION, octaves, dx, norms + rotations)
 
     def read(self) -> Deformation:
         """Return what the samples of all ranks show. Collective."""
         comm = self._frame.comm
-        whole, strained, turned = map(comm.allreduce, self._volumes.values())
-        turns, weighted = total(comm, self._moments)
+        volume, turns, weighted = total(comm, self._moments)
         strain, rotation = map(
             max, zip(*comm.allgather((self._strain, self._rotation)), strict=True)
         )
@@ -115,16 +137,13 @@ class Gauge:
             firsts = comm.allgather(min(tied, key=lambda top: top.order, default=None))
             return Largest(value, min(filter(None, firsts), key=lambda top: top.order).at)
 
-        def is_real(volumes: Counter[int]) -> bool:
-            return any(volumes[octave] > _REAL_VOLUME * whole[octave] for octave in volumes)
-
         return Deformation(
             strain=largest(self._strains, strain),
             rotation=largest(self._rotations, rotation),
-            is_strained=is_real(strained),
-            is_turned=is_real(turned),
+            is_strained=self._strained.is_real(comm),
+            is_turned=self._turned.is_real(comm),
             usual_strain=math.sqrt(weighted / turns) if turns else 0.0,
-            mean_strain=total(comm, self._integral) / whole.total(),
+            mean_strain=total(comm, self._integral) / volume,
         )
 
 
@@ -141,7 +160,7 @@ def doubts(frame: Frame, sites: Sites, found: Mapping[str, tuple[Frame, Deformat
             turned[name] = each.rotation
         is_rigid = each.usual_strain <= TIE * each.rotation.value
         if not is_rigid and each.rotation.value**2 / 2 > _LARGE_STRETCH * each.usual_strain:
-            bent[name] = case
+            bent[name] = case, each.usual_strain
 
     texts = []
     if strained:
@@ -158,22 +177,16 @@ def doubts(frame: Frame, sites: Sites, found: Mapping[str, tuple[Frame, Deformat
         )
     if frame.equations is None or frame.equations.is_nominal:  # the rest is not worth its cost
         return texts
-    if bent and (chords := Chords.of(frame.equations.held, sites.set_up_finder())):
-        stretches = {name: chords.most_stretched(case) for name, case in bent.items()}
-        ratios = {
-            name: stretch / found[name][1].usual_strain
-            for name, (stretch, _) in stretches.items()
-            if stretch > _LARGE_STRETCH * found[name][1].usual_strain
-        }
-        if ratios:
-            name = max(ratios, key=ratios.__getitem__)
-            stretch, (start, end) = stretches[name]
-            texts.append(
-                f"{_lead(name, len(ratios))}a large deflection stretches the part by "
-                f"{100 * stretch:.2g}% between its supports at {point_name(start)} and "
-                f"{point_name(end)}, {ratios[name]:.2g} times the strain of its bending; that "
-                "membrane action is left out, so the true deflection and stresses differ"
-            )
+    if stretches := _large_stretches(frame.equations.held, sites, bent):
+        ratios = {name: stretch.value / bent[name][1] for name, stretch in stretches.items()}
+        name = max(ratios, key=ratios.__getitem__)
+        stretch, (start, end) = stretches[name]
+        texts.append(
+            f"{_lead(name, len(ratios))}a large deflection stretches the part by "
+            f"{100 * stretch:.2g}% between {point_name(start)} and {point_name(end)}, where it is "
+            f"held, {ratios[name]:.2g} times the strain of its bending; that "
+            "membrane action is left out, so the true deflection and stresses differ"
+        )
     bounds = {name: buckling_bound(case, each.mean_strain) for name, (case, each) in found.items()}
     if buckled := [name for name, bound in bounds.items() if bound < 1]:
         name = min(buckled, key=bounds.__getitem__)
@@ -182,6 +195,23 @@ def doubts(frame: Frame, sites: Sites, found: Mapping[str, tuple[Frame, Deformat
             f"{bounds[name]:.2g} times these loads; a buckling analysis gives the factor"
         )
     return texts
+
+
+def _large_stretches(
+    held: HeldPoints, sites: Sites, bent: Mapping[str, tuple[Frame, float]]
+) -> dict[str, Stretch]:
+    """Return the stretches that matter, of some cases with their usual strains. Collective."""
+    if not bent:
+        return {}
+    finder = sites.set_up_finder()
+    chords, found = Chords.of(held, finder), {}
+    for name, (case, strain) in bent.items():
+        stretch = chords.most_stretched(case) if chords else None
+        if not stretch or stretch.value <= _LARGE_STRETCH * strain:
+            stretch = stretched_span(case, finder, strain)
+        if stretch and stretch.value > _LARGE_STRETCH * strain:
+            found[name] = stretch
+    return found
 
 
 def _lead(name: str, count: int) -> str:
@@ -195,6 +225,11 @@ def _lead(name: str, count: int) -> str:
 def _squares(tensors: Array) -> Array:
     """Return the squares of the norms of symmetric tensors (6, m, q)."""
     return np.asarray(np.einsum("k,kmq,kmq->mq", MULTIPLICITY, tensors, tensors))
+
+
+def _size(tensors: Array) -> Array:
+    """Return the largest size of a principal value of symmetric tensors (6, n)."""
+    return np.asarray(np.abs(principal(tensors)).max(axis=0))
 
 
 def _measure(sample: Sample) -> Array:

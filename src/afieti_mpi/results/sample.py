@@ -59,7 +59,8 @@ class Sample:
     """A solution at the points of a basis. Arrays end in the basis's axes (m, q).
 
     `sample[name]` gives one of the `quantities`, of shape (components, m, q); or "energy", which
-    is per volume; or "estimated_error", which is that of the element above each point.
+    is per volume; or "elastic_strain"; or "estimated_error", which is that of the element above
+    each point.
 
     Args:
         frame: The solution.
@@ -89,6 +90,13 @@ class Sample:
     def slopes(self) -> tuple[Array, Array]:
         """∂uᵢ/∂xⱼ and the map's Jacobian. At a singular point both are from a step aside."""
         return _steadied(self.basis, self._u, self._interpolated.gradient)
+
+    @property
+    def squared_rotation(self) -> Array:
+        """The square of the angle by which the displacement turns each point, (m, q)."""
+        gradient, _ = self.slopes
+        pairs = zip(*np.triu_indices(len(gradient), 1), strict=True)
+        return np.asarray(sum((gradient[i, j] - gradient[j, i]) ** 2 for i, j in pairs)) / 4
 
     def __getitem__(self, name: str) -> Array:
         match name:

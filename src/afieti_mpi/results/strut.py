@@ -24,7 +24,7 @@ _END = 0.1  # an end is this share of the length
 def buckling_bound(frame: Frame, mean_strain: Array) -> float:
     """Return a factor at which the loads surely buckle the part, or infinity. Collective.
 
-    `mean_strain`, of shape (6,), is the mean over the body.
+    `mean_strain`, of shape (6,), is the mean of the elastic strain over the body.
     """
     comm, d, equations = frame.comm, frame.dimension, frame.equations
     if not equations or equations.robin or frame.pressures is not None or frame.acceleration:
