@@ -26,7 +26,7 @@ _ALONG = gauss(np.array([0.0, 1.0]), 10)
 _MOST_TURN = 10.0
 
 
-class Stretch(NamedTuple):
+class StretchedLine(NamedTuple):
     """The strain that deflection gives a straight line."""
 
     value: float
@@ -61,7 +61,7 @@ class Chords:
         is_fixed = (np.einsum("ceii->ce", projectors[pairs[rows]]) > len(spans.T) - 0.5).all(axis=1)
         return Chords(ends, is_fixed, finder.spots(inner, np.full(len(inner), ANY_PATCH)))
 
-    def most_stretched(self, frame: Frame) -> Stretch:
+    def most_stretched(self, frame: Frame) -> StretchedLine:
         """Return the chord that is stretched most. Collective."""
         count, _, d = self.ends.shape
         found = gradients(frame, self.spots).reshape(count, -1, d, d)
@@ -75,7 +75,7 @@ class Chords:
         turns[self.is_fixed] = 0
         stretches = np.nan_to_num((bends + turns) / 2)
         first = int(np.argmax(stretches >= 0.999 * stretches.max()))  # of those that symmetry ties
-        return Stretch(float(stretches[first]), self.ends[first])
+        return StretchedLine(float(stretches[first]), self.ends[first])
 
 
 def gradients(frame: Frame, spots: Spots) -> Array:

@@ -20,7 +20,7 @@ from ..fem.grid import GridBasis
 from ..geometry.wording import point_name
 from ..parallel.comm import total
 from ..physics.tensors import MULTIPLICITY, principal
-from .chords import Chords, Stretch
+from .chords import Chords, StretchedLine
 from .entries import Largest
 from .frame import Frame, HeldPoints
 from .peaks import TIE
@@ -199,7 +199,7 @@ def doubts(frame: Frame, sites: Sites, found: Mapping[str, tuple[Frame, Deformat
 
 def _large_stretches(
     held: HeldPoints, sites: Sites, bent: Mapping[str, tuple[Frame, float]]
-) -> dict[str, Stretch]:
+) -> dict[str, StretchedLine]:
     """Return the stretches that matter, of some cases with their usual strains. Collective."""
     if not bent:
         return {}

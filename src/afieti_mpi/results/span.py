@@ -12,7 +12,7 @@ from ..fem.tiles import Tile, cut
 from ..mesh.piece import Piece
 from ..parallel.comm import together, total
 from ..splines.gauss import gauss
-from .chords import Stretch, gradients
+from .chords import StretchedLine, gradients
 from .frame import Frame
 from .sample import Sample
 from .sites.finder import ANY_PATCH, Finder, Spots
@@ -23,7 +23,7 @@ _BUILT_IN = 0.1  # the slope at an end is at most this share of the largest
 _NEAR = 0.4  # a support belongs to an end within this share of the length
 
 
-def stretched_span(frame: Frame, finder: Finder, strain: float) -> Stretch | None:
+def stretched_span(frame: Frame, finder: Finder, strain: float) -> StretchedLine | None:
     """Return the span that is stretched most, if there is any. Collective.
 
     `strain` is the usual strain of the bending.
@@ -55,7 +55,7 @@ def _coarse_tiles(piece: Piece) -> list[Tile]:
 
 def _stretch_along(
     frame: Frame, finder: Finder, strain: float, centre: Array, e: Array
-) -> Stretch | None:
+) -> StretchedLine | None:
     """Return the stretch of the line through a centre, if it is a span. Collective."""
     e = e * np.sign(e[np.abs(e).round(6).argmax()])
     start = centre - finder.size * e
@@ -79,7 +79,7 @@ def _stretch_along(
     # With M ≈ ⅔·E·A·L·ε²/θ for the largest slope θ, this is its compliance over the span's own.
     give = arms @ end_slopes * slopes.max() / (2 * (length * strain) ** 2)
     shown = ends.round(3 - int(np.log10(length) // 1)) + 0.0  # the line is only about the middle
-    return Stretch(float(step * slopes @ slopes / (2 * length * (1 + give))), shown)
+    return StretchedLine(float(step * slopes @ slopes / (2 * length * (1 + give))), shown)
 
 
 def _slopes(frame: Frame, spots: Spots, e: Array) -> Array:
