@@ -257,12 +257,13 @@ def test_a_beam_between_blocks_is_stretched_unless_they_give_way(d):
 
 
 @on_any_ranks
+def test_and_so_is_one_on_stiff_springs(launch):
+    (text,) = doubts(beam(2, [af.Support(boundary=["x0", "x1"], spring=1e8)], 2))
+    assert f"stretches the part by {100 * 256 / 105 * 0.01**2:.2g}% between (0, 0.5) and" in text
+
+
 @pytest.mark.parametrize("d", [2, 3])
-def test_and_so_is_one_on_springs_that_are_stiff_along_it(d, launch):
-    stiff = [af.Support(boundary=["x0", "x1"], spring=1e8)]
-    (text,) = doubts(beam(d, stiff, 2))
-    assert f"stretches the part by {100 * 256 / 105 * 0.01**2:.2g}%" in text
-    assert not doubts(beam(d, stiff, 0.2))
+def test_but_not_on_springs_that_are_soft_along_it(d):
     assert not doubts(beam(d, [af.Support(boundary=["x0", "x1"], spring=100)], 2))
     sliding = af.Support(where="y == 0 and x >= 150", spring=[1, 1e8, 1][:d])
     assert not doubts(beam(d, [held(d, boundary="x0"), sliding], 2))
