@@ -125,7 +125,7 @@ def panel(rng):
     net = np.stack(np.meshgrid([0, 1, 2], [0, 1], indexing="ij"), axis=-1).astype(float)
     net = (net + rng.uniform(-0.25, 0.25, net.shape)).round(2) * [_between(rng, 0.5, 2), 1]
     patches = [af.Patch([[0, 0, 1, 1]] * 2, net[k : k + 2]) for k in range(2)]
-    return Shape(patches, ["0:u0"], ["1:u1"], af.Mesh(5, 12, grade=[_corners(patches, 14)]))
+    return Shape(patches, ["0:u0"], ["1:u1"], af.Mesh(6, 32, grade=[_corners(patches, 12)]))
 
 
 def _legs(rng):
@@ -156,7 +156,7 @@ def _sheet(patches, held, top, subdivisions):
 def plate(rng):
     width = _between(rng, 8, 100)
     patches = [_block([0, 0, 0], [width * _between(rng, 1, 2), width, 1])]
-    return _sheet(patches, ["0:u0", "0:u1", "0:v0", "0:v1"], "w1", [10, 10, 1])
+    return _sheet(patches, ["0:u0", "0:u1", "0:v0", "0:v1"], "w1", [22, 16, 1])
 
 
 def shell(rng):

@@ -173,10 +173,7 @@ class Refinement:
         )
         with _tolerance(part, 0.0 if is_exact else self._rtol):
             frames = self._study(part, guesses)
-        if frames[0].mode:
-            self._slowness = max(self._slowness, _OF_MODES)
-        if part.solver.choice.method == "direct" != part.meshes.fields[0][1].method:
-            self._slowness = _AFTER_FAILING
+        self._slowness = max(self._slowness, _slowness(part, frames[0]))
         doubt = max(frame.run.convergence.stress_error or 0.0 for frame in frames)
         if is_exact or doubt < _DOUBT * self._accuracy or self._rtol <= self._settings.rtol:
             return frames
@@ -337,6 +334,17 @@ def _tolerance(part: Part, rtol: float) -> Iterator[None]:
     finally:
         solver.settings = settings
         solver.ksp.setTolerances(rtol=own)
+
+
+def _slowness(part: Part, frame: Frame) -> int:
+    """Return how many times slower than foreseen an iteration is apt to be on the next meshes."""
+    foreseen = part.meshes.fields[0][1]
+    if part.solver.choice.method == "direct" != foreseen.method:
+        return _AFTER_FAILING
+    if frame.mode:
+        return _OF_MODES
+    is_balancing = foreseen.method == "balancing"
+    return frame.run.convergence.iterations // foreseen.iterations if is_balancing else 1
 
 
 def _without_sites(problem: Problem) -> Problem:

@@ -13,6 +13,7 @@ from itertools import product
 import numpy as np
 
 from ...base.arrays import Array, Mask
+from ...mesh.planning.adaptation import FINEST
 from ...results.frame import Frame
 from ...results.sample import Sample
 from .comparison import Difference, size_of, stress_name
@@ -23,6 +24,8 @@ _SHRUNK = 5.0
 # It is rough if its unrest has fallen more slowly than this power of its size, and is above the
 # second number.
 _SLOWEST_RATE, _LEAST_UNREST = 0.35, 0.015
+# Below this width the richer mesh has too few tips for a test, so a rough cell stays so.
+_AT_LIMIT = 25 * FINEST
 # An error that comes from elsewhere is even across a cell. Its own peaks at this many means.
 _PEAKED = 2.0
 # Its stress is unbounded if that has grown faster than this power, which is 1/2 at a crack,
@@ -87,6 +90,7 @@ class Singularities:
         shrunk = np.exp(((shares + old_shares) / 2 * np.log(widths / elements.widths)).sum(axis=0))
         tested = (shrunk >= _SHRUNK) & is_small
         persists = unrest * np.where(tested, shrunk**_SLOWEST_RATE, 3) > old.unrest
+        persists |= (old.rough > 0) & ((shares * (elements.widths < _AT_LIMIT)).sum(axis=0) > 0.5)
         squares, volumes = elements.cell_sum(np.array([found.missed_squares, found.volume]))
         is_own = change**2 * volumes > _PEAKED**2 * squares
         rough = persists & is_own & (unrest > _LEAST_UNREST) & (tested | (old.rough > 0))

@@ -23,6 +23,8 @@ from .enrichment import smoother
 from .grading import THINNEST
 from .plan import Plan
 
+# No element is thinner than this share of its piece, which leaves the richer mesh room for a tip.
+FINEST = 2.6 * THINNEST
 # The degree is not raised beyond this, where the kernels and the iteration slow down.
 _HIGHEST_DEGREE = 6
 # A step aims at this share of what is asked for, since its forecast is rough.
@@ -58,6 +60,9 @@ _RICHER = (
     (1, False, 40_000, 2.5),
     (0, False, 0, 1.0),
 )
+# This comes first once a step that was not far from its goal has left so many times the error
+# foreseen, since a degree more then gains too little.
+_IF_SLOW, _MISSED = (2, True, 60_000, 1.0), 1.3
 
 
 class Slabs(NamedTuple):
@@ -131,6 +136,7 @@ class Adapter:
         self._shapes = [family.knots(shapes) for family in self._families]
         self._is_fixed, self._is_smooth = mesh.degree is not None, mesh.continuity is None
         self._chains: Sequence[_Chain | None] = [None] * len(self._families)
+        self._foreseen, self._is_slow = np.inf, False
 
     def richer(self, plan: Plan) -> tuple[Plan, int]:
         """Return a mesh that leaves a small part of every kind of error, and its depth of tips.
@@ -146,7 +152,7 @@ class Adapter:
             return self._with_knots(plan, raised, new, plan.degree)
 
         plain = _dofs(plan, bases(0, False))
-        for depth, halved, most, growth in _RICHER:
+        for depth, halved, most, growth in (_IF_SLOW, *_RICHER) if self._is_slow else _RICHER:
             if _dofs(plan, found := bases(depth, halved)) <= max(most, growth * plain):
                 break
         return self._planned(plan, found, plan.degree), depth
@@ -163,6 +169,7 @@ class Adapter:
         """Take the errors of the solutions on a mesh, by piece and axis."""
         self._plan = plan
         chains = [_chain(plan, family, slabs) for family in self._families]
+        self._is_slow |= sum(chain.errors.sum() for chain in chains) > _MISSED**2 * self._foreseen
         self._chains = list(map(_with_rates, chains, self._chains))
 
     def next(self, goal: float, most_dofs: float) -> Plan | None:
@@ -171,8 +178,9 @@ class Adapter:
         If that has too many dofs, the goal and the needs give way.
         """
         plan, chains = self._plan, [chain for chain in self._chains if chain]
+        self._foreseen = goal
         if goal < _FAR**2 * sum(chain.errors.sum() for chain in chains):
-            goal *= _FROM_AFAR**2
+            goal, self._foreseen = goal * _FROM_AFAR**2, np.inf
             chains = [replace(chain, needs=chain.needs * [[0], [1], [1]]) for chain in chains]
         rises = [0] if self._is_fixed else range(1 + np.clip(_HIGHEST_DEGREE - plan.degree, 0, 2))
         for _ in range(60):
@@ -262,7 +270,7 @@ def _halves_and_tips(knots: Basis, earlier: _Chain | None, depth: int, halved: b
         parents = np.searchsorted(earlier.knots.edges, edges[:-1] + widths / 2) - 1
         wanted |= np.isfinite(earlier.rates[0, parents])
         wanted[1:] |= earlier.errors[1:, parents] > 0
-        floors = earlier.floors[parents]
+        floors = np.where(earlier.floors > FINEST, earlier.floors, THINNEST)[parents]
     wanted[1:] &= _anchors(knots)
     steps = np.outer([0.5, *_TIP ** np.arange(1, max(depth, 1) + 1)], widths)
     fits = steps >= floors / 2
@@ -312,7 +320,7 @@ def _chain(plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]]) 
     is_cause[0] &= ~is_cause[1:].any(axis=0)  # first see whether the tip is singular
     needs = needs * is_cause
     rates = np.repeat([[np.inf], [_RATE], [_RATE]], len(widths), axis=1)
-    return _Chain(knots, cost, errors, needs, rates, floors.clip(THINNEST))
+    return _Chain(knots, cost, errors, needs, rates, floors.clip(FINEST))
 
 
 def _by_kind(found: Array) -> Array:
