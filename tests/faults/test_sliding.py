@@ -396,3 +396,40 @@ def test_a_curved_normal_spring_yields_to_a_uniform_pressure_by_its_own_stiffnes
     solution = solve(af.Geometry([sector(1, 2, 0, 90)]), supports, loads, subdivisions=4)
     assert close(solution.displacement([[1.2, 1.6], [0, 1]]), [[-0.624, -0.832], [0, -0.52]], 1e-5)
     assert close(solution.report()["reactions"][0]["force"], [2.08 * k] * 2, 1e-5)
+
+
+def enclosed(part, material, **mesh):
+    """A heated body between rollers. It cannot move, so its stress is −3K·α·ΔT."""
+    walls = af.Support(boundary="all", normal=0)
+    return af.Problem(part, af.Mesh(**mesh), [material], [walls], [af.Temperature(1)])
+
+
+@pytest.mark.parametrize(
+    ("seed", "bulk", "mesh"),
+    [
+        (0, 2e5, {"degree": 5}),
+        (0, 2, {"degree": 1}),
+        (0, 2e3, {"degree": 3, "subdivisions": 2, "split": 3}),
+        (1, 2, {"degree": 3}),
+        (3, 2e3, {"degree": 2}),
+        (7, 2e5, {"degree": 2}),
+        (9, 2, {"degree": 1}),
+        pytest.param(0, 2e3, {"degree": 3, "subdivisions": 2, "split": 3}, marks=pytest.mark.mpi),
+    ],
+)
+def test_no_volume_leaks_through_a_roller_on_facets(seed, bulk, mesh, tmp_path):
+    rng, (shape, kind, is_irregular) = np.random.default_rng(seed), MESHES[seed]
+    part = meshed_part(shape, kind, rng, tmp_path, is_irregular)
+    problem = enclosed(part, af.Material(shear=1, bulk=bulk, expansion=1 / bulk), **mesh)
+    solution = af.solve(problem, method=METHODS[(seed + mesh["degree"]) % 3], rtol=1e-10)
+    corners = np.array([patch.control_points[(0,) * part.dimension] for patch in part.patches])
+    assert close(solution.stress(corners), -3 * np.eye(3) + 0 * corners[:, :1, None], 1e-6)
+    assert solution.report()["maximum"]["displacement"]["value"] < 1e-6
+
+
+@pytest.mark.parametrize("seed", [0, 7])
+def test_rollers_on_facets_enclose_an_incompressible_body(seed, tmp_path):
+    rng, (shape, kind, is_irregular) = np.random.default_rng(seed), MESHES[seed]
+    part = meshed_part(shape, kind, rng, tmp_path, is_irregular)
+    with pytest.raises(af.InputError, match="enclose an incompressible"):
+        af.solve(enclosed(part, af.Material(young=3, poisson=0.5, expansion=1), degree=3))

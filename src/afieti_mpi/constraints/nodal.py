@@ -31,6 +31,7 @@ class Conditions:
     area: Array  # ∫Rᵢ dS over the support's faces
     covered_area: Array  # the part of that on faces where a later support has the node too
     rolling_area: Array  # a roller's area, less that on faces where a later roller has the node too
+    flux: Array  # (conditions, c): ∫Rᵢ·n dS over that area; on facets, with their own normal
     normal_covariance: Array  # (conditions, c, c): of a roller's normal, under the function Rᵢ
     neglected_angle: Array  # the most by which one of its normals was turned to be tangent
 
@@ -102,7 +103,8 @@ def merge_candidates(
     count, of_rollers, rolls = len(leaders), condition[is_roller], is_roller[leaders]
 
     area = sums_by(condition, rows.area, count)
-    normal = sums_by(of_rollers, surfaces.signs[:, None] * rollers.normal_integral, count)
+    outward = surfaces.signs[:, None] * rollers.normal_integral
+    normal = sums_by(of_rollers, outward, count)
     dyad = sums_by(of_rollers, rollers.dyad_integral, count)
     covered_area = sums_by(condition, rows.area * _is_covered(rows), count)
     rolling_area = sums_by(of_rollers, rollers.area * ~is_repeated, count)
@@ -130,6 +132,7 @@ def merge_candidates(
             area=area,
             covered_area=covered_area,
             rolling_area=rolling_area,
+            flux=sums_by(of_rollers, outward * ~is_repeated[:, None], count),
             normal_covariance=dyad / area[:, None, None] - dyads(normal / area[:, None]),
             neglected_angle=maxima_by(of_rollers, angles, count),
         ),

@@ -111,6 +111,7 @@ class Sides:
     def __init__(self, pieces: Sequence[Piece], bases: tuple[Basis, ...], side: int) -> None:
         self.pieces, self.bases, self.side = pieces, bases, side
         self._axis, end = divmod(side, 2)
+        self.are_faceted = np.array([side in piece.rounded for piece in pieces])
         # The functions are split at kinks, and may be a master's. So the batch gives only the maps.
         maps = [replace(piece, bases=piece.geometry.bases) for piece in pieces]
         self._batch = PieceBatch.of(maps, side=side)

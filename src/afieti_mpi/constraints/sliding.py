@@ -8,7 +8,7 @@ angle by which the normal turns over an element, and on a plane it is zero.
 Solved for the constrained directions of the nodes, the conditions become (I − F)·u + T·F·u = given,
 where F zeroes those directions. S reaches them too, but only by the square of that angle, so a few
 terms of a series give T to the order of the degree. S and ν both vanish on a rigid motion that
-slides, and so such a motion meets the conditions exactly.
+slides, and so such a motion meets the conditions exactly. On facets, `sealing.py` adds to S.
 """
 
 from collections import defaultdict
@@ -17,6 +17,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse import csr_array, diags_array, vstack
 
 from ..base.arrays import Array, Indices
@@ -29,7 +30,8 @@ from ..splines.kronecker import kron_apply
 from .constraints import block_rows
 from .interfaces import Copies
 from .nodal import ConstrainedNodes
-from .runs import lengths, sums_by
+from .runs import lengths, sums_by, trace_of
+from .sealing import Stencils, seal, stencils_of
 from .sides import FLAT, Sides, SplitBasis
 from .space import Space
 from .traces import Trace
@@ -84,8 +86,8 @@ class Sliding:
         weights = gather.signs * weights / np.where(sums > 0, sums, 1)[gather.condition]
         self._means = Rows.of(comm, count, candidates, (gather.condition, numbers, weights))
         self._normals = conditions.normal * (sums > 0)[:, None]
-        on_nodes = Rows.diagonal(comm, rows, bounds_of(comm, space.size))
-        whole = self._means @ (on_nodes @ copies.prolongation(np.arange(space.nodes)))
+        torn, spread = bounds_of(comm, space.size), copies.prolongation(np.arange(space.nodes))
+        whole = self._means @ (Rows.diagonal(comm, rows, torn) @ spread)
         nodal = Rows.of(comm, count, bounds, (own, bounds[comm.rank] + dofs, self._normals))
         self._slip = _pruned(whole.with_matrix(whole.matrix - nodal.matrix))  # S
 
@@ -103,6 +105,16 @@ class Sliding:
             areas / np.where(passed > 0, passed, np.inf), 1 / _MOST_LUMPED, _MOST_LUMPED
         )
         self._gains = self._gains @ Rows.diagonal(comm, csr_array(diags_array(factors)), numbering)
+        if total(comm, [any(trace.sides.are_faceted.any() for trace in traces)])[0]:
+            flux = self._glued(sums_by(conditions.node, conditions.flux, len(self._nodes)))
+            enforced = self._gains.transposed().times(flux)  # the forces of a uniform pressure
+            free = _free_directions(comm, bounds, self._nodes, merged.subspaces.projectors)
+            leak = free.transposed().times(flux - self._slip.transposed().times(enforced))
+            slides = trace_of(merged.subspaces.projectors) < c - 0.5  # a corner stays where it is
+            shares = self._means.transposed().times(enforced * slides[conditions.node])
+            terms = seal(space, _stencils(space, traces, fitted), shares, spread @ free, leak)
+            added = self._means @ (Rows.diagonal(comm, terms, torn) @ spread)
+            self._slip = _pruned(added.with_matrix(self._slip.matrix + added.matrix))
         self.coupling = _pruned(self._gains @ self._slip)
 
     def offsets(self, supports: Sequence[EssentialCondition], wanted: Array, nodal: Array) -> Array:
@@ -161,13 +173,40 @@ def sliding_of(
     return Sliding(copies, merged, fitted, traces) if total(space.comm, [any(fitted)])[0] else None
 
 
+def _stencils(
+    space: Space, traces: Sequence[Trace], fitted: Sequence[_Fitted | None]
+) -> list[Stencils]:
+    """Return those of the curved rollers. Beside facets, a warped face is sealed too."""
+    firsts = np.cumsum([0, *(trace.chosen.sum() for trace in traces)])[:-1]
+    return [
+        stencils_of(trace, _starts(space, trace.sides), first)
+        for trace, part, first in zip(traces, fitted, firsts, strict=True)
+        if part
+    ]
+
+
+def _free_directions(comm: MPI.Intracomm, bounds: Indices, nodes: Indices, held: Array) -> Rows:
+    """Return the matrix that takes vectors at some masters to their free parts, as glued dofs."""
+    count, c, _ = held.shape
+    own, (first, last) = bounds_of(comm, count * c), bounds[comm.rank : comm.rank + 2]
+    columns = own[comm.rank] + np.arange(count * c).reshape(count, 1, c)
+    rows = c * nodes[:, None, None] + np.arange(c)[:, None]
+    return _pruned(Rows.of(comm, last - first, own, (rows, columns, np.eye(c) - held)))
+
+
+def _starts(space: Space, sides: Sides) -> Indices:
+    """Return the first torn node of each side's piece."""
+    order, numbers = np.argsort(space.mesh.numbers), [piece.number for piece in sides.pieces]
+    return space.bounds[order[np.searchsorted(space.mesh.numbers, numbers, sorter=order)]]
+
+
 def _fitted(space: Space, trace: Trace) -> _Fitted | None:
     """Return the rows of a roller's trace, or None if it has none.
 
     An edge that is finer than its master has none of its own, since the master's side gives them.
     """
     sides, chosen, c = trace.sides, trace.chosen, space.components
-    if sides.is_flat or sides.bases != sides.pieces[0].bases:
+    if (sides.is_flat and not sides.are_faceted.any()) or sides.bases != sides.pieces[0].bases:
         return None
     member, firsts, seconds, values = (
         np.concatenate(a, axis=-1) for a in zip(*_entries(sides), strict=True)
@@ -177,14 +216,11 @@ def _fitted(space: Space, trace: Trace) -> _Fitted | None:
     values = (values * weights[column] / weights[row]).T
 
     turning = np.bincount(row, lengths(values) * (row != column), chosen.size)
-    kept = (chosen.ravel() & (turning > FLAT / 10))[row]
+    kept = chosen.ravel()[row] & ((turning > FLAT / 10)[row] | sides.are_faceted[member])
     if not kept.any():
         return None
-    order = np.argsort(space.mesh.numbers)
-    numbers = [piece.number for piece in sides.pieces]
-    starts = space.bounds[order[np.searchsorted(space.mesh.numbers, numbers, sorter=order)]]
     index = [axis.functions[k] for axis, k in zip(sides.axes, seconds, strict=True)]
-    nodes = starts[member] + np.ravel_multi_index(index, sides.pieces[0].shape)
+    nodes = _starts(space, sides)[member] + np.ravel_multi_index(index, sides.pieces[0].shape)
     rows = np.repeat((np.cumsum(chosen) - 1)[row[kept]], c)
 
     def matrix(columns: Indices, size: int) -> csr_array:
