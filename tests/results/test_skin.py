@@ -193,3 +193,38 @@ def test_the_files_show_the_reported_peak(meshed, tmp_path):
     solution = pulled(meshed("quad", np.ones((rings, 16)), warp, plane="stress"), af.Mesh(5))
     solution.write_vtk(tmp_path / "u.pvtu")
     assert read(tmp_path / "u.pvtu")["von_mises"].max() == pytest.approx(peak(solution), rel=1e-3)
+
+
+def bent_ring(outer, r):
+    """Golovin's hoop plus radial stress in a ring of inner radius 1, under a unit moment."""
+    n = (outer**2 - 1) ** 2 - (2 * outer * np.log(outer)) ** 2
+    return 4 / n * (2 * outer**2 * np.log(r / outer) - 2 * np.log(r) + outer**2 - 1)
+
+
+@pytest.mark.parametrize(
+    ("outer", "cells", "degree", "error"),
+    [
+        (1.05, (2, 4), 4, 0.03),
+        (1.1, (2, 4), 7, 0.03),
+        (1.1, (8, 4), 3, 0.03),
+        (1.1, (2, 8), 5, 0.02),
+        (1.5, (2, 4), 4, 0.05),
+        (1.1, (2, 4, 2), 3, 0.03),
+    ],
+)
+def test_a_curved_wall_in_bending_has_the_smooth_rings_stress(meshed, outer, cells, degree, error):
+    def warp(x):
+        radius, angle = 1 + (outer - 1) * x[:, 0] / cells[0], np.pi / 2 * x[:, 1] / cells[1]
+        return np.c_[radius * np.cos(angle), radius * np.sin(angle), x[:, 2:] / 2].round(12)
+
+    d = len(cells)
+    geometry = meshed("quad" if d == 2 else "hexahedron", np.ones(cells), warp, seed=3)
+    held = af.Support(where="y == 0", displacement=[0] * d)
+    load = af.Moment(1 if d == 2 else [0, 0, 1], where="x == 0")
+    problem = af.Problem(geometry, af.Mesh(degree), [replace(MATERIAL, poisson=0)], [held], [load])
+    solution = af.solve(problem, method="direct")
+    r = np.linspace(1, outer, 9)
+    stress = solution.stress(np.c_[r / 2**0.5, r / 2**0.5, 0 * r + 0.3][:, :d])
+    hoop, exact = stress[:, :2, :2] @ [1, -1] @ [1, -1] / 2, bent_ring(outer, r)
+    assert stress[:, 0, 0] + stress[:, 1, 1] == pytest.approx(exact, abs=-error * exact[0])
+    assert hoop[[0, -1]] == pytest.approx(exact[[0, -1]], rel=0.2 / cells[1] ** 2)

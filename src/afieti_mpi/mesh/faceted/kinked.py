@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ...base.arrays import Array, Indices, Mask
 from ...geometry.topology import Blocks, Topology
-from .facets import facet_edges, facets_of
+from .facets import Facets, facet_edges, facets_of
 from .kinks import smooth_ridges
 
 # A kink of α changes the stress near it by a few times α, so a smaller one stays below 1%.
@@ -15,6 +16,10 @@ _LEAST_KINK = np.radians(0.2)
 _WIDEST = 3.0
 # Within a curved facet that turns by more, the shape's own stress varies too much to be told apart.
 _MOST_BENT = np.radians(65)
+# A wall's two faces count together in full up to the first of these thicknesses, and not at all
+# from the second. Both are in radii of curvature, within which a lone face's stress dies out.
+_THIN, _THICK = 0.5, 1.5
+_FACING = -0.5  # the largest cosine between the normals of a wall's two faces
 
 
 class KinkedFacets(NamedTuple):
@@ -26,7 +31,8 @@ class KinkedFacets(NamedTuple):
     across: Mask  # (n, m): the axes that run from kink to kink
     kinks: Array  # (n,): the largest angle
     widths: Array  # (n,): the largest length along those axes
-    # (n,): how far its kinks stand out from the mean surface, which is the one that the body feels
+    # (n,): how far its kinks stand out from the mean surface, which is the one that the body feels.
+    # On a wall the far face's are added, so that only a change of the thickness counts.
     sags: Array
     boxes: Array  # (n, 2, d): around the facet's samples
     normals: Array  # (n, d): outward, in the middle
@@ -58,18 +64,22 @@ def kinked_sides(
     kinks = np.where(is_kinked, facets.kinks, 0).reshape(shape)
     widths = facets.widths.reshape(shape)[..., 0] * across
     usual = kinks.sum(axis=2) / is_kinked.reshape(shape).sum(axis=2).clip(1)
+    is_wanted, sags = across.any(axis=1), (widths * usual).sum(axis=1) / 12
+    largest, rows = np.abs(kinks).max(axis=(1, 2)), np.flatnonzero(is_wanted)
+    radii = widths.max(axis=1)[rows] / largest[rows]
+    far, thicknesses = _far_faces(facets, rows, _THICK * radii)
+    sags[rows] += sags[far] * np.interp(thicknesses / radii, [_THIN, _THICK], [1, 0])
     columns = {
         "surfaces": facets.joined_by(smooth),
         "across": across,
-        "kinks": np.abs(kinks).max(axis=(1, 2)),
+        "kinks": largest,
         "widths": widths.max(axis=1),
-        "sags": (widths * usual).sum(axis=1) / 12,
+        "sags": sags,
         "boxes": np.stack([facets.points.min(axis=1), facets.points.max(axis=1)], axis=1),
         "normals": facets.normals[:, facets.points.shape[1] // 2],
     }
 
     found: dict[int, dict[int, KinkedFacets]] = {}
-    is_wanted = across.any(axis=1)
     for k, side in sides:
         patch = int(pieces.patch[k])
         if not (wanted := is_wanted[grid := numbers[patch, side]]).any():
@@ -84,3 +94,22 @@ def kinked_sides(
             own = {key: column[rows] for key, column in columns.items()}
             found.setdefault(k, {})[side] = KinkedFacets(rows, ranges=ranges[is_inside], **own)
     return found
+
+
+def _far_faces(facets: Facets, rows: Indices, reaches: Array) -> tuple[Indices, Array]:
+    """Return the facet that lies across the body from each of some, and its depth or infinity."""
+    middle = facets.points.shape[1] // 2
+    centres, normals = facets.points[:, middle], facets.normals[:, middle]
+    extents = np.linalg.norm(facets.points - centres[:, None], axis=2).max(axis=1)
+    # The candidates are the nearest to some points on the inward normal, at halving depths.
+    steps = reaches[:, None, None] * 0.5 ** np.arange(8)[:, None] * normals[rows, None]
+    count = min(4, len(centres))
+    near = np.asarray(KDTree(centres).query(centres[rows, None] - steps, count)[1])
+    near = near.reshape(len(rows), steps.shape[1] * count)
+    offsets = centres[rows, None] - centres[near]
+    depths = (offsets * normals[rows, None]).sum(axis=2)
+    asides = np.linalg.norm(offsets - depths[..., None] * normals[rows, None], axis=2)
+    is_far = (depths > facets.tolerance) & (asides <= extents[near] + extents[rows, None])
+    is_far &= (normals[near] * normals[rows, None]).sum(axis=2) < _FACING
+    best = np.arange(len(rows)), np.where(is_far, depths + asides, np.inf).argmin(axis=1)
+    return near[best], np.where(is_far, depths, np.inf)[best]

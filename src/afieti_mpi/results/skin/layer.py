@@ -34,7 +34,6 @@ class SmoothSkin:
     frames: Array  # (tiles, d): the normal to which each tile's `values` have been turned
     values: Mapping[str, Array]  # (tiles, 3ᵐ, 2, components): on the surface, and per unit of depth
     depths: Array  # (tiles,): of the layer
-    trusted: Array  # (tiles,): the depth down to which the slope is followed
     limits: Mapping[str, Array]  # (tiles,): the largest change that the kinks can explain
     materials: Array  # (tiles,): the `material_of` the piece below
 
@@ -74,7 +73,7 @@ class SmoothSkin:
             rows=rows[kept],
             tiles=tiles,
             shapes=shapes,
-            depths=depths[kept].clip(0, self.trusted[tiles]),
+            depths=depths[kept].clip(0),
             turns=rotations(self.frames[tiles], normals),
             # Flat at the surface, so that the singular values beside a kink have no weight.
             shares=1 - t**3 * (10 - 15 * t + 6 * t**2),

@@ -6,8 +6,9 @@ factor has the mean 1 over a facet, and no slope. So the straight line that best
 a facet is that of the smooth shape, at any degree. The mean of two such lines, each taken h/6 from
 their common kink, is the value there up to the fourth order in h. A parabola through those values
 that has the facet's mean gives the rest. The body feels the mean of its facets as its surface, so
-values are carried to that along their slope in depth. Along a direction without kinks, the solution
-is kept as it is.
+values are carried to that along their slope in depth. On a wall that is done only for the change in
+its thickness, since a shift of both faces leaves their stresses as they are. Along a direction
+without kinks, the solution is kept as it is.
 
 Tensors are turned to a common normal before they are added.
 """
@@ -48,6 +49,7 @@ _FROM_MEAN = np.array([[1, 0, 0], [-0.25, 1.5, -0.25], [0, 0, 1]])
 # Degree p on elements of size e shows a singularity as it is at about e/(this·p²) from its point.
 # A mesh's own elements show none, and are left as they are.
 _SHARPNESS = 5.0
+_TRUSTED = 3.0  # the slope is followed to this many times the depth from which it has been taken
 _SAME_NODE = 0.02  # nodes are one within this share of the shortest edge of their tiles
 
 
@@ -94,7 +96,7 @@ def with_skin(frame: Frame) -> Frame:
 
 def _bare() -> SmoothSkin:
     none = np.empty(0)
-    return SmoothSkin(none, none, none, {}, none, none, {}, none)
+    return SmoothSkin(none, none, none, {}, none, {}, none)
 
 
 def _like_sides(pieces: Sequence[Piece]) -> Iterator[tuple[list[int], int, float]]:
@@ -103,12 +105,17 @@ def _like_sides(pieces: Sequence[Piece]) -> Iterator[tuple[list[int], int, float
     for member, piece in enumerate(pieces):
         for side, facets in piece.kinked.items():
             axis, end = divmod(side, 2)
-            cell = np.diff(facet_edges(piece.geometry.bases[axis]))[-end]
-            net = np.moveaxis(piece.geometry.coefficients, axis + 1, 1)
-            layers = net[:, -end] - net[:, -end + (-1) ** end * piece.geometry.bases[axis].degree]
-            thickness = np.linalg.norm(layers, axis=0).mean()
-            # Half the layer's depth, to a factor of √2, but within the first cell of the mesh.
-            halvings = max(1, round(np.log2(2 * thickness / (DEPTH * facets.widths.mean()))))
+            basis, inward = piece.geometry.bases[axis], slice(None, None, (-1) ** end)
+            cell = np.diff(facet_edges(basis))[-end]
+            net = np.moveaxis(piece.geometry.coefficients, axis + 1, 1)[:, inward]
+            steps = np.linalg.norm(np.diff(net, axis=1), axis=0).reshape(basis.size - 1, -1)
+            depths, places = (
+                np.r_[0, steps.mean(axis=1).cumsum()],
+                abs(end - basis.greville[inward]),
+            )
+            # Half the layer's depth, to a factor of √2, but within half of the piece.
+            wanted = np.interp(DEPTH * facets.widths.mean() / 2, depths, places)
+            halvings = max(np.ceil(np.log2(2 * cell) - 1e-9), round(np.log2(cell / wanted)))
             pattern = kind(piece), facets.ranges.tobytes(), facets.across.tobytes()
             groups[pattern, side, float(abs(end - cell / 2**halvings))].append(member)
     for (_, side, below), members in groups.items():
@@ -277,8 +284,7 @@ def _recovered(tiles: _Tiles, widths: dict[str, int]) -> SmoothSkin:
         normals=normals,
         frames=facets.normals,
         values=values,
-        depths=DEPTH * facets.widths,
-        trusted=3 * tiles.probed,
+        depths=np.minimum(DEPTH * facets.widths, _TRUSTED * tiles.probed),
         limits=limits,
         materials=tiles.materials,
     )
