@@ -227,4 +227,5 @@ def test_a_curved_wall_in_bending_has_the_smooth_rings_stress(meshed, outer, cel
     stress = solution.stress(np.c_[r / 2**0.5, r / 2**0.5, 0 * r + 0.3][:, :d])
     hoop, exact = stress[:, :2, :2] @ [1, -1] @ [1, -1] / 2, bent_ring(outer, r)
     assert stress[:, 0, 0] + stress[:, 1, 1] == pytest.approx(exact, abs=-error * exact[0])
-    assert hoop[[0, -1]] == pytest.approx(exact[[0, -1]], rel=0.2 / cells[1] ** 2)
+    kink = np.pi / 2 / cells[1]  # on the faces, the error is of its second order
+    assert hoop[[0, -1]] == pytest.approx(exact[[0, -1]], rel=kink**2 / 8)
