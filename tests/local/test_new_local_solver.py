@@ -7,6 +7,7 @@ import pytest
 from cases import METHODS, manufactured, report
 from shapes import box
 
+import afieti_mpi as af
 from afieti_mpi.solvers.local.solver import LOCAL_SOLVERS
 
 
@@ -45,7 +46,9 @@ def test_one_factory_is_all_that_a_new_local_solver_needs(method, monkeypatch):
     problem = manufactured(box([3, 2], [3, 2]), field, degree=3, subdivisions=4)
     exact = report(problem, method=method, local="exact")
     monkeypatch.setitem(LOCAL_SOLVERS, "geometric", partial(map, factory))
-    dense = report(problem, method=method)
+    solution = af.solve(problem, method=method)
+    assert [solver.closed for solver in made] == [True]  # the six translates share it
+    dense = solution.report()  # its estimate makes another, in the enriched space
     assert dense["error"]["l2"] < 1e-7
     assert abs(dense["iterations"] - exact["iterations"]) <= 1
-    assert [solver.closed for solver in made] == [True]  # the six translates share it
+    assert all(solver.closed for solver in made)
