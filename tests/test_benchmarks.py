@@ -130,6 +130,12 @@ def test_the_benchmark_of_modes(benchmark_module, capsys):
     assert_ratio(printed_row(capsys), "Ratio of times", "Modes, s", "Direct, s")
 
 
+def test_the_benchmark_from_the_bare_geometry(benchmark_module, capsys):
+    benchmark_module("bare").main(["bend", "--accuracy=0.1", "--repeats=1"])
+    row = printed_row(capsys)
+    assert float(row["Error"].rstrip("%")) < 1.25 * float(row["Estimate"].rstrip("%")) < 12.5
+
+
 def test_the_benchmark_of_the_estimate(benchmark_module, capsys):
     benchmark_module("accuracy").main(["lame --subdivisions 1 --accuracy 0.01"])
     row = printed_row(capsys)

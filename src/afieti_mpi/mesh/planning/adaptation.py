@@ -32,7 +32,8 @@ AIM = 0.7
 # The most knots that a slab gets in one step, and the most layers at a tip.
 _MOST_KNOTS, _MOST_LAYERS = 12, 6
 # A stress that does not settle at a tip gets at most this many, which show if it is singular.
-_TESTING_LAYERS = 2
+# In the first so many steps, single points get nothing else meanwhile.
+_TESTING_LAYERS, _TESTING_STEPS = 2, 2
 # Each layer leaves this share of the tip's element.
 _RATIO = 0.3
 # In the richer mesh a tip is this share of its slab. Of a smooth error it then holds at most the
@@ -48,7 +49,7 @@ _RATE, _LOWEST_RATE, _HIGHEST_RATE = 0.65, 0.35, 1.0
 _SLOW, _IN_ONE_PART = 1.6, 0.5
 # While the error has yet to fall to this share, smooth errors at single points fall with it. The
 # forecast is then rougher still, and a step aims lower by the second factor.
-_FAR, _FROM_AFAR = 0.15, 0.65
+_FAR, _FROM_AFAR = 0.15, 0.4
 # A step aims no lower than this many times the error that all its possible knots would leave.
 _REACHABLE = 2.0
 # The richer mesh is the first of these that is cheap: so many tips within each other, and whether
@@ -136,7 +137,7 @@ class Adapter:
         self._shapes = [family.knots(shapes) for family in self._families]
         self._is_fixed, self._is_smooth = mesh.degree is not None, mesh.continuity is None
         self._chains: Sequence[_Chain | None] = [None] * len(self._families)
-        self._foreseen, self._is_slow = np.inf, False
+        self._foreseen, self._is_slow, self._steps = np.inf, False, 0
 
     def richer(self, plan: Plan) -> tuple[Plan, int]:
         """Return a mesh that leaves a small part of every kind of error, and its depth of tips.
@@ -167,7 +168,7 @@ class Adapter:
 
     def observe(self, plan: Plan, slabs: Mapping[int, Sequence[Slabs]]) -> None:
         """Take the errors of the solutions on a mesh, by piece and axis."""
-        self._plan = plan
+        self._plan, self._steps = plan, self._steps + 1
         chains = [_chain(plan, family, slabs) for family in self._families]
         self._is_slow |= sum(chain.errors.sum() for chain in chains) > _MISSED**2 * self._foreseen
         self._chains = list(map(_with_rates, chains, self._chains))
@@ -179,8 +180,12 @@ class Adapter:
         """
         plan, chains = self._plan, [chain for chain in self._chains if chain]
         self._foreseen = goal
-        if goal < _FAR**2 * sum(chain.errors.sum() for chain in chains):
+        is_far = goal < _FAR**2 * sum(chain.errors.sum() for chain in chains)
+        if is_far:
             goal, self._foreseen = goal * _FROM_AFAR**2, np.inf
+        # A tip that proves singular is no longer waited for, and neither is what lies around it.
+        is_testing = self._steps <= _TESTING_STEPS and any(c.needs[1:].any() for c in chains)
+        if is_far or is_testing:
             chains = [replace(chain, needs=chain.needs * [[0], [1], [1]]) for chain in chains]
         rises = [0] if self._is_fixed else range(1 + np.clip(_HIGHEST_DEGREE - plan.degree, 0, 2))
         for _ in range(60):
