@@ -107,7 +107,9 @@ def test_a_smooth_mesh_has_an_estimate_without_its_loads():
 @pytest.mark.parametrize("seed", [7, 12, 15, 30, 43, 60, 88, 96, 105, 150])
 def test_a_random_problem_is_estimated_within_its_bounds(seed, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
-    assert import_module("random_accuracy").main([f"--seeds={seed}", "--runs", "given", "bare"]) == 0
+    assert (
+        import_module("random_accuracy").main([f"--seeds={seed}", "--runs", "given", "bare"]) == 0
+    )
 
 
 def on_a_pin(subdivisions):

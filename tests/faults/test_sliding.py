@@ -427,6 +427,15 @@ def test_no_volume_leaks_through_a_roller_on_facets(seed, bulk, mesh, tmp_path):
     assert solution.report()["maximum"]["displacement"]["value"] < 1e-6
 
 
+def test_stiff_springs_on_facets_are_refused_around_rubber(tmp_path):
+    part = meshed_part(*MESHES[0][:2], np.random.default_rng(0), tmp_path, MESHES[0][2])
+    problem = enclosed(part, af.Material(shear=1, bulk=2e3, expansion=1e-3), degree=2)
+    stiff, soft = ([af.Support(boundary="all", normal_spring=k)] for k in (1e6, 1e-3))
+    with pytest.raises(af.InputError, match="through the mesh's facets; use a roller"):
+        af.solve(replace(problem, supports=stiff))
+    assert af.solve(replace(problem, supports=soft)).report()["converged"]
+
+
 @pytest.mark.parametrize("seed", [0, 7])
 def test_rollers_on_facets_enclose_an_incompressible_body(seed, tmp_path):
     rng, (shape, kind, is_irregular) = np.random.default_rng(seed), MESHES[seed]

@@ -1,4 +1,4 @@
-"""Refusing an incompressible body whose supports fix its volume, and so leave its pressure open."""
+"""Refusing a nearly incompressible body whose walls would leave its pressure open, or wrong."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from ..base.errors import InputError
 from ..fem.pressure import pressure_space
 from ..parallel.comm import together, total
 from ..parallel.petsc import Keeper, multiply
+from ..physics.incompressible import Mixed
 from ..solvers.glued import GluedSpace
 from ..solvers.method import Context
 from .system import System
@@ -15,6 +16,33 @@ from .system import System
 _MOVES = 0.003
 # Beyond this aspect ratio of its elements, that share shrinks as the forces on a layer's rim do.
 _SLENDER = 30.0
+# A spring confines a piece if it is stiffer than this many times the piece's shear.
+_CONFINING = 3.0
+
+
+def refuse_leaks(system: System) -> None:
+    """Raise an InputError if stiff normal springs hold such a body on facets. Collective.
+
+    They act along the normals of the smooth shape, and so let volume through the facets.
+    """
+    mesh = system.mesh
+    if system.pressure is None:
+        return
+    with together(system.space.comm):
+        for robin, rule in zip(system.robin.conditions, system.robin.rules, strict=True):
+            for group in rule.groups if robin.normal else ():
+                for k, piece in zip(group.indices.tolist(), group.pieces, strict=True):
+                    rounded = piece.rounded.get(group.side or 0)
+                    if not (isinstance(piece.law, Mixed) and rounded and rounded.corrections.any()):
+                        continue
+                    middle = piece.geometry.side(group.side or 0).origin.reshape(1, -1)
+                    spring = np.trace(robin.coefficient(middle, np.eye(1, mesh.dimension))[0])
+                    if spring * mesh.extents[k].max() > _CONFINING * piece.modulus:
+                        raise InputError(
+                            f"{robin.place.label}: a normal_spring this stiff would let a nearly "
+                            "incompressible material through the mesh's facets; use a roller, "
+                            "normal = 0"
+                        )
 
 
 def refuse_enclosed(system: System) -> None:

@@ -24,7 +24,7 @@ from ..results.sites.located import Sites
 from ..solvers.linear import LinearSolver
 from ..solvers.method import Method
 from .cases import LoadCases
-from .enclosure import refuse_enclosed
+from .enclosure import refuse_enclosed, refuse_leaks
 from .forces.division import Forces
 from .inertia import Inertia, inertia_of
 from .meshing import Meshes, discretised
@@ -110,6 +110,7 @@ def _set_up(
                 sprung = HeldPoints(*system.robin.stiff_directions(mesh))
         with clock.phase("local"):
             system.set_up_pressure()
+        refuse_leaks(system)
         refuse_enclosed(system)
         held = system.constraints, system.free_modes
         solver = LinearSolver(keep, *held, choice, settings, prefix, clock, system.pressure)
