@@ -1,5 +1,7 @@
 """Rollers on curved faces, on the facets of meshes, and on planes with rounded nodes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import UNIT, close, on_any_ranks, warnings_of
