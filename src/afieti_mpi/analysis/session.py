@@ -25,6 +25,7 @@ from .static import Loads, Supports, Watch, solve_case, solve_cases
 _SHAPES = {"modes": vibration_modes, "buckling": buckling_modes}
 # A mesh that the default accuracy has chosen is kept for later loads up to this estimated error.
 _KEPT = 0.05
+_REMEMBERED = 4  # the latest calls' loads that a refinement serves too
 
 
 class Session:
@@ -115,7 +116,7 @@ class Session:
         by_call: list[dict[str, Frame]] = [{} for _ in calls]
         for (k, name), frame in zip(names, frames, strict=True):
             by_call[k][name] = frame
-        self._own, self._others = by_call[0], calls[1:]
+        self._own, self._others = by_call[0], calls[1:][-_REMEMBERED:]
         return by_call[0 if is_own else -1]
 
     @contextmanager

@@ -356,7 +356,7 @@ def torn_guess(guess: object, space: Space) -> Array:
             raise InputError(
                 "guess must be a solution for the same field, on the same mesh and ranks"
             )
-    return np.concatenate([np.empty(0), *frame.dofs, *(frame.pressures or ())], axis=None)
+    return frame.unknowns
 
 
 def _label(index: int) -> str:

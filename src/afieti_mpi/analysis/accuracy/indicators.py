@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ...base.arrays import Array, Mask
 from ...mesh.local import LocalMesh
-from ...mesh.planning.adaptation import Slabs
+from ...mesh.planning.slabs import Slabs
 from ...parallel.comm import together, total
 from ...results.entries import Vibration
 from ...results.frame import Frame

@@ -20,8 +20,9 @@ from ...base.errors import ConvergenceError, InputError
 from ...discrete.meshing import Meshes, discretised, posted
 from ...discrete.part import Part, set_up
 from ...geometry.wording import point_name
-from ...mesh.planning.adaptation import AIM, Adapter
+from ...mesh.planning.adaptation import Adapter
 from ...mesh.planning.plan import Plan, make_plan
+from ...mesh.planning.slabs import AIM
 from ...parallel.comm import exchange, together
 from ...parallel.petsc import Keeper
 from ...problem.conditions import AnyLoad
@@ -58,7 +59,7 @@ _LOOSE, _LOOSEST, _CANCELLING = 0.02, 3e-4, 1e-3
 _HIDING = 0.1
 # A smaller mesh is solved exactly, which costs little and makes the next one alike by any method.
 _LOOSE_FROM = 5000
-# They are solved further if a piece's stress is in doubt by this share of the accuracy.
+# A step is solved further if a piece's stress is in doubt by this share of the accuracy.
 _DOUBT = 0.1
 # Thin layers slow an eigensolver's iteration this many times more than is foreseen. Once a factor
 # has had to take over from an iteration, the second number holds for the later meshes.

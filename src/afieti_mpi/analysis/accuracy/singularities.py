@@ -13,7 +13,7 @@ from itertools import product
 import numpy as np
 
 from ...base.arrays import Array, Mask
-from ...mesh.planning.adaptation import FINEST
+from ...mesh.planning.slabs import FINEST
 from ...results.frame import Frame
 from ...results.sample import Sample
 from .comparison import Difference, size_of, stress_name

@@ -1,55 +1,30 @@
-"""Choosing the knots and the degree that lower an error to a goal with the fewest new functions.
-
-A knot runs through a whole family of directions. So the errors are summed over each slab between
-two knots. Cutting a slab into m parts divides a smooth error by mᵖ. A solution can be singular at
-an anchor: an end of a family, or a knot at which its functions have a kink. The error of the slab
-there lies at its tip, and falls far more slowly, so layers close in on that.
-"""
+"""Choosing the knots and the degree that lower an error to a goal with the fewest new functions."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from ...base.arrays import Array, Indices, Mask
+from ...base.arrays import Array, Indices
 from ...problem.tables.mesh import Mesh
 from ...splines.basis import Basis
-from ..chains import Bases, KnotChain, find_families, mapped, shapes_of
+from ..chains import Bases, find_families, mapped, shapes_of
 from ..ties import with_room
 from .enrichment import smoother
 from .grading import THINNEST
 from .plan import Plan
+from .slabs import FINEST, TIP, FamilyErrors, Slabs, anchors_of, errors_of, with_rates
 
-# No element is thinner than this share of its piece, which leaves the richer mesh room for a tip.
-FINEST = 2.6 * THINNEST
 # The degree is not raised beyond this, where the kernels and the iteration slow down.
 _HIGHEST_DEGREE = 6
-# A step aims at this share of what is asked for, since its forecast is rough.
-AIM = 0.7
-# The most knots that a slab gets in one step, and the most layers at a tip.
-_MOST_KNOTS, _MOST_LAYERS = 12, 6
-# A stress that does not settle at a tip gets at most this many, which show if it is singular.
-# In the first so many steps, single points get nothing else meanwhile.
-_TESTING_LAYERS, _TESTING_STEPS = 2, 2
-# Each layer leaves this share of the tip's element.
-_RATIO = 0.3
-# In the richer mesh a tip is this share of its slab. Of a smooth error it then holds at most the
-# second number times what lies between the tips. A singular one leaves a tail there too.
-_TIP, _SMOOTH_TIP, _TAIL = 0.2, 0.75, 2.0
-# What holds this share of the error around a point is refined for the sake of that point.
-_MAIN_CAUSE = 0.25
-# The error at a tip falls as a power of its width: by default, and at least and at most. A crack
-# has 1/2, and a clamped corner about 0.7.
-_RATE, _LOWEST_RATE, _HIGHEST_RATE = 0.65, 0.35, 1.0
-# A slab's error is not smooth if it has fallen more slowly than this, and if one of its parts holds
-# the second share of it.
-_SLOW, _IN_ONE_PART = 1.6, 0.5
 # While the error has yet to fall to this share, smooth errors at single points fall with it. The
 # forecast is then rougher still, and a step aims lower by the second factor.
 _FAR, _FROM_AFAR = 0.15, 0.4
+# In the first so many steps, single points get nothing else while a tip is tested.
+_TESTING_STEPS = 2
+# The goal gives way this many times at most, to meet a limit of dofs.
+_MOST_TRIES = 60
 # A step aims no lower than this many times the error that all its possible knots would leave.
 _REACHABLE = 2.0
 # The richer mesh is the first of these that is cheap: so many tips within each other, and whether
@@ -66,65 +41,6 @@ _RICHER = (
 _IF_SLOW, _MISSED = (2, True, 60_000, 1.0), 1.3
 
 
-class Slabs(NamedTuple):
-    """What the slabs of the richer mesh along one axis of one piece ask for."""
-
-    edges: Array
-    errors: Array  # squared
-    needy: Array  # like `errors`, but only around the points whose stress has not settled
-    needs: Array  # the factor by which that must fall
-    floors: Array  # the least width of their parts, beside a force or a support without an area
-
-
-@dataclass(frozen=True, eq=False)
-class _Chain:
-    """The slabs of one family. An array (3, slabs) has the smooth part, and then each tip's."""
-
-    knots: Basis
-    cost: float  # the nodes that one more knot adds
-    errors: Array  # (3, slabs)
-    needs: Array  # (3, slabs)
-    rates: Array  # (3, slabs): an error falls as this power of the width; ∞ for the degree's own
-    floors: Array  # the least width of each slab's parts
-
-    def left(self, degree: int, smoothness: int, gain: float) -> Array:
-        """Return what 0, 1, … knots or layers leave of each error, (3, slabs, counts), or ∞.
-
-        A higher degree leaves the share `gain` of a smooth error.
-        """
-        counts, widths = np.arange(_MOST_KNOTS + 1), np.diff(self.knots.edges)[:, None]
-        # What counts is the number of functions, and a few elements have more than one each.
-        elements = np.minimum(1 / widths, len(widths))
-        share = elements / (elements + smoothness)
-        cut, layered = 1 + counts * share, np.maximum(_RATIO**-counts * share**0.7, 1)
-        shrinking = np.array([cut, layered, layered])
-        rates = self.rates.clip(max=degree)[..., None]
-        raised = np.where(np.isinf(self.rates), gain, (self.knots.degree / degree) ** rates[..., 0])
-        factors = (raised[..., None] * shrinking**-rates) ** 2
-        parts = np.array([counts + 1.0, *2 * [_RATIO**-counts]])[:, None]
-        allowed = widths / parts >= self.floors[:, None]
-        allowed[1:, :, _MOST_LAYERS + 1 :] = False
-        enough = (factors * self.needs[..., None] ** 2 <= 1) | ~np.roll(allowed, -1, axis=2)
-        enough[..., -1] = enough[1:, :, _TESTING_LAYERS] = True
-        least = enough.argmax(axis=2)[..., None]
-        allowed = (allowed & (counts >= least)) | (counts == least)
-        return np.where(allowed, self.errors[..., None] * factors, np.inf)
-
-    def new_knots(self, counts: Indices) -> Iterator[float]:
-        """Yield the knots for the counts (3, slabs)."""
-        spans = pairwise(self.knots.edges.tolist())
-        for (low, high), floor, (cuts, *layers) in zip(
-            spans, self.floors, counts.T.tolist(), strict=True
-        ):
-            cuts = max(cuts - sum(count > 1 for count in layers), 0)  # a first layer is a cut too
-            step = (high - low) / (cuts + 1)
-            yield from (low + step * k for k in range(1, cuts + 1))
-            spared = int(np.log(cuts + 1) / -np.log(_RATIO) + 0.3)  # the cuts shrink the tips too
-            for end, sign, count in zip((low, high), (1, -1), layers, strict=True):
-                widths = step * _RATIO ** np.arange(1, count - spared + 1)
-                yield from (end + sign * widths[widths >= floor]).tolist()
-
-
 class Adapter:
     """The steps of one refinement, on the pieces of a plan. It remembers the rates that it sees.
 
@@ -136,7 +52,7 @@ class Adapter:
         shapes = [patch.bases for patch in plan.topology.patches]
         self._shapes = [family.knots(shapes) for family in self._families]
         self._is_fixed, self._is_smooth = mesh.degree is not None, mesh.continuity is None
-        self._chains: Sequence[_Chain | None] = [None] * len(self._families)
+        self._chains: Sequence[FamilyErrors | None] = [None] * len(self._families)
         self._foreseen, self._is_slow, self._steps = np.inf, False, 0
 
     def richer(self, plan: Plan) -> tuple[Plan, int]:
@@ -169,9 +85,9 @@ class Adapter:
     def observe(self, plan: Plan, slabs: Mapping[int, Sequence[Slabs]]) -> None:
         """Take the errors of the solutions on a mesh, by piece and axis."""
         self._plan, self._steps = plan, self._steps + 1
-        chains = [_chain(plan, family, slabs) for family in self._families]
+        chains = [errors_of(plan, family, slabs) for family in self._families]
         self._is_slow |= sum(chain.errors.sum() for chain in chains) > _MISSED**2 * self._foreseen
-        self._chains = list(map(_with_rates, chains, self._chains))
+        self._chains = list(map(with_rates, chains, self._chains))
 
     def next(self, goal: float, most_dofs: float) -> Plan | None:
         """Return the mesh that should leave the squared error `goal`, or None if no knot helps.
@@ -188,7 +104,7 @@ class Adapter:
         if is_far or is_testing:
             chains = [replace(chain, needs=chain.needs * [[0], [1], [1]]) for chain in chains]
         rises = [0] if self._is_fixed else range(1 + np.clip(_HIGHEST_DEGREE - plan.degree, 0, 2))
-        for _ in range(60):
+        for _ in range(_MOST_TRIES):
             options = [self._refined(chains, goal, rise) for rise in rises]
             bases, smoothness, _ = min(options, key=lambda option: option[2])
             if bases == plan.bases:
@@ -199,7 +115,7 @@ class Adapter:
         return None
 
     def _refined(
-        self, chains: Sequence[_Chain], goal: float, rise: int
+        self, chains: Sequence[FamilyErrors], goal: float, rise: int
     ) -> tuple[Bases, int, float]:
         """Return bases of a degree so much higher, their new knots' smoothness, and their cost."""
         plan, errors = self._plan, sum(chain.errors.sum() for chain in chains)
@@ -212,7 +128,7 @@ class Adapter:
         left = left.reshape(-1, left.shape[2])
         reachable = max(goal, _REACHABLE * left.min(axis=1).sum())
         chosen = _cheapest(left, np.tile(costs, 3), reachable).reshape(3, -1)
-        new = map(_Chain.new_knots, chains, np.split(chosen, np.cumsum(counts)[:-1], axis=1))
+        new = map(FamilyErrors.new_knots, chains, np.split(chosen, np.cumsum(counts)[:-1], axis=1))
         knots = [chain.knots for chain in chains]
         for _ in range(rise):
             knots = [self._raised(basis, k, self._is_smooth) for k, basis in enumerate(knots)]
@@ -260,13 +176,7 @@ def _dofs(plan: Plan, bases: Bases) -> float:
     return float(plan.components * shapes_of(bases).prod(axis=1, dtype=float).sum())
 
 
-def _anchors(knots: Basis) -> Mask:
-    """Tell whether each slab starts at an anchor, and whether it ends at one: (2, slabs)."""
-    kinks = np.r_[True, np.less(knots.smoothness, min(knots.degree - 1, 1)), True]
-    return np.array([kinks[:-1], kinks[1:]])
-
-
-def _halves_and_tips(knots: Basis, earlier: _Chain | None, depth: int, halved: bool) -> Array:
+def _halves_and_tips(knots: Basis, earlier: FamilyErrors | None, depth: int, halved: bool) -> Array:
     """Return the further knots of the richer mesh."""
     edges, widths = knots.edges, np.diff(knots.edges)
     wanted = np.repeat([[halved], [depth > 0], [depth > 0]], len(widths), axis=1)
@@ -276,8 +186,8 @@ def _halves_and_tips(knots: Basis, earlier: _Chain | None, depth: int, halved: b
         wanted |= np.isfinite(earlier.rates[0, parents])
         wanted[1:] |= earlier.errors[1:, parents] > 0
         floors = np.where(earlier.floors > FINEST, earlier.floors, THINNEST)[parents]
-    wanted[1:] &= _anchors(knots)
-    steps = np.outer([0.5, *_TIP ** np.arange(1, max(depth, 1) + 1)], widths)
+    wanted[1:] &= anchors_of(knots)
+    steps = np.outer([0.5, *TIP ** np.arange(1, max(depth, 1) + 1)], widths)
     fits = steps >= floors / 2
     rising, falling = edges[:-1] + steps, edges[1:] - steps
     tips = rising[1:][fits[1:] & wanted[1]], falling[1:][fits[1:] & wanted[2]]
@@ -296,68 +206,3 @@ def _cheapest(left: Array, costs: Array, goal: float) -> Indices:
         is_met = left[rows, (left + np.exp(middle) * prices).argmin(axis=1)].sum() <= goal
         low, high = (middle, high) if is_met else (low, middle)
     return np.asarray((left + np.exp(low) * prices).argmin(axis=1))
-
-
-def _chain(plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]]) -> _Chain:
-    """Sum a family's errors by slab, and tell those at the tips from the smooth ones."""
-    knots = family.knots(plan.bases)
-    edges, widths = knots.edges, np.diff(knots.edges)
-    columns, cost = [], 0.0
-    for piece, axis, flip in family.members:
-        own = slabs[piece][axis]
-        middles = (own.edges[1:] + own.edges[:-1]) / 2
-        columns.append([1 - middles if flip else middles, *own[1:]])
-        cost += plan.nodes[piece] / plan.shapes[piece, axis]
-    middles, given, needy, asked, least = np.hstack(columns)
-    slab = np.searchsorted(edges, middles) - 1
-    place = (middles - edges[slab]) / widths[slab]
-    anchors = _anchors(knots)
-    row = np.select(
-        [(place < _TIP) & anchors[0, slab], (place > 1 - _TIP) & anchors[1, slab]], [1, 2]
-    )
-    found, (needs, floors) = np.zeros((2, 3, len(widths))), np.zeros((2, len(widths)))
-    np.maximum.at(floors, slab, least)
-    for sums, values in zip(found, (given, needy), strict=True):
-        np.add.at(sums, (row, slab), values)
-    np.maximum.at(needs, slab, asked / AIM)
-    errors, causes = map(_by_kind, found)
-    is_cause = causes >= _MAIN_CAUSE * causes.sum(axis=0)
-    is_cause[0] &= ~is_cause[1:].any(axis=0)  # first see whether the tip is singular
-    needs = needs * is_cause
-    rates = np.repeat([[np.inf], [_RATE], [_RATE]], len(widths), axis=1)
-    return _Chain(knots, cost, errors, needs, rates, floors.clip(FINEST))
-
-
-def _by_kind(found: Array) -> Array:
-    """Turn the errors between the tips and in them, (3, slabs), into smooth and singular ones."""
-    tips, wholes = _TAIL * (found[1:] - _SMOOTH_TIP * found[0]).clip(0), found.sum(axis=0)
-    tips *= wholes / np.maximum(tips.sum(axis=0), wholes).clip(1e-300)
-    return np.vstack([(wholes - tips.sum(axis=0)).clip(0), tips])
-
-
-def _with_rates(chain: _Chain, earlier: _Chain | None) -> _Chain:
-    """Return a chain with the rates at which its errors have fallen since the step before."""
-    if earlier is None:
-        return chain
-    edges, rates = chain.knots.edges, chain.rates.copy()
-    widths, olds = np.diff(edges), np.diff(earlier.knots.edges)
-    starts = np.searchsorted(edges[:-1] + widths / 2, earlier.knots.edges).tolist()
-    for k, (first, stop) in enumerate(pairwise(starts)):
-        if stop == first + 1:
-            rates[:, first] = earlier.rates[:, k]
-            continue
-        worst = first + int(chain.errors[0, first:stop].argmax())
-        nows = chain.errors[0, first:stop].sum(), chain.errors[1, first], chain.errors[2, stop - 1]
-        # Where layers have been cut, their own errors would count too.
-        is_local = (
-            chain.errors[0, worst] > _IN_ONE_PART * nows[0] and not earlier.errors[1:, k].any()
-        )
-        for row, (slab, now) in enumerate(zip((worst, first, stop - 1), nows, strict=True)):
-            if not now or not earlier.errors[row, k]:
-                continue
-            rate = np.log(earlier.errors[row, k] / now) / (2 * np.log(olds[k] / widths[slab]))
-            if row:
-                rates[row, slab] = np.clip(rate, _LOWEST_RATE, _HIGHEST_RATE)
-            elif rate < _SLOW and is_local:
-                rates[row, slab] = max(rate, _RATE)
-    return replace(chain, rates=rates)
