@@ -216,9 +216,16 @@ def beam_frequencies(depth):
     )
 
 
-@on_any_ranks
+@pytest.mark.mpi
+def test_a_frequency_is_refined_alike_on_any_ranks():
+    problem = replace(holed_plate(3, mesh=af.Mesh(degree=2, accuracy=0.01)), materials=[STEEL])
+    found, alone = (af.modes(problem, 1, comm).report() for comm in (None, MPI.COMM_SELF))
+    assert found["dofs"] == alone["dofs"] > found["refinements"][0]["dofs"]
+    assert found["modes"][0]["frequency"] == pytest.approx(alone["modes"][0]["frequency"], rel=1e-7)
+
+
 @pytest.mark.parametrize("mesh", [None, af.Mesh(degree=2, accuracy=0.002)])
-def test_frequencies_have_their_accuracy(launch, mesh):
+def test_frequencies_have_their_accuracy(mesh):
     found = af.modes(strip(depth=0.002, mesh=mesh), 3).report()
     errors = [mode["frequency"] for mode in found["modes"]] / beam_frequencies(0.002) - 1
     assert found["accuracy_met"]

@@ -68,7 +68,8 @@ def test_every_case_is_reported_and_written(afieti, folder):
     folder.write("cases.toml", folder.read("pull.toml") + CASES)
     files = "--report r.json --vtk r.pvtu --csv r.csv --picture r.svg --case both --field strain_xx"
     done = afieti("run", "cases.toml", *files.split(), "--rtol", "1e-12")
-    assert (done.status, done.err) == (0, "")
+    assert (done.status, done.err.count("\n")) == (0, 1)
+    assert 'in case "twice" and 1 more: the strain reaches 6%' in done.err
     report, grid = folder.report("r.json"), read("r.pvtu")
     rows = list(csv.DictReader(folder.read("r.csv").splitlines()))
     assert report["sections"] == report["cases"][0]["sections"]

@@ -62,7 +62,7 @@ _LOOSE_FROM = 5000
 # A step is solved further if a piece's stress is in doubt by this share of the accuracy.
 _DOUBT = 0.1
 # Thin layers slow an eigensolver's iteration this many times more than is foreseen. Once a factor
-# has had to take over from an iteration, the second number holds for the later meshes.
+# has had to take over from it, the second number holds for the later meshes.
 _OF_MODES, _AFTER_FAILING = 4, 10
 # Singular points that are closer than this share of the body's size are named as one.
 _NEAR = 0.02
@@ -178,7 +178,7 @@ class Refinement:
         doubt = max(frame.run.convergence.stress_error or 0.0 for frame in frames)
         if is_exact or doubt < _DOUBT * self._accuracy or self._rtol <= self._settings.rtol:
             return frames
-        self._rtol *= _CANCELLING
+        self._rtol *= max(_DOUBT * self._accuracy / doubt / 3, _CANCELLING)
         return self._loosely(part, [frame.unknowns for frame in frames])
 
     def _is_too_loose(self, trial: _Trial) -> bool:
@@ -340,12 +340,15 @@ def _tolerance(part: Part, rtol: float) -> Iterator[None]:
 def _slowness(part: Part, frame: Frame) -> int:
     """Return how many times slower than foreseen an iteration is apt to be on the next meshes."""
     foreseen = part.meshes.fields[0][1]
-    if part.solver.choice.method == "direct" != foreseen.method:
-        return _AFTER_FAILING
     if frame.mode:
-        return _OF_MODES
-    is_balancing = foreseen.method == "balancing"
-    return frame.run.convergence.iterations // foreseen.iterations if is_balancing else 1
+        has_failed = part.solver.choice.method == "direct" != foreseen.method
+        return _AFTER_FAILING if has_failed else _OF_MODES
+    if foreseen.method != "balancing":
+        return 1
+    convergence = frame.run.convergence
+    # The next solves are loose, and this one may not have been.
+    share = np.log(_LOOSEST) / np.log(min(convergence.rtol or _LOOSEST, _LOOSEST))
+    return int(share * convergence.iterations / foreseen.iterations)
 
 
 def _without_sites(problem: Problem) -> Problem:
