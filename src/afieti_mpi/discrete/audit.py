@@ -159,10 +159,7 @@ def _samples(found: Footprint) -> Iterator[_Samples]:
     """Yield the points of a place that lie on the knots, between them, or at Greville points."""
     for sides in found.sides:
         group = sides.batch
-        grid = [
-            np.union1d(b.edges, [*b.greville, *(b.edges[1:] + b.edges[:-1]) / 2])
-            for b in group.bases
-        ]
+        grid = [np.union1d(b.edges, [*b.greville, *b.middles]) for b in group.bases]
         basis = GridBasis.at(group, grid)
         inside = found.rule.cells.integrand.inside(rows(basis.x)).reshape(basis.shape)
         points = basis.points(inside & (basis.dx > _COLLAPSED * basis.dx.max(1, keepdims=True)))

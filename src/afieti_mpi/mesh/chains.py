@@ -105,6 +105,11 @@ def rows_of(listed: Sequence[Basis], table: Indices) -> Bases:
     return [rows[kind] for kind in kinds.tolist()]
 
 
+def node_count(bases: Bases) -> float:
+    """Return the number of functions in all patches."""
+    return float(shapes_of(bases).prod(axis=1, dtype=float).sum())
+
+
 def shapes_of(bases: Bases) -> Indices:
     """Return the number of functions per direction, of shape (patches, d)."""
     rows, kinds = numbered(bases)

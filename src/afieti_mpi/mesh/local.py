@@ -45,6 +45,11 @@ class Summary:
     notes: tuple[str, ...]  # what was done to the mesh beyond what the user asked for
     warnings: tuple[str, ...]  # about the geometry
 
+    @property
+    def size(self) -> float:
+        """The diagonal of the box around all parts."""
+        return float(np.linalg.norm(np.ptp(self.part_boxes, axis=(0, 1))))
+
 
 @dataclass(frozen=True, eq=False)
 class Share:

@@ -74,6 +74,11 @@ class Basis:
         """The ends of the elements, 0 and 1 included."""
         return np.array([0.0, *self.breaks, 1.0])
 
+    @property
+    def middles(self) -> Array:
+        """The middles of the elements."""
+        return np.asarray((self.edges[1:] + self.edges[:-1]) / 2)
+
     @cached_property
     def knots(self) -> Array:
         """The open knot vector, in which each knot is repeated by its multiplicity."""

@@ -73,7 +73,7 @@ def _curved_sides(mesh: LocalMesh) -> Iterator[GridBasis]:
         piece, grid = batch.pieces[0], []
         for own, shape in zip(piece.bases, piece.geometry.bases, strict=True):
             even = shape.edges[:-1, None] + np.outer(np.diff(shape.edges), _SAMPLES)
-            grid.append(np.union1d(even, (own.edges[1:] + own.edges[:-1]) / 2))
+            grid.append(np.union1d(even, own.middles))
         yield GridBasis.at(batch, grid)
 
 

@@ -80,7 +80,7 @@ class ElementRow:
             own = self.of_piece(chosen, member)
             lengths, near = self.of_piece(reaches, member)[:, own].mean(axis=1), 1.0 * own
             for axis, basis in enumerate(self.pieces[member].bases):
-                middles = (basis.edges[1:] + basis.edges[:-1]) / 2
+                middles = basis.middles
                 near = along(
                     1.0 * (np.abs(middles[:, None] - middles) <= lengths[axis]), near, axis
                 )
@@ -163,7 +163,7 @@ def holders(bases: PieceBases, others: PieceBases) -> Indices:
 
 
 def _holders(basis: Basis, other: Basis) -> Indices:
-    return element_at(other, (basis.edges[1:] + basis.edges[:-1]) / 2)
+    return element_at(other, basis.middles)
 
 
 @lru_cache(maxsize=256)

@@ -308,8 +308,8 @@ class Refinement:
     def _singular(self, trial: _Trial) -> tuple[list[list[float]], list[str]]:
         """Return the singular points, and the warnings on them."""
         own = [point for verdict in trial.verdicts for point in verdict.singular_points]
-        size = np.linalg.norm(np.ptp(trial.judge.mesh.summary.part_boxes, axis=(0, 1)))
-        points = distinct_points([*chain(*self._comm.allgather(own))], _NEAR * float(size))
+        size = trial.judge.mesh.summary.size
+        points = distinct_points([*chain(*self._comm.allgather(own))], _NEAR * size)
         warnings = []
         if points:
             places = " and ".join(point_name(np.array(point)) for point in points)

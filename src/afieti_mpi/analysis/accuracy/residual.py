@@ -128,6 +128,6 @@ def _by_own_element(energies: Array, piece: Piece, enriched: Piece) -> Array:
     """Add the energies of the end layers to those of the elements that they lie in."""
     for axis, (own, rich) in enumerate(zip(piece.bases, enriched.bases, strict=True), start=1):
         if len(own.breaks) < len(rich.breaks):
-            middles = (rich.edges[1:] + rich.edges[:-1]) / 2
+            middles = rich.middles
             energies = np.add.reduceat(energies, np.searchsorted(middles, own.edges[:-1]), axis)
     return energies

@@ -50,7 +50,7 @@ def _scales(frame: Frame) -> tuple[float, float, float]:
     """Return the energies of the solver's error, of the motion if held, and of inertia if held."""
     assert frame.equations is not None
     mesh, rounding, motion = frame.equations.mesh, 0.0, 0.0
-    size = np.linalg.norm(np.ptp(mesh.summary.part_boxes, axis=(0, 1)))
+    size = mesh.summary.size
     stiffnesses = mesh.moduli * mesh.extents.prod(axis=1)
     for batch in mesh.batches:
         crowding = [np.sum(1 / np.diff(basis.edges)) for basis in mesh.pieces[batch.start].bases]

@@ -9,7 +9,7 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...problem.tables.mesh import Mesh
 from ...splines.basis import Basis
-from ..chains import Bases, find_families, mapped, shapes_of
+from ..chains import Bases, find_families, mapped, node_count
 from ..ties import with_room
 from .enrichment import smoother
 from .grading import THINNEST
@@ -77,7 +77,7 @@ class Adapter:
     def halved(self, plan: Plan) -> Plan:
         """Return the mesh with twice the elements along each direction."""
         knots = [family.knots(plan.bases) for family in self._families]
-        new = ((basis.edges[1:] + basis.edges[:-1]) / 2 for basis in knots)
+        new = (basis.middles for basis in knots)
         return self._planned(
             plan, self._with_knots(plan, knots, new, plan.smoothness), plan.smoothness
         )
@@ -173,7 +173,7 @@ def _instead(new: Basis, _: Basis) -> Basis:
 
 
 def _dofs(plan: Plan, bases: Bases) -> float:
-    return float(plan.components * shapes_of(bases).prod(axis=1, dtype=float).sum())
+    return plan.components * node_count(bases)
 
 
 def _halves_and_tips(knots: Basis, earlier: FamilyErrors | None, depth: int, halved: bool) -> Array:

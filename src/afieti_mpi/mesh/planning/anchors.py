@@ -198,7 +198,7 @@ def _coarse(stretches: Sequence[_Range], mesh: Basis) -> Iterator[_Range]:
 def _divided(ranges: Sequence[_Range], smoothness: int, basis: Basis) -> Basis:
     """Cut the elements in each range into parts of about its size."""
     for low, high, size in ranges:
-        middles = (basis.edges[1:] + basis.edges[:-1]) / 2
+        middles = basis.middles
         counts = np.rint(np.diff(basis.edges) / size) * ((middles > low) & (middles < high))
         basis = basis.subdivided(np.maximum(counts, 1).astype(int), smoothness)
     return basis

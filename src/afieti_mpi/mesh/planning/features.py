@@ -24,7 +24,7 @@ from ...splines.basis import KNOT_TOLERANCE, Basis
 from ..cells.atlas import Chart
 from ..cells.integrand import Integrand
 from ..cells.profiles import Jumps, Profiles, find_profiles
-from ..chains import Bases, KnotChain, mapped, members_of, nearest, shapes_of
+from ..chains import Bases, KnotChain, mapped, members_of, nearest, node_count
 from ..regions import possible_sides
 from .anchors import insertion, named_sides
 from .grading import THINNEST
@@ -130,8 +130,8 @@ class Features:
         if not changes:
             return bases
         changed = mapped(bases, changes)
-        most = max(_MOST_NODES_FOR_JUMPS, _MOST_GROWTH_FOR_JUMPS * _nodes(bases))
-        return changed if _nodes(changed) <= most else bases
+        most = max(_MOST_NODES_FOR_JUMPS, _MOST_GROWTH_FOR_JUMPS * node_count(bases))
+        return changed if node_count(changed) <= most else bases
 
     def kinks(self, bases: Bases, blocks: Mask) -> dict[int, Array]:
         """Return by family the C0 knots across which the stress jumps inside some blocks."""
@@ -179,7 +179,7 @@ class Features:
             for reverse in {flip, flip ^ self._families[number].closes_reversed}:
                 found[number].append(mirrored if reverse else wishes)
         wanted = {number: np.unique(np.vstack(own), axis=0) for number, own in found.items()}
-        most = max(most, _MOST_GROWTH * _nodes(bases))
+        most = max(most, _MOST_GROWTH * node_count(bases))
         while True:
             changes = []
             for number, wishes in wanted.items():
@@ -189,7 +189,7 @@ class Features:
                     middles = (edges[1:] + edges[:-1])[halved] / 2
                     added = Basis.of(1, [(knot, smoothness) for knot in middles])
                     changes.append((self._families[number], partial(Basis.union, other=added)))
-            if not changes or _nodes(finer := mapped(bases, changes)) > most:
+            if not changes or node_count(finer := mapped(bases, changes)) > most:
                 return bases
             bases = finer
 
@@ -284,10 +284,6 @@ class Features:
             family, flip = self._member_of[block, profiles.axis]
             surveys.append(_Findings(family, flip, block, role, profiles, own, scale, jumps))
         return surveys
-
-
-def _nodes(bases: Bases) -> float:
-    return float(shapes_of(bases).prod(axis=1, dtype=float).sum())
 
 
 def _merged(pairs: Sequence[tuple[float, int]], mesh: Basis) -> list[tuple[float, int]]:
