@@ -1,9 +1,8 @@
-"""The coarse correction of the balancing method, from a glued spline space on fewer knots."""
+"""The coarse space of the balancing method: glued splines on fewer knots, and their matrix."""
 
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from petsc4py import PETSc
 from scipy.sparse import coo_array, csr_array, vstack
 
 from ...base.arrays import Array, Indices
@@ -12,11 +11,8 @@ from ...constraints.space import Space
 from ...mesh.planning.coarse import CoarseSize
 from ...operators.algebra import Term
 from ...operators.torn import TornOperator
-from ...parallel.clock import event
 from ...parallel.comm import together, total
-from ...parallel.petsc import Keeper
 from ...parallel.rows import Rows
-from ..factorisations import coarse_solver, multigrid_solver
 from ..method import Context
 from .transfer import Transfer
 
@@ -144,33 +140,6 @@ class CoarseSpace:
         renumbered = csr_array(arrays, (rows.shape[0], gluing.matrix.shape[1]))
         repeated = gluing.with_matrix(csr_array(vstack([gluing.matrix] * len(terms), "csr")))
         return repeated.transposed_times(gluing.with_matrix(renumbered))
-
-
-class CoarseCorrection:
-    """C = T·Z_c·A_c⁻¹·Z_cᵀ·Tᵀ on torn vectors, for one operator. Every method is collective."""
-
-    def __init__(self, keep: Keeper, space: CoarseSpace, operator: TornOperator) -> None:
-        self._space, context = space, space.context
-        prefix = f"{context.prefix}coarse_"
-        with context.clock.phase("coarse_matrix"):
-            matrix = space.matrix(operator)
-        with context.clock.phase("coarse_factor"):
-            if space.kind == "direct":
-                self.solver: PETSc.KSP = coarse_solver(keep, matrix, prefix)
-            else:
-                self.solver = multigrid_solver(keep, matrix, prefix, space.null_modes())
-        self._load, self._work = keep.vectors(space.prolongation)
-        self._answer = keep(self._load.duplicate())
-
-    def apply(self, forces: Array, out: Array) -> None:
-        """Write C times the forces."""
-        space, guard = self._space, self._space.context.guard
-        with event("coarse"):
-            guard(space.transfer.restrict, forces, self._work.array_w)
-            space.prolongation.multTranspose(self._work, self._load)
-            self.solver.solve(self._load, self._answer)
-            space.prolongation.mult(self._answer, self._work)
-            guard(space.transfer.prolong, self._work.array_r, out)
 
 
 def _used_columns(rows: Rows) -> Indices:

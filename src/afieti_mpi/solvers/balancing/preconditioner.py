@@ -15,7 +15,8 @@ from ...parallel.comm import together
 from ...parallel.petsc import Keeper
 from ..glued import GluedSpace
 from ..local.solver import LocalSolvers
-from .coarse_space import CoarseCorrection, CoarseSpace, cells_of
+from .coarse_correction import CoarseCorrection
+from .coarse_space import CoarseSpace, cells_of
 from .lifting import Lifting
 
 # Waves longer than a coarse cell belong to the coarse space. The Neumann solve would take them for
