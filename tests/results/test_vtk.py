@@ -47,10 +47,10 @@ def test_cells_are_positive_and_values_agree_with_probes(tmp_path, comm, height)
 
 @pytest.mark.parametrize("continuity", [0, 1])
 def test_large_pieces_are_spread_over_files_without_gaps(tmp_path, monkeypatch, continuity):
-    monkeypatch.setattr(vtk, "_FILE_NUMBERS", 400_000)
+    monkeypatch.setattr(vtk, "_FILE_BYTES", 2**20)
     boxes = [block([0, 0, 0], [1, 1, 1]), block([3, 0, 0], [1, 1, 1])]
     solution_of(boxes, np.square, subdivisions=15, continuity=continuity).write_vtk(
-        tmp_path / "out.pvtu"
+        tmp_path / "out.pvtu", samples=2
     )
     found = read(tmp_path / "out.pvtu")
     assert len(list(tmp_path.rglob("*.vtu"))) > 1
@@ -74,7 +74,7 @@ def test_names_stay_text_and_the_output_can_be_moved(tmp_path, name):
 
 
 def test_only_the_earlier_runs_pieces_are_removed(tmp_path, monkeypatch):
-    monkeypatch.setattr(vtk, "_FILE_NUMBERS", 1)
+    monkeypatch.setattr(vtk, "_FILE_BYTES", 1)
     solution_of([ring(1, 2), block([5, 5], [6, 6])]).write_vtk(tmp_path / "out.pvtu")
     (tmp_path / "out_pieces" / "mine.vtu").touch()
     solution_of([ring(1, 2)]).write_vtk(tmp_path / "out.pvtu")

@@ -10,8 +10,9 @@ from ..base.arrays import Array
 from ..parallel.hosting import one_thread
 from ..results.entries import BucklingMode, Vibration
 from ..results.frame import Frame, refuse_changed
+from ..results.output.contents import Column, checked_options, columns_of
 from ..results.output.files import PathLike
-from ..results.output.vtk import Column, columns_of, write_vtk
+from ..results.output.vtk import write_vtk
 from ..results.pictures.picture import write_picture
 from ..results.report import Report, plain, report_of_shapes
 from ..results.sites.located import Sites
@@ -63,19 +64,31 @@ class Shapes:
         copy: Report = plain(self._report)
         return copy
 
-    def write_vtk(self, path: PathLike) -> None:
+    def write_vtk(
+        self,
+        path: PathLike,
+        fields: str | Sequence[str] | None = None,
+        surface: bool = False,
+        samples: int | None = None,
+    ) -> None:
         """Write the shapes for ParaView, as the vectors "mode-1", "mode-2" and so on.
 
         Args:
             path: The name of a `.pvtu` file, as in `Solution.write_vtk`.
+            fields: The arrays to write; by default all. "displacement" picks every shape, "mode-2"
+                one, and "stress" the first one's stress.
+            surface: Whether to write only the part's surface, or in 2D its outline.
+            samples: The cells along each edge of an element, from 1 to 32.
 
         Raises:
-            InputError: On every rank, if the name has another suffix or a file cannot be written.
+            InputError: On every rank, if there is no such field, another argument is at fault, or
+                a file cannot be written.
         """
+        options = checked_options(self._first.comm, fields, surface, samples)
         refuse_changed([self._first])
         shapes = {name: Column(shape, "displacement") for name, shape in self._named.items()}
         with one_thread():
-            write_vtk(columns_of(self._first) | shapes, path)
+            write_vtk(columns_of(self._first) | shapes, path, options)
 
     def write_picture(
         self,

@@ -21,8 +21,9 @@ from ..constraints.space import Space
 from ..parallel.comm import together
 from ..parallel.hosting import one_thread
 from ..results.frame import Frame, refuse_changed
+from ..results.output.contents import checked_options, columns_of
 from ..results.output.files import PathLike
-from ..results.output.vtk import columns_of, write_vtk
+from ..results.output.vtk import write_vtk
 from ..results.pictures.picture import write_picture
 from ..results.report import Report, entries_of, plain, report_of
 from ..results.sample import CONTINUOUS, quantities
@@ -226,24 +227,41 @@ class Solution:
         glued = self._frame.glued
         return new_vector(self._frame.comm, glued, glued.shape[1])
 
-    def write_vtk(self, path: PathLike) -> None:
-        """Write every field for ParaView. Those of load cases have names such as "stress:wind".
+    def write_vtk(
+        self,
+        path: PathLike,
+        fields: str | Sequence[str] | None = None,
+        surface: bool = False,
+        samples: int | None = None,
+    ) -> None:
+        """Write the fields for ParaView. Those of load cases have names such as "stress:wind".
 
-        Earlier results under the same name stay whole until the new ones are.
+        Earlier results under the same name stay whole until the new ones are. Rank 0's arguments
+        count.
 
         Args:
-            path: The name of a `.pvtu` file, as rank 0 gives it. The ranks write their pieces to a
-                folder beside it, and missing folders are created.
+            path: The name of a `.pvtu` file. The ranks write their pieces to a folder beside it,
+                and missing folders are created.
+            fields: The arrays to write; by default all. "stress" picks that of every case too,
+                and "stress:wind" that of one.
+            surface: Whether to write only the part's surface, or in 2D its outline.
+            samples: The cells along each edge of an element, from 1 to 32. By default a fine mesh
+                has fewer than a coarse one.
 
         Raises:
-            InputError: On every rank, if the name has another suffix or a file cannot be written.
+            InputError: On every rank, if there is no such field, another argument is at fault, or
+                a file cannot be written.
         """
-        self._estimate()
+        options = checked_options(self._frame.comm, fields, surface, samples)
+        if options.wants_estimate:
+            self._estimate()
+        else:
+            self._refuse_changed()
         columns = columns_of(self._frame)
         for name, case in self._cases.items():
             columns |= columns_of(case, name)
         with one_thread():
-            write_vtk(columns, path)
+            write_vtk(columns, path, options)
 
     def write_picture(
         self,

@@ -13,3 +13,5 @@ MAX_INCLUDES = 200  # files that an .inp file includes, directly or not
 MAX_PROBLEM_BYTES = 16 * 2**20
 MAX_EXPRESSION_LENGTH = 10_000  # characters
 MAX_EXPRESSION_DEPTH = 100
+
+MAX_SAMPLES = 32  # steps along an element in a VTK file: its points are in memory together

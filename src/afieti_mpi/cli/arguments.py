@@ -7,6 +7,7 @@ from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from ..base.errors import InputError
+from ..base.limits import MAX_SAMPLES
 
 _PETSC_OPTION = re.compile(r"-[A-Za-z]")
 _PETSC_NOTE = (
@@ -61,6 +62,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
     for name in ("field", "view", "case"):
         if getattr(options, name, None) is not None and options.picture is None:
             parser.error(f"--{name} says what --picture shows; add --picture F.png")
+    for name in ("fields", "surface", "samples"):
+        if getattr(options, f"vtk_{name}", None) and options.vtk is None:
+            parser.error(f"--vtk-{name} says what --vtk writes; add --vtk F.pvtu")
     options.petsc = petsc
     return options
 
@@ -133,8 +137,22 @@ def _grammar() -> tuple[_Parser, set[str]]:
         help="refine until the relative error is below A; without a mesh, that is 0.02",
     )
     _add_outputs(run, "draw the deformed surface, coloured by a field, and plot the paths")
-    run.add_argument("--vtk", metavar="F.pvtu", help="write every field and case for ParaView")
+    run.add_argument("--vtk", metavar="F.pvtu", help="write the fields of every case for ParaView")
     run.add_argument("--csv", metavar="F.csv", help="write the values along the paths")
+    add = run.add_argument_group("what --vtk writes").add_argument
+    add(
+        "--vtk-fields",
+        type=_names,
+        metavar="A,B",
+        help="only these arrays, such as displacement, von_mises, stress:wind or mode-2",
+    )
+    add("--vtk-surface", action="store_true", help="only the surface, or in 2D the outline")
+    add(
+        "--vtk-samples",
+        type=_samples,
+        metavar="N",
+        help="the cells along each edge of an element; default: 1 or 2 on a fine, smooth mesh",
+    )
     add = run.add_argument_group("what --picture shows").add_argument
     add(
         "--field",
@@ -247,6 +265,19 @@ def _counts(text: str) -> list[int]:
 
 def _count_or_counts(text: str) -> int | list[int]:
     return _counts(text) if "," in text else _count(text)
+
+
+def _samples(text: str) -> int:
+    if not re.fullmatch(r"\s*[0-9]{1,18}\s*", text) or not 1 <= int(text) <= MAX_SAMPLES:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a whole number from 1 to {MAX_SAMPLES}")
+    return int(text)
+
+
+def _names(text: str) -> list[str]:
+    names = [part.strip() for part in text.split(",")]
+    if not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} must be names with a comma between each two")
+    return names
 
 
 def _split(text: str) -> int | str:

@@ -14,12 +14,14 @@ from mpi4py import MPI
 from ..api.modes import Shapes
 from ..api.solution import Solution
 from ..api.solver import Solver
+from ..base.checks import labelled
 from ..base.errors import ConvergenceError, InputError
 from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
 from ..problem.file import load_problem
 from ..problem.problem import Problem, notes_on
 from ..problem.tables.loads import Temperature
+from ..results.output.contents import array_names, picked
 from ..results.pictures.picture import check_case, checked_view, field_named
 from ..results.sample import quantities_of
 from .arguments import overrides
@@ -125,7 +127,7 @@ def _follow(ksp: "PETSc.KSP", show: Show) -> None:
 
 
 def _check_wishes(problem: Problem, options: Namespace) -> None:
-    """Refuse, before the solve, a table or a picture of something that the problem lacks."""
+    """Refuse, before the solve, an output of something that the problem lacks."""
     if options.csv is not None and not problem.paths:
         raise InputError(
             f"--csv writes the values along paths, but {options.problem} has no [[path]] that its "
@@ -137,8 +139,12 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
     cases = [*problem.resolved.case_names, *(each.name for each in problem.combinations)]
     if analysis.count:
         cases = [f"mode-{number + 1}" for number in range(analysis.count)]
+        arrays = array_names(known, [None]) | dict.fromkeys(cases, "displacement")
     else:
         known.append("estimated_error")
+        arrays = array_names(known, [None, *cases])
+    with labelled("--vtk-fields"):
+        picked(arrays, options.vtk_fields)
     field_named(options.field, known, dimension)
     checked_view(options.view, dimension)
     check_case(options.case, cases)
@@ -147,14 +153,18 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
 def _write(
     solution: Solution | Shapes, options: Namespace, comm: MPI.Intracomm, console: Console
 ) -> None:
-    """Write every output that can be written, so that one failure does not waste the solve."""
+    """Write every output that can be written, so that one failure does not waste the solve.
+
+    The cheapest come first, so that they are there if the job is killed.
+    """
     failures = []
     shown = {name: getattr(options, name) for name in ("field", "view", "case")}
+    kept = {name: getattr(options, f"vtk_{name}") for name in ("fields", "surface", "samples")}
     for path, write in (
-        (options.vtk, solution.write_vtk),
-        (options.picture, partial(solution.write_picture, **shown)),
-        (options.csv, lambda path: cast(Solution, solution).write_csv(path)),
         (options.report, lambda path: write_report(comm, solution.report(), path)),
+        (options.csv, lambda path: cast(Solution, solution).write_csv(path)),
+        (options.vtk, partial(solution.write_vtk, **kept)),
+        (options.picture, partial(solution.write_picture, **shown)),
     ):
         if path is None:
             continue

@@ -1,7 +1,6 @@
 """The largest displacement, stress, temperature and heat flux in the body."""
 
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from .peaks import TIE, Boxes, ParameterBoxes, Peaked, Search, size_of
 from .sample import Sample, quantities
 from .sites.located import Sites
 from .skin.recovery import with_skin
-from .tiles import element_at, grids, sample_tiles
+from .tiles import element_at, grids, search_tiles
 
 NAMES = ("displacement", "von_mises", "temperature", "heat_flux")
 # Each level's cells are four times finer, and their excess sixteen times smaller.
@@ -47,7 +46,7 @@ def maxima(
     searches = {name: Search(boxes, name) for name in names if name in quantities(frame)}
     finite = True
     with together(comm), np.errstate(all="ignore"):
-        for basis in grids(frame.pieces, partial(sample_tiles, least=2)):
+        for basis in grids(frame.pieces, search_tiles):
             sample = Sample(frame, basis)
             for name, search in searches.items():
                 values = size_of(sample, name)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise, product
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ..splines.basis import Basis
 from ..splines.gauss import Rule, gauss
 
 _LINE_POINTS = 128  # along one axis of a tile of samples, for which matrices are dense
+_STEPS_PER_DEGREE = 4  # along a piece, below which a drawing needs `_dense_steps` in each element
 
 
 def grids(
@@ -68,22 +69,62 @@ def gauss_tiles(piece: Piece) -> list[Tile]:
     return cut(piece.cells, [gauss(b.edges, b.degree + EXTRA_POINTS) for b in piece.cells])
 
 
-def sample_tiles(piece: Piece, least: int = 1) -> list[Tile]:
-    """Cover a piece with the VTK output's points: element corners, and enough more to draw it.
+def search_tiles(piece: Piece) -> list[Tile]:
+    """Cover a piece with points that are close enough to start the search for a maximum."""
+    counts = [max(2, _dense_steps(basis)) for basis in piece.bases]
+    return _stepped_tiles(piece, _following_curves(piece, counts))
 
-    Each of its cells has at `least` so many steps along each axis.
+
+def drawing_tiles(piece: Piece, steps: int | None, side: int | None = None) -> list[Tile]:
+    """Cover a piece, or one side of it, with the corners of its cells and enough more to draw it.
+
+    Each cell has so many `steps` along each axis, if they are given.
     """
-    counts = []
-    for basis, shape in zip(piece.bases, piece.geometry.bases, strict=True):
-        elements = len(basis.edges) - 1
-        count = min(basis.degree, 2 * basis.size // elements + 1)
+    if steps:
+        return _stepped_tiles(piece, [steps] * len(piece.bases), side)
+    counts = list(map(_drawing_steps, piece.bases))
+    return _stepped_tiles(piece, _following_curves(piece, counts), side)
+
+
+def _dense_steps(basis: Basis) -> int:
+    """Return the steps in each element that give over two to a function, but at most the degree."""
+    return min(basis.degree, 2 * basis.size // (len(basis.edges) - 1) + 1)
+
+
+def _drawing_steps(basis: Basis) -> int:
+    """Return the steps in each element between which straight lines show the stress.
+
+    On a fine mesh they are the stress's degree, but one or two for each function that an element
+    adds. Where an element is a good part of the piece, the field may bend more within it.
+    """
+    added = round((basis.size - basis.degree) / (len(basis.edges) - 1))
+    fine = min(max(basis.degree - 1, added), 2 * added)
+    coarse = ceil(_STEPS_PER_DEGREE * basis.degree * np.diff(basis.edges).max() - 1e-6)
+    return min(max(fine, coarse, 1), _dense_steps(basis))
+
+
+def _following_curves(piece: Piece, counts: Sequence[int]) -> list[int]:
+    """Raise the steps in each element along the axes in which the piece's map needs more."""
+    raised = []
+    for count, basis, shape in zip(counts, piece.bases, piece.geometry.bases, strict=True):
+        least = 0
         if piece.geometry.jacobian is None and shape.degree > 1:
             # One rational element is often a quarter of a circle.
             arcs = 0 if piece.geometry.weights is None else len(shape.edges) - 1
-            count = max(count, -(-max(8, 6 * arcs) // elements))
-        counts.append(max(count, least))
-    axes = zip(piece.cells, counts, element_cuts(piece.cells, counts, _LINE_POINTS), strict=True)
+            least = -(-max(8, 6 * arcs) // (len(basis.edges) - 1))
+        raised.append(max(count, least))
+    return raised
+
+
+def _stepped_tiles(piece: Piece, counts: Sequence[int], side: int | None = None) -> list[Tile]:
+    """Cover a piece or one side of it, in `counts` equal steps along the axes of each cell."""
+    bases, counts = list(piece.cells), list(counts)
+    if side is not None:
+        del bases[side // 2], counts[side // 2]
+    axes = zip(bases, counts, element_cuts(bases, counts, _LINE_POINTS), strict=True)
     lines = [[sample_line(b, count, *run) for run in pairwise(cuts)] for b, count, cuts in axes]
+    if side is not None:
+        lines.insert(side // 2, [Rule.at(np.array([side % 2.0]))])
     return list(product(*lines))
 
 

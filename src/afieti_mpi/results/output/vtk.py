@@ -2,6 +2,9 @@
 
 Each run gives its files new names, and switches to them by replacing the list. So the earlier
 results stay whole until the new ones are.
+
+The fields have single precision, and the points double, since a part may lie far from the origin.
+Nothing is compressed: zlib takes several times as long as all the rest, to save a third.
 """
 
 import os
@@ -10,73 +13,102 @@ import secrets
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
+from math import prod
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
+from mpi4py import MPI
 
-from ...base.arrays import Array
+from ...base.arrays import Array, Indices
 from ...base.errors import InputError
 from ...fem.grid import GridBasis
-from ...parallel.comm import together
+from ...parallel.comm import together, total
 from ..frame import Frame
-from ..sample import VECTORS, Sample, pictured, quantities
+from ..sample import CONTINUOUS, Sample
 from ..skin.recovery import with_skin
-from ..tiles import cells, grids, sample_tiles
+from ..tiles import cells, drawing_tiles, grids
+from .contents import ERROR, LABELS, Column, Options, picked, printable
 from .files import PathLike, prepare_output, replacing, settle, writing
 
-_FILE_NUMBERS = 2**22  # a file is closed once its points have this many, which bounds the memory
+_FILE_BYTES = 2**25  # a file is closed once it has this many, which bounds the memory
 _PIECE_NAME = re.compile(r"[0-9a-f]{8}-\d+-\d+\.vtu")  # run, rank, count
 _CORNERS = np.array([0, 1, 3, 2, 4, 5, 7, 6])  # VTK goes round each face
-_CELL_TYPES = {2: 9, 3: 12}  # VTK's numbers for the quadrilateral and the hexahedron
-
-_ERROR = "estimated_error"  # the one quantity of the cells
-
-Arrays = dict[str, Array]
-
-
-class Column(NamedTuple):
-    """An array of the file: one quantity of one solution."""
-
-    frame: Frame
-    quantity: str
-
-    @property
-    def width(self) -> int:
-        """The number of components. ParaView wants three of a vector, also in 2D."""
-        return 3 if self.quantity in VECTORS else quantities(self.frame).get(self.quantity, 1)
-
-
-def columns_of(frame: Frame, name: str | None = None) -> dict[str, Column]:
-    """Return all quantities of a solution. Those of a named one are called "stress:name"."""
-    ending = "" if name is None else f":{_printable(name)}"
-    return {quantity + ending: Column(frame, quantity) for quantity in pictured(frame)}
+_CELL_TYPES = {2: 3, 4: 9, 8: 12}  # by corners: VTK's line, quadrilateral and hexahedron
+_SINGLE_RANGE = 1e-30, 1e38  # of a field's largest value, for which single precision keeps 7 digits
+# What ParaView shows at first, and offers to its filters: the first of these that a file has.
+_ROLES = {
+    "Scalars": ("von_mises", "temperature"),
+    "Vectors": ("displacement", "heat_flux"),
+    "Tensors": ("stress",),
+}
 
 
 class _Layout:
     """The arrays in each section of a file, with their type and number of components."""
 
-    def __init__(self, columns: Mapping[str, Column]) -> None:
-        types = {name: ("Float64", column.width) for name, column in columns.items()}
-        errors = {name: types.pop(name) for name in columns if columns[name].quantity == _ERROR}
+    def __init__(self, columns: Mapping[str, Column], precision: str) -> None:
+        types = {name: (precision, column.width) for name, column in columns.items()}
+        errors = {name: types.pop(name) for name in columns if columns[name].quantity == ERROR}
         self.sections = {
             "PointData": types,
-            "CellData": {"patch": ("Int32", 1), "rank": ("Int32", 1), **errors},
+            "CellData": {**dict.fromkeys(LABELS, ("Int32", 1)), **errors},
             "Points": {"points": ("Float64", 3)},
             "Cells": {"connectivity": ("Int32", 1), "offsets": ("Int32", 1), "types": ("UInt8", 1)},
         }
-        roles = {"Scalars": "von_mises", "Vectors": "displacement", "Tensors": "stress"}
-        if "displacement" not in types:
-            roles = {"Scalars": "temperature", "Vectors": "heat_flux"}
+        roles = {role: name for role in _ROLES for name in _ROLES[role][::-1] if name in types}
         self.roles = {"PointData": roles}
+        self.types = {
+            name: np.dtype(dtype.lower())
+            for arrays in self.sections.values()
+            for name, (dtype, _) in arrays.items()
+        }
 
 
-def write_vtk(columns: Mapping[str, Column], path: PathLike) -> None:
+class _Grid:
+    """The unstructured grid of one file, which grows tile by tile."""
+
+    def __init__(self, layout: _Layout) -> None:
+        self.layout = layout
+        self.parts: dict[str, list[Array]] = {name: [] for name in layout.types}
+        self.points = self.cells = self.nbytes = 0
+
+    def add_cells(self, basis: GridBasis, corners: Indices, side: int | None, rank: int) -> None:
+        """Add the points and cells of a batch on a tile. On a side, the cells face outwards."""
+        pieces, width = basis.batch.pieces, corners.shape[1]
+        count, order = len(pieces) * len(corners), _CORNERS[:width]
+        outwards = 1 if side is None else (-1) ** (side // 2 + side % 2 + 1)
+        mirrored = np.array([piece.handedness * outwards < 0 for piece in pieces])[:, None, None]
+        oriented = np.where(mirrored, corners[:, order ^ 1], corners[:, order])  # ^ 1 flips an axis
+        firsts = self.points + basis.shape[1] * np.arange(len(pieces), dtype=np.int32)
+        self.add_values("points", basis.x, 3)
+        self._add("connectivity", firsts[:, None, None] + oriented)
+        self._add("offsets", width * (self.cells + np.arange(1, count + 1)))
+        self._add("types", np.full(count, _CELL_TYPES[width]))
+        self._add("patch", np.repeat([piece.patch for piece in pieces], len(corners)))
+        self._add("rank", np.full(count, rank))
+        self.points += prod(basis.shape)
+        self.cells += count
+
+    def add_values(self, name: str, values: Array, width: int) -> None:
+        """Add values (components, m, q) to an array, with zeros up to its `width`."""
+        rows = np.zeros((values[0].size, width), self.layout.types[name])
+        with np.errstate(over="ignore", under="ignore"):  # `write_vtk` sees to the range
+            rows[:, : len(values)] = values.reshape(len(values), -1).T
+        self._add(name, rows)
+
+    def _add(self, name: str, values: Array) -> None:
+        self.parts[name].append(np.ascontiguousarray(values, self.layout.types[name]))
+        self.nbytes += self.parts[name][-1].nbytes
+
+
+def write_vtk(columns: Mapping[str, Column], path: PathLike, options: Options) -> None:
     """Write solutions on one mesh to the path that rank 0 gives. The call is collective."""
-    shown = {each: with_skin(each) for each in dict.fromkeys(c.frame for c in columns.values())}
-    columns = {name: c._replace(frame=shown[c.frame]) for name, c in columns.items()}
-    frame, layout = next(iter(columns.values())).frame, _Layout(columns)
+    frame = next(iter(columns.values())).frame
+    with together(frame.comm):
+        wanted = picked({name: each.quantity for name, each in columns.items()}, options.fields)
+    columns = _with_skins({name: columns[name] for name in wanted})
     comm, chosen = frame.comm, None
     with together(comm):
         if comm.rank == 0:
@@ -85,13 +117,19 @@ def write_vtk(columns: Mapping[str, Column], path: PathLike) -> None:
 
     mine: list[Path] = []
     try:
-        # A failing rank tidies up before it tells the others: after a signal they may not answer.
-        with together(comm), writing(path), ExitStack() as undo:
-            undo.callback(_unlink, mine)
-            for count, grid in enumerate(_grids(frame, columns)):
-                mine.append(folder / f"{run}-{comm.rank}-{count}.vtu")
-                _write_piece(mine[-1], grid, layout)
-            undo.pop_all()
+        for precision in ("Float32", "Float64"):  # the second only in extreme units
+            layout, sizes = _Layout(columns, precision), np.zeros(len(columns))
+            _unlink(mine)
+            # A failing rank tidies up before it tells the others, which a signal may have stopped.
+            with together(comm), writing(path), ExitStack() as undo:
+                undo.callback(_unlink, mine)
+                for grid in _grids(columns, options, layout, sizes):
+                    mine.append(folder / f"{run}-{comm.rank}-{len(mine)}.vtu")
+                    _write_piece(mine[-1], grid)
+                undo.pop_all()
+            sizes = total(comm, sizes, MPI.MAX)
+            if np.all((sizes == 0) | (sizes == sizes.clip(*_SINGLE_RANGE))):
+                break
         counts = comm.gather(len(mine)) or []
     except BaseException:
         _remove(mine, folder)
@@ -110,27 +148,31 @@ def write_vtk(columns: Mapping[str, Column], path: PathLike) -> None:
         raise
 
 
+def _with_skins(columns: Mapping[str, Column]) -> dict[str, Column]:
+    """Give a skin to the frames whose stress, strain or flux is written. Collective."""
+    rough = (c.frame for c in columns.values() if c.quantity not in (*CONTINUOUS, ERROR))
+    shown = {frame: with_skin(frame) for frame in dict.fromkeys(rough)}
+    return {name: c._replace(frame=shown.get(c.frame, c.frame)) for name, c in columns.items()}
+
+
 def _folder(path: PathLike) -> Path:
     """Check the path, and create the folder of its pieces."""
     prepare_output(path)
     target = Path(path).absolute()
     if target.suffix.lower() != ".pvtu":
         raise InputError(f"{os.fspath(path)}: the name of a VTK file must end in .pvtu")
-    folder = target.with_name(f"{_printable(target.name.removesuffix('.pvtu'))}_pieces")
+    folder = target.with_name(f"{printable(target.name.removesuffix('.pvtu'))}_pieces")
     with writing(folder):
         folder.mkdir(exist_ok=True)
     return folder
 
 
-def _printable(text: str) -> str:
-    """Replace control characters, and bytes that are not text, which XML has no way to write."""
-    return "".join(c if c.isprintable() else f"%{ord(c):02X}" for c in text)
-
-
 def _unlink(files: list[Path]) -> None:
-    for file in files:
+    """Delete the files, and empty their list."""
+    while files:
         with suppress(OSError):
-            file.unlink()
+            files[-1].unlink()
+        files.pop()
 
 
 def _remove(files: list[Path], folder: Path) -> None:
@@ -139,78 +181,56 @@ def _remove(files: list[Path], folder: Path) -> None:
         folder.rmdir()  # only if it is empty
 
 
-def _grids(frame: Frame, columns: Mapping[str, Column]) -> Iterator[Arrays]:
-    """Yield this rank's share of the solutions as unstructured grids, one per file."""
-    parts: list[Arrays] = []
-    count, width = 0, sum(column.width for column in columns.values())
-    solutions = dict.fromkeys(column.frame for column in columns.values())
-    for basis in grids(frame.pieces, sample_tiles):
-        parts.append(_geometry(basis, count))
-        for each in solutions:
-            sample = Sample(each, basis)
-            own = {name: column for name, column in columns.items() if column.frame is each}
-            parts[-1] |= {name: _values(sample, basis, column) for name, column in own.items()}
-        count += len(parts[-1]["points"])
-        if count * width >= _FILE_NUMBERS:
-            yield _joined(parts, frame)
-            parts, count = [], 0
-    if parts:
-        yield _joined(parts, frame)
+def _grids(
+    columns: Mapping[str, Column], options: Options, layout: _Layout, sizes: Array
+) -> Iterator[_Grid]:
+    """Yield this rank's grids, one per file, and raise `sizes` to each column's largest value."""
+    by_frame: dict[Frame, list[tuple[int, str]]] = {}
+    for number, (name, column) in enumerate(columns.items()):
+        by_frame.setdefault(column.frame, []).append((number, name))
+    first, grid = next(iter(by_frame)), _Grid(layout)
+    for basis, side in _bases(first, options):
+        corners = cells(basis.grid)
+        grid.add_cells(basis, corners, side, first.comm.rank)
+        for frame, own in by_frame.items():
+            sample = Sample(frame, basis)
+            for number, name in own:
+                values = sample[columns[name].quantity]
+                if columns[name].quantity == ERROR:
+                    values = values[:, :, corners[:, 0]]
+                sizes[number] = max(sizes[number], values.max(), -values.min())
+                grid.add_values(name, values, columns[name].width)
+        if grid.nbytes >= _FILE_BYTES:
+            yield grid
+            grid = _Grid(layout)
+    if grid.cells:
+        yield grid
 
 
-def _values(sample: Sample, basis: GridBasis, column: Column) -> Array:
-    values = sample[column.quantity]
-    if column.quantity == _ERROR:
-        values = values[:, :, cells(basis.grid)[:, 0]]
-    return _rows(values, column.width)
+def _bases(frame: Frame, options: Options) -> Iterator[tuple[GridBasis, int | None]]:
+    """Yield the bases that cover this rank's pieces, or their outer sides, each with its side."""
+    for side in range(2 * frame.dimension) if options.surface else [None]:
+        chosen = [k for k, piece in enumerate(frame.pieces) if side is None or side in piece.outer]
+        tiles = partial(drawing_tiles, steps=options.samples, side=side)
+        yield from ((basis, side) for basis in grids(frame.pieces, tiles, chosen))
 
 
-def _rows(values: Array, width: int) -> Array:
-    padded = np.zeros((values[0].size, width))
-    padded[:, : len(values)] = values.reshape(len(values), -1).T
-    return padded
-
-
-def _geometry(basis: GridBasis, start: int) -> Arrays:
-    """Return the points and cells of a batch on a tile, with the points numbered from `start`."""
-    pieces, corners = basis.batch.pieces, cells(basis.grid)
-    order = _CORNERS[: corners.shape[1]]
-    mirrored = np.array([piece.handedness < 0 for piece in pieces])[:, None, None]
-    firsts = start + basis.shape[1] * np.arange(len(pieces), dtype=np.int32)[:, None, None]
-    oriented = np.where(mirrored, corners[:, order ^ 1], corners[:, order])  # ^ 1 flips an axis
-    return {
-        "points": _rows(basis.x, 3),
-        "patch": np.repeat([piece.patch for piece in pieces], len(corners)),
-        "connectivity": np.ravel(firsts + oriented),
-    }
-
-
-def _joined(parts: list[Arrays], frame: Frame) -> Arrays:
-    """Join the parts of one file, emptying them as it goes to bound the memory."""
-    grid = {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
-    count = len(grid["patch"])
-    return grid | {
-        "rank": np.full(count, frame.comm.rank),
-        "offsets": 2**frame.dimension * np.arange(1, count + 1),
-        "types": np.full(count, _CELL_TYPES[frame.dimension]),
-    }
-
-
-def _write_piece(path: Path, grid: Arrays, layout: _Layout) -> None:
-    """Write a `.vtu` file. The arrays follow the XML as raw bytes, each after its size in bytes."""
+def _write_piece(path: Path, grid: _Grid) -> None:
+    """Empty a grid into a `.vtu` file. Its arrays follow the XML raw, each after its size."""
     encoding = {"byte_order": f"{sys.byteorder.title()}Endian", "header_type": "UInt64"}
     root = ElementTree.Element("VTKFile", encoding, type="UnstructuredGrid", version="1.0")
-    sizes = {"NumberOfPoints": str(len(grid["points"])), "NumberOfCells": str(len(grid["patch"]))}
+    sizes = {"NumberOfPoints": str(grid.points), "NumberOfCells": str(grid.cells)}
     piece = ElementTree.SubElement(ElementTree.SubElement(root, "UnstructuredGrid"), "Piece", sizes)
     blocks, at = [], 0
-    for section, arrays in layout.sections.items():
-        parent = ElementTree.SubElement(piece, section, layout.roles.get(section, {}))
+    for section, arrays in grid.layout.sections.items():
+        parent = ElementTree.SubElement(piece, section, grid.layout.roles.get(section, {}))
         for name, (dtype, width) in arrays.items():
             facts = {"Name": name, "type": dtype, "NumberOfComponents": str(width)}
             ElementTree.SubElement(parent, "DataArray", facts, format="appended", offset=str(at))
-            values = np.ascontiguousarray(grid.pop(name), dtype.lower())
-            blocks += [np.array(values.nbytes, np.uint64).data, values.data]
-            at += 8 + values.nbytes
+            parts = grid.parts.pop(name)
+            size = sum(part.nbytes for part in parts)
+            blocks += [np.array(size, np.uint64).data, *(part.data for part in parts)]
+            at += 8 + size
     ElementTree.SubElement(root, "AppendedData", encoding="raw").text = "_"
     ElementTree.indent(root)
     head, mark, tail = ElementTree.tostring(root, xml_declaration=True).rpartition(b"_")
