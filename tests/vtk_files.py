@@ -1,5 +1,7 @@
 """Our VTK output, as VTK's own reader sees it."""
 
+from xml.etree import ElementTree
+
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
@@ -23,7 +25,17 @@ def read(path):
             found[data.GetArrayName(k)] = vtk_to_numpy(data.GetArray(k)).copy()
     found["size"] = found["Volume"]
     if grid.GetCell(0).GetCellDimension() == 2:
-        corners = found["points"][found["connectivity"]]
-        diagonals = corners[2::4] - corners[::4], corners[3::4] - corners[1::4]
-        found["size"] = np.cross(*diagonals)[:, 2] / 2
+        found["size"] = area_vectors(found)[:, 2]
     return found
+
+
+def area_vectors(found):
+    """The normals of quadrilaterals, times their areas."""
+    corners = found["points"][found["connectivity"]]
+    return np.cross(corners[2::4] - corners[::4], corners[3::4] - corners[1::4]) / 2
+
+
+def array_names(path):
+    """The arrays of the points and the cells that a `.pvtu` file lists, less the two labels."""
+    arrays = ElementTree.parse(path).iter("PDataArray")
+    return {array.get("Name") for array in arrays} - {"points", "patch", "rank"}

@@ -18,6 +18,7 @@ from ..base.checks import labelled
 from ..base.errors import ConvergenceError, InputError
 from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
+from ..problem.cases import acts_in
 from ..problem.file import load_problem
 from ..problem.problem import Problem, notes_on
 from ..problem.tables.loads import Temperature
@@ -133,21 +134,31 @@ def _check_wishes(problem: Problem, options: Namespace) -> None:
             f"--csv writes the values along paths, but {options.problem} has no [[path]] that its "
             "analysis uses"
         )
-    analysis, dimension = problem.analysis, problem.geometry.dimension
-    solid, heated = analysis.kind != "heat", any(isinstance(x, Temperature) for x in problem.loads)
-    known = [*quantities_of(dimension, solid, heated, conducted=bool(problem.heat))]
+    dimension, count = problem.geometry.dimension, problem.analysis.count
     cases = [*problem.resolved.case_names, *(each.name for each in problem.combinations)]
-    if analysis.count:
-        cases = [f"mode-{number + 1}" for number in range(analysis.count)]
-        arrays = array_names(known, [None]) | dict.fromkeys(cases, "displacement")
-    else:
-        known.append("estimated_error")
-        arrays = array_names(known, [None, *cases])
+    if count:
+        cases = [f"mode-{number + 1}" for number in range(count)]
+    check_case(options.case, cases)
+    first = next(iter(cases), None)
+    field_named(options.field, _foreseen(problem, options.case or first), dimension)
+    checked_view(options.view, dimension)
+    arrays = array_names(_foreseen(problem, first))
+    for case in cases:
+        arrays |= {case: "displacement"} if count else array_names(_foreseen(problem, case), case)
     with labelled("--vtk-fields"):
         picked(arrays, options.vtk_fields)
-    field_named(options.field, known, dimension)
-    checked_view(options.view, dimension)
-    check_case(options.case, cases)
+
+
+def _foreseen(problem: Problem, case: str | None) -> list[str]:
+    """Return the quantities that a load case, a combination or a mode will have."""
+    analysis, dimension = problem.analysis, problem.geometry.dimension
+    if analysis.count:
+        return [*quantities_of(dimension, solid=True, heated=False, conducted=False)]
+    terms = next((list(c.factors) for c in problem.combinations if c.name == case), [case])
+    given = [load for load in problem.loads if isinstance(load, Temperature)]
+    heated = any(acts_in(load, term) for load in given for term in terms)
+    known = quantities_of(dimension, analysis.kind != "heat", heated, bool(problem.heat))
+    return [*known, "estimated_error"]
 
 
 def _write(

@@ -1,6 +1,6 @@
 """What a VTK file holds: its arrays, and the options with which a user asks for less or more."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,14 +60,14 @@ class Column(NamedTuple):
 
 def columns_of(frame: Frame, case: str | None = None) -> dict[str, Column]:
     """Return all arrays of a solution, or of a load case."""
-    names = array_names(pictured(frame), [case])
+    names = array_names(pictured(frame), case)
     return {name: Column(frame, quantity) for name, quantity in names.items()}
 
 
-def array_names(known: Collection[str], cases: Iterable[str | None]) -> dict[str, str]:
-    """Return the quantity in each array of some cases: "stress:wind", or "stress" for None."""
-    endings = ("" if case is None else f":{printable(case)}" for case in cases)
-    return {quantity + ending: quantity for ending in endings for quantity in known}
+def array_names(known: Iterable[str], case: str | None = None) -> dict[str, str]:
+    """Return the quantities by their arrays' names: "stress", or in a load case "stress:wind"."""
+    ending = "" if case is None else f":{printable(case)}"
+    return {quantity + ending: quantity for quantity in known}
 
 
 def picked(arrays: Mapping[str, str], fields: Sequence[str] | None) -> list[str]:
@@ -76,13 +76,14 @@ def picked(arrays: Mapping[str, str], fields: Sequence[str] | None) -> list[str]
     `arrays` has the quantity in each. A field is the name of one array, or a quantity, which picks
     its arrays of all cases and modes.
     """
+    known = list(dict.fromkeys([*arrays.values(), *arrays]))
     for field in fields or ():
         if field in LABELS:
             raise InputError(f"{shown(field)} is in every VTK file; leave it out of the fields")
-        if field not in arrays:
+        if field not in known:
             raise InputError(
-                f"this problem has no field {shown(field)} to write{suggestion(field, arrays)}; "
-                f"it has {listing([*arrays])}"
+                f"this problem has no field {shown(field)} to write{suggestion(field, known)}; "
+                f"it has {listing(known)}"
             )
     return [name for name in arrays if fields is None or name in fields or arrays[name] in fields]
 
