@@ -234,6 +234,7 @@ def _convergence(outcome: TestedIterate) -> Convergence:
         constraint_violation=outcome.checks.violation,
         equilibrium_error=outcome.checks.equilibrium_error,
         stress_error=outcome.checks.stress_error,
+        condition_number=outcome.condition_number,
     )
 
 

@@ -48,6 +48,7 @@ class Convergence:
     constraint_violation: float | None = None
     equilibrium_error: float | None = None
     stress_error: float | None = None
+    condition_number: float | None = None  # of the preconditioned operator
 
 
 @dataclass(frozen=True)

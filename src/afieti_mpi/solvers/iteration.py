@@ -7,7 +7,7 @@ answer is tested afresh, and what it leaves is solved for again as long as that 
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -20,6 +20,7 @@ from ..parallel.options import given_options, refusing_options
 from ..parallel.petsc import Keeper, multiply
 from ..problem.settings import Settings
 from .checks import Checks, check
+from .condition import LONGEST_RUN, condition_number, keeping_lanczos
 from .method import Method, ScaledCase, TornState
 
 _NORMS: Any = PETSc.KSP.NormType
@@ -60,6 +61,7 @@ class TestedIterate:
     checks: Checks
     iterations: int = 0
     history: tuple[float, ...] = ()
+    condition_number: float | None = None  # of the preconditioned operator, estimated from below
     out_of_iterations: bool = False
     at_round_off: bool = False  # it misses rtol, but is accurate, and as good as round-off allows
 
@@ -84,6 +86,15 @@ class TestedIterate:
     @property
     def converged(self) -> bool:
         return self.excess <= 1 or self.at_round_off
+
+
+class _Pass(NamedTuple):
+    """One run of the KSP."""
+
+    step: Array
+    iterations: int
+    reductions: list[float]  # of the residual, after each iteration
+    condition_number: float | None
 
 
 class CheckedIteration:
@@ -141,6 +152,7 @@ class CheckedIteration:
         default the KSP's.
         """
         limit = self.ksp.getTolerances()[3] if limit is None else limit
+        condition = start.condition_number if start else None
         if start is not None:
             history, iterations = list(start.history or [start.residual]), start.iterations
         else:
@@ -148,7 +160,9 @@ class CheckedIteration:
             if self._first_answer is not None:
                 x, iterations = self._first_answer, 1
             elif self._loaded:
-                x, iterations, reductions = self._krylov(self.forces, self._rtol, limit, first=True)
+                x, iterations, reductions, condition = self._krylov(
+                    self.forces, self._rtol, limit, first=True
+                )
                 history += reductions
             start = self.evaluate(x)
             if len(history) <= iterations:  # the KSP has recorded no residual
@@ -159,10 +173,11 @@ class CheckedIteration:
         patience = 2 * iterations + 100 if iterations else limit
         while 1 < best.excess < np.inf and best.residual > 0 and iterations < limit:
             allowed = min(limit - iterations, patience)
-            step, taken, reductions = self._krylov(
+            step, taken, reductions, estimate = self._krylov(
                 best.residual_vector, margin / best.excess, allowed
             )
             iterations += taken
+            condition = max(filter(None, (condition, estimate)), default=None)
             history += [best.residual * reduction for reduction in reductions]
             previous, trial = best, self.evaluate(best.x + step)
             if not reductions:
@@ -174,6 +189,7 @@ class CheckedIteration:
             best,
             iterations=iterations,
             history=tuple(history),
+            condition_number=condition,
             out_of_iterations=iterations >= limit,
             at_round_off=self._is_at_round_off(best),
         )
@@ -182,7 +198,12 @@ class CheckedIteration:
         """Refine an answer further, after the operator's product has been made more accurate."""
         self.forces = self.method.right_hand_side(self.case) / self.scale
         start = self.evaluate(outcome.x)
-        start = replace(start, iterations=outcome.iterations, history=outcome.history)
+        start = replace(
+            start,
+            iterations=outcome.iterations,
+            history=outcome.history,
+            condition_number=outcome.condition_number,
+        )
         best = self.solve(start, limit)
         # The quieter product does not undo the finding that round-off is the limit.
         still = outcome.at_round_off and best.excess > 1 and best.accuracy <= _ROUND_OFF_LIMIT
@@ -213,10 +234,8 @@ class CheckedIteration:
         ours = self.ksp.getType() == self.method.krylov and pc == self.method.preconditioner
         return ours and pc.getType() == PETSc.PC.Type.PYTHON
 
-    def _krylov(
-        self, residual: Array, reduction: float, limit: int, first: bool = False
-    ) -> tuple[Array, int, list[float]]:
-        """Run the KSP once. Return its step, its iterations, and the reduction after each.
+    def _krylov(self, residual: Array, reduction: float, limit: int, first: bool = False) -> _Pass:
+        """Run the KSP once.
 
         Only the first pass takes shortcuts: a later residual is not free of round-off.
         """
@@ -229,16 +248,16 @@ class CheckedIteration:
                 _stopping_at(ksp, max(reduction, _DEEPEST), limit),
                 self.method.shortcuts() if self.is_ours and first else nullcontext(),
                 _until_stalled(ksp) if self.is_ours else nullcontext(),
+                keeping_lanczos(ksp) as is_kept,
                 event("krylov"),
             ):
                 ksp.solve(forces, step)
+                norms = ksp.getConvergenceHistory()
+                reductions = [float(norm / norms[0]) for norm in norms[1:] if 0 < norm < np.inf]
+                condition = condition_number(ksp, len(reductions)) if is_kept else None
             self.method.context.guard.raise_together(self._comm)
-            norms = ksp.getConvergenceHistory()
-            return (
-                np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0),
-                ksp.getIterationNumber(),
-                [float(norm / norms[0]) for norm in norms[1:] if 0 < norm < np.inf],
-            )
+            moved = np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
+            return _Pass(moved, ksp.getIterationNumber(), reductions, condition)
 
     def _preconditioned(self, residual: Array) -> tuple[Array, float]:
         """Return M·r, and the norm of r, which is √(rᵀMr) unless M is indefinite."""
@@ -263,7 +282,7 @@ def _stopping_at(ksp: PETSc.KSP, reduction: float, limit: int) -> Iterator[None]
     # CG's natural norm is √(rᵀMr), which is that of MINRES and of our tests.
     natural = ksp.getType() == "cg" and ksp.getNormType() == _NORMS.PRECONDITIONED
     ksp.setTolerances(rtol=reduction, atol=1e-50, max_it=limit)
-    ksp.setConvergenceHistory(min(limit, 100_000) + 1, reset=True)
+    ksp.setConvergenceHistory(min(limit, LONGEST_RUN) + 1, reset=True)
     if natural:
         ksp.setNormType(_NORMS.NATURAL)
     try:
