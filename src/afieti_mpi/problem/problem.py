@@ -206,8 +206,13 @@ def as_buckling(problem: Problem, count: int | None) -> Problem:
     return _with_history(problem, replace(problem, analysis=analysis, sections=(), paths=()))
 
 
+def with_mesh(problem: Problem, mesh: Mesh) -> Problem:
+    """Return the problem on another mesh."""
+    return _with_history(problem, replace(problem, mesh=mesh))
+
+
 def _with_history(stated: Problem, changed: Problem) -> Problem:
-    """Give a problem of another analysis the stated one's time, and what it has set aside."""
+    """Give a changed problem the stated one's time, and what it has set aside."""
     aside = _aside(stated, changed.analysis.kind)
     checks.store(changed, reading_seconds=stated.reading_seconds, _set_aside=aside)
     return changed
