@@ -6,7 +6,7 @@ from shapes import block, box, orientations, refined, sector, turned
 import afieti_mpi as af
 from afieti_mpi.discrete.survey import survey
 from afieti_mpi.geometry.measures import volume
-from afieti_mpi.mesh.distribution.shares import partition
+from afieti_mpi.mesh.distribution.dealing import partition
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.splines.basis import Basis, prolongation
 from afieti_mpi.splines.fitting import restriction

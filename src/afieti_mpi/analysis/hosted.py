@@ -64,8 +64,8 @@ class HostObjects:
 
     @cached_property
     def control_points(self) -> PETSc.Vec:
-        space, masters = self._system.space, self._system.constraints.copies.masters
-        return self._keep(new_vector(space.comm, space.points[masters], space.dimension))
+        space, points = self._system.space, self._system.constraints.copies.points
+        return self._keep(new_vector(space.comm, points, space.dimension))
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:

@@ -216,7 +216,7 @@ def _rigid_modes(system: System, pencil: Pencil, count: int) -> Array:
 
     def motions() -> Iterator[Array]:
         for free in system.free_modes:
-            modes = part_modes.at(free.part, space.points[masters])
+            modes = part_modes.at(free.part, space.block_points[masters])
             modes[parts != free.part] = 0
             for amplitudes in (free.amplitudes @ _echelon(free.amplitudes.T)).T:
                 yield pencil.from_glued((modes @ amplitudes).ravel())
@@ -243,7 +243,7 @@ def _aligned(system: System, pencil: Pencil, pairs: Eigenpairs) -> Array:
     masters, d = system.constraints.copies.masters, space.dimension
     boxes = space.mesh.summary.part_boxes
     low, high = boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)
-    points, random = (space.points[masters] - low) / (high - low), np.random.default_rng(0)
+    points, random = (space.block_points[masters] - low) / (high - low), np.random.default_rng(0)
     fields = [np.broadcast_to(axis, points.shape) for axis in np.eye(d)]
     for _ in range(d + max(group.stop - group.start for group in groups)):
         fields.append(np.sin(points @ random.normal(0, 5, (d, d)) + random.uniform(0, 6, d)))

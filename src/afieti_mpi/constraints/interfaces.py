@@ -3,13 +3,15 @@
 Of the copies of a function that pieces share, one is the master. A copy on a conforming interface
 equals its master. On the finer side of a nested one, it follows from several by knot insertion.
 Inside the slave face of a tie, it follows from many by the mortar projection.
+
+All that concerns the blocks' functions. Where ranks share a block, `Cuts` leads on to its pieces.
 """
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, kron
+from scipy.sparse import csr_array, diags_array
 
 from ..base.arrays import Array, Indices, Mask
 from ..geometry.topology import FREE, entity_codes, entity_index, entity_number
@@ -18,6 +20,8 @@ from ..parallel.rows import Rows, bounds_of, index_type
 from ..splines.banded import Matrix
 from ..splines.basis import Basis, prolongation
 from ..splines.fitting import restriction
+from ..splines.kronecker import kron_apply, outer
+from .cuts import Cuts, kronecker
 from .mortar import projections
 from .space import Space
 
@@ -26,7 +30,7 @@ from .space import Space
 class _Nested:
     """An edge or face whose master is coarser. Its nodes include those of its rim."""
 
-    nodes: Indices  # ours, local
+    nodes: Indices  # ours, local; of a cutout, those that it owns
     targets: Indices  # those of the master's piece, global
     inner_nodes: Mask  # not on the rim
     inner_targets: Mask
@@ -44,6 +48,7 @@ class Copies:
     def __init__(self, space: Space) -> None:
         mesh, masters = space.mesh, space.mesh.masters
         self.space, self._masters, self._bases = space, masters, mesh.bases
+        self.cuts, self._is_cut = Cuts(space), mesh.summary.cutouts > 0
         pieces, codes = mesh.pieces, entity_codes(space.dimension)
         axes, flips = masters.axes, masters.flips
         # The master's node at an index into one of our entities is start + steps·index.
@@ -55,16 +60,18 @@ class Copies:
         self._starts = mesh.starts[masters.patch] + offsets
         self._steps = np.where(flips, -steps, steps)
         # (own pieces, 3ᵈ): the entities that are finer than their masters
-        self.finer: Mask = ((axes >= 0) & (counts != space.shapes[:, None])).any(axis=2)
+        self.finer: Mask = ((axes >= 0) & (counts != mesh.shapes[mesh.wholes, None])).any(axis=2)
         self.conforming = mesh.summary.conforming
 
-        # The global node that each local one is a copy of; −1 inside a finer or tied entity.
-        self._parents = space.first + np.arange(space.nodes)
+        # The global node that each local one is a copy of. It is −1 inside a finer or tied entity,
+        # and where another piece owns the function.
+        self._parents = np.where(self.cuts.is_owned, space.first + np.arange(space.nodes), -1)
         for k, piece in enumerate(pieces):
-            nodes, index, entities = _boundary_nodes(piece.shape)
+            nodes, index, entities = _on_boundary(piece)
             targets = self.targets(k, entities, index)
             self._parents[space.bounds[k] + nodes] = np.where(self.finer[k, entities], -1, targets)
-        self._nested = [self._nest(k, pieces[k], e) for k, e in np.argwhere(self.finer)]
+        nested = (self._nest(k, pieces[k], e) for k, e in np.argwhere(self.finer))
+        self._nested = [entity for entity in nested if entity]
         self.ties = [panel for tie in mesh.ties for panel in projections(mesh, tie)]
         for tie in self.ties:
             self._parents[tie.nodes] = -1
@@ -74,20 +81,21 @@ class Copies:
         self.size = space.components * len(self.masters)
 
     def targets(self, k: Indices | int, entities: Indices | int, index: Indices) -> Indices:
-        """Return the masters' global nodes at indices (n, d) into entities of our k-th piece.
+        """Return the masters' global nodes at indices (n, d) into entities of our k-th block.
 
         Indices run along our axes, and count the functions of the master's bases.
         """
-        return np.asarray(self._starts[k, entities] + (self._steps[k, entities] * index).sum(-1))
+        nodes = self._starts[k, entities] + (self._steps[k, entities] * index).sum(-1)
+        return self.cuts.located(nodes)
 
     def master_bases(self, k: int, entity: int) -> tuple[Basis, ...]:
-        """Return our k-th piece's bases, with the master's in their place along the entity."""
+        """Return our k-th block's bases, with the master's in their place along the entity."""
         masters = self._masters
         theirs = self._bases[masters.patch[k, entity]]
         along = zip(masters.axes[k, entity], masters.flips[k, entity], strict=True)
         return tuple(
             ours if axis < 0 else theirs[axis].turned(flip)
-            for ours, (axis, flip) in zip(self._bases[k], along, strict=True)
+            for ours, (axis, flip) in zip(self.space.mesh.pieces[k].whole.bases, along, strict=True)
         )
 
     def prolongation(self, nodes: Indices | None = None) -> Rows:
@@ -95,7 +103,28 @@ class Copies:
 
         Given some local nodes, it returns only their rows, node by node.
         """
-        return self._by_component(self._scalar_prolongation, nodes)
+        return self._by_component(self._to_pieces, nodes)
+
+    def block_prolongation(self) -> Rows:
+        """Return the map to the blocks' functions, node by node at those that count. Collective."""
+        return self._by_component(self._scalar_prolongation, np.arange(self.space.nodes))
+
+    def restriction(self) -> Rows:
+        """Return the matrix of `at_masters`, which is a left inverse of Z."""
+        space = self.space
+        rows = self.cuts.unclamping[self.masters].tocoo()
+        c, first = space.components, space.components * space.first
+        entries = c * rows.row[:, None] + np.arange(c), first + space.dofs[rows.col]
+        return Rows.of(space.comm, self.size, c * space.rank_bounds, (*entries, rows.data[:, None]))
+
+    def at_masters(self, torn: Array) -> Array:
+        """Return the glued dofs, (masters, components), of a continuous torn vector."""
+        return self.cuts.unclamped(torn)[self.space.dofs[self.masters]]
+
+    @cached_property
+    def points(self) -> Array:
+        """The control point of each master."""
+        return self.space.block_points[self.masters]
 
     def tie_jumps(self) -> tuple[Indices, Rows]:
         """Return our tied nodes, and for each its value less its projection, on the torn nodes."""
@@ -112,6 +141,16 @@ class Copies:
         `weights` has one positive number per local node. Given some local nodes, it returns only
         their rows, node by node. Collective.
         """
+        shares = self.block_averaging(weights)
+        if self._is_cut:
+            local = Rows.diagonal(self.space.comm, self.cuts.unclamping, self.space.rank_bounds)
+            shares = local.transposed_times(shares)
+        return self._by_component(shares, nodes)
+
+    def block_averaging(self, weights: Array) -> Rows:
+        """Return Lᵀ for one component and the blocks' functions, at the nodes that count."""
+        if self._is_cut:
+            weights = self.cuts.cutting.scaled(weights).transposed().matrix.sum(axis=1)
         entries = []
         for nested in self._nested:
             totals = nested.refine.T @ weights[nested.nodes] * nested.inner_targets
@@ -122,7 +161,7 @@ class Copies:
         shares = mean.scaled(1 / mean.matrix.sum(axis=1)).transposed()
         if self.space.mesh.summary.tied:
             shares = shares.with_matrix(shares.matrix + (self._yielding(weights) @ shares).matrix)
-        return self._by_component(shares, nodes)
+        return shares
 
     def _yielding(self, weights: Array) -> Rows:
         """Return the transpose of the map from a torn field to what the ties' masters give way."""
@@ -148,8 +187,14 @@ class Copies:
         return jumps.transposed_times(moves.with_matrix(moves.matrix[nodes]))
 
     @cached_property
-    def _scalar_prolongation(self) -> Rows:
+    def _to_pieces(self) -> Rows:
         """Z for a field of one component."""
+        to_blocks = self._scalar_prolongation
+        return self.cuts.cutting @ to_blocks if self._is_cut else to_blocks
+
+    @cached_property
+    def _scalar_prolongation(self) -> Rows:
+        """The same, to the blocks' functions."""
         entries = [tie.entries() for tie in self.ties]
         for nested in self._nested:
             block = nested.refine[nested.inner_nodes].tocoo()
@@ -179,59 +224,86 @@ class Copies:
         return Rows.of(comm, self.space.nodes, bounds, entries)
 
     def _by_component(self, scalar: Rows, nodes: Indices | None) -> Rows:
-        """Return the matrix that applies a scalar one to every component."""
-        d, dofs = self.space.components, self.space.dofs
+        """Return the rows of all torn dofs, or those of some nodes, node by node."""
         if nodes is None:
-            place = np.empty(dofs.size, dtype=np.int32)
-            place[dofs.ravel()] = np.arange(dofs.size, dtype=np.int32)
-            node, component = np.divmod(place, d)
-        else:
-            node, component = np.repeat(nodes, d), np.tile(np.arange(d, dtype="i4"), len(nodes))
-        rows, bounds = scalar.matrix[node], d * scalar.bounds
-        columns = d * rows.indices.astype(index_type(bounds[-1]))
-        columns += np.repeat(component, np.diff(rows.indptr))
-        matrix = csr_array((rows.data, columns, rows.indptr), (len(node), bounds[-1]))
-        return Rows(scalar.comm, matrix, bounds)
+            return by_component(scalar, self.space.dofs)
+        c = self.space.components
+        picked = scalar.with_matrix(scalar.matrix[nodes])
+        return by_component(picked, np.arange(c * len(nodes)).reshape(-1, c))
 
-    def _nest(self, k: int, piece: Piece, entity: int) -> _Nested:
-        """Return the transfers between a finer entity of our k-th piece and its master."""
-        codes = entity_codes(self.space.dimension)[entity]
-        axes = self._masters.axes[k, entity]
-        refines: list[Matrix] = []
-        coarsens: list[Matrix] = []
-        for code, axis, ours, theirs in zip(
-            codes, axes, piece.bases, self.master_bases(k, entity), strict=True
+    def _nest(self, k: int, piece: Piece, entity: int) -> _Nested | None:
+        """Return the transfers between a finer entity of our k-th block and its master.
+
+        A cutout has the part for the functions that it owns, if there are any.
+        """
+        codes, whole = entity_codes(self.space.dimension)[entity], piece.whole
+        axes, theirs = self._masters.axes[k, entity], self.master_bases(k, entity)
+        owned = piece.cutout.owned() if piece.cutout else [np.ones(n, bool) for n in piece.shape]
+        refines, coarsens, ours, masters, inner_ours, inner_masters = [], [], [], [], [], []
+        for a, (basis, other, part) in enumerate(
+            zip(whole.bases, theirs, entity_index(codes), strict=True)
         ):
-            if axis >= 0:
-                refines.append(prolongation(theirs, ours))
-                coarsens.append(restriction(theirs, ours))
-            else:  # along a collapsed axis, all functions are copies of one
-                copies = ours.size if code == FREE else 1
-                refines.append(np.ones((copies, 1)))
-                coarsens.append(np.full((1, copies), 1 / copies))
-        refine, coarsen = _kron(refines), _kron(coarsens)
-        nodes = np.arange(np.prod(piece.shape)).reshape(piece.shape)[entity_index(codes)]
-        if piece.weights is not None:
-            coarse = coarsen @ piece.weights.ravel()[nodes.ravel()]
+            functions = np.arange(basis.size)[part]
+            refine, coarsen = _transfers(basis, other if axes[a] >= 0 else None, len(functions))
+            mine = np.flatnonzero(owned[a][functions])
+            if not len(mine):
+                return None
+            used = np.union1d(refine[mine].nonzero()[1], coarsen[:, mine].nonzero()[0])
+            refines.append(refine[mine][:, used])
+            coarsens.append(coarsen[used][:, mine])
+            ours.append(functions[mine])
+            masters.append(used)
+            inner_ours.append(interior((len(functions),), codes[[a]] == FREE)[mine])
+            inner_masters.append(interior((refine.shape[1],), axes[[a]] >= 0)[used])
+        refine, coarsen = kronecker(refines), kronecker(coarsens)
+        if whole.geometry.weights is not None:
+            coarse = _master_weights(whole, codes, axes >= 0, theirs, masters)
             fine = refine @ coarse
             refine = csr_array(diags_array(1 / fine) @ refine @ diags_array(coarse))
             coarsen = csr_array(diags_array(1 / coarse) @ coarsen @ diags_array(fine))
-        shape = tuple(matrix.shape[1] for matrix in refines)
+        index = np.stack(np.meshgrid(*masters, indexing="ij"), axis=-1).reshape(-1, len(codes))
         return _Nested(
-            self.space.bounds[k] + nodes.ravel(),
-            self.targets(k, entity, np.indices(shape).reshape(len(shape), -1).T),
-            interior(nodes.shape, codes == FREE).ravel(),
-            interior(shape, axes >= 0).ravel(),
+            self.cuts.at(k, np.ix_(*ours)).ravel() - self.space.first,
+            self.targets(k, entity, index),
+            outer(inner_ours).ravel(),
+            outer(inner_masters).ravel(),
             refine,
             coarsen,
         )
 
 
-def _kron(matrices: list[Matrix]) -> csr_array:
-    product = csr_array(matrices[0])
-    for matrix in matrices[1:]:
-        product = kron(product, csr_array(matrix), format="csr")
-    return product
+def by_component(scalar: Rows, dofs: Indices) -> Rows:
+    """Return the matrix that applies a scalar one to every component, with these rows (n, c)."""
+    c = dofs.shape[1]
+    place = np.empty(dofs.size, dtype=np.int32)
+    place[dofs.ravel()] = np.arange(dofs.size, dtype=np.int32)
+    node, component = np.divmod(place, c)
+    rows, bounds = scalar.matrix[node], c * scalar.bounds
+    columns = c * rows.indices.astype(index_type(bounds[-1]))
+    columns += np.repeat(component, np.diff(rows.indptr))
+    matrix = csr_array((rows.data, columns, rows.indptr), (len(node), bounds[-1]))
+    return Rows(scalar.comm, matrix, bounds)
+
+
+def _transfers(ours: Basis, theirs: Basis | None, count: int) -> tuple[Matrix, Matrix]:
+    """Return T and T⁺ along an entity's axis. Without a master's, all its functions are one."""
+    if theirs is None:
+        return np.ones((count, 1)), np.full((1, count), 1 / count)
+    return prolongation(theirs, ours), restriction(theirs, ours)
+
+
+def _master_weights(
+    block: Piece, codes: Indices, spans: Mask, bases: tuple[Basis, ...], functions: list[Indices]
+) -> Array:
+    """Return the weights of some functions of a master's bases, as a finer block's map has them."""
+    factors = []
+    for ours, shape, theirs, part, is_span, some in zip(
+        block.bases, block.geometry.bases, bases, entity_index(codes), spans, functions, strict=True
+    ):
+        refined = prolongation(shape, ours)[part]
+        coarsen = _transfers(ours, theirs if is_span else None, refined.shape[0])[1]
+        factors.append(coarsen[some] @ refined)
+    return kron_apply(factors, np.asarray(block.geometry.weights)).ravel()
 
 
 def interior(shape: tuple[int, ...], axes: Mask) -> Mask:
@@ -244,6 +316,23 @@ def interior(shape: tuple[int, ...], axes: Mask) -> Mask:
 def entities_at(index: Indices, shape: tuple[int, ...]) -> Indices:
     """Return the vertex, edge, face or interior that each index (n, d) lies inside."""
     return entity_number(np.where(index == 0, 0, np.where(index == np.array(shape) - 1, 1, FREE)))
+
+
+def _on_boundary(piece: Piece) -> tuple[Indices, Indices, Indices]:
+    """Return those of a piece's nodes that count and lie on its block's boundary.
+
+    The result has their numbers in the piece, and their indices (n, d) and entities in the block.
+    """
+    nodes, index, entities = _boundary_nodes(piece.shape)
+    if cutout := piece.cutout:
+        index = index + [segment.functions.start for segment in cutout.segments]
+        entities = entities_at(index, cutout.whole.shape)
+        kept = (
+            cutout.is_owned.ravel()[nodes]
+            & (entity_codes(len(piece.shape)) != FREE).any(1)[entities]
+        )
+        return nodes[kept], index[kept], entities[kept]
+    return nodes, index, entities
 
 
 @lru_cache(maxsize=32)

@@ -76,11 +76,13 @@ class NullModeFit:
         node, vectors = directions.rows
         nodes = directions.torn_nodes[node]
         self._parts = space.mesh.parts[space.piece_of(nodes)]
-        modes = self._modes.at(self._parts, space.points[nodes])
+        modes = self._modes.at(self._parts, space.block_points[nodes])
         self._rows = np.einsum("nc,ncm->nm", vectors, modes)
         if constraints.slip:
             masters = constraints.copies.masters
-            modes = self._modes.at(space.mesh.parts[space.piece_of(masters)], space.points[masters])
+            modes = self._modes.at(
+                space.mesh.parts[space.piece_of(masters)], constraints.copies.points
+            )
             self._rows = constraints.dirichlet_rows().times(modes.reshape(-1, modes.shape[2]))
         gram = self._modes.inner_products(self._parts, self._rows, self._rows)
         self._inverse = np.linalg.pinv(gram, rtol=1e-14, hermitian=True)

@@ -33,7 +33,7 @@ def with_pins(directions: Directions, copies: Copies, free: Sequence[FreeModes])
     pieces, modes = space.piece_of(nodes), PartModes(space)
     for part in free:
         rows = np.flatnonzero(space.mesh.parts[pieces] == part.part)
-        points = space.points[nodes[rows]]
+        points = space.block_points[nodes[rows]]
         motions = modes.at(part.part, points) @ part.amplitudes
         motions *= np.sqrt(space.mesh.moduli[pieces[rows], None, None])
         projectors[rows] = _pinned(space.comm, projectors[rows], points, motions)
@@ -64,10 +64,14 @@ def _pinned(comm: MPI.Intracomm, projectors: Array, points: Array, motions: Arra
 
 
 def _on_boundaries(space: Space, nodes: Indices) -> Indices:
-    """Return those of the local nodes that lie on the boundary of their piece."""
+    """Return those of the local nodes that lie on the boundary of their block."""
     pieces = space.piece_of(nodes)
     rest, outer = nodes - space.bounds[pieces], np.zeros(len(nodes), dtype=bool)
-    for sizes in space.shapes[pieces].T[::-1]:
-        rest, index = np.divmod(rest, sizes)
-        outer |= (index == 0) | (index == sizes - 1)
+    firsts, shapes = np.zeros_like(space.shapes), space.mesh.shapes[space.mesh.wholes]
+    for k, cutout in space.mesh.cutouts.items():
+        firsts[k] = [segment.functions.start for segment in cutout.segments]
+    for axis in reversed(range(space.dimension)):
+        rest, index = np.divmod(rest, space.shapes[pieces, axis])
+        index += firsts[pieces, axis]
+        outer |= (index == 0) | (index == shapes[pieces, axis] - 1)
     return nodes[outer]

@@ -48,7 +48,7 @@ class _Fitted:
     """The rows of P·(u·n) for the chosen functions of one trace. A flat one's are empty."""
 
     on_sides: csr_array  # its columns are the entries of `Trace.interpolant`
-    on_pieces: csr_array  # they are this rank's torn nodes, each with its components
+    on_pieces: csr_array  # they are the torn nodes of all ranks, each with its components
 
 
 class Sliding:
@@ -74,11 +74,12 @@ class Sliding:
         own = np.arange(count)[:, None]
 
         # Each condition takes the mean of its candidates' rows, which on an edge are alike.
+        torn, spread = c * space.rank_bounds, copies.block_prolongation()
         blocks = [
-            part.on_pieces if part else csr_array((trace.chosen.sum(), space.size))
+            part.on_pieces if part else csr_array((trace.chosen.sum(), torn[-1]))
             for part, trace in zip(fitted, traces, strict=True)
         ]
-        rows = csr_array(vstack([csr_array((0, space.size)), *blocks], "csr"))
+        rows = csr_array(vstack([csr_array((0, torn[-1])), *blocks], "csr"))
         candidates, gather = bounds_of(comm, rows.shape[0]), merged.gather
         numbers = gather.received(comm, candidates[comm.rank] + np.arange(rows.shape[0]))
         weights = gather.fractions * gather.received(comm, np.diff(rows.indptr) > 0)
@@ -86,8 +87,7 @@ class Sliding:
         weights = gather.signs * weights / np.where(sums > 0, sums, 1)[gather.condition]
         self._means = Rows.of(comm, count, candidates, (gather.condition, numbers, weights))
         self._normals = conditions.normal * (sums > 0)[:, None]
-        torn, spread = bounds_of(comm, space.size), copies.prolongation(np.arange(space.nodes))
-        whole = self._means @ (Rows.diagonal(comm, rows, torn) @ spread)
+        whole = self._means @ (Rows(comm, rows, torn) @ spread)
         nodal = Rows.of(comm, count, bounds, (own, bounds[comm.rank] + dofs, self._normals))
         self._slip = _pruned(whole.with_matrix(whole.matrix - nodal.matrix))  # S
 
@@ -140,7 +140,7 @@ class Sliding:
         """
         space = self._copies.space
         pressures = self._gains.transposed().times(self._glued(forces))
-        modes = space.mesh.null_modes(space.points[self._copies.masters])
+        modes = space.mesh.null_modes(self._copies.points)
         work = pressures[:, None] * self._slip.times(modes.reshape(-1, modes.shape[2]))
         held = self._held.times(self._slip.transposed().times(pressures))
         sums = total(space.comm, sums_by(self._conditions.support, work, supports))
@@ -167,7 +167,7 @@ def sliding_of(
     space = copies.space
     with together(space.comm):
         fitted = [
-            _fitted(space, trace) if isinstance(supports[trace.support], Roller) else None
+            _fitted(copies, trace) if isinstance(supports[trace.support], Roller) else None
             for trace in traces
         ]
     return Sliding(copies, merged, fitted, traces) if total(space.comm, [any(fitted)])[0] else None
@@ -179,7 +179,7 @@ def _stencils(
     """Return those of the curved rollers. Beside facets, a warped face is sealed too."""
     firsts = np.cumsum([0, *(trace.chosen.sum() for trace in traces)])[:-1]
     return [
-        stencils_of(trace, _starts(space, trace.sides), first)
+        stencils_of(trace, space.bounds[trace.pieces], first)
         for trace, part, first in zip(traces, fitted, firsts, strict=True)
         if part
     ]
@@ -194,18 +194,12 @@ def _free_directions(comm: MPI.Intracomm, bounds: Indices, nodes: Indices, held:
     return _pruned(Rows.of(comm, last - first, own, (rows, columns, np.eye(c) - held)))
 
 
-def _starts(space: Space, sides: Sides) -> Indices:
-    """Return the first torn node of each side's piece."""
-    order, numbers = np.argsort(space.mesh.numbers), [piece.number for piece in sides.pieces]
-    return space.bounds[order[np.searchsorted(space.mesh.numbers, numbers, sorter=order)]]
-
-
-def _fitted(space: Space, trace: Trace) -> _Fitted | None:
+def _fitted(copies: Copies, trace: Trace) -> _Fitted | None:
     """Return the rows of a roller's trace, or None if it has none.
 
     An edge that is finer than its master has none of its own, since the master's side gives them.
     """
-    sides, chosen, c = trace.sides, trace.chosen, space.components
+    sides, chosen, c = trace.sides, trace.chosen, copies.space.components
     if (sides.is_flat and not sides.are_faceted.any()) or sides.bases != sides.pieces[0].bases:
         return None
     member, firsts, seconds, values = (
@@ -220,7 +214,7 @@ def _fitted(space: Space, trace: Trace) -> _Fitted | None:
     if not kept.any():
         return None
     index = [axis.functions[k] for axis, k in zip(sides.axes, seconds, strict=True)]
-    nodes = _starts(space, sides)[member] + np.ravel_multi_index(index, sides.pieces[0].shape)
+    nodes = copies.cuts.at(trace.pieces[member], index)
     rows = np.repeat((np.cumsum(chosen) - 1)[row[kept]], c)
 
     def matrix(columns: Indices, size: int) -> csr_array:
@@ -230,7 +224,7 @@ def _fitted(space: Space, trace: Trace) -> _Fitted | None:
 
     return _Fitted(
         on_sides=matrix(column[:, None] + chosen.size * np.arange(c), c * chosen.size),
-        on_pieces=matrix(c * nodes[:, None] + np.arange(c), space.size),
+        on_pieces=matrix(c * nodes[:, None] + np.arange(c), c * copies.space.rank_bounds[-1]),
     )
 
 

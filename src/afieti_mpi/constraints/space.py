@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from ..base.arrays import Array, Indices
 from ..mesh.local import LocalMesh
+from ..mesh.regions import rows
 from ..splines.nurbs import Nurbs
 
 
@@ -28,11 +29,7 @@ class Space:
     @cached_property
     def dofs(self) -> Indices:
         """The local dofs of each local node, of shape (nodes, components)."""
-        counts = np.diff(self.bounds).astype(np.int32)
-        starts = np.repeat(self.bounds[:-1].astype(np.int32), counts)
-        first = np.arange(self.nodes, dtype=np.int32) + (self.components - 1) * starts
-        steps = np.multiply.outer(np.repeat(counts, counts), np.arange(self.components, dtype="i4"))
-        return np.asarray(first[:, None] + steps)
+        return dofs_of(self.bounds, self.components)
 
     @cached_property
     def points(self) -> Array:
@@ -44,6 +41,14 @@ class Space:
             nodes = slice(self.bounds[run.start], self.bounds[run.stop])
             points[:, nodes] = nets.coefficients.reshape(self.dimension, -1)
         return points.T
+
+    @cached_property
+    def block_points(self) -> Array:
+        """The same for the blocks' own functions, which are those of the glued dofs."""
+        points = self.points.copy() if self.mesh.cutouts else self.points
+        for k, cutout in self.mesh.cutouts.items():
+            points[self.bounds[k] : self.bounds[k + 1]] = rows(cutout.control_points())
+        return points
 
     def owner_of(self, nodes: Indices) -> Indices:
         """Return the rank of each node, given by its global number."""
@@ -70,3 +75,12 @@ class Space:
         """Return views of a torn vector, of shape (components, n₁, …, n_d) for each piece."""
         pairs = zip(self.slices, self.shapes.tolist(), strict=True)
         return [values[part].reshape(self.components, *shape) for part, shape in pairs]
+
+
+def dofs_of(bounds: Indices, components: int) -> Indices:
+    """Return the dofs (nodes, components) of pieces whose nodes start at these bounds."""
+    counts = np.diff(bounds).astype(np.int32)
+    starts = np.repeat(bounds[:-1].astype(np.int32), counts)
+    first = np.arange(bounds[-1], dtype=np.int32) + (components - 1) * starts
+    steps = np.multiply.outer(np.repeat(counts, counts), np.arange(components, dtype="i4"))
+    return np.asarray(first[:, None] + steps)

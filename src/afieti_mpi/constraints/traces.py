@@ -1,7 +1,8 @@
 """The functions that each support picks on this rank's faces, and the interpolation of its data.
 
 A support picks the functions that `held_functions` finds in its place. Where a face or an edge is
-finer than its master, it picks the master's functions that overlap those.
+finer than its master, it picks the master's functions that overlap those. A cutout looks at its
+block's whole side, so that the cuts change nothing, and keeps the functions that it owns.
 """
 
 from collections.abc import Iterator, Sequence
@@ -22,7 +23,7 @@ from ..mesh.regions import candidate_sides, held_functions, on_side, picked, row
 from ..problem.conditions import EssentialCondition, Place, Roller
 from ..problem.fields import finite
 from ..splines.basis import Basis, prolongation
-from ..splines.kronecker import kron_apply
+from ..splines.kronecker import kron_apply, outer
 from .interfaces import Copies, entities_at, interior
 from .sides import Sides
 
@@ -81,7 +82,9 @@ class Trace:
 
     support: int
     sides: Sides
-    chosen: Mask  # (m, n₁, …, n_d)
+    pieces: Indices  # (m,): the places in `mesh.pieces` of those whose blocks have the sides
+    held: Mask  # (m, n₁, …, n_d)
+    chosen: Mask  # those of them that the pieces own
 
     def coefficients(self, support: EssentialCondition) -> Array:
         """Return the chosen coefficients of the `interpolant`, as (rows, c)."""
@@ -96,7 +99,7 @@ class Trace:
 
         For a roller with the value g, that is the vector g·n.
         """
-        points, chosen = rows(self.sides.points), self.chosen.ravel()
+        points, chosen = rows(self.sides.points), self.held.ravel()
         values = np.array(support.value(points))
         if not np.isfinite(values).all():
             finite(values[chosen], points[chosen], support.place.label)
@@ -134,27 +137,38 @@ def find_traces(
             raise InputError(f"{support.place.label}: a scalar field has no normal component")
         places = support.place, *support.place.leftovers
         found = [selection for place in places for selection in _selections(copies, place)]
+        found = [s for s in found if _owned(mesh.pieces[s.piece], s).any()]
         for batch in _batches(mesh.pieces, found):
             first = batch[0]
-            sides = Sides([mesh.pieces[s.piece] for s in batch], first.bases, first.side)
-            chosen = np.array([selection.chosen for selection in batch])
+            pieces = [mesh.pieces[selection.piece] for selection in batch]
+            sides = Sides([piece.whole for piece in pieces], first.bases, first.side)
+            masks = np.array([(s.chosen, _owned(mesh.pieces[s.piece], s)) for s in batch])
             for k, axis in enumerate(sides.axes):
                 if k != first.side // 2:
-                    chosen = chosen.take(axis.functions, axis=k + 1)
-            traces.append(Trace(number, sides, chosen))
+                    masks = masks.take(axis.functions, axis=k + 2)
+            members = np.array([selection.piece for selection in batch])
+            traces.append(Trace(number, sides, members, masks[:, 0], masks[:, 1]))
             parts.append(_candidates(copies, support, traces[-1], batch))
     return traces, Candidates.joined(parts, mesh.dimension, mesh.components)
+
+
+def _owned(piece: Piece, selection: _Selection) -> Mask:
+    """Return those of a selection's functions that its piece owns."""
+    if not piece.cutout:
+        return selection.chosen
+    along = piece.cutout.owned(selection.bases)
+    along[selection.side // 2] = np.ones(1, bool)
+    return np.asarray(selection.chosen & outer(along))
 
 
 def _selections(copies: Copies, place: Place) -> Iterator[_Selection]:
     """Yield what a place picks of each side, with its area and its rim apart."""
     mesh = copies.space.mesh
     for k, side in candidate_sides(mesh, place):
-        piece = mesh.pieces[k]
+        piece = mesh.pieces[k].whole
+        lengths = mesh.blocks[k].extents if k in mesh.blocks else mesh.extents[k]
         grid = on_side([basis.greville for basis in piece.bases], side)
-        chosen = held_functions(
-            piece.geometry, piece.bases, side, place, mesh.tolerance, mesh.extents[k]
-        )
+        chosen = held_functions(piece.geometry, piece.bases, side, place, mesh.tolerance, lengths)
         if place.where is None:
             yield from _in_master_bases(copies, k, side, chosen, is_rim=False)
         elif chosen.any():
@@ -183,7 +197,7 @@ def _in_master_bases(
     copies: Copies, k: int, side: int, chosen: Mask, is_rim: bool
 ) -> Iterator[_Selection]:
     """Yield the chosen functions of each finer face or edge of a side, and then all the others."""
-    bases = copies.space.mesh.pieces[k].bases
+    bases = copies.space.mesh.pieces[k].whole.bases
     if not copies.conforming:
         codes, chosen = entity_codes(len(bases)), chosen.copy()
         finer = np.flatnonzero(copies.finer[k] & (codes[:, side // 2] == side % 2))
@@ -211,7 +225,9 @@ def _batches(
     pieces: Sequence[Piece], selections: Sequence[_Selection]
 ) -> Iterator[list[_Selection]]:
     """Group the selections whose sides can be evaluated together."""
-    keys = ((space_kind(pieces[s.piece].geometry, s.bases), s.side, s.entity) for s in selections)
+    keys = (
+        (space_kind(pieces[s.piece].whole.geometry, s.bases), s.side, s.entity) for s in selections
+    )
     for members in equal_keys(keys):
         group = [selections[k] for k in members]
         along = (b for k, b in enumerate(group[0].bases) if k != group[0].side // 2)
@@ -224,7 +240,7 @@ def _candidates(
 ) -> Candidates:
     """Return the rows of a trace, whose sides are those of the selections in `batch`."""
     mesh, sides, chosen, first = copies.space.mesh, trace.sides, trace.chosen, batch[0]
-    pieces = [mesh.pieces[selection.piece] for selection in batch]
+    pieces = sides.pieces
     member, *along = np.nonzero(chosen)
     index = np.stack([axis.functions[i] for axis, i in zip(sides.axes, along, strict=True)], 1)
     halves = np.stack([axis.halves[i] for axis, i in zip(sides.axes, along, strict=True)], 1)
@@ -251,7 +267,7 @@ def _candidates(
         (normal, nodal, integral), dyad = np.zeros((3, count, c)), np.zeros((count, c, c))
     face = 2 * d * np.array([piece.number for piece in pieces]) + first.side
     return Candidates(
-        node=copies.targets(np.array([s.piece for s in batch])[member], entities, index),
+        node=copies.targets(trace.pieces[member], entities, index),
         support=np.full(count, trace.support),
         face=2**d * face[member] + (halves == 1) @ 2 ** np.arange(d),
         contact=contact,

@@ -124,7 +124,7 @@ def support_reactions(values: DirichletValues, forces: Array) -> Array:
     """
     directions = values.directions
     space, conditions = directions.space, directions.conditions
-    modes = space.mesh.null_modes(space.points[directions.torn_nodes[conditions.node]])
+    modes = space.mesh.null_modes(space.block_points[directions.torn_nodes[conditions.node]])
     work = np.einsum("nc,ncm->nm", _divided(values, forces), modes)
     return total(space.comm, sums_by(conditions.support, work, len(values.supports)))
 

@@ -12,8 +12,9 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from ..mesh.distribution.boxes import BoxDistributor, is_even_box
-from ..mesh.distribution.shares import Partition, Workload, physics_of, spaces_of
-from ..mesh.forecast.choice import Choice, choose
+from ..mesh.distribution.dealing import TOLERATED_IMBALANCE, shared_blocks
+from ..mesh.distribution.shares import Distributor, Partition, Workload, physics_of, spaces_of
+from ..mesh.forecast.choice import Balance, Choice, choose
 from ..mesh.local import LocalMesh, SpaceKind
 from ..mesh.planning.plan import Plan, make_plan
 from ..parallel.comm import together
@@ -54,17 +55,21 @@ def discretised(
     with together(comm):
         physics, even = physics_of(problem), is_even_box(problem)
         if even:
-            dealer = BoxDistributor(problem, physics[0].laws, comm.size)
+            boxes = BoxDistributor(problem, physics[0].laws, comm.size)
+            even = boxes.imbalance <= TOLERATED_IMBALANCE or settings.method == "afieti"
+        if even:
+            dealer = boxes
         elif comm.rank == 0:
             plan = plan or make_plan(problem, physics[0].laws)
-            dealer = Partition(plan, comm.size, like.dealer if like else None)
+            dealer = Partition(plan, comm.size, like=like.dealer if like else None)
+        if dealer:
+            may_cut = not (even or like or problem.resolved.accuracy)
+            dealer, chosen = with_methods(dealer, comm.size, physics, settings, may_cut, slowness)
     post = partial(_made_here if even else posted, comm)
-    share, _ = post(lambda ranks: ([dealer.share(rank) for rank in ranks], None))
+    share, choices = post(lambda ranks: ([*map(dealer.share, ranks)], [c for _, c in chosen]))
 
-    def meshed(field: Workload) -> tuple[LocalMesh, Choice]:
-        own = dealer and dealer.plan
-        if dealer and field is not physics[0]:
-            own = replace(own, laws=field.laws[: len(own.laws)])
+    def meshed(number: int) -> tuple[LocalMesh, Choice]:
+        own, choice = dealer and chosen[number][0], choices[number]
 
         def spaces(kind: SpaceKind) -> Any:
             return post(
@@ -72,17 +77,47 @@ def discretised(
             )
 
         fine, summary = spaces("solution")
-        solves = field.solves * (slowness if field is physics[0] else 1)
-        _, choice = post(lambda ranks: (ranks, choose(own, settings, solves, field.primal)))
         with together(comm):
-            mesh = LocalMesh.of(share, fine, summary, field.laws, spaces)
+            mesh = LocalMesh.of(share, fine, summary, physics[number].laws, spaces)
             choice = choice.on(mesh)
         return mesh, affordable(comm, choice)
 
-    fields = [meshed(field) for field in physics]
+    fields = [meshed(number) for number in range(len(physics))]
     mesh, choice = fields[0]
     check_capacity(comm, mesh.summary, choice.memory, settings.local == "exact")
     return Meshes(fields, dealer)
+
+
+def with_methods(
+    dealer: Distributor,
+    ranks: int,
+    physics: Sequence[Workload],
+    settings: Settings,
+    may_cut: bool,
+    slowness: int = 1,
+) -> tuple[Distributor, list[tuple[Plan, Choice]]]:
+    """Return the dealer that suits the method, and each field's plan and method.
+
+    The given dealer keeps the blocks whole. If it `may_cut`, ranks share blocks where the balance
+    needs it, unless the first field takes AF-IETI.
+    """
+    plan, shared, (first, *others) = dealer.plan, dealer, physics
+    if may_cut and settings.method != "afieti" and dealer.imbalance > TOLERATED_IMBALANCE:
+        cut = Partition(plan, ranks, shared_blocks(plan, ranks))
+        shared = cut if cut.imbalance < dealer.imbalance else dealer
+
+    def choice(plan: Plan, field: Workload, solves: int, balance: Balance) -> tuple[Plan, Choice]:
+        primal = field.primal or ("patches that ranks share" if dealer.cutouts else "")
+        return plan, choose(plan, settings, solves, primal, balance)
+
+    balance = Balance(ranks, dealer.imbalance, shared.imbalance)
+    chosen = [choice(plan, first, first.solves * slowness, balance)]
+    if chosen[0][1].method != "afieti":
+        dealer = shared
+    for field in others:
+        own = replace(plan, laws=field.laws[: len(plan.laws)])
+        chosen.append(choice(own, field, field.solves, Balance()))
+    return dealer, chosen
 
 
 def posted(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, chain, groupby, pairwise, repeat
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .chains import Bases, shapes_of
 from .entities import Masters
 from .faceted.kinked import KinkedFacets
 from .faceted.rounded import Rounded
-from .piece import Piece, kind
+from .piece import Cutout, Piece, kind
 from .ties import Cover, Tie
 
 
@@ -30,8 +30,10 @@ class Summary:
     """The few facts about the whole mesh that every rank knows."""
 
     patches: int
-    pieces: int
-    dofs: int  # torn: each piece counts its own copies
+    pieces: int  # of the plan: the blocks, however the ranks share them
+    dofs: int  # torn: each block counts its own copies
+    nodes: int  # likewise, but of these very spaces, which may be coarser or richer
+    cutouts: int  # the pieces, on all ranks, that are less than their blocks
     surface_dofs: int  # those of them that lie on the boundaries of their pieces
     largest_patch: tuple[int, int]  # its number, and its dofs
     rank_bounds: Indices  # the global number of each rank's first node, and the total
@@ -51,6 +53,28 @@ class Summary:
         return float(np.linalg.norm(np.ptp(self.part_boxes, axis=(0, 1))))
 
 
+class Block(NamedTuple):
+    """What a rank knows of a shared block, for its one piece of it."""
+
+    number: int
+    known: int  # its place among the rank's ghosts, counted as `Share.masters` does
+    geometry: Nurbs
+    box: tuple[tuple[float, float], ...]  # that of the piece
+    bounds: Array  # (2, d): the lowest and highest coordinates of its control points
+    extents: Array
+    outer: tuple[int, ...]
+    grain: tuple[Basis, ...]
+
+
+class Tiling(NamedTuple):
+    """The m pieces of a shared block, by the numbers of its functions along each axis."""
+
+    firsts: Indices  # (m, d): the first that reaches each piece
+    shapes: Indices  # (m, d): how many do
+    owned: Indices  # (m, 2, d): the first that each piece owns, and the first beyond those
+    starts: Indices  # (m,): the global number of each piece's first node
+
+
 @dataclass(frozen=True, eq=False)
 class Share:
     """The pieces that are dealt to one rank, as plain data that holds for any bases and laws."""
@@ -62,7 +86,7 @@ class Share:
     numbers: Indices  # (pieces,): the place of each among the pieces of all ranks
     patches: Indices  # (pieces,): the user's number
     handedness: Array  # (pieces,): the sign of det J
-    masters: Masters  # of our pieces' entities; its `patch` counts our pieces, then the ghosts
+    masters: Masters  # of our blocks' entities; its `patch` counts our pieces, then the ghosts
     parts: Indices  # (pieces,): the connected part of the body that each lies in
     boxes: Array  # (pieces, 2, d): the lowest and highest coordinates of their control points
     extents: Array  # (pieces, d): their mean lengths along each parametric axis
@@ -77,14 +101,21 @@ class Share:
     kinked: Mapping[int, Mapping[int, KinkedFacets]] = field(default_factory=dict, kw_only=True)
     # By the number of a piece, its `Piece.grain` if it has one.
     grains: Mapping[int, tuple[Basis, ...]] = field(default_factory=dict, kw_only=True)
+    # By the place of a piece among ours, its block if that is shared.
+    blocks: Mapping[int, Block] = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Spaces:
-    """The spline spaces of one rank's pieces and then of its ghosts, as plain data."""
+    """The spline spaces of one rank's pieces and then of its ghosts, as plain data.
+
+    A shared block is a ghost, also to its own pieces. Its nodes are numbered beyond those of all
+    ranks, and its tiling tells which piece has each.
+    """
 
     bases: Bases
     starts: Indices  # the global number of the first node of each
+    tilings: Mapping[int, Tiling] = field(default_factory=dict, kw_only=True)  # by ghost
 
 
 # The name of some spaces on the same pieces, or the function from the plan to their bases.
@@ -95,7 +126,7 @@ OtherSpaces: TypeAlias = Callable[[SpaceKind], tuple[Spaces, Summary]]
 
 @dataclass(frozen=True, eq=False)
 class LocalMesh(Share, Spaces):
-    """This rank's pieces, and its ghosts: the other pieces that hold masters of their nodes.
+    """This rank's pieces, and its ghosts: the other blocks that hold masters of their nodes.
 
     A node is one basis function of one piece. Nodes are numbered globally rank by rank, then piece
     by piece. A rank may own no piece.
@@ -123,7 +154,7 @@ class LocalMesh(Share, Spaces):
         patches, sides = share.patches.tolist(), range(2 * share.dimension)
         codes = (share.outer @ 2 ** np.array(sides)).tolist()
         outer = {code: tuple(side for side in sides if code >> side & 1) for code in set(codes)}
-        pieces = tuple(
+        pieces = list(
             map(
                 Piece,
                 chain.from_iterable(batch.members() for batch in share.maps),
@@ -138,11 +169,21 @@ class LocalMesh(Share, Spaces):
                 map(share.grains.get, share.numbers.tolist(), repeat(())),
             )
         )
+        for k, block in share.blocks.items():
+            whole = replace(
+                pieces[k],
+                geometry=block.geometry,
+                bases=spaces.bases[block.known],
+                outer=block.outer,
+                number=block.number,
+                grain=block.grain,
+            )
+            pieces[k] = replace(pieces[k], cutout=Cutout(whole, block.box, block.extents))
         return LocalMesh(
             **vars(share),
             **vars(spaces),
             components=laws[0].components,
-            pieces=pieces,
+            pieces=tuple(pieces),
             moduli=np.array([piece.modulus for piece in pieces]),
             null_modes=laws[0].null_modes,
             summary=summary,
@@ -164,8 +205,23 @@ class LocalMesh(Share, Spaces):
 
     def _in(self, spaces: Spaces, summary: Summary) -> "LocalMesh":
         pairs = zip(self.pieces, spaces.bases, strict=False)
-        pieces = tuple(replace(piece, bases=bases) for piece, bases in pairs)
-        return replace(self, **vars(spaces), pieces=pieces, summary=summary)
+        pieces = [replace(piece, bases=bases) for piece, bases in pairs]
+        for k, cutout in self.cutouts.items():
+            bases = spaces.bases[self.blocks[k].known]
+            pieces[k] = replace(pieces[k], cutout=cutout.in_bases(bases))
+        return replace(self, **vars(spaces), pieces=tuple(pieces), summary=summary)
+
+    @cached_property
+    def cutouts(self) -> dict[int, Cutout]:
+        """Those of our pieces that have one, by their place."""
+        return {k: cutout for k in self.blocks if (cutout := self.pieces[k].cutout)}
+
+    @cached_property
+    def wholes(self) -> Indices:
+        """The place of each piece's block, among our pieces and the ghosts."""
+        places = np.arange(len(self.pieces))
+        places[[*self.blocks]] = [block.known for block in self.blocks.values()]
+        return places
 
     @property
     def rank_bounds(self) -> Indices:

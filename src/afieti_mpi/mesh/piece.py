@@ -1,16 +1,17 @@
-"""The unit of work: a patch, or a part of one that `split` has cut out."""
+"""The unit of work: a block of the plan, or a box of its elements if ranks share it."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..base.arrays import Array
+from ..base.arrays import Array, Mask
 from ..physics.law import Law, reference_modulus
 from ..splines.basis import Basis, prolongation
-from ..splines.kronecker import kron_apply
+from ..splines.kronecker import kron_apply, outer
 from ..splines.nurbs import Nurbs
+from ..splines.segment import Segment, segment_of
 from .faceted.kinked import KinkedFacets
 from .faceted.rounded import Rounded
 
@@ -31,6 +32,12 @@ class Piece:
     rounded: Mapping[int, Rounded] = field(default_factory=dict)  # by side, under a roller
     kinked: Mapping[int, KinkedFacets] = field(default_factory=dict)  # by side, of a mesh
     grain: tuple[Basis, ...] = ()  # whose elements resolve the law, unless it is smooth anyway
+    cutout: "Cutout | None" = None  # where it lies in its block, unless it is all of it
+
+    @property
+    def whole(self) -> "Piece":
+        """Its block. Only a little may be computed on that, since it is many ranks' work."""
+        return self.cutout.whole if self.cutout else self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -74,6 +81,67 @@ class Piece:
         return Nurbs(self.bases, dofs.reshape(-1, *self.shape), self.weights)
 
 
+@dataclass(frozen=True, eq=False)
+class Cutout:
+    """The place of a piece in a block that several ranks share.
+
+    The piece has open knot vectors, like any other. The block's own functions run on across the
+    cuts, and as many of them reach the piece as it has itself: see `Segment`.
+    """
+
+    whole: Piece
+    box: tuple[tuple[float, float], ...]  # the range of each of the block's parameters
+    extents: Array  # the block's mean length along each axis
+    is_on_knots: bool = True  # whether all the block's cuts are; in a coarse space they need not be
+
+    @cached_property
+    def segments(self) -> tuple[Segment, ...]:
+        """The piece's part of each of the block's bases."""
+        return self.segments_of(self.whole.bases)
+
+    def segments_of(self, bases: tuple[Basis, ...]) -> tuple[Segment, ...]:
+        """Return the piece's part of any bases of the block."""
+        return tuple(segment_of(basis, *span) for basis, span in zip(bases, self.box, strict=True))
+
+    def in_bases(self, bases: tuple[Basis, ...]) -> "Cutout":
+        """Return the same box of the block in other bases."""
+        pairs = zip(bases, self.whole.bases, strict=True)
+        is_finer = all(new.contains(old) for new, old in pairs)
+        whole = replace(self.whole, bases=bases)
+        return replace(self, whole=whole, is_on_knots=self.is_on_knots and is_finer)
+
+    def owned(self, bases: tuple[Basis, ...] | None = None) -> list[Mask]:
+        """Tell along each axis which of the block's functions the piece owns, in any bases."""
+        masks = []
+        for segment in self.segments_of(bases or self.whole.bases):
+            masks.append(np.zeros(segment.whole.size, bool))
+            masks[-1][segment.owned] = True
+        return masks
+
+    @cached_property
+    def is_owned(self) -> Mask:
+        """Which of the block's functions that reach the piece it owns, in the piece's shape."""
+        pairs = zip(self.owned(), self.segments, strict=True)
+        return outer([mask[segment.functions] for mask, segment in pairs]).astype(bool)
+
+    def net(self, functions: list[slice] | None = None) -> Array:
+        """Return the block's `homogeneous` map in some functions, or in those that reach us."""
+        functions = functions or [segment.functions for segment in self.segments]
+        axes = zip(self.whole.geometry.bases, self.whole.bases, functions, strict=True)
+        maps = [prolongation(shape, basis)[some] for shape, basis, some in axes]
+        return kron_apply(maps, self.whole.geometry.homogeneous())
+
+    def weights(self, functions: list[slice] | None = None) -> Array | None:
+        """Return the NURBS weights of such functions."""
+        return None if self.whole.geometry.weights is None else self.net(functions)[-1]
+
+    def control_points(self) -> Array:
+        """Return those, (d, n₁, …, n_d), of the block's functions that reach the piece."""
+        geometry, net = self.whole.geometry, self.net()
+        points = net if geometry.weights is None else net[:-1] / net[-1]
+        return points + geometry.origin if geometry.centred else points
+
+
 @lru_cache(maxsize=1024)
 def with_grain(basis: Basis, grain: Basis) -> Basis:
     """Add as knots of no multiplicity a grain's jumps, and its knots where it is much finer."""
@@ -95,14 +163,14 @@ def space_kind(geometry: Nurbs, bases: tuple[Basis, ...]) -> Hashable:
 
 
 def kind(piece: Piece) -> Hashable:
-    """Return the `space_kind` of a piece, and its grain."""
-    return space_kind(piece.geometry, piece.bases), piece.grain
+    """Return the `space_kind` of a piece, and its grain. A cutout is like no other."""
+    return space_kind(piece.geometry, piece.bases), piece.grain, piece.cutout
 
 
 def sharing_key(piece: Piece) -> Hashable | None:
     """Pieces with equal keys are translates of each other, and can share all that is local."""
     jacobian = piece.geometry.jacobian
-    if jacobian is None or not piece.law.uniform:
+    if jacobian is None or not piece.law.uniform or piece.cutout:
         return None
     # Each edge is rounded to 12 digits of its own length. The factor keeps round lengths away from
     # the steps between exponents.

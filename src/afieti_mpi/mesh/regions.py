@@ -142,11 +142,16 @@ def _shares(basis: Basis) -> tuple[Array, Matrix]:
 
 
 def candidate_sides(mesh: LocalMesh, place: Place) -> list[tuple[int, int]]:
-    """Return the sides on which a place may pick something, as (index in `mesh.pieces`, side)."""
+    """Return the sides on which a place may pick something, as (index in `mesh.pieces`, side).
+
+    A cutout's side counts if its block's does, since its functions reach beyond it.
+    """
 
     def search() -> list[tuple[int, int]]:
-        maps = [piece.geometry for piece in mesh.pieces]
-        return possible_sides(maps, mesh.boxes, mesh.sides(place), place.where, mesh.tolerance)
+        maps, boxes = [piece.whole.geometry for piece in mesh.pieces], mesh.boxes.copy()
+        for k, block in mesh.blocks.items():
+            boxes[k] = block.bounds
+        return possible_sides(maps, boxes, mesh.sides(place), place.where, mesh.tolerance)
 
     if place.where and not place.where.bounder:  # a function may pick other points at its next call
         return search()

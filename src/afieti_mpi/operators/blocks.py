@@ -75,7 +75,7 @@ class DiagonalBlocks:
 
 def _distinct(pieces: list[Piece]) -> tuple[list[Piece], list[int]]:
     """Return like pieces without their translates, and each piece's index among those."""
-    if pieces[0].geometry.jacobian is None or not pieces[0].law.uniform:
+    if pieces[0].geometry.jacobian is None or not pieces[0].law.uniform or len(pieces) == 1:
         return pieces, list(range(len(pieces)))
     # Most translates are the same to the last digit, which is far quicker to see.
     same = first_equal((id(p.law), np.asarray(p.geometry.jacobian).tobytes()) for p in pieces)

@@ -5,7 +5,7 @@ may run the user's code or raise an InputError. K and M are the physical ones di
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -45,7 +45,7 @@ class AffineForms:
         self.pieces, self.unit = pieces, unit
         exact = tuple(gauss(basis.edges, basis.degree + 1) for basis in pieces[0].bases)
         self.rules = [exact] * len(pieces)
-        jacobians = np.array([piece.geometry.jacobian for piece in pieces])
+        jacobians = np.array([_jacobian(piece) for piece in pieces])
         self._volumes = np.abs(np.linalg.det(jacobians))
         inverses = np.linalg.inv(jacobians)
         inverses[np.abs(inverses) < _ROUND_OFF * np.abs(inverses).max(axis=2, keepdims=True)] = 0
@@ -88,6 +88,12 @@ class AffineForms:
     def _pieces(self, moduli: Array, masses: Array) -> AffinePieces:
         moduli = np.ascontiguousarray(moduli)
         return AffinePieces(self.pieces[0].bases, self.rules[0], moduli, masses)
+
+
+def _jacobian(piece: Piece) -> Array:
+    """Return that of an affine piece. A cutout's own map is affine only up to round-off."""
+    shares = [high - low for low, high in piece.cutout.box] if piece.cutout else 1.0
+    return np.asarray(piece.whole.geometry.jacobian) * shares
 
 
 class CurvedForms:
@@ -145,7 +151,7 @@ BatchForms: TypeAlias = AffineForms | CurvedForms
 def forms_of(pieces: Sequence[Piece], unit: float = 1.0) -> BatchForms:
     """Return the forms of like pieces, whose laws are all uniform or all graded."""
     first = pieces[0]
-    if first.geometry.jacobian is not None and first.law.uniform:
+    if first.whole.geometry.jacobian is not None and first.law.uniform:
         return AffineForms(pieces, unit)
     return CurvedForms(pieces, unit)
 
@@ -191,4 +197,7 @@ class PieceOperator:
 
     def assemble(self, shift: float = 0.0) -> csr_array:
         """Return A + shift·M₁ as a sparse matrix, where M₁ is the mass of unit density."""
+        if self.piece.cutout:  # its block's rule has too few points at the cuts for a piece alone
+            forms = forms_of([replace(self.piece, cutout=None)], self.batch.forms.unit)
+            return forms.assemble([0], shift, self.batch.sigma)
         return self.batch.forms.assemble([self.index], shift, self.batch.sigma)

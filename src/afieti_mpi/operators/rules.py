@@ -6,6 +6,7 @@ the metric itself, and on a graded law, in each direction and in each knot span 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -18,6 +19,7 @@ from ..kernels.stiffness import quadrature_errors
 from ..mesh.piece import Piece
 from ..splines.basis import KNOT_TOLERANCE, Basis
 from ..splines.gauss import Rule, gauss, spline_rule
+from ..splines.segment import Segment
 
 # Any piece takes the spline rule where the integrals of its metric differ by less than this.
 _CLOSE = 1e-5
@@ -42,8 +44,8 @@ def choose_rules(
 ) -> list[Rules]:
     """Return the rule of each direction, for each of some like pieces.
 
-    A piece's rules depend on it alone, so that the partition cannot change the answer. Pieces with
-    equal rules get the same tuple.
+    A block's rules depend on it alone, and a cutout takes the points of those that lie in it. So
+    the partition cannot change the answer. Pieces with equal rules get the same tuple.
 
     Args:
         pieces: Pieces with the same bases and the same kind of map.
@@ -52,6 +54,11 @@ def choose_rules(
         extra: Element Gauss has degree + extra points in each of a piece's `cells`.
     """
     first = pieces[0]
+    if len(pieces) > 1 and any(piece.cutout for piece in pieces):
+        return [choose_rules([piece], agreement, extra)[0] for piece in pieces]
+    if (cutout := first.cutout) and cutout.is_on_knots:
+        (rules,) = choose_rules([replace(cutout.whole, law=first.law)], agreement, extra)
+        return [tuple(map(Segment.rule, cutout.segments, rules))]
     pairs = list(zip(first.cells, first.geometry.bases, strict=True))
     # The bases of a coarse space may lack some knots of the geometry.
     fine = tuple(gauss(basis.union(shape).edges, basis.degree + extra) for basis, shape in pairs)

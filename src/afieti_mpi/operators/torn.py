@@ -24,7 +24,8 @@ class TornOperator(Operator):
         operators: The block K + σ·M of each piece. Translates have the very same object.
         weights: The stiffness D of each node: the mean of the diagonal over its components.
         remove_null: Projects x, in place, orthogonally off the null space of each piece. A piece on
-            which σ·M or S acts counts as having none, and is left as it is.
+            which σ·M or S acts counts as having none, and is left as it is. So is a cutout,
+            whose rigid motions no coarse space has.
         remove_rigid: The same projection off the null space of K alone, on every piece.
     """
 
@@ -65,10 +66,11 @@ class TornOperator(Operator):
     def projections(self, skipped: Mask | bool) -> list[InPlaceMap]:
         """Return each piece's projection off the null space of K.
 
-        It is the identity on the `skipped` pieces, and on those on which S acts.
+        It is the identity on the `skipped` pieces, on cutouts, and on those on which S acts.
         """
         bounds = self.blocks.bounds
         sizes, skip = np.diff(bounds).tolist(), np.full(len(bounds) - 1, skipped)
+        skip[[*self.mesh.cutouts]] = True
         if self.surface is not None:
             skip |= np.diff(np.searchsorted(self.surface.dofs, bounds)) > 0
         return [

@@ -127,6 +127,11 @@ class Rows:
         left = _Csr(left.data, places[left.indices], left.indptr).matrix(rows.shape[0])
         return right.with_matrix(right._global(left @ rows, ghosts))
 
+    def after(self, left: csr_array) -> "Rows":
+        """Return left·self for a matrix whose columns are our own rows. It does not communicate."""
+        rows, ghosts = self._compact(self.matrix)
+        return self.with_matrix(self._global(left @ rows, ghosts))
+
     def times(self, vectors: Array) -> Array:
         """Return the product with a vector, or with columns, of which this rank gives its part."""
         count = prod(vectors.shape[1:])

@@ -1,15 +1,16 @@
-"""The coefficients of the user's patches, put together again where `split` has cut them."""
+"""The coefficients of the user's patches, put together again where they have been cut."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, groupby
 from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.arrays import Array, Mask
 from ..base.errors import InputError
-from ..constraints.space import Space
+from ..constraints.cuts import Cuts
 from ..parallel.comm import exchange
 
 # A larger patch stays in pieces, since one rank would have to hold it all.
@@ -29,7 +30,7 @@ class PatchCoefficients:
         """Return a new array for each patch. One that is cut has the cuts as C0 knots."""
         if self.too_large is not None:
             raise InputError(
-                f"patch {self.too_large} is split and has over {_MOST_DOFS:,} dofs, so no rank "
+                f"patch {self.too_large} is cut and has over {_MOST_DOFS:,} dofs, so no rank "
                 "holds all its coefficients; use solution.vector with solver.control_points"
             )
         by_patch: dict[int, list[tuple[Array, Mask]]] = {}
@@ -38,23 +39,52 @@ class PatchCoefficients:
         return {patch: _joined(by_patch[patch]) for patch in sorted(by_patch)}
 
 
-def gather_patches(space: Space, field: Array) -> PatchCoefficients:
+def gather_patches(cuts: Cuts, field: Array) -> PatchCoefficients:
     """Send each piece of a torn field to the rank of its patch's first piece. Collective."""
+    space = cuts.space
     mesh, summary = space.mesh, space.mesh.summary
-    arrays = [np.moveaxis(dofs, 0, -1) for dofs in space.by_piece(field)]
-    if summary.pieces == summary.patches:
-        return PatchCoefficients(mesh.patches.tolist(), list(mesh.ends), arrays)
     largest, dofs_of_largest = summary.largest_patch
-    if dofs_of_largest > _MOST_DOFS:
+    is_whole = summary.pieces == summary.patches and not summary.cutouts
+    if not is_whole and dofs_of_largest > _MOST_DOFS:
         return PatchCoefficients(too_large=largest)
-    parcels: dict[int, list[tuple[int, int, Mask, Array]]] = {}
+    arrays = [np.moveaxis(dofs, 0, -1) for dofs in space.by_piece(cuts.unclamped(field))]
+    if is_whole:
+        return PatchCoefficients(mesh.patches.tolist(), list(mesh.ends), arrays)
+    parcels: dict[int, list[_Part]] = {}
     for piece, home, dofs, ends in zip(mesh.pieces, mesh.homes, arrays, mesh.ends, strict=True):
-        parcels.setdefault(int(home), []).append((piece.number, piece.patch, ends, dofs))
+        part = _Part(piece.whole.number, piece.patch, ends, piece.whole.shape, (), dofs)
+        if cutout := piece.cutout:
+            owned = tuple(segment.owned for segment in cutout.segments)
+            part = part._replace(functions=owned, values=dofs[cutout.is_owned])
+        parcels.setdefault(int(home), []).append(part)
     received = sorted(chain.from_iterable(exchange(space.comm, parcels)), key=itemgetter(0))
-    if not received:
+    blocks = [_block([*parts]) for _, parts in groupby(received, itemgetter(0))]
+    if not blocks:
         return PatchCoefficients()
-    _, patches, sides, nets = zip(*received, strict=True)
+    patches, sides, nets = zip(*blocks, strict=True)
     return PatchCoefficients(patches, sides, nets)
+
+
+class _Part(NamedTuple):
+    """The coefficients of some functions of a block."""
+
+    block: int
+    patch: int
+    ends: Mask
+    shape: tuple[int, ...]  # of the block
+    functions: tuple[slice, ...]  # empty if they are all
+    values: Array
+
+
+def _block(parts: list[_Part]) -> tuple[int, Mask, Array]:
+    """Return the patch of a block, the sides that are its patch's own, and its coefficients."""
+    first = parts[0]
+    if not first.functions:
+        return first.patch, first.ends, first.values
+    values = np.empty((*first.shape, first.values.shape[-1]))
+    for part in parts:
+        values[part.functions] = part.values.reshape(values[part.functions].shape)
+    return first.patch, np.any([part.ends for part in parts], axis=0), values
 
 
 def _joined(pieces: list[tuple[Array, Mask]]) -> Array:

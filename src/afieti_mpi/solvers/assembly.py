@@ -40,7 +40,7 @@ def assembled_stiffness(
         more = slip.matrix + slip.transposed().matrix + slip.transposed_times(slip).matrix
         with Keeper(keep.comm) as briefly:
             matrix.axpy(1.0, briefly.matrix(slip.with_matrix(more), space.components))
-    modes = space.mesh.null_modes(space.points[constraints.copies.masters])
+    modes = space.mesh.null_modes(constraints.copies.points)
     set_near_null_space(keep, matrix, modes)
     matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
     return matrix

@@ -102,7 +102,7 @@ def _equilibrium_error(method: Method, case: ScaledCase, state: TornState) -> fl
         method.operator.subtract_resistance(state.displacement, forces)
     forces = forces[space.dofs]
     work = _work(space, space.points, forces)
-    work += _work(space, space.points[held], reactions)
+    work += _work(space, space.block_points[held], reactions)
     own = [_size(forces) + least, _size(reactions), case.values.any(), *work]
     size, of_reactions, is_moved, *works = total(context.comm, own)
     if is_moved:  # the supports are then loads too
@@ -143,7 +143,7 @@ def _imbalance(
     residual[glued(1.0 * is_stiff) != 0] = 0
     context.guard(_floating_part(method.operator).apply, u, product)
     size = _size(glued(product + pressing)) + _LEAST_FORCE * diagonal @ np.abs(u)
-    work = _work(space, space.points[constraints.copies.masters], residual)
+    work = _work(space, constraints.copies.points, residual)
     *rest, size = total(context.comm, [*work, size])
     return float(np.abs(rest).max() / (size or 1))
 

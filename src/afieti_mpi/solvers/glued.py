@@ -79,8 +79,7 @@ class GluedSpace:
 
     def at_masters(self, torn: Array) -> Array:
         """Return the glued dofs of a continuous torn vector."""
-        constraints = self.context.constraints
-        return torn[constraints.space.dofs[constraints.copies.masters]].ravel()
+        return self.context.constraints.copies.at_masters(torn).ravel()
 
     def free_basis(self) -> csr_array:
         """Return orthonormal columns that span this rank's free directions, the range of F₀."""

@@ -202,7 +202,7 @@ class SectionEquilibrium:
 
     def _work(self, section: _Behind, nodes: Indices, forces: Array) -> Array:
         """Return the resultants of forces (n, d) at some torn nodes."""
-        motions = rigid_motions(self._space.points[nodes] - section.at)
+        motions = rigid_motions(self._space.block_points[nodes] - section.at)
         return np.asarray(np.einsum("ni,nim->m", forces, motions))
 
     def _inertia(self, section: _Behind, rates: Array | None) -> Array:

@@ -175,7 +175,7 @@ class Reactions:
 
     def _modes(self, nodes: Indices) -> Array:
         """Return the null modes, (n, c, modes), at some glued nodes."""
-        return self._space.mesh.null_modes(self._space.points[self._masters[nodes]])
+        return self._space.mesh.null_modes(self._space.block_points[self._masters[nodes]])
 
 
 def _marks(

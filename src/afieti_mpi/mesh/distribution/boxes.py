@@ -50,6 +50,8 @@ class BoxDistributor:
     rank takes an equal stretch of the line.
     """
 
+    cutouts = 0
+
     def __init__(self, problem: Problem, laws: Sequence[Law], ranks: int) -> None:
         lattice = problem.geometry.patches
         assert isinstance(lattice, Lattice)

@@ -1,25 +1,34 @@
-"""Dealing the plan's pieces to the ranks, and cutting out their shares."""
+"""What each rank receives of a plan: its pieces, their spaces, and a summary of the rest."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from typing import Protocol, TypeVar
 
 import numpy as np
 
 from ...base.arrays import Array, Indices
-from ...geometry.stacks import numbered
+from ...geometry.measures import extents
+from ...geometry.stacks import equal_keys, numbered
 from ...physics.incompressible import Mixed
 from ...physics.law import Law
 from ...problem.problem import Problem, mode_count
 from ...problem.settings import Settings
+from ...splines.basis import Basis
+from ...splines.nurbs import Nurbs
+from ...splines.segment import Segment, segment_of
 from ..chains import Bases, shapes_of
 from ..entities import Masters
-from ..local import LocalMesh, Share, SpaceKind, Spaces, Summary
+from ..forecast.pieces import seconds
+from ..local import Block, LocalMesh, Share, SpaceKind, Spaces, Summary, Tiling
 from ..planning.coarse import coarse_space
 from ..planning.enrichment import enriched_bases
 from ..planning.plan import Plan
+from ..regions import rows
 from ..ties import Cover, Partner, Tie, covers
+from .dealing import Layout, whole_blocks
 
 _Face = TypeVar("_Face", Tie, Partner, Cover)
 
@@ -60,6 +69,10 @@ class Distributor(Protocol):
     def imbalance(self) -> float:
         """The estimated work of the busiest rank, over the mean."""
 
+    @property
+    def cutouts(self) -> int:
+        """The number of pieces that are less than their blocks."""
+
     def share(self, rank: int) -> Share:
         """Return the pieces of a rank."""
 
@@ -70,20 +83,28 @@ class Distributor(Protocol):
 class Partition:
     """The `Distributor` of a whole plan. Its work is that of the plan, plus a little per rank.
 
-    With `like`, that of another plan of the same pieces, each rank gets those in the same order.
+    With `like`, that of another plan of the same blocks, each rank gets the same pieces in the same
+    order. Their cuts must be knots of this plan too.
     """
 
-    owners: Indices
+    layout: Layout
     _order: Indices
 
-    def __init__(self, plan: Plan, ranks: int, like: "Partition | None" = None) -> None:
+    def __init__(
+        self, plan: Plan, ranks: int, layout: Layout | None = None, like: "Partition | None" = None
+    ) -> None:
         self.plan, self._ranks = plan, ranks
+        self.layout = layout = like.layout if like else layout or whole_blocks(plan, ranks)
+        self.owners, self._is_cut, blocks = layout.owners, layout.is_cut, layout.blocks
+        self._boxes = {
+            k: tuple((low, high) for low, high in layout.boxes[k].tolist())
+            for k in np.flatnonzero(self._is_cut).tolist()
+        }
         if like:
-            self.owners, self._order = like.owners, like._order
+            self._order = like._order
         else:
-            self.owners = partition(plan.topology.boxes.mean(axis=1), plan.costs, ranks)
             kinds = plan.curved, plan.maps.stack_of, numbered(plan.bases)[1]
-            self._order = np.lexsort((*kinds, self.owners))
+            self._order = np.lexsort((*(kind[blocks] for kind in kinds), self._is_cut, self.owners))
         self._places = np.argsort(self._order)
         self._firsts = np.searchsorted(self.owners[self._order], np.arange(ranks + 1))
         self._ties: dict[int, list[Tie]] = defaultdict(list)
@@ -93,16 +114,44 @@ class Partition:
         for cover in covers(plan.topology, plan.ties):
             self._covers[self.owners[cover.piece]].append(cover)
 
+    @cached_property
+    def loads(self) -> Array:
+        """The estimated work of each rank."""
+        plan, shapes = self.plan, shapes_of(self.bases_of(self.plan.bases))
+        costs = seconds(shapes, plan.degree, plan.curved[self.layout.blocks])
+        return np.bincount(self.owners, costs, self._ranks).astype(float)
+
     @property
     def imbalance(self) -> float:
-        work = np.bincount(self.owners, self.plan.costs)
-        return float(work.max() / work.sum() * self._ranks)
+        return float(self.loads.max() / self.loads.mean())
+
+    @property
+    def cutouts(self) -> int:
+        return len(self._boxes)
+
+    def bases_of(self, bases: Bases) -> Bases:
+        """Return the bases of every piece, given those of the blocks."""
+        if not self._boxes:
+            return bases
+        found = [bases[block] for block in self.layout.blocks.tolist()]
+        for k in self._boxes:
+            found[k] = tuple(segment.basis for segment in self._segments(found[k], k))
+        return found
 
     def share(self, rank: int) -> Share:
         plan, topology, masters = self.plan, self.plan.topology, self.plan.masters
         own, known = self._pieces(rank)
-        runs = np.split(own, np.flatnonzero(np.diff(plan.maps.stack_of[own])) + 1)
-        holders = places_in(known, masters.patch[own])
+        blocks, is_cut = self.layout.blocks[own], self._is_cut[own]
+        whole, cut = own[~is_cut], own[is_cut].tolist()
+        runs = np.split(whole, np.flatnonzero(np.diff(plan.maps.stack_of[whole])) + 1)
+        holders = places_in(known, masters.patch[blocks])
+        maps = [self._map(k) for k in cut]
+        boxes, lengths = topology.boxes[blocks], plan.extents[blocks]
+        if cut:
+            nets = [rows(geometry.coefficients) for geometry in maps]
+            boxes[is_cut] = [(net.min(axis=0), net.max(axis=0)) for net in nets]
+            lengths[is_cut] = extents(maps)
+        on_block = (self.layout.boxes[own] == [0, 1]).reshape(len(own), 2 * plan.dimension)
 
         def renumbered(face: _Face) -> _Face:
             return face._replace(piece=int(np.argmax(known == face.piece)))
@@ -111,42 +160,99 @@ class Partition:
             dimension=plan.dimension,
             degree=plan.degree,
             tolerance=plan.tolerance,
-            maps=tuple(plan.maps.pick(run).nurbs for run in runs if len(run)),
+            maps=(
+                *(plan.maps.pick(run).nurbs for run in runs if len(run)),
+                *(Nurbs.batch([geometry]) for geometry in maps),
+            ),
             numbers=own,
-            patches=plan.patch[own],
-            handedness=topology.handedness[own],
-            masters=Masters(holders, masters.entity[own], masters.axes[own], masters.flips[own]),
-            parts=topology.parts[own],
-            boxes=topology.boxes[own],
-            extents=plan.extents[own],
-            outer=topology.outer[own],
-            ends=plan.ends[own],
-            exposed=plan.exposed[own],
-            homes=self.owners[np.searchsorted(plan.patch, plan.patch[own])],
+            patches=plan.patch[blocks],
+            handedness=topology.handedness[blocks],
+            masters=Masters(
+                holders, masters.entity[blocks], masters.axes[blocks], masters.flips[blocks]
+            ),
+            parts=topology.parts[blocks],
+            boxes=boxes,
+            extents=lengths,
+            outer=topology.outer[blocks] & on_block,
+            ends=plan.ends[blocks] & on_block,
+            exposed=plan.exposed[blocks] & on_block,
+            homes=self.owners[np.searchsorted(plan.patch, plan.patch[blocks])],
             ties=tuple(
                 renumbered(tie)._replace(partners=tuple(map(renumbered, tie.partners)))
                 for tie in self._ties[rank]
             ),
             covers=tuple(map(renumbered, self._covers[rank])),
             rounded={k: plan.rounded[k] for k in own.tolist() if k in plan.rounded},
-            grains={k: plan.grains[k] for k in own.tolist() if k in plan.grains},
+            grains={k: grain for k in own.tolist() if (grain := self._grain(k))},
             kinked={k: plan.kinked[k] for k in own.tolist() if k in plan.kinked},
+            blocks={place: self._block(k, known) for place, k in enumerate(cut, len(whole))},
         )
 
     def spaces(self, bases: Bases, ranks: Iterable[int]) -> tuple[list[Spaces], Indices]:
-        bounds = np.r_[0, np.cumsum(shapes_of(bases).prod(axis=1)[self._order])]
-        spaces = [
-            Spaces([bases[number] for number in known.tolist()], bounds[self._places[known]])
-            for _, known in map(self._pieces, ranks)
-        ]
+        of_pieces = self.bases_of(bases)
+        bounds = np.r_[0, np.cumsum(shapes_of(of_pieces).prod(axis=1)[self._order])]
+        starts, tilings = bounds[self._places], {}
+        for members in equal_keys(self.layout.blocks[[*self._boxes]].tolist()):
+            pieces = np.array([*self._boxes])[members]
+            tilings[int(pieces[0])] = self._tiling(bases[pieces[0]], pieces, starts[pieces])
+        spaces = []
+        for own, known in map(self._pieces, ranks):
+            ghosts = known[len(own) :].tolist()
+            found = [*map(of_pieces.__getitem__, own.tolist()), *map(bases.__getitem__, ghosts)]
+            shared = {k: tilings[b] for k, b in enumerate(ghosts, len(own)) if b in tilings}
+            firsts = np.r_[starts[own], starts[known[len(own) :]]]
+            sizes = [prod(basis.size for basis in found[k]) for k in shared]
+            firsts[[*shared]] = bounds[-1] + np.cumsum([0, *sizes])[:-1]
+            spaces.append(Spaces(found, firsts, tilings=shared))
         return spaces, bounds[self._firsts]
 
     def _pieces(self, rank: int) -> tuple[Indices, Indices]:
-        """Return the numbers of a rank's pieces, and those followed by its ghosts'."""
+        """Return the numbers of a rank's pieces, and those of its whole blocks and its ghosts.
+
+        In the latter, each cutout's place has a negative number.
+        """
         own = self._order[self._firsts[rank] : self._firsts[rank + 1]]
         partners = np.array([p.piece for tie in self._ties[rank] for p in tie.partners], int)
-        needed = np.concatenate([self.plan.masters.patch[own], partners], axis=None)
-        return own, np.concatenate([own, np.setdiff1d(needed, own)])
+        holders = self.plan.masters.patch[self.layout.blocks[own]]
+        whole = np.where(self._is_cut[own], -1 - own, own)
+        return own, np.r_[whole, np.setdiff1d(np.r_[holders.ravel(), partners], whole)]
+
+    def _segments(self, bases: Sequence[Basis], piece: int) -> list[Segment]:
+        return [segment_of(b, *span) for b, span in zip(bases, self._boxes[piece], strict=True)]
+
+    def _map(self, piece: int) -> Nurbs:
+        whole = self.plan.topology.patches[int(self.layout.blocks[piece])]
+        bases = [segment.basis for segment in self._segments(whole.bases, piece)]
+        return whole.refined(bases, self._boxes[piece])
+
+    def _grain(self, piece: int) -> tuple[Basis, ...]:
+        grain = self.plan.grains.get(int(self.layout.blocks[piece]), ())
+        if grain and piece in self._boxes:
+            return tuple(segment.basis for segment in self._segments(grain, piece))
+        return grain
+
+    def _block(self, piece: int, known: Indices) -> Block:
+        plan, number = self.plan, int(self.layout.blocks[piece])
+        whole = plan.piece(number)
+        return Block(
+            number=number,
+            known=int(np.argmax(known == number)),
+            geometry=whole.geometry,
+            box=self._boxes[piece],
+            bounds=plan.topology.boxes[number],
+            extents=plan.extents[number],
+            outer=whole.outer,
+            grain=whole.grain,
+        )
+
+    def _tiling(self, bases: Sequence[Basis], pieces: Indices, starts: Indices) -> Tiling:
+        table = np.array(
+            [
+                [(s.functions.start, s.basis.size, s.owned.start, s.owned.stop) for s in segments]
+                for segments in (self._segments(bases, k) for k in pieces.tolist())
+            ]
+        )
+        return Tiling(table[..., 0], table[..., 1], table[..., 2:].swapaxes(1, 2), starts)
 
 
 def places_in(distinct: Indices, values: Indices) -> Indices:
@@ -194,6 +300,8 @@ def spaces_of(
         patches=len(plan.body.patches) if plan.copies is None else int(counts.sum()),
         pieces=int(counts.sum()),
         dofs=plan.dofs,
+        nodes=int(counts @ shapes.prod(axis=1)),
+        cutouts=distributor.cutouts,
         surface_dofs=plan.dofs - inner,
         largest_patch=(int(by_patch.argmax()), int(by_patch.max())),
         rank_bounds=rank_bounds,
@@ -218,35 +326,3 @@ def local_mesh(plan: Plan, rank: int = 0, ranks: int = 1) -> LocalMesh:
         return own, summary
 
     return LocalMesh.of(distributor.share(rank), *spaces("solution"), plan.laws, spaces)
-
-
-def partition(centres: Array, costs: Array, ranks: int) -> Indices:
-    """Return the rank of each piece, by recursive bisection of the centres into equal costs."""
-    owners = np.empty(len(costs), dtype=np.int64)
-    size = np.ptp(centres, axis=0).max() or 1.0
-    centres = np.round((centres - centres.min(axis=0)) / size, 9)  # rows of a grid must tie
-    pending = [(np.arange(len(costs)), 0, min(ranks, len(costs)))]
-    while pending:
-        pieces, first, count = pending.pop()
-        if count == 1:
-            owners[pieces] = first
-            continue
-        low, high, share = _bisect(centres[pieces], costs[pieces], count)
-        pending += [(pieces[low], first, share), (pieces[high], first + share, count - share)]
-    return owners
-
-
-def _bisect(centres: Array, costs: Array, ranks: int) -> tuple[Indices, Indices, int]:
-    """Cut across the longest axis, unless another evens the load clearly better."""
-    share = ranks // 2
-    cuts = np.arange(share, len(costs) - (ranks - share) + 1)  # every rank gets a piece
-    axes = np.argsort(-np.ptp(centres, axis=0), kind="stable")
-    loads, choices = [], []
-    for turn in range(len(axes)):
-        order = np.lexsort(centres[:, np.roll(axes, -turn)[::-1]].T)
-        before = np.cumsum(costs[order])[cuts - 1]
-        load = np.maximum(before / share, (costs.sum() - before) / (ranks - share))
-        loads.append(load.min() * 1.05**turn)
-        choices.append((order, cuts[load.argmin()]))
-    order, cut = choices[np.argmin(loads)]
-    return order[:cut], order[cut:], share

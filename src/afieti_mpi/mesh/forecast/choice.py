@@ -1,6 +1,7 @@
-"""Choosing the method from the forecasts of its cost, and so alike on any ranks and any machine."""
+"""Choosing the method from the forecasts of its cost, and so alike on any machine."""
 
 from dataclasses import dataclass, replace
+from itertools import count
 from math import ceil, inf, log
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ _FEW_ITERATIONS = 165.0
 _MANY_ITERATIONS = 300.0
 # An iteration is far slower than foreseen once it has taken this many times its count.
 _FAR_SLOWER = 3.0
+# `auto` leaves AF-IETI beyond this imbalance, if that saves at least so many seconds.
+_LOPSIDED, _NOTICED = 1.2, 0.005
 
 
 @dataclass(frozen=True)
@@ -76,7 +79,21 @@ class Choice:
         )
 
 
-def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") -> Choice:
+class Balance(NamedTuple):
+    """How a number of ranks would share the work. An imbalance is the busiest's over the mean."""
+
+    ranks: int = 1
+    whole: float = 1.0  # the imbalance of whole blocks, which AF-IETI needs
+    shared: float = 1.0  # that of the other methods, which may cut them
+
+
+def choose(
+    plan: Plan,
+    settings: Settings,
+    solves: int = 1,
+    primal: str = "",
+    balance: Balance = Balance(),  # noqa: B008
+) -> Choice:
     """Take the method that the settings name, or find the one that suits.
 
     Args:
@@ -108,6 +125,8 @@ def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") ->
         warnings: tuple[str, ...] = ()
         if settings.method == "afieti" and (fault := _fault(plan, costs, _MANY_ITERATIONS)):
             warnings = (f"{fault.cause}, so expect many iterations; use {fault.cure}",)
+        if settings.method == "afieti":
+            warnings += _idle_ranks(plan, balance.ranks)
         return taking(settings.method, "as asked", warnings)
 
     obstacle = ""
@@ -117,6 +136,8 @@ def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") ->
         obstacle = f"patch {plan.patch[piece]} is nearly incompressible, which slows AF-IETI"
     elif fault := _fault(plan, costs, _FEW_ITERATIONS):
         obstacle = fault.cause
+    elif _is_lopsided(balance, costs.afieti.seconds(solves)):
+        obstacle = f"AF-IETI's whole patches would not keep {balance.ranks} ranks busy"
     # Whoever chooses a local or a coarse solver wants an iteration.
     iterative = (settings.local, settings.coarse) != (Settings.local, Settings.coarse)
     direct = inf if iterative else costs.direct.seconds(solves)
@@ -128,6 +149,26 @@ def choose(plan: Plan, settings: Settings, solves: int = 1, primal: str = "") ->
     if direct < costs.fine_balancing.seconds(solves) or direct < costs.balancing.seconds(solves):
         return taking("direct", f"because {obstacle}, and a factorisation is cheap")
     return taking("balancing", f"because {obstacle}")
+
+
+def _is_lopsided(balance: Balance, seconds: float) -> bool:
+    """Tell whether AF-IETI, which takes so long on one rank, would wait too much on many."""
+    waiting = seconds / balance.ranks * (balance.whole - balance.shared)
+    return balance.whole > max(_LOPSIDED, 1.05 * balance.shared) and waiting > _NOTICED
+
+
+def _idle_ranks(plan: Plan, ranks: int) -> tuple[str, ...]:
+    """Warn if AF-IETI has fewer blocks than ranks, and name the `split` that gives enough."""
+    blocks = int(plan.counts.sum())
+    if blocks >= ranks:
+        return ()
+    patches = len(plan.body.patches) if plan.copies is None else blocks
+    split = next(k for k in count(2) if patches * k**plan.dimension >= ranks)
+    return (
+        f"AF-IETI keeps each patch on one rank, so {ranks - blocks} of the {ranks} ranks "
+        f"{'is' if ranks - blocks == 1 else 'are'} idle; split = {split} would use them, in a "
+        "larger space, and so would method balancing, in this one",
+    )
 
 
 class _Fault(NamedTuple):

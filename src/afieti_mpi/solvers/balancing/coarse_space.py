@@ -8,6 +8,7 @@ from scipy.sparse import coo_array, csr_array, vstack
 from ...base.arrays import Array, Indices
 from ...constraints.interfaces import Copies
 from ...constraints.space import Space
+from ...mesh.local import LocalMesh
 from ...mesh.planning.coarse import CoarseSize
 from ...operators.algebra import Term
 from ...operators.torn import TornOperator
@@ -44,7 +45,7 @@ class CoarseSpace:
                 degrees, self.cell_sizes = cells_of(layout)
             self._gluing = self._copies.prolongation()
             self.prolongation = context.keep.matrix(self._gluing)
-            sums = total(comm, CoarseSize.tally(layout.shapes, degrees, layout.mesh.outer))
+            sums = total(comm, _tally(coarse, degrees))
         self.size = CoarseSize(fine.dimension, fine.components, *sums)
         self.kind = self.size.solver(context.coarse)
         self._terms: WeakKeyDictionary[Term, Rows] = WeakKeyDictionary()
@@ -81,7 +82,10 @@ class CoarseSpace:
     def null_modes(self) -> Array:
         """Return the law's null modes at the glued nodes, of shape (nodes, components, modes)."""
         mesh = self.layout.mesh
-        points = self.transfer.coarse_points()[self._copies.masters]
+        points = self.transfer.coarse_points()
+        if mesh.cutouts:
+            points = self._copies.cuts.unclamping @ points
+        points = points[self._copies.masters]
         return mesh.null_modes(points - mesh.summary.part_boxes.mean(axis=(0, 1)))
 
     def _springs(self, operator: TornOperator) -> csr_array:
@@ -123,23 +127,24 @@ class CoarseSpace:
 
     def _fine_values(self, count: int, places: Indices, nodes: Indices, directions: Array) -> Rows:
         """Return `count` rows: nᵀ·T·Z_c for some fine nodes at the given places, and else zero."""
-        numbers, columns = self._gluing.matrix.indices, self._gluing.matrix.shape[1]
         with together(self.context.comm):
             rows = self.transfer.rows(nodes, directions).tocoo()
-            values = csr_array((rows.data, (places[rows.row], numbers[rows.col])), (count, columns))
-        return self._gluing.with_matrix(values)
+            values = csr_array((rows.data, (places[rows.row], rows.col)), (count, rows.shape[1]))
+        return self._times_gluing(values)
 
     def _glued(self, *terms: csr_array) -> Rows:
-        """Return Z_cᵀ·(the sum of some torn matrices)·Z_c.
-
-        The space is conforming, so Z_c only renumbers. The sum is left to the one product.
-        """
+        """Return Z_cᵀ·(the sum of some torn matrices)·Z_c. The sum is left to the one product."""
         gluing = self._gluing
-        rows = vstack(terms, "csr")
-        arrays = rows.data, gluing.matrix.indices[rows.indices], rows.indptr
-        renumbered = csr_array(arrays, (rows.shape[0], gluing.matrix.shape[1]))
         repeated = gluing.with_matrix(csr_array(vstack([gluing.matrix] * len(terms), "csr")))
-        return repeated.transposed_times(gluing.with_matrix(renumbered))
+        return repeated.transposed_times(self._times_gluing(csr_array(vstack(terms, "csr"))))
+
+    def _times_gluing(self, rows: csr_array) -> Rows:
+        """Return rows·Z_c. The space is conforming, so without cuts Z_c only renumbers."""
+        gluing = self._gluing
+        if self.layout.mesh.cutouts:
+            return gluing.after(rows)
+        arrays = rows.data, gluing.matrix.indices[rows.indices], rows.indptr
+        return gluing.with_matrix(csr_array(arrays, (rows.shape[0], gluing.matrix.shape[1])))
 
 
 def _used_columns(rows: Rows) -> Indices:
@@ -155,3 +160,12 @@ def cells_of(layout: Space) -> tuple[Indices, Array]:
         degrees[batch] = [basis.degree for basis in mesh.bases[batch.start]]
         shares[batch] = [(np.diff(basis.edges) ** 2).sum() for basis in mesh.bases[batch.start]]
     return degrees, (mesh.extents * shares).max(axis=1)
+
+
+def _tally(mesh: LocalMesh, degrees: Indices) -> Array:
+    """Return this rank's sums for a `CoarseSize`. A shared block counts at its first piece."""
+    shapes, outer, counts = mesh.shapes[mesh.wholes], mesh.outer.copy(), np.ones(len(degrees), int)
+    for k, block in mesh.blocks.items():
+        outer[k] = np.isin(np.arange(2 * mesh.dimension), block.outer)
+        counts[k] = mesh.numbers[k] == block.number
+    return CoarseSize.tally(shapes, degrees, outer, counts)

@@ -7,15 +7,20 @@ Where a thin layer of elements meets another side, j jumps between the two acros
 its energy grows like the elements' aspect ratio. If that other side is free, H leaves it out of
 the boundary. If it is held too, a first stage extends from the layer's side alone, and the result
 is averaged again.
+
+The result is continuous, so its masters are the glued dofs. Only across the cuts of a shared block
+is it not smooth, and there L is applied once more.
 """
 
+from collections.abc import Container
 from itertools import groupby
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...base.arrays import Array, Mask
+from ...base.arrays import Array, Indices, Mask
 from ...constraints.constraints import Constraints
+from ...constraints.space import Space
 from ...kernels.dispatch import Map, in_turn
 from ...operators.blocks import first_equal
 from ...operators.torn import TornOperator
@@ -26,6 +31,7 @@ from ..glued import GluedSpace
 from ..local.free_sides import FreeSides
 from ..local.separable import fitted
 from ..local.solver import LocalSolvers
+from .averaging import Averaging
 
 # From this aspect ratio on, leaving the free sides out saves more than its slower extension costs.
 _FREE_ASPECT = 5.0
@@ -48,7 +54,7 @@ class Lifting:
         space, copies = context.constraints.space, context.constraints.copies
         self._guard = context.guard
         with context.clock.phase("constraints"):
-            self._averaging = keep.matrix(copies.averaging(operator.weights))
+            self._averaging = Averaging(keep, copies, operator.weights)
             held = _held_sides(context.constraints, operator)
         with context.clock.phase("local"), together(context.comm):
             nodes, lengths = space.shapes.prod(axis=1), _end_elements(operator)
@@ -62,22 +68,30 @@ class Lifting:
             self._first_stage = [(space.slices[k], stage) for k, stage in first_stage.items()]
             self._extend, self._extend_transposed = _joined(local, own, space.slices)
         self._is_staged = bool(total(context.comm, [len(self._first_stage)])[0])
+        self._is_cut = space.mesh.summary.cutouts > 0
         self._masters = space.dofs[copies.masters].ravel().astype(np.intp)
+        self._boundary = _boundary_dofs(space, held, own) if self._is_cut else self._masters[:0]
         self._change = keep.vector(space.size if self._is_staged else 0)
         self._mean = keep.vector(glued.size, glued.block)
 
-    def to_masters(self, x: PETSc.Vec, out: Array) -> None:
-        """Copy a glued vector to the masters of a torn one, and leave the other copies alone."""
-        out[self._masters] = x.array_r
+    def spread(self, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """Write the transpose of `gather`, to a vector that is zero or holds an earlier result."""
+        if self._is_cut:
+            self._averaging.share(x, out)
+        else:
+            out.array_w[self._masters] = x.array_r
 
-    def add_masters(self, torn: PETSc.Vec, y: PETSc.Vec) -> None:
-        """Add the masters of a torn vector to a glued one."""
+    def gather(self, torn: PETSc.Vec, y: PETSc.Vec) -> None:
+        """Add the glued dofs of a continuous torn vector to y."""
+        if self._is_cut:
+            self._averaging.mean(torn, y, add=True)
+            return
         # Clipping spares the check of the bounds.
         np.take(torn.array_r, self._masters, out=self._mean.array_w, mode="clip")
         y.axpy(1.0, self._mean)
 
     def apply(self, field: PETSc.Vec, mean: PETSc.Vec, rest: PETSc.Vec) -> None:
-        """Write E·field as a glued `mean` plus the masters of `rest`. The field is overwritten."""
+        """Write E·field as a glued `mean` plus `gather` of `rest`. The field is overwritten."""
         if self._is_staged:
             field.copy(self._change)
             self._average(self._change, mean)
@@ -86,11 +100,13 @@ class Lifting:
         self._average(field, mean)
         with event("extend"):
             self._guard(self._extend, field.array_r, rest.array_w)
+        rest.array_w[self._boundary] = field.array_r[self._boundary]
 
-    def apply_transposed(self, x: PETSc.Vec, at_masters: Array, forces: PETSc.Vec) -> None:
-        """Write the torn forces Eᵀ·x. `at_masters` is x at the masters, and 0 at other copies."""
+    def apply_transposed(self, x: PETSc.Vec, spread: Array, forces: PETSc.Vec) -> None:
+        """Write the torn forces Eᵀ·x, given the `spread` of x too."""
         with event("extend"):
-            self._guard(self._extend_transposed, at_masters, forces.array_w)
+            self._guard(self._extend_transposed, spread, forces.array_w)
+        forces.array_w[self._boundary] += spread[self._boundary]
         self._glued.prolongation.multTransposeAdd(forces, x, self._mean)
         self._share(forces)
         if self._is_staged:
@@ -102,7 +118,7 @@ class Lifting:
 
     def _average(self, field: PETSc.Vec, mean: PETSc.Vec) -> None:
         """Write the mean F·L·u, and replace the field u by its change j."""
-        self._averaging.multTranspose(field, mean)
+        self._averaging.mean(field, mean)
         self._glued.zero_constrained(mean.array_w)
         field.scale(-1.0)
         self._glued.prolongation.multAdd(mean, field, field)
@@ -111,7 +127,7 @@ class Lifting:
         """Replace torn forces f by Lᵀ·Fᵀ·g − f, for the glued forces g in `_mean`."""
         self._glued.zero_reactions(self._mean.array_w)
         forces.scale(-1.0)
-        self._averaging.multAdd(self._mean, forces, forces)
+        self._averaging.share(self._mean, forces, add=True)
 
     def _add_first_stage(self, change: Array, field: Array) -> None:
         for part, extension in self._first_stage:
@@ -141,6 +157,15 @@ def _held_sides(constraints: Constraints, operator: TornOperator) -> Mask:
             inside = dofs.take(-end, axis + 2)[:, :, *[slice(1, -1)] * (d - 1)]
             held[batch, axis, end] |= inside.any(axis=tuple(range(1, d + 1)))
     return held
+
+
+def _boundary_dofs(space: Space, held: Mask, freed: Container[int]) -> Indices:
+    """Return the torn dofs from which H extends: all sides, or the held ones of `freed` pieces."""
+    marks = np.zeros(space.size, bool)
+    for k, dofs in enumerate(space.by_piece(marks)):
+        for axis, end in np.argwhere(held[k] | (k not in freed)).tolist():
+            np.moveaxis(dofs, axis + 1, 0)[-end] = True
+    return np.flatnonzero(marks)
 
 
 def _end_elements(operator: TornOperator) -> Array:

@@ -5,7 +5,6 @@ shifted Neumann solve of each piece, P_u removes the null space of each piece th
 lifting E makes a torn field continuous.
 """
 
-import numpy as np
 from petsc4py import PETSc
 
 from ...base.arrays import Array
@@ -45,22 +44,22 @@ class LocalCorrection:
             self._local = LocalSolvers(keep, operator, context.local, shifts)
         self._lifting = Lifting(keep, glued, operator, self._local)
         size = context.constraints.space.size
-        self._at_masters = np.zeros(size)  # it stays zero at the other copies
+        self._spread = keep.vector(size)
         self._work = [keep.vector(size) for _ in range(2)]
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec, coarse: CoarseCorrection | None = None) -> None:
         """Write the image of x, to which any `coarse` correction is added."""
         lifting, (first, second) = self._lifting, self._work
-        lifting.to_masters(x, self._at_masters)
-        lifting.apply_transposed(x, self._at_masters, first)
+        lifting.spread(x, self._spread)
+        lifting.apply_transposed(x, self._spread.array_r, first)
         with event("neumann"):
             self._guard(self._operator.remove_null, first.array_w)
             self._guard(self._local.neumann, first.array_r, second.array_w)
         lifting.apply(second, y, first)
         if coarse:
-            coarse.apply(self._at_masters, second.array_w)
+            coarse.apply(self._spread.array_r, second.array_w)
             first.axpy(1.0, second)
-        lifting.add_masters(first, y)
+        lifting.gather(first, y)
 
 
 class Balancing:

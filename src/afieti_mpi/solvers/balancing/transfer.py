@@ -71,7 +71,10 @@ class Transfer:
         return net[:, :-1] / net[:, -1:]
 
     def rows(self, nodes: Indices, directions: Array) -> csr_array:
-        """Return the rows nᵀ·T for a direction n at each of some ascending fine nodes."""
+        """Return the rows nᵀ·T for a direction n at each of some ascending fine nodes.
+
+        On a cutout they are those of the block's functions, which it must own.
+        """
         fine, coarse = self._fine, self._coarse
         pieces = fine.piece_of(nodes)
         entries = [(np.zeros(0), nodes[:0], nodes[:0])]
@@ -79,6 +82,9 @@ class Transfer:
             rows = np.arange(*np.searchsorted(pieces, [run.start, run.stop]))
             if not len(rows):
                 continue
+            if cutout := fine.mesh.cutouts.get(run.start):
+                pairs = zip(cutout.segments, factors, strict=True)
+                factors = [segment.unclamping @ matrix for segment, matrix in pairs]
             index = np.unravel_index(nodes[rows] - fine.bounds[pieces[rows]], fine.shapes[run][0])
             row, column, value = np.arange(len(rows)), np.zeros(len(rows), int), np.ones(len(rows))
             for matrix, along in zip(factors, index, strict=True):
@@ -91,7 +97,11 @@ class Transfer:
         row, dofs = row[entry], coarse.dofs[node[entry], component]
         value = value[entry] * directions[row, component]
         if self._coarse_weights is not None and self._fine_factors is not None:
-            value *= self._coarse_weights[dofs] * self._fine_factors[fine.dofs[nodes[row], 0]]
+            weights = 1 / self._fine_factors[fine.dofs[:, 0]]
+            for k, cutout in fine.mesh.cutouts.items():
+                if (own := cutout.weights()) is not None:
+                    weights[fine.bounds[k] : fine.bounds[k + 1]] = own.ravel()
+            value *= self._coarse_weights[dofs] / weights[nodes[row]]
         return csr_array((value, (row, dofs)), (len(nodes), coarse.size))
 
     def _coarse_net(self) -> Array:

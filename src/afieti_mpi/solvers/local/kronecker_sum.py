@@ -94,12 +94,14 @@ class Direction:
 
     The weights are those of a quadrature rule, times k or m at its points. They have the shape
     (pieces, components, points), or (1, 1, points) if all pieces and components share them.
+    If the piece's stiffness has another rule, `measured` has that, and gives the diagonals.
     """
 
     basis: Basis
     points: Array
     stiffness_weights: Array
     mass_weights: Array
+    measured: "Direction | None" = None
 
     @staticmethod
     def uniform(basis: Basis) -> "Direction":
@@ -115,6 +117,8 @@ class Direction:
     @cached_property
     def diagonals(self) -> list[Array]:
         """The diagonals of K and of M."""
+        if self.measured:
+            return self.measured.diagonals
         return [
             (weights.reshape(-1, len(self.points)) @ table**2).reshape(*weights.shape[:2], -1)
             for table, weights in self._forms

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from math import prod
 from weakref import WeakKeyDictionary
 
@@ -16,7 +16,7 @@ from ...kernels.stiffness import Stiffness
 from ...operators.forms import BatchOperator, PieceOperator
 from ...operators.tangents import middle_densities
 from ...splines.basis import Basis
-from ...splines.gauss import MIDDLE
+from ...splines.gauss import MIDDLE, gauss
 from .diagonalization import KroneckerSolver, diagonalize
 from .kronecker_sum import Direction, KroneckerSum
 
@@ -102,7 +102,9 @@ def _fit(
     """
     profile, bases = batch.stiffness.profile(indices), batch.forms.pieces[0].bases
     moduli, no_mass = np.exp(profile.mean), np.zeros(len(indices))
-    if profile.deviations is None or max(basis.size for basis in bases) <= _TOO_FEW_TO_FIT:
+    is_cut = batch.forms.pieces[0].cutout is not None
+    is_small = max(basis.size for basis in bases) <= _TOO_FEW_TO_FIT and not is_cut
+    if profile.deviations is None or is_small:
         return KroneckerSum([uniform(basis) for basis in bases], moduli, no_mass)
     directions = []
     for axis, (basis, rule) in enumerate(zip(bases, batch.forms.rules[indices[0]], strict=True)):
@@ -111,7 +113,13 @@ def _fit(
         along = deviations[..., axis]
         across = (deviations.sum(axis=-1) - along) / (len(bases) - 1)
         logarithms = np.clip([along, across], -_LARGEST_DEVIATION, _LARGEST_DEVIATION)
-        directions.append(Direction(basis, rule.points, *(rule.weights * np.exp(logarithms))))
+        direction = Direction(basis, rule.points, *(rule.weights * np.exp(logarithms)))
+        if is_cut:  # its block's rule has too few points at the cuts for a piece alone
+            points, weights = gauss(basis.edges, basis.degree + 1)
+            resampled = np.apply_along_axis(partial(np.interp, points, rule.points), -1, logarithms)
+            stiffness, mass = weights * np.exp(resampled)
+            direction = Direction(basis, points, stiffness, mass, measured=direction)
+        directions.append(direction)
     return KroneckerSum(directions, moduli, no_mass)
 
 
