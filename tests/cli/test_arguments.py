@@ -9,6 +9,7 @@ from afieti_mpi.cli.arguments import overrides, parse
 from afieti_mpi.problem import settings
 
 COMMANDS = ["run", "inspect", "convert", "example", "scale weak", "scale strong", "scale join"]
+COMMANDS += ["scale convergence"]
 
 
 @pytest.mark.parametrize(
@@ -66,6 +67,8 @@ def test_the_options_offer_every_choice_of_the_file(afieti):
         ("inspect", "GEOMETRY_OR_PROBLEM"),
         ("scale", "weak|strong|join"),
         ("scale weak --ranks 0", "--ranks"),
+        ("scale weak --dofs-per-rank 9 --patches-per-rank 3", "not allowed with"),
+        ("scale convergence --degree 3", "did you mean --degrees"),
         ("scale weak --patches 3", "--patches"),
         ("scale strong --patches-per-rank 3", "--patches-per-rank"),
     ],

@@ -1,5 +1,6 @@
 """`scale`: studies on sub-communicators, and joining their reports."""
 
+import csv
 import itertools
 import json
 import math
@@ -58,6 +59,40 @@ def test_a_weak_study_grows_a_box_of_cubes(afieti, folder):
         assert min(parts["patches"], parts["coarse"]) > 0
         assert max(parts["patches"] + parts["coarse"], parts["waiting"]) < run["seconds"]["solve"]
         assert run["ranks"] == 1 or parts["waiting"] > 0
+
+
+@on_any_ranks
+def test_a_weak_study_refines_any_part(afieti, folder, launch):
+    words = ["--method", "direct", "--report", "w.json", "--csv", "w.csv"]
+    assert afieti("scale", "weak", "lame", *words).status == 0
+    report, rows = folder.report("w.json"), csv.DictReader(folder.read("w.csv").splitlines())
+    first = report["runs"][0]
+    assert (first["subdivisions"], first["dofs"]) == (8, report["dofs_per_rank"])
+    for ranks, run, row in zip(doublings(WORLD.size), report["runs"], rows, strict=True):
+        assert run["dofs"] / ranks == pytest.approx(first["dofs"], rel=0.05)
+        assert run["strain_energy"] == pytest.approx(first["strain_energy"], rel=1e-5)
+        assert (row["ranks"], row["method"], row["condition_number"]) == (str(ranks), "direct", "")
+        assert float(row["efficiency"]) == run["efficiency"]
+    assert afieti("scale", "join", "w.json").status == 0
+
+
+def test_a_weak_study_sets_an_accuracy_aside_and_tells_of_a_miss(afieti, folder):
+    folder.write("a.toml", folder.read("pull.toml").replace("subdivisions = 2", "accuracy = 0.1"))
+    done = afieti("scale", "weak", "a.toml", "--dofs-per-rank", 20, "--report", "w.json")
+    assert done.lines("warning: accuracy = 0.1 is set aside")
+    assert "about 20 dofs per rank" in done.err
+    (run,) = folder.report("w.json")["runs"]
+    assert (run["dofs"], run["volume"]) == (2 * 3 * 27, pytest.approx(2))
+    assert "refinements" not in run
+
+
+def test_a_study_may_ask_for_buckling(afieti, folder):
+    held = '[[support]]\nboundary = "x0"\ndisplacement = [0, 0]\n'
+    folder.write("s.toml", STRIP + held + '[[load]]\nboundary = "x1"\nforce = [-1, 0]')
+    assert afieti("scale", "strong", "s.toml", "--buckling", 1, "--csv", "s.csv").status == 0
+    assert afieti("run", "s.toml", "--buckling", 1, "--report", "r.json").status == 0
+    (row,) = csv.DictReader(folder.read("s.csv").splitlines())
+    assert float(row["factor_1"]) == pytest.approx(folder.report("r.json")["buckling"][0]["factor"])
 
 
 @pytest.mark.mpi
@@ -165,8 +200,11 @@ def test_more_ranks_than_cores_get_a_warning(afieti, folder, monkeypatch):
 @pytest.mark.mpi
 def test_impossible_studies_are_refused(afieti):
     assert "mpiexec -n 64" in afieti("scale", "weak", "--ranks", "1,64").refusal()
-    assert "scale strong" in afieti("scale", "weak", "sphere").refusal()
-    assert "scale strong" in afieti("scale", "weak", "bar").refusal()
+    for name in ("sphere", "bar"):
+        done = afieti("scale", "weak", name, "--patches-per-rank", 2)
+        assert "give --dofs-per-rank" in done.refusal()
+    done = afieti("scale", "weak", "--csv", "pull.toml/w.csv")
+    assert ("cannot be written" in done.refusal(), done.out) == (True, "")
 
 
 def test_a_point_has_its_own_peak_memory(afieti, folder):
@@ -213,6 +251,43 @@ def test_reports_of_single_runs_join_too(afieti, folder, job):
     assert (joined["kind"], joined["runs"][1]["efficiency"]) == ("weak", pytest.approx(0.8))
 
 
+def test_points_of_a_refined_part_join_and_others_do_not(afieti, folder):
+    def point(name, ranks, *words):
+        assert afieti("run", "lame", *words, "--report", name).status == 0
+        timed = {"ranks": ranks, "seconds": {"setup": 1, "solve": 1}}
+        folder.write(name, json.dumps(folder.report(name) | timed))
+        return name
+
+    first = point("a.json", 1, "--subdivisions", 4, "--method", "direct")
+    fine = ["--subdivisions", 8, "--split", 2, "--method", "balancing"]
+    done = afieti("scale", "join", first, point("b.json", 4, *fine), "--csv", "all.csv")
+    rows = list(csv.DictReader(folder.read("all.csv").splitlines()))
+    assert done.lines("warning: the runs differ in their method")
+    assert [line.split()[4] for line in done.out.splitlines()[2:]] == ["direct", "balancing"]
+    assert float(rows[1]["efficiency"]) == pytest.approx(
+        int(rows[1]["dofs"]) / 4 / int(rows[0]["dofs"])
+    )
+
+    good = folder.report("b.json")
+    for cause, change in {
+        "volume": {"volume": 2 * good["volume"]},
+        "strain_energy": {"strain_energy": 1.2 * good["strain_energy"]},
+        "dofs per rank": {"ranks": 16},
+        "dofs on 1 rank": {"ranks": 1, "dofs": int(rows[0]["dofs"]) + 9},
+    }.items():
+        folder.write("c.json", json.dumps(good | change))
+        assert f"one study: {cause} is" in afieti("scale", "join", first, "c.json").refusal()
+
+
+def test_the_method_may_change_only_under_auto(afieti, folder, job):
+    names = job("a.json", 1, 4, method="direct"), job("b.json", 2, 3, method="balancing")
+    assert afieti("scale", "join", *names)[::2] == (0, "")
+    for name in names:
+        report = folder.report(name)
+        folder.write(name, json.dumps(report | {"method": report["runs"][0]["method"]}))
+    assert "one study: method is direct" in afieti("scale", "join", *names).refusal()
+
+
 def test_reports_that_do_not_belong_together_are_refused(afieti, job):
     first = job("a.json", 1, 4)
     changes = {"kind": "weak", "degree": 3, "local": "exact", "dofs": 999, "strain_energy": 0.1}
@@ -231,6 +306,8 @@ def test_what_is_no_report_is_refused(afieti, folder, job):
         assert afieti("scale", "join", "bad.json").refusal().startswith("error: bad.json: ")
     for change in ({"dofs": "many"}, {"memory_mb": 3}, {"imbalance": math.nan}, {"dofs": 0}):
         assert "bad.json" in afieti("scale", "join", job("bad.json", 1, 2, **change)).refusal()
+    for key in ("method", "subdivisions", "volume", "condition_number", "modes"):
+        assert "bad.json" in afieti("scale", "join", job("bad.json", 1, 2, **{key: [{}]})).refusal()
     for parts in ([], {"waiting": "long"}, {"coarse": -1}):
         assert (
             "bad.json"

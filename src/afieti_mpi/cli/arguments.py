@@ -123,13 +123,6 @@ def _grammar() -> tuple[_Parser, set[str]]:
 
     run = _command(commands, "run", "solve a problem", _PETSC_NOTE)
     _add_problem(run)
-    instead = run.add_mutually_exclusive_group()
-    instead.add_argument(
-        "--modes", type=_count, metavar="N", help="find the N lowest vibration modes instead"
-    )
-    instead.add_argument(
-        "--buckling", type=_count, metavar="N", help="find the N lowest buckling factors instead"
-    )
     run.add_argument(
         "--accuracy",
         type=_tolerance,
@@ -185,9 +178,9 @@ def _grammar() -> tuple[_Parser, set[str]]:
         "folder", nargs="?", default=".", metavar="FOLDER", help="default: the current one"
     )
 
-    scale = _command(commands, "scale", "measure weak or strong scaling, or join such reports")
-    kinds = scale.add_subparsers(dest="kind", metavar="weak|strong|join", required=True)
-    weak = _command(kinds, "weak", "time a box that grows with the ranks", _PETSC_NOTE)
+    scale = _command(commands, "scale", "measure scaling or convergence, or join scaling reports")
+    kinds = scale.add_subparsers(dest="kind", metavar="weak|strong|join|convergence", required=True)
+    weak = _command(kinds, "weak", "time a problem whose mesh grows with the ranks", _PETSC_NOTE)
     strong = _command(kinds, "strong", "time one problem on more and more ranks", _PETSC_NOTE)
     join = _command(kinds, "join", "make one table and plot from the reports of separate jobs")
     for study in (weak, strong):
@@ -195,12 +188,35 @@ def _grammar() -> tuple[_Parser, set[str]]:
         study.add_argument(
             "--ranks", type=_counts, metavar="N,M,...", help="default: 1, 2, 4, ... and all"
         )
-    weak.add_argument("--patches-per-rank", type=_count, default=8, metavar="N", help="default: 8")
+    add = weak.add_mutually_exclusive_group().add_argument
+    add(
+        "--dofs-per-rank",
+        type=_count,
+        metavar="N",
+        help="refine the part to this; default: those of its own mesh, or 30000 if it has none",
+    )
+    add("--patches-per-rank", type=_count, metavar="N", help="of a box, which grows; default: 8")
     join.add_argument("reports", nargs="+", metavar="REPORT", help="a report of scale or of run")
     for study in (weak, strong, join):
         _add_outputs(study, "plot the seconds and the efficiency against the ranks")
 
-    return parser, (run.flags() | weak.flags()) - {"--help"}
+    convergence = _command(kinds, "convergence", "solve on finer and finer meshes", _PETSC_NOTE)
+    _add_problem(convergence, degree=False)
+    add = convergence.add_argument
+    add("--degrees", type=_counts, metavar="P,Q,...", help="default: that of the problem")
+    add(
+        "--refinements",
+        type=_count,
+        default=3,
+        metavar="N",
+        help="halve the elements N times: from --subdivisions, or else up to about the problem's "
+        "own mesh; default: 3",
+    )
+    _add_outputs(convergence, "plot the errors, iterations and condition numbers against the dofs")
+    for study in (weak, strong, join, convergence):
+        study.add_argument("--csv", metavar="F.csv", help="write a row for each point")
+
+    return parser, (run.flags() | weak.flags() | convergence.flags()) - {"--help"}
 
 
 def _command(commands: Any, name: str, text: str, epilog: str | None = None) -> _Parser:
@@ -209,7 +225,7 @@ def _command(commands: Any, name: str, text: str, epilog: str | None = None) -> 
     return parser
 
 
-def _add_problem(parser: _Parser, patches: bool = True) -> None:
+def _add_problem(parser: _Parser, patches: bool = True, degree: bool = True) -> None:
     parser.add_argument(
         "problem",
         nargs="?",
@@ -217,17 +233,21 @@ def _add_problem(parser: _Parser, patches: bool = True) -> None:
         metavar="PROBLEM",
         help="a problem file, or a name that `afieti example` lists; default: cube",
     )
-    add = _add_overrides(parser, patches).add_argument
+    add = _add_overrides(parser, patches, degree).add_argument
     add("--dual", choices=("weighted", "nonredundant", "plain"), help="default: weighted")
     add("--rtol", type=_tolerance, metavar="R", help="the relative tolerance; default: 1e-8")
     add("--max-iterations", type=_count, metavar="N", help="default: 5000")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--modes", type=_count, metavar="N", help="find the N lowest vibration modes instead")
+    add("--buckling", type=_count, metavar="N", help="find the N lowest buckling factors instead")
 
 
-def _add_overrides(parser: _Parser, patches: bool = True) -> Any:
+def _add_overrides(parser: _Parser, patches: bool = True, degree: bool = True) -> Any:
     """Add the options that bear on the size of a solve, and return their group."""
     group = parser.add_argument_group("options that override the problem file")
     add = group.add_argument
-    add("--degree", type=_count, metavar="P", help="the spline degree")
+    if degree:
+        add("--degree", type=_count, metavar="P", help="the spline degree")
     add(
         "--subdivisions",
         type=_count_or_counts,

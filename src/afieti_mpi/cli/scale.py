@@ -1,9 +1,8 @@
-"""`afieti scale`: time a problem on more and more of the ranks."""
+"""`afieti scale`: time a problem on more and more of the ranks, or on finer and finer meshes."""
 
 import gc
 import time
 from argparse import Namespace
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -11,45 +10,35 @@ from mpi4py import MPI
 from ..api.solver import Solver
 from ..base.errors import ConvergenceError, InputError
 from ..base.threads import cores_of
-from ..geometry.lattice import Lattice
 from ..parallel.clock import EventTimes, start_logging
 from ..parallel.comm import is_on_every_rank, raise_together, together, total
 from ..problem import gallery
-from ..problem.problem import Problem
+from ..problem.problem import Problem, with_mesh
+from ..problem.settings import Settings
 from ..results.report import FORMAT, reset_peak_memory
-from . import study
+from . import study, study_outputs
 from .arguments import overrides
 from .console import Console
-from .outputs import check_outputs, input_files, write_on_first_rank, write_report
+from .convergence import with_rates
+from .outputs import check_outputs, input_files
+from .points import StudyPoint, Tables, schedule
 from .run import analyse, read_on_every_rank
 from .study import Report
-
-Tables = dict[str, dict[str, Any]]
 
 _NAP = 0.05  # seconds between an idle rank's looks at the others
 
 
 def scale(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
-    """Run each point of a weak or strong study, and save the report after each."""
+    """Run each point of a study, and save the report after each."""
     with together(comm):
-        counts = sorted(set(options.ranks or study.doublings(comm.size)))
-        if counts[-1] > comm.size:
-            raise InputError(
-                f"--ranks asks for {counts[-1]} ranks, and this job has {comm.size}; "
-                f"start it with mpiexec -n {counts[-1]}"
-            )
+        counts = _rank_counts(options, comm.size)
     problem = read_on_every_rank(comm, options.problem, overrides(options))
-    with together(comm):
-        points = {ranks: _tables(problem, options, ranks) for ranks in counts}
     check_outputs(options, input_files(problem), comm)
+    with together(comm):
+        planned = schedule(problem, options, counts) if comm.rank == 0 else None
+    points, entries, warnings = comm.bcast(planned)
 
-    warnings = _crowding(comm, counts)
-    if accuracy := problem.resolved.accuracy:
-        warnings.append(
-            f"each point refines its own mesh to accuracy = {accuracy:g}: the set-up and the solve "
-            "are those of the last mesh, from an earlier answer, and the last three columns count "
-            "all steps; give --subdivisions and no accuracy to time one whole solve"
-        )
+    warnings += _crowding(comm, counts)
     if not comm.allreduce(reset_peak_memory(), MPI.LAND):
         warnings.append(
             "this system cannot reset peak memory, so each point's includes the earlier"
@@ -59,60 +48,66 @@ def scale(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     _warm_up(comm, problem, counts[-1])
 
     report: Report = {"format": FORMAT, "kind": options.kind, "problem": options.problem}
-    report |= {"warnings": warnings, "runs": []}
-    console.say(study.title(report), study.heading())
+    report["method"] = (problem.solver or {}).get("method", Settings.method)
+    report |= {**entries, "warnings": warnings, "runs": []}
+    console.say(study.title(report))
     try:
-        for ranks, tables in points.items():
-            run, failure = _point(comm, ranks, options.problem, tables, console)
-            report["runs"] = study.with_efficiencies([*report["runs"], run])
-            console.warn(*run.get("warnings", []))
-            console.say(study.line(report["runs"][-1]))
-            write_report(comm, report, options.report)
+        for point in points:
+            run, failure = _point(comm, options.problem, point, console)
+            _add(report, run, point, console)
+            study_outputs.save(comm, report, options)
             raise_together(comm, failure)
     except ConvergenceError:
-        _draw(comm, report, options.picture)
+        study_outputs.plot(comm, report, options.picture)
         raise
-    _draw(comm, report, options.picture)
+    study_outputs.plot(comm, report, options.picture)
+    is_static = options.kind == "convergence" and not problem.analysis.count
+    if is_static and any(run["method"] == "direct" != report["method"] for run in report["runs"]):
+        console.say("A direct solve has no condition number; give --method afieti or balancing.")
 
 
-def _draw(comm: MPI.Intracomm, report: Report, path: str | None) -> None:
-    if path is not None and report["runs"][0]["converged"]:
-        write_on_first_rank(comm, lambda: study.plot(report, path))
-
-
-def _tables(problem: Problem, options: Namespace, ranks: int) -> Tables:
-    """Return what a point changes in the problem file. A weak box grows by equal patches."""
-    if options.kind == "strong":
-        return overrides(options)
-    lattice = problem.geometry.patches
-    if problem.mesh.refine or not isinstance(lattice, Lattice):
+def _rank_counts(options: Namespace, size: int) -> list[int]:
+    """Return the numbers of ranks that the study runs on, rising."""
+    if options.kind == "convergence":
+        return [size]
+    counts = sorted(set(options.ranks or study.doublings(size)))
+    if counts[-1] > size:
         raise InputError(
-            f'{options.problem}: scale weak grows a shape = "box" of equal patches, as in cube; '
-            "use scale strong for this problem"
+            f"--ranks asks for {counts[-1]} ranks, and this job has {size}; "
+            f"start it with mpiexec -n {counts[-1]}"
         )
-    dimension = problem.geometry.dimension
-    edges = np.divide(lattice.size, lattice.counts)
-    patches = study.compact_box(ranks * options.patches_per_rank, dimension)
-    box = {"patches": list(patches), "size": (edges * patches).tolist()}
-    return overrides(options) | {"geometry": box}
+    return counts
+
+
+def _add(report: Report, run: Report, point: StudyPoint, console: Console) -> None:
+    """Add a run to the report, measured against the earlier ones, and print its line."""
+    runs = report["runs"]
+    if report["kind"] == "convergence":
+        report["runs"] = [*runs, with_rates(run, runs[-1]) if point.halves else run]
+    else:
+        report["runs"] = study.with_efficiencies([*runs, run])
+    if point.is_final:
+        console.warn(*run.get("warnings", []))
+    lines = study_outputs.table(report)
+    console.say(*(lines[-1:] if runs else lines))
 
 
 def _point(
-    world: MPI.Intracomm, ranks: int, name: str, tables: Tables, console: Console, prefix: str = ""
+    world: MPI.Intracomm, name: str, point: StudyPoint, console: Console, prefix: str = ""
 ) -> tuple[Report, ConvergenceError | None]:
-    """Solve on the first `ranks` ranks while the others sleep, collectively over `world`.
+    """Solve on the point's ranks while the others sleep, collectively over `world`.
 
     The result is the report, on every rank, and the error on the ranks that failed to converge.
     """
-    comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)
+    comm = world.Split(0 if world.rank < point.ranks else MPI.UNDEFINED)
     report, failure, error = None, None, None
     if comm != MPI.COMM_NULL:
         try:
-            report = _timed(MPI.Intracomm(comm), name, tables, console, prefix)
+            report = _timed(MPI.Intracomm(comm), name, point, console, prefix)
         except ConvergenceError as caught:
             report, failure = caught.report, caught
         except Exception as caught:
-            if ranks > 1 and not is_on_every_rank(caught):
+            if point.ranks > 1 and not is_on_every_rank(caught):
                 raise
             error = caught
         comm.Free()
@@ -123,15 +118,21 @@ def _point(
     return world.bcast(report), failure
 
 
-def _timed(comm: MPI.Intracomm, name: str, tables: Tables, console: Console, prefix: str) -> Report:
+def _timed(
+    comm: MPI.Intracomm, name: str, point: StudyPoint, console: Console, prefix: str
+) -> Report:
     """Read and solve the problem on `comm`, and return the report with its memory and profile."""
     gc.collect()  # what earlier points have left must not count
     reset_peak_memory()
     profile = EventTimes()
     comm.Barrier()
-    problem = read_on_every_rank(comm, name, tables)
+    problem = read_on_every_rank(comm, name, point.tables)
+    if point.mesh is not None:
+        with together(comm):
+            problem = with_mesh(problem, point.mesh)
     with Solver(problem, comm, prefix) as solver:
-        console.warn(*solver.warnings)
+        if point.is_final:
+            console.warn(*solver.warnings)
         solution = analyse(solver, problem)
     spent, report = profile.seconds(), solution.report()
     means = total(comm, list(spent.values())) / comm.size
@@ -147,7 +148,13 @@ def _warm_up(comm: MPI.Intracomm, problem: Problem, ranks: int) -> None:
         "solver": {**(problem.solver or {}), "max_iterations": 5},
     }
     name = "thick-plate" if problem.analysis.count else "cube"
-    _point(comm, ranks, str(gallery.files(name)[0]), tables, Console(speaks=False), "warmup_")
+    _point(
+        comm,
+        str(gallery.files(name)[0]),
+        StudyPoint(ranks, tables),
+        Console(speaks=False),
+        "warmup_",
+    )
 
 
 def _crowding(comm: MPI.Intracomm, counts: list[int]) -> list[str]:

@@ -1,31 +1,42 @@
 """The points, efficiencies, table and plot of a scaling study, none of which need MPI."""
 
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..geometry.lattice import grids_of
-from ..results.output.files import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Report = dict[str, Any]
+Row = dict[str, Any]  # one number, text or None for each column of a CSV file
 
-# The heading and the width of each column.
-_COLUMNS = {
-    "ranks": 6,
-    "patches": 8,
-    "dofs": 14,
-    "iterations": 11,
-    "setup s": 9,
-    "solve s": 9,
-    "post s": 8,
-    "efficiency": 11,
-    "imbalance": 10,
-    "MB per rank": 12,
-    "patches s": 10,
-    "coarse s": 9,
-    "waiting s": 10,
-}
 # The keys of a run's "solve_seconds", which only `scale` measures.
 PARTS_OF_SOLVE = ("patches", "coarse", "waiting")
+
+
+class TableColumn(NamedTuple):
+    """How a printed table shows one key of its rows."""
+
+    key: str
+    heading: str
+    width: int
+    style: str = ""
+
+
+COLUMNS = (
+    TableColumn("ranks", "ranks", 6, ","),
+    TableColumn("patches", "patches", 8, ","),
+    TableColumn("dofs", "dofs", 14, ","),
+    TableColumn("iterations", "iterations", 11, ","),
+    TableColumn("method", "method", 10),
+    TableColumn("dofs_per_rank", "dofs/rank", 11, ",.0f"),
+    *(TableColumn(f"{key}_seconds", f"{key} s", 8, ".2f") for key in ("setup", "solve", "post")),
+    TableColumn("efficiency", "efficiency", 11, ".0%"),
+    TableColumn("imbalance", "imbalance", 10, ".2f"),
+    TableColumn("memory_mb", "MB per rank", 12, ",.0f"),
+    *(TableColumn(f"{key}_seconds", f"{key} s", 10, ".2f") for key in PARTS_OF_SOLVE),
+)
 
 
 def doublings(size: int) -> list[int]:
@@ -53,44 +64,52 @@ def _speed(run: Report) -> float:
 
 
 def title(study: Report) -> str:
-    text = f"{study['kind'].title()} scaling"
+    text = "Convergence" if study["kind"] == "convergence" else f"{study['kind'].title()} scaling"
     return f"{text} of {study['problem']}" if "problem" in study else text
 
 
-def heading() -> str:
-    return "".join(name.rjust(width) for name, width in _COLUMNS.items())
+def row_of(run: Report) -> Row:
+    """Return the cells that a run has in a study of any kind."""
+    sizes = ("ranks", "patches", "dofs", "degree", "subdivisions", "element_size")
+    cells = {key: run.get(key) for key in (*sizes, "method", "iterations", "condition_number")}
+    if isinstance(cells["subdivisions"], list):
+        cells["subdivisions"] = "x".join(map(str, cells["subdivisions"]))
+    cells["converged"] = int(run["converged"])
+    cells |= {f"{key}_seconds": run["seconds"].get(key) for key in ("setup", "solve", "post")}
+    cells["memory_mb"] = run.get("memory_mb", {}).get("max")
+    cells |= {key: run.get(key) for key in ("strain_energy", "l2_norm")}
+    for kind, key in (("modes", "frequency"), ("buckling", "factor")):
+        cells |= {f"{key}_{k}": mode.get(key) for k, mode in enumerate(run.get(kind, ()), start=1)}
+    return cells
 
 
-def line(run: Report) -> str:
-    """Return a run's line in the table under `heading`."""
-    cells = [
-        *(f"{run[key]:,}" for key in ("ranks", "patches", "dofs", "iterations")),
-        *(_cell(run["seconds"].get(key), ".2f") for key in ("setup", "solve", "post")),
-        _cell(run.get("efficiency"), ".0%"),
-        _cell(run.get("imbalance"), ".2f"),
-        _cell(run.get("memory_mb", {}).get("max"), ",.0f"),
-        *(_cell(run.get("solve_seconds", {}).get(key), ".2f") for key in PARTS_OF_SOLVE),
-    ]
-    text = "".join(f" {c}".rjust(w) for c, w in zip(cells, _COLUMNS.values(), strict=True))
-    return text if run["converged"] else f"{text}  NOT converged"
+def row(run: Report) -> Row:
+    """Return a run's line of the CSV file."""
+    cells = row_of(run) | {"dofs_per_rank": run["dofs"] / run["ranks"]}
+    cells |= {key: run.get(key) for key in ("efficiency", "imbalance")}
+    return cells | {f"{k}_seconds": run.get("solve_seconds", {}).get(k) for k in PARTS_OF_SOLVE}
 
 
-def _cell(value: float | None, style: str) -> str:
-    return "-" if value is None else format(value, style)
+def heading(shown: Sequence[TableColumn]) -> str:
+    return "".join(column.heading.rjust(column.width) for column in shown)
 
 
-def plot(study: Report, path: str) -> None:
+def line(shown: Sequence[TableColumn], cells: Row) -> str:
+    """Return a row as it stands under `heading`."""
+    text = ""
+    for key, _, width, style in shown:
+        cell = "-" if cells.get(key) is None else format(cells[key], style)
+        text += f" {cell}".rjust(width)
+    return text if cells["converged"] else f"{text}  NOT converged"
+
+
+def draw(figure: "Figure", runs: list[Report]) -> None:
     """Draw seconds, efficiency and iterations against ranks."""
-    from matplotlib.figure import Figure
-
-    runs = [run for run in study["runs"] if run["converged"]]
     ranks = [run["ranks"] for run in runs]
     setup, solve = ([run["seconds"][key] for run in runs] for key in ("setup", "solve"))
     both = [a + b for a, b in zip(setup, solve, strict=True)]
     ideal = [seconds * run["efficiency"] for seconds, run in zip(both, runs, strict=True)]
 
-    figure = Figure(figsize=(11, 3.8), dpi=130, layout="constrained")
-    figure.suptitle(title(study), parse_math=False)
     times, efficiency, iterations = figure.subplots(1, 3)
     for label, values in (("set-up + solve", both), ("set-up", setup), ("solve", solve)):
         times.plot(ranks, values, "o-", label=label)
@@ -103,6 +122,10 @@ def plot(study: Report, path: str) -> None:
     efficiency.plot(ranks, [100 * run["efficiency"] for run in runs], "o-")
     efficiency.axhline(100, color="k", linestyle="--", linewidth=1)
     iterations.plot(ranks, [run["iterations"] for run in runs], "o-")
+    if len({run.get("method") for run in runs}) > 1:
+        for run in runs:
+            place = run["ranks"], run["iterations"]
+            iterations.annotate(run.get("method", ""), place, fontsize="small", va="bottom")
     ticks = sorted(set(ranks))
     ticks = ticks[:: len(ticks) // 9 + 1]
     for axes, label in zip(figure.axes, ("seconds", "efficiency, %", "iterations"), strict=True):
@@ -110,9 +133,7 @@ def plot(study: Report, path: str) -> None:
         axes.set_xticks(ticks, [str(n) for n in ticks])
         axes.set(xlabel="ranks", ylabel=label)
         axes.grid(alpha=0.3)
-        if axes is times and study["kind"] == "strong":
+        if axes is times and runs[0]["dofs"] == runs[-1]["dofs"]:
             axes.set_yscale("log")
         else:
             axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
-    with replacing(path) as draft:
-        figure.savefig(draft, format=Path(path).suffix[1:].lower())

@@ -70,6 +70,11 @@ class Sizing:
 
         Either the first is the problem's own, or the last is, as nearly as the knots allow.
         """
+        if count >= MAX_FUNCTIONS.bit_length() - 1:
+            raise InputError(
+                f"{count} refinements would pass the limit of {MAX_FUNCTIONS} functions in one "
+                "direction of a patch; ask for fewer"
+            )
         factors, coarser = [2**level for level in range(count + 1)], 1 if from_own else 2**count
         series: list[_Fineness]
         if size := self._problem.mesh.element_size:
@@ -78,9 +83,8 @@ class Sizing:
         else:
             counts = [max(1, round(n / coarser)) for n in self._counts]
             series = [tuple(factor * n for n in counts) for factor in factors]
-        with labelled(self._problem.resolved.source), labelled(f"after {count} refinements"):
-            self._mesh(series[-1])
-        meshes = [replace(self._mesh(each), degree=degree or self._degree) for each in series]
+        with labelled(self._problem.resolved.source), labelled("mesh"):
+            meshes = [replace(self._mesh(each), degree=degree or self._degree) for each in series]
         self._degree_of(meshes[0])
         return meshes
 

@@ -1,7 +1,5 @@
 """The solution along straight lines, with the stress linearised through the wall, and as CSV."""
 
-import csv
-import io
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from math import isfinite
@@ -16,7 +14,8 @@ from ...physics.tensors import COLUMNS, ROWS, as_matrices, tresca, von_mises
 from ...problem.conditions import Line
 from ...splines.gauss import Rule, gauss
 from ..frame import Frame
-from ..output.files import PathLike, replacing
+from ..output.files import PathLike
+from ..output.table import write_rows
 from ..sample import TENSOR_PARTS, quantities
 from .finder import ANY_PATCH, Finder, Spots
 from .points import ON_KNOT, as_users_see, at_spots, onto_part
@@ -200,14 +199,7 @@ def write_table(path: PathLike, cases: Mapping[str, Sequence[Curves]]) -> None:
     rows = [row for case, lines in cases.items() for line in lines for row in _rows(case, line)]
     if not rows:
         raise InputError(f"{path}: the problem has no [[path]], whose values a CSV file would hold")
-    columns = list(dict.fromkeys(key for row in rows for key in row))
-    text = io.StringIO()
-    csv.writer(text).writerow(columns)
-    csv.DictWriter(text, columns, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
-    # Without the mark at its start, Excel would read a file of UTF-8 in a legacy encoding.
-    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
-    with replacing(path) as draft:
-        draft.write_bytes(text.getvalue().encode(encoding, "replace"))
+    write_rows(path, rows)
 
 
 def _rows(case: str, line: Curves) -> Iterator[dict[str, str | float]]:
