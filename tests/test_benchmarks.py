@@ -147,3 +147,11 @@ def test_a_peer_reaches_our_temperature(benchmark_module, tmp_path):
     worker, job = benchmark_module("worker"), {"heat": True, "answer": str(tmp_path / "a.npz")}
     worked(worker, solver="auto", **job)
     assert worked(worker, solver="block-icc", **job)["difference"] < 1e-6
+
+
+def test_the_benchmark_of_the_output(benchmark_module, capsys):
+    benchmark_module("output").main(["le10", "--subdivisions", "2"])
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[2:]]
+    sizes = {row[1].strip(): float(row[3].replace(",", "")) for row in rows}
+    assert sizes["lean"] < sizes["default"] / 2
+    assert all(98 < float(row[6]) <= 100 for row in rows)

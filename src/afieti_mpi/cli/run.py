@@ -171,12 +171,13 @@ def _write(
     failures = []
     shown = {name: getattr(options, name) for name in ("field", "view", "case")}
     kept = {name: getattr(options, f"vtk_{name}") for name in ("fields", "surface", "samples")}
-    for path, write in (
+    writers: list[tuple[str | None, Callable[[str], None]]] = [
         (options.report, lambda path: write_report(comm, solution.report(), path)),
         (options.csv, lambda path: cast(Solution, solution).write_csv(path)),
         (options.vtk, partial(solution.write_vtk, **kept)),
         (options.picture, partial(solution.write_picture, **shown)),
-    ):
+    ]
+    for path, write in writers:
         if path is None:
             continue
         try:

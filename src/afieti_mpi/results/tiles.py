@@ -99,7 +99,7 @@ def _drawing_steps(basis: Basis) -> int:
     """
     added = round((basis.size - basis.degree) / (len(basis.edges) - 1))
     fine = min(max(basis.degree - 1, added), 2 * added)
-    coarse = ceil(_STEPS_PER_DEGREE * basis.degree * np.diff(basis.edges).max() - 1e-6)
+    coarse = ceil(_STEPS_PER_DEGREE * basis.degree * float(np.diff(basis.edges).max()) - 1e-6)
     return min(max(fine, coarse, 1), _dense_steps(basis))
 
 
