@@ -72,7 +72,7 @@ class Copies:
             self._parents[space.bounds[k] + nodes] = np.where(self.finer[k, entities], -1, targets)
         nested = (self._nest(k, pieces[k], e) for k, e in np.argwhere(self.finer))
         self._nested = [entity for entity in nested if entity]
-        self.ties = [panel for tie in mesh.ties for panel in projections(mesh, tie)]
+        self.ties = [panel for tie in mesh.ties for panel in projections(self.cuts, tie)]
         for tie in self.ties:
             self._parents[tie.nodes] = -1
         is_master = self._parents == space.first + np.arange(space.nodes)

@@ -23,11 +23,13 @@ from scipy.sparse.linalg import splu
 
 from ..base.arrays import Array, Indices
 from ..geometry.feet import Sheet
-from ..mesh.local import LocalMesh
 from ..mesh.piece import Piece
+from ..mesh.regions import rows
 from ..mesh.ties import Tie, panels
 from ..splines.basis import Basis, prolongation
 from ..splines.gauss import gauss
+from ..splines.kronecker import outer
+from .cuts import Cuts
 
 # A face is integrated in at least this many cells per direction, for the sake of curved maps.
 _FEWEST_CELLS = 8
@@ -53,8 +55,8 @@ class MortarProjection(NamedTuple):
 
     def entries(self) -> tuple[Indices, Indices, Array]:
         """Return the node, the target and the value of each entry that is not zero."""
-        rows, columns = np.nonzero(self.matrix)
-        return self.nodes[rows], self.targets[columns], self.matrix[rows, columns]
+        row, column = np.nonzero(self.matrix)
+        return self.nodes[row], self.targets[column], self.matrix[row, column]
 
     @property
     def loads(self) -> Array:
@@ -79,9 +81,12 @@ class _Face:
         axis, end = divmod(side, 2)
         self.sheet = Sheet(piece.geometry, side)
         self.bases = piece.bases[:axis] + piece.bases[axis + 1 :]
-        self.nodes = first + np.arange(np.prod(piece.shape)).reshape(piece.shape).take(-end, axis)
-        self.points = piece.control_points().take(-end, axis + 1).reshape(len(piece.shape), -1).T
-        self._weights = None if piece.weights is None else piece.weights.take(-end, axis).ravel()
+        layer, last = [slice(size) for size in piece.shape], piece.shape[axis] - 1
+        layer[axis] = slice(end * last, end * last + 1)
+        index = np.ix_(*(np.arange(some.start or 0, some.stop) for some in layer))
+        self.nodes = first + np.ravel_multi_index(index, piece.shape).squeeze(axis)
+        points, weights = piece.net(layer)
+        self.points, self._weights = rows(points), None if weights is None else weights.ravel()
 
     def functions(self, parameters: Array) -> csr_array:
         """Return the value of each function, (points, functions)."""
@@ -145,15 +150,15 @@ class _Panel:
 
     def rule(self) -> Iterator[tuple[Array, Array]]:
         """Yield parameters and weights, on lines along the last axis that break at every knot."""
-        *outer, edges = self._edges
+        *others, edges = self._edges
         lines, weights = np.zeros((1, 0)), np.ones(1)
-        if outer:
+        if others:
             breaks = self._crossings(_SCOUTS[:, None], 0)[1]
-            points, weights = gauss(_distinct(outer[0], breaks), self._order + 1)
+            points, weights = gauss(_distinct(others[0], breaks), self._order + 1)
             lines = points[:, None]
         for start in range(0, len(lines), _LINES_AT_ONCE):
             some = slice(start, start + _LINES_AT_ONCE)
-            line, breaks = self._crossings(lines[some], len(outer))
+            line, breaks = self._crossings(lines[some], len(others))
             rules = [
                 gauss(_distinct(edges, breaks[line == k]), self._order)
                 for k in range(len(lines[some]))
@@ -191,10 +196,17 @@ class _Panel:
         return line[crossed], ends[:, crossed].mean(axis=0)
 
 
-def projections(mesh: LocalMesh, tie: Tie) -> Iterator[MortarProjection]:
-    """Yield how the inner functions of each panel of one of our slave faces follow from others."""
-    piece, first = mesh.pieces[tie.piece], int(mesh.starts[tie.piece])
+def projections(cuts: Cuts, tie: Tie) -> Iterator[MortarProjection]:
+    """Yield how the inner functions of each panel of one of our slave faces follow from others.
+
+    A cutout has the rows of the functions that it owns, in the panels of its block.
+    """
+    mesh = cuts.space.mesh
+    own, first = mesh.pieces[tie.piece], int(mesh.starts[mesh.wholes[tie.piece]])
+    piece, across = own.whole, tie.side // 2
     slave = _Face(piece, tie.side, first)
+    owned = own.cutout.owned() if own.cutout else [np.ones(size, bool) for size in piece.shape]
+    is_owned = outer(owned[:across] + owned[across + 1 :]).ravel()
     masters = [
         _Face(Piece(geometry, mesh.bases[k], piece.law), side, int(mesh.starts[k]))
         for k, side, geometry, _ in tie.partners
@@ -202,24 +214,26 @@ def projections(mesh: LocalMesh, tie: Tie) -> Iterator[MortarProjection]:
     reach = max(partner.reach for partner in tie.partners)
     nodes = np.concatenate([face.nodes for face in (slave, *masters)], axis=None)
     points = np.vstack([face.points for face in (slave, *masters)])
-    net = piece.control_points().reshape(mesh.dimension, -1).T
     for spans in product(*(panels(basis, tie.width) for basis in slave.bases)):
         inner = np.ix_(*(np.arange(low + 1, high) for low, high in spans))
         following = np.ravel_multi_index(inner, slave.nodes.shape).ravel()
+        if not (kept := is_owned[following]).any():
+            continue
         leading, matrix = _solved(_Panel(slave, spans, masters, reach).integrals(), following)
         # The faces may lie apart by the tolerance, and a rigid turn would then strain the tie. So
         # the gap is bridged by the mean gradient over some nodes behind it, which no tie moves.
-        anchors = _anchors(piece.shape, tie.side, spans)
-        centre, scale = net[anchors].mean(axis=0), piece.geometry.diameter
+        anchors, net = _anchors(piece, tie.side, spans)
+        centre, scale = net.mean(axis=0), piece.geometry.diameter
         ours, theirs, behind = (
             np.column_stack([np.ones(len(x)), (x - centre) / scale])
-            for x in (points[following], points[leading], net[anchors])
+            for x in (points[following], points[leading], net)
         )
         bridge = (ours - matrix @ theirs) @ np.linalg.pinv(behind, rcond=1e-8)
-        matrix = np.c_[matrix, bridge]
+        matrix = np.c_[matrix, bridge][kept]
         matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
         targets, used = np.r_[nodes[leading], first + anchors], matrix.any(axis=0)
-        yield MortarProjection(nodes[following] - mesh.starts[0], targets[used], matrix[:, used])
+        tied = cuts.located(nodes[following[kept]]) - cuts.space.first
+        yield MortarProjection(tied, cuts.located(targets[used]), matrix[:, used])
 
 
 def _solved(integrals: _Integrals, following: Indices) -> tuple[Indices, Array]:
@@ -238,17 +252,20 @@ def _solved(integrals: _Integrals, following: Indices) -> tuple[Indices, Array]:
     return leading, matrix - change
 
 
-def _anchors(shape: tuple[int, ...], side: int, spans: Sequence[tuple[int, int]]) -> Indices:
-    """Return the nodes on the edges of the column behind a panel, but none inside another face."""
-    across = side // 2
+def _anchors(piece: Piece, side: int, spans: Sequence[tuple[int, int]]) -> tuple[Indices, Array]:
+    """Return the nodes on the edges of the column behind a panel, and their control points.
+
+    None of them lies inside another face.
+    """
+    across, shape = side // 2, piece.shape
     box = np.insert(spans, across, (0, shape[across] - 1), axis=0)
     index = np.indices((np.diff(box)[:, 0] + 1).tolist()).reshape(len(shape), -1).T + box[:, 0]
     on_edges = (index[..., None] == box).any(axis=2).sum(axis=1) >= 2
     in_a_face = ((index == 0) | (index + 1 == shape)).sum(axis=1) == 1
     in_ours = index[:, across] == box[across, side % 2]
-    return np.asarray(
-        np.ravel_multi_index(tuple(index[on_edges & (in_ours | ~in_a_face)].T), shape)
-    )
+    kept = on_edges & (in_ours | ~in_a_face)
+    points, _ = piece.net([slice(low, high + 1) for low, high in box.tolist()])
+    return np.asarray(np.ravel_multi_index(tuple(index[kept].T), shape)), rows(points)[kept]
 
 
 def _normals(tangents: Array) -> Array:

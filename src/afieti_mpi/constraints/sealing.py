@@ -11,7 +11,7 @@ uniform pressure leaves along the surface.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -20,8 +20,9 @@ from scipy.sparse import csr_array, diags_array
 
 from ..base.arrays import Array, Indices
 from ..parallel.petsc import Keeper, new_vector
-from ..parallel.rows import Rows, bounds_of
+from ..parallel.rows import Rows
 from ..physics.solid import rigid_motions
+from .cuts import Cuts
 from .space import Space
 from .traces import Trace
 
@@ -35,7 +36,7 @@ class Stencils:
     """The s = 3ᵈ⁻¹ nodes around each of n candidates. Beyond a side's rim, some are repeated."""
 
     rows: Indices  # (n,): among this rank's candidates
-    dofs: Indices  # (n, s·d): this rank's torn ones
+    dofs: Indices  # (n, s·d): the torn ones of all ranks, node by node
     rigid: Array  # (n, s·d, modes): the rigid motions, made orthonormal
 
     def strained(self, values: Array) -> Array:
@@ -43,8 +44,8 @@ class Stencils:
         return np.asarray(values - (self.rigid @ (self.rigid.mT @ values[..., None]))[..., 0])
 
 
-def stencils_of(trace: Trace, starts: Indices, first: int) -> Stencils:
-    """Return those of a trace, given its pieces' first torn nodes and its first candidate."""
+def stencils_of(trace: Trace, cuts: Cuts, first: int) -> Stencils:
+    """Return those of a trace, given its first candidate."""
     sides, (member, *at) = trace.sides, np.nonzero(trace.chosen)
     d = len(at)
     steps = np.array([*product(*((-1, 0, 1) if axis.basis else (0,) for axis in sides.axes))]).T
@@ -53,7 +54,7 @@ def stencils_of(trace: Trace, starts: Indices, first: int) -> Stencils:
         for i, step, axis in zip(at, steps, sides.axes, strict=True)
     ]
     index = [axis.functions[i] for axis, i in zip(sides.axes, around, strict=True)]
-    nodes = starts[member, None] + np.ravel_multi_index(index, sides.pieces[0].shape)
+    nodes = cuts.at(trace.pieces[member, None], index)
     points = np.moveaxis(sides.interpolate(sides.points)[:, member[:, None], *around], 0, 2)
     points = points - points.mean(axis=1, keepdims=True)
     modes = rigid_motions((points / np.abs(points).max(axis=(1, 2), keepdims=True)).reshape(-1, d))
@@ -64,37 +65,39 @@ def stencils_of(trace: Trace, starts: Indices, first: int) -> Stencils:
     )
 
 
-def seal(
-    space: Space, stencils: Sequence[Stencils], areas: Array, free: Rows, leak: Array
-) -> csr_array:
-    """Return the terms, from this rank's torn dofs to its candidates. Collective.
+def seal(space: Space, stencils: Sequence[Stencils], areas: Array, free: Rows, leak: Array) -> Rows:
+    """Return the terms, from the torn dofs to this rank's candidates. Collective.
 
     Args:
         areas: The weight of each candidate in the sum of the conditions.
         free: From the membrane's unknowns to the torn dofs. It leaves out what is held.
         leak: What that sum lacks of the flux, for each of this rank's unknowns.
     """
-    comm, shape = space.comm, (len(areas), space.size)
-    stiffness = csr_array((space.size, space.size))
+    # The work is done on the torn dofs that this rank's stencils use.
+    used = np.unique(np.concatenate([np.zeros(0, int), *(p.dofs for p in stencils)], axis=None))
+    stencils = [replace(part, dofs=np.searchsorted(used, part.dofs)) for part in stencils]
+    size, bounds = len(used), space.components * space.rank_bounds
+    picked = Rows.of(space.comm, size, bounds, (np.arange(size), used, 1.0))
+    free, shape, stiffness = picked @ free, (len(areas), size), csr_array((size, size))
     for part in stencils:
         weights, (count, width, modes) = np.abs(areas[part.rows]), part.rigid.shape
-        whole = np.bincount(part.dofs.ravel(), np.repeat(weights, width), space.size)
+        whole = np.bincount(part.dofs.ravel(), np.repeat(weights, width), size)
         rigid = _rows(
             np.arange(count * modes),
             np.repeat(part.dofs, modes, axis=0),
             np.sqrt(weights)[:, None, None] * part.rigid.mT,
-            (count * modes, space.size),
+            (count * modes, size),
         )
         stiffness = csr_array(stiffness + diags_array(whole) - rigid.T @ rigid)
-    torn = Rows.diagonal(comm, stiffness, bounds_of(comm, space.size))
-    motion = free.times(_solved(free.transposed_times(torn @ free), leak, space.components))
+    glued = free.transposed_times(free.after(stiffness))
+    motion = free.times(_solved(glued, leak, space.components))
     terms = csr_array(shape)
     for part in stencils:
         # The second pass removes the round-off of a large rigid motion.
         stresses = part.strained(part.strained(motion[part.dofs]))
         stresses *= np.sign(areas[part.rows, None])
         terms = terms + _rows(part.rows, part.dofs, stresses, shape)
-    return terms
+    return picked.after(terms)
 
 
 def _rows(rows: Indices, columns: Indices, values: Array, shape: tuple[int, int]) -> csr_array:

@@ -33,7 +33,6 @@ from .nodal import ConstrainedNodes
 from .runs import lengths, sums_by, trace_of
 from .sealing import Stencils, seal, stencils_of
 from .sides import FLAT, Sides, SplitBasis
-from .space import Space
 from .traces import Trace
 
 # An entry of S below this is round-off, as all are along the straight lines of a cylinder.
@@ -112,8 +111,8 @@ class Sliding:
             leak = free.transposed().times(flux - self._slip.transposed().times(enforced))
             slides = trace_of(merged.subspaces.projectors) < c - 0.5  # a corner stays where it is
             shares = self._means.transposed().times(enforced * slides[conditions.node])
-            terms = seal(space, _stencils(space, traces, fitted), shares, spread @ free, leak)
-            added = self._means @ (Rows.diagonal(comm, terms, torn) @ spread)
+            terms = seal(space, _stencils(copies, traces, fitted), shares, spread @ free, leak)
+            added = self._means @ (terms @ spread)
             self._slip = _pruned(added.with_matrix(self._slip.matrix + added.matrix))
         self.coupling = _pruned(self._gains @ self._slip)
 
@@ -174,12 +173,12 @@ def sliding_of(
 
 
 def _stencils(
-    space: Space, traces: Sequence[Trace], fitted: Sequence[_Fitted | None]
+    copies: Copies, traces: Sequence[Trace], fitted: Sequence[_Fitted | None]
 ) -> list[Stencils]:
     """Return those of the curved rollers. Beside facets, a warped face is sealed too."""
     firsts = np.cumsum([0, *(trace.chosen.sum() for trace in traces)])[:-1]
     return [
-        stencils_of(trace, space.bounds[trace.pieces], first)
+        stencils_of(trace, copies.cuts, first)
         for trace, part, first in zip(traces, fitted, firsts, strict=True)
         if part
     ]

@@ -64,6 +64,7 @@ class Block(NamedTuple):
     extents: Array
     outer: tuple[int, ...]
     grain: tuple[Basis, ...]
+    rounded: Mapping[int, Rounded]
 
 
 class Tiling(NamedTuple):
@@ -177,6 +178,8 @@ class LocalMesh(Share, Spaces):
                 outer=block.outer,
                 number=block.number,
                 grain=block.grain,
+                rounded=block.rounded,
+                kinked={},
             )
             pieces[k] = replace(pieces[k], cutout=Cutout(whole, block.box, block.extents))
         return LocalMesh(

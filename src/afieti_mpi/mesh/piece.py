@@ -1,6 +1,6 @@
 """The unit of work: a block of the plan, or a box of its elements if ranks share it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
@@ -76,6 +76,16 @@ class Piece:
     def control_points(self) -> Array:
         return self.geometry.refined(self.bases).coefficients
 
+    def net(self, functions: Sequence[slice]) -> tuple[Array, Array | None]:
+        """Return the control points (d, n₁, …, n_d) and any weights of a box of its functions."""
+        geometry = self.geometry
+        axes = zip(geometry.bases, self.bases, functions, strict=True)
+        maps = [prolongation(shape, basis)[some] for shape, basis, some in axes]
+        net, origin = kron_apply(maps, geometry.homogeneous()), geometry.origin * geometry.centred
+        if geometry.weights is None:
+            return net + origin, None
+        return net[:-1] / net[-1] + origin, net[-1]
+
     def field(self, dofs: Array) -> Nurbs:
         """The displacement that has these coefficients."""
         return Nurbs(self.bases, dofs.reshape(-1, *self.shape), self.weights)
@@ -124,22 +134,15 @@ class Cutout:
         pairs = zip(self.owned(), self.segments, strict=True)
         return outer([mask[segment.functions] for mask, segment in pairs]).astype(bool)
 
-    def net(self, functions: list[slice] | None = None) -> Array:
-        """Return the block's `homogeneous` map in some functions, or in those that reach us."""
-        functions = functions or [segment.functions for segment in self.segments]
-        axes = zip(self.whole.geometry.bases, self.whole.bases, functions, strict=True)
-        maps = [prolongation(shape, basis)[some] for shape, basis, some in axes]
-        return kron_apply(maps, self.whole.geometry.homogeneous())
-
-    def weights(self, functions: list[slice] | None = None) -> Array | None:
-        """Return the NURBS weights of such functions."""
-        return None if self.whole.geometry.weights is None else self.net(functions)[-1]
+    def weights(self, functions: Sequence[slice] = ()) -> Array | None:
+        """Return the NURBS weights of some of the block's functions, or of those that reach us."""
+        if self.whole.geometry.weights is None:
+            return None
+        return self.whole.net(functions or [segment.functions for segment in self.segments])[1]
 
     def control_points(self) -> Array:
         """Return those, (d, n₁, …, n_d), of the block's functions that reach the piece."""
-        geometry, net = self.whole.geometry, self.net()
-        points = net if geometry.weights is None else net[:-1] / net[-1]
-        return points + geometry.origin if geometry.centred else points
+        return self.whole.net([segment.functions for segment in self.segments])[0]
 
 
 @lru_cache(maxsize=1024)

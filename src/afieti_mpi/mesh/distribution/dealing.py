@@ -76,12 +76,8 @@ def shared_blocks(plan: Plan, ranks: int) -> Layout:
 def kept_whole(plan: Plan) -> dict[str, Mask]:
     """Return the blocks that a cut would change, by the reason."""
     laws, numbers = plan.law_numbers
-    blocks = np.arange(len(numbers))
-    tied = [k for tie in plan.ties for k in (tie.piece, *(face.piece for face in tie.partners))]
     return {
         "a nearly incompressible material": np.array([isinstance(k, Mixed) for k in laws])[numbers],
-        "a tied face": np.isin(blocks, tied),
-        "facets that stand for a curved surface": np.isin(blocks, [*plan.rounded, *plan.kinked]),
     }
 
 

@@ -1,7 +1,7 @@
 """What each rank receives of a plan: its pieces, their spaces, and a summary of the rest."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -21,6 +21,8 @@ from ...splines.nurbs import Nurbs
 from ...splines.segment import Segment, segment_of
 from ..chains import Bases, shapes_of
 from ..entities import Masters
+from ..faceted.kinked import KinkedFacets
+from ..faceted.rounded import Rounded
 from ..forecast.pieces import seconds
 from ..local import Block, LocalMesh, Share, SpaceKind, Spaces, Summary, Tiling
 from ..planning.coarse import coarse_space
@@ -31,6 +33,7 @@ from ..ties import Cover, Partner, Tie, covers
 from .dealing import Layout, whole_blocks
 
 _Face = TypeVar("_Face", Tie, Partner, Cover)
+_Facets = TypeVar("_Facets", Rounded, KinkedFacets)
 
 # For the choice of a method, a mode costs about this many static solves.
 _SOLVES_PER_MODE = 2
@@ -110,9 +113,11 @@ class Partition:
         self._ties: dict[int, list[Tie]] = defaultdict(list)
         self._covers: dict[int, list[Cover]] = defaultdict(list)
         for tie in plan.ties:
-            self._ties[self.owners[tie.piece]].append(tie)
+            for piece in self._pieces_on(tie.piece, tie.side):
+                self._ties[self.owners[piece]].append(tie._replace(piece=piece))
         for cover in covers(plan.topology, plan.ties):
-            self._covers[self.owners[cover.piece]].append(cover)
+            for piece in self._pieces_on(cover.piece, cover.side):
+                self._covers[self.owners[piece]].append(cover._replace(piece=piece))
 
     @cached_property
     def loads(self) -> Array:
@@ -153,8 +158,8 @@ class Partition:
             lengths[is_cut] = extents(maps)
         on_block = (self.layout.boxes[own] == [0, 1]).reshape(len(own), 2 * plan.dimension)
 
-        def renumbered(face: _Face) -> _Face:
-            return face._replace(piece=int(np.argmax(known == face.piece)))
+        def renumbered(face: _Face, among: Indices = own) -> _Face:
+            return face._replace(piece=int(np.argmax(among == face.piece)))
 
         return Share(
             dimension=plan.dimension,
@@ -178,13 +183,13 @@ class Partition:
             exposed=plan.exposed[blocks] & on_block,
             homes=self.owners[np.searchsorted(plan.patch, plan.patch[blocks])],
             ties=tuple(
-                renumbered(tie)._replace(partners=tuple(map(renumbered, tie.partners)))
+                renumbered(tie)._replace(partners=tuple(renumbered(p, known) for p in tie.partners))
                 for tie in self._ties[rank]
             ),
             covers=tuple(map(renumbered, self._covers[rank])),
-            rounded={k: plan.rounded[k] for k in own.tolist() if k in plan.rounded},
+            rounded=self._facets(plan.rounded, own),
             grains={k: grain for k in own.tolist() if (grain := self._grain(k))},
-            kinked={k: plan.kinked[k] for k in own.tolist() if k in plan.kinked},
+            kinked=self._facets(plan.kinked, own),
             blocks={place: self._block(k, known) for place, k in enumerate(cut, len(whole))},
         )
 
@@ -217,6 +222,31 @@ class Partition:
         whole = np.where(self._is_cut[own], -1 - own, own)
         return own, np.r_[whole, np.setdiff1d(np.r_[holders.ravel(), partners], whole)]
 
+    def _pieces_on(self, block: int, side: int) -> list[int]:
+        """Return the pieces of a block that reach one of its sides."""
+        if not self._is_cut[block]:
+            return [block]
+        reaches = self.layout.boxes[:, side // 2, side % 2] == side % 2
+        return [*np.flatnonzero((self.layout.blocks == block) & reaches).tolist()]
+
+    def _facets(
+        self, by_block: Mapping[int, Mapping[int, _Facets]], pieces: Indices
+    ) -> dict[int, Mapping[int, _Facets]]:
+        """Return by piece and side the part of its block's facets that each piece has."""
+        found: dict[int, Mapping[int, _Facets]] = {}
+        for k, block in zip(pieces.tolist(), self.layout.blocks[pieces].tolist(), strict=True):
+            sides = by_block.get(block, {})
+            if box := self._boxes.get(k):
+                parts = {
+                    side: facets.within(*np.delete(box, side // 2, axis=0).T)
+                    for side, facets in sides.items()
+                    if box[side // 2][side % 2] == side % 2
+                }
+                sides = {side: part for side, part in parts.items() if part is not None}
+            if sides:
+                found[k] = sides
+        return found
+
     def _segments(self, bases: Sequence[Basis], piece: int) -> list[Segment]:
         return [segment_of(b, *span) for b, span in zip(bases, self._boxes[piece], strict=True)]
 
@@ -243,6 +273,7 @@ class Partition:
             extents=plan.extents[number],
             outer=whole.outer,
             grain=whole.grain,
+            rounded=plan.rounded.get(number, {}),
         )
 
     def _tiling(self, bases: Sequence[Basis], pieces: Indices, starts: Indices) -> Tiling:

@@ -36,10 +36,17 @@ class KinkedFacets(NamedTuple):
     sags: Array
     boxes: Array  # (n, 2, d): around the facet's samples
     normals: Array  # (n, d): outward, in the middle
+    typical: Array  # (n,): the mean width on the block's side
 
     def take(self, rows: Mask | Indices) -> "KinkedFacets":
         """Return some of the facets."""
         return KinkedFacets(*(column[rows] for column in self))
+
+    def within(self, low: Array, high: Array) -> "KinkedFacets | None":
+        """Return those that reach a box of the parameters, which is stretched to [0, 1], if any."""
+        ranges = (self.ranges - low) / (high - low)
+        is_inside = ((ranges[:, 0] < 1 - 1e-9) & (ranges[:, 1] > 1e-9)).all(axis=1)
+        return self._replace(ranges=ranges).take(is_inside) if is_inside.any() else None
 
 
 def kinked_sides(
@@ -74,6 +81,7 @@ def kinked_sides(
         "across": across,
         "kinks": largest,
         "widths": widths.max(axis=1),
+        "typical": np.zeros(len(sags)),
         "sags": sags,
         "boxes": np.stack([facets.points.min(axis=1), facets.points.max(axis=1)], axis=1),
         "normals": facets.normals[:, facets.points.shape[1] // 2],
@@ -87,12 +95,12 @@ def kinked_sides(
         axes = [axis for axis in range(body.dimension) if axis != side // 2]
         edges = [facet_edges(body.patches[patch].bases[axis]) for axis in axes]
         ends = [t[[index, index + 1]] for t, index in zip(edges, np.nonzero(wanted), strict=True)]
-        low, high = pieces.ranges[k][:, axes]
-        ranges = (np.transpose(ends) - low) / (high - low)
-        is_inside = ((ranges[:, 0] < 1 - 1e-9) & (ranges[:, 1] > 1e-9)).all(axis=1)
-        if len(rows := grid[wanted][is_inside]):
-            own = {key: column[rows] for key, column in columns.items()}
-            found.setdefault(k, {})[side] = KinkedFacets(rows, ranges=ranges[is_inside], **own)
+        own = {key: column[grid[wanted]] for key, column in columns.items()}
+        of_patch = KinkedFacets(grid[wanted], ranges=np.transpose(ends), **own)
+        if inside := of_patch.within(*pieces.ranges[k][:, axes]):
+            found.setdefault(k, {})[side] = inside._replace(
+                typical=inside.typical + inside.widths.mean()
+            )
     return found
 
 

@@ -82,7 +82,7 @@ class _Tiles(NamedTuple):
 def with_skin(frame: Frame) -> Frame:
     """Return a frame whose samples show the smooth shape, if its mesh has kinks. Collective."""
     comm = frame.comm
-    shows_kinks = any(p.kinked and p.bases != p.geometry.bases for p in frame.pieces)
+    shows_kinks = any(p.kinked and p.whole.bases != p.whole.geometry.bases for p in frame.pieces)
     if frame.skin or not total(comm, [shows_kinks])[0]:
         return frame
     widths = {name: n for name, n in quantities(frame).items() if name in QUANTITIES}
@@ -105,19 +105,22 @@ def _like_sides(pieces: Sequence[Piece]) -> Iterator[tuple[list[int], int, float
     for member, piece in enumerate(pieces):
         for side, facets in piece.kinked.items():
             axis, end = divmod(side, 2)
-            basis, inward = piece.geometry.bases[axis], slice(None, None, (-1) ** end)
+            geometry = piece.whole.geometry
+            low, high = piece.cutout.box[axis] if piece.cutout else (0, 1)
+            basis, inward = geometry.bases[axis], slice(None, None, (-1) ** end)
             cell = np.diff(facet_edges(basis))[-end]
-            net = np.moveaxis(piece.geometry.coefficients, axis + 1, 1)[:, inward]
+            net = np.moveaxis(geometry.coefficients, axis + 1, 1)[:, inward]
             steps = np.linalg.norm(np.diff(net, axis=1), axis=0).reshape(basis.size - 1, -1)
             depths, places = (
                 np.r_[0, steps.mean(axis=1).cumsum()],
                 abs(end - basis.greville[inward]),
             )
-            # Half the layer's depth, to a factor of √2, but within half of the piece.
-            wanted = np.interp(DEPTH * facets.widths.mean() / 2, depths, places)
+            # Half the layer's depth, to a factor of √2, but within half of the block.
+            wanted = np.interp(DEPTH * facets.typical[0] / 2, depths, places)
             halvings = max(np.ceil(np.log2(2 * cell) - 1e-9), round(np.log2(cell / wanted)))
             pattern = kind(piece), facets.ranges.tobytes(), facets.across.tobytes()
-            groups[pattern, side, float(abs(end - cell / 2**halvings))].append(member)
+            depth = min(cell / 2**halvings / (high - low), 1)
+            groups[pattern, side, float(abs(end - depth))].append(member)
     for (_, side, below), members in groups.items():
         count = max(1, TILE_POINTS // (4 * int(np.prod(pieces[members[0]].shape))))
         for start in range(0, len(members), count):
