@@ -16,7 +16,7 @@ from ..base.arrays import Array
 # given room for so many steps, and no run that records may take more.
 LONGEST_RUN = 100_000
 # The cost of the Ritz values grows with the square of the steps, so later ones are left out.
-_MOST_STEPS = 5000
+_MOST_STEPS = 2000
 # A Ritz value that the last step has moved by less than this share stands for an eigenvalue.
 _SETTLED = 0.02
 
