@@ -113,15 +113,18 @@ Solver.solve = lambda self: (self.ksp.setMonitor(monitor), solve(self))[1]
 
 
 @pytest.mark.parametrize(
-    ("number", "ranks", "target", "slow"),
+    ("number", "ranks", "target", "slow", "whole"),
     [
-        (signal.SIGINT, None, "afieti_mpi.api.solver:Solver.solve", 0),
-        (signal.SIGTERM, 2, "afieti_mpi.api.solver:Solver.solve", 1),
-        (signal.SIGINT, 2, "os:fsync", 1),  # the other rank has written its piece, and waits
-        (signal.SIGTERM, None, "os:fsync", 0),
+        (signal.SIGINT, None, "afieti_mpi.api.solver:Solver.solve", 0, []),
+        (signal.SIGTERM, 2, "afieti_mpi.api.solver:Solver.solve", 1, []),
+        (signal.SIGINT, 2, "os:fsync", 1, ["r.json"]),  # rank 0 has written its piece, and waits
+        (signal.SIGTERM, None, "os:fsync", 0, []),  # in the report
+        (signal.SIGTERM, None, "afieti_mpi.results.output.vtk:settle", 0, ["r.json"]),
     ],
 )
-def test_a_signal_ends_the_run_and_leaves_no_file(start, folder, number, ranks, target, slow):
+def test_a_signal_ends_the_run_and_leaves_no_unfinished_file(
+    start, folder, number, ranks, target, slow, whole
+):
     before = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     before += sabotage(target, (slow,), "print('now', flush=True); time.sleep(600)")
     words = ["run", "pull.toml", "--vtk", "u.pvtu", "--report", "r.json"]
@@ -130,7 +133,7 @@ def test_a_signal_ends_the_run_and_leaves_no_file(start, folder, number, ranks, 
     process.send_signal(number)
     assert "Traceback" not in process.communicate(timeout=60)[1]
     assert ranks or process.returncode == -number
-    assert folder.files() == ["pull.toml"]
+    assert folder.files() == ["pull.toml", *whole]
 
 
 @pytest.mark.parametrize("first", ["ours", "PETSc's"])
