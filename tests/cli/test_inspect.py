@@ -72,3 +72,34 @@ def test_a_mesh_that_a_run_refines_is_called_the_first(afieti, folder):
         "first mesh, which a run refines to accuracy = 0.02" in afieti("inspect", "bare.toml").out
     )
     assert "first mesh" not in afieti("inspect", "pull.toml").out
+
+
+def test_inspect_foresees_how_ranks_share_a_part(afieti, folder):
+    mesh = ["le10", "--subdivisions", "6", "--method", "balancing"]
+    done = afieti("inspect", *mesh, "--ranks", "3", "--report", "foreseen.json")
+    report = folder.report("foreseen.json")
+    ranks, shares = report["ranks"], report["ranks"]["rank_list"]
+    assert (done.status, ranks["count"], ranks["idle"], len(shares)) == (0, 3, 0, 3)
+    assert ranks["shared_patches"] >= 1
+    assert ranks["pieces"] == sum(share["pieces"] for share in shares)
+    assert ranks["imbalance"] == pytest.approx(max(share["load"] for share in shares))
+    assert ranks["imbalance"] <= 1.2
+    assert report["dofs"] < sum(share["dofs"] for share in shares) < 1.5 * report["dofs"]
+    assert max(share["estimated_memory_mb"] for share in shares) < report["estimated_memory_mb"]
+    assert "on 3 ranks by method balancing" in done.out
+
+
+def test_inspect_tells_how_many_ranks_afieti_would_leave_idle(afieti, folder):
+    done = afieti("inspect", "cube", "--ranks", "20", "--report", "r.json")
+    assert folder.report("r.json")["ranks"]["idle"] == 12
+    assert "12 of the 20 ranks are idle; split = 2 would use them" in done.err
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [(["cube", "--ranks", "0"], "--ranks"), (["cube", "--ranks", "1000000"], "limit of 20,000")],
+)
+def test_inspect_refuses_ranks_that_it_cannot_foresee(afieti, words, message):
+    done = afieti("inspect", *words)
+    assert done.status == 2
+    assert message in done.err

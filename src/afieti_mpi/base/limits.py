@@ -15,3 +15,4 @@ MAX_EXPRESSION_LENGTH = 10_000  # characters
 MAX_EXPRESSION_DEPTH = 100
 
 MAX_SAMPLES = 32  # steps along an element in a VTK file: its points are in memory together
+MAX_FORESEEN_RANKS = 20_000  # of `inspect --ranks`, which deals the mesh to them all

@@ -166,6 +166,12 @@ def _grammar() -> tuple[_Parser, set[str]]:
         "subject", metavar="GEOMETRY_OR_PROBLEM", help="a file, or the name of an example"
     )
     _add_overrides(inspect)
+    inspect.add_argument(
+        "--ranks",
+        type=_count,
+        metavar="N",
+        help="foresee the pieces, balance and memory",
+    )
     _add_outputs(inspect, "draw the boundaries, supports and loads, with labels")
 
     convert = _command(commands, "convert", "write a geometry for G+Smo or GeoPDEs")

@@ -9,13 +9,17 @@ from mpi4py import MPI
 from ..base.arrays import Array
 from ..discrete.capacity import affordable
 from ..discrete.inertia import inertia_of
+from ..discrete.meshing import with_methods
 from ..discrete.survey import Picked, Survey
 from ..geometry.measures import face_measure, volume
 from ..geometry.model import Geometry, boundaries_of, records_of, subdomains_of
 from ..geometry.stacks import MapStack, stacked
 from ..geometry.topology import Blocks, Face, Topology, face_name
-from ..mesh.distribution.shares import physics_of
+from ..mesh.distribution.shares import Partition, physics_of
 from ..mesh.forecast.choice import choose
+from ..mesh.forecast.pieces import memory, pressure_memory
+from ..mesh.planning.plan import Plan
+from ..physics.incompressible import Mixed
 from ..problem.problem import Problem
 from ..problem.settings import settings_of
 from ..results.report import FORMAT, Report
@@ -89,10 +93,11 @@ def describe_geometry(geometry: Geometry, topology: Topology) -> Report:
     }
 
 
-def describe_problem(problem: Problem, survey: Survey) -> Report:
+def describe_problem(problem: Problem, survey: Survey, ranks: int | None = None) -> Report:
     """Return the geometry's report, with the problem's size and what supports and loads pick.
 
-    The method and the peak memory are those of a run on one rank of this machine.
+    The method and the peak memory are those of a run on one rank of this machine. Those on a number
+    of `ranks` have an entry of their own.
     """
 
     def picks(picked: Sequence[Picked]) -> list[Report]:
@@ -112,18 +117,50 @@ def describe_problem(problem: Problem, survey: Survey) -> Report:
             "the dofs, the memory and the method are those of the first mesh, which a run refines "
             f"to accuracy = {accuracy:g}"
         )
+    on_ranks, warnings = _on_ranks(problem, survey.plan, ranks) if ranks else (None, ())
     return report | {
         "notes": notes or None,
+        "ranks": on_ranks,
         "dofs": survey.dofs,
         "estimated_memory_mb": _PROCESS_MB + choice.memory / 1e6,
         "supports": picks(survey.supports),
         "loads": picks(survey.loads),
         "heat": picks(survey.heat) or None,
-        "warnings": list(dict.fromkeys([*report["warnings"], *survey.warnings])),
+        "warnings": list(dict.fromkeys([*report["warnings"], *survey.warnings, *warnings])),
         "method": choice.method,
         "mass": inertia.mass if inertia else None,
         "centre_of_mass": inertia.centre if inertia else None,
     }
+
+
+def _on_ranks(problem: Problem, plan: Plan, ranks: int) -> tuple[Report, Sequence[str]]:
+    """Return how so many ranks would share a run, and the warnings of its method."""
+    settings, physics = settings_of(problem.solver), physics_of(problem)
+    dealer, [(_, choice), *_] = with_methods(Partition(plan, ranks), ranks, physics, settings)
+    assert isinstance(dealer, Partition)
+    layout, shapes = dealer.layout, dealer.shapes(plan.bases)
+    laws, numbers = plan.law_numbers
+    is_mixed = np.array([isinstance(law, Mixed) for law in laws])[numbers[layout.blocks]]
+    sizes = shapes, plan.degree, plan.curved[layout.blocks]
+    own = memory(*sizes, choice.exact) + is_mixed * pressure_memory(*sizes)
+    nodes = np.bincount(layout.owners, shapes.prod(axis=1), ranks)
+    held = np.bincount(layout.owners, own, ranks) + choice.matrix_bytes * nodes / nodes.sum()
+    columns = {
+        "pieces": np.bincount(layout.owners, minlength=ranks),
+        "dofs": plan.components * nodes.astype(int),
+        "load": dealer.loads / dealer.loads.mean(),
+        "estimated_memory_mb": _PROCESS_MB + held / 1e6,
+    }
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return {
+        "count": ranks,
+        "method": choice.method,
+        "pieces": len(layout.blocks),
+        "shared_patches": len(np.unique(plan.patch[layout.blocks[layout.is_cut]])),
+        "idle": int((nodes == 0).sum()),
+        "imbalance": dealer.imbalance,
+        "rank_list": [dict(zip(columns, row, strict=True)) for row in rows],
+    }, choice.warnings
 
 
 def _unlabelled_faces(geometry: Geometry, topology: Topology) -> list[Face]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..base.errors import InputError
+from ..base.limits import MAX_FORESEEN_RANKS
 from ..discrete.survey import Survey, survey
 from ..geometry.gluing import find_topology
 from ..geometry.model import Geometry, boundaries_of
@@ -26,11 +27,16 @@ def inspect(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     name, problem, report = options.subject, None, {}
     inputs = [name]
     with together(comm):
+        if (options.ranks or 1) > MAX_FORESEEN_RANKS:
+            raise InputError(
+                f"--ranks {options.ranks:,} is over the limit of {MAX_FORESEEN_RANKS:,}"
+            )
         if comm.rank == 0:
             problem = load_problem(name, overrides(options)) if _is_problem(name) else None
-            if not problem and overrides(options):
+            if not problem and (overrides(options) or options.ranks):
                 raise InputError(
-                    "options for the mesh and the solver need a problem file, not a geometry"
+                    "options for the mesh, the solver and the ranks need a problem file, "
+                    "not a geometry"
                 )
             geometry = problem.geometry if problem else Geometry.read(name)
             inputs += input_files(problem) if problem else []
@@ -40,7 +46,7 @@ def inspect(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
             found = survey(problem) if problem else None
             topology = found.topology if found else find_topology(geometry)
             if problem and found:
-                report = plain(describe_problem(problem, found))
+                report = plain(describe_problem(problem, found, options.ranks))
             else:
                 report = plain(describe_geometry(geometry, topology))
             console.warn(*report["warnings"])

@@ -39,6 +39,8 @@ def listing(name: str, report: Report) -> Iterator[str]:
     if "dofs" in report:
         cost = f"{counted(report['dofs'], 'dof')}, about {report['estimated_memory_mb']:,.0f} MB"
         yield f"{cost} by method {report['method']}"
+    if ranks := report.get("ranks"):
+        yield _on_ranks(ranks)
     if "centre_of_mass" in report:
         yield f"mass {report['mass']:.6g}, centre {position(report['centre_of_mass'], size)}"
 
@@ -63,6 +65,25 @@ def listing(name: str, report: Report) -> Iterator[str]:
     )
     for key in ("supports", "loads", "heat"):
         yield from _section([key.removesuffix("s"), area, "faces"], report.get(key, []), pick)
+    shares = [*enumerate(ranks["rank_list"])] if ranks else []
+    yield from _section(["rank", "pieces", "dofs", "load", "MB"], shares, _share)
+
+
+def _on_ranks(ranks: Report) -> str:
+    most = max(share["estimated_memory_mb"] for share in ranks["rank_list"])
+    facts = [counted(ranks["pieces"], "piece")]
+    if ranks["shared_patches"]:
+        facts.append(f"{counted(ranks['shared_patches'], 'patch')} shared")
+    if ranks["idle"]:
+        facts.append(f"{counted(ranks['idle'], 'rank')} idle")
+    facts += [f"imbalance {ranks['imbalance']:.2f}", f"up to {most:,.0f} MB per rank"]
+    return f"on {counted(ranks['count'], 'rank')} by method {ranks['method']}: " + ", ".join(facts)
+
+
+def _share(numbered: tuple[int, Report]) -> list[str]:
+    rank, share = numbered
+    counts = (f"{count:,}" for count in (rank, share["pieces"], share["dofs"]))
+    return [*counts, f"{share['load']:.2f}", f"{share['estimated_memory_mb']:,.0f}"]
 
 
 def label(group: Report) -> str:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from ..mesh.distribution.boxes import BoxDistributor, is_even_box
+from ..mesh.distribution.cutouts import cut_out
 from ..mesh.distribution.dealing import TOLERATED_IMBALANCE, shared_blocks
 from ..mesh.distribution.shares import Distributor, Partition, Workload, physics_of, spaces_of
 from ..mesh.forecast.choice import Balance, Choice, choose
@@ -68,6 +69,9 @@ def discretised(
     post = partial(_made_here if even else posted, comm)
     share, choices = post(lambda ranks: ([*map(dealer.share, ranks)], [c for _, c in chosen]))
 
+    with together(comm):
+        share = cut_out(share)
+
     def meshed(number: int) -> tuple[LocalMesh, Choice]:
         own, choice = dealer and chosen[number][0], choices[number]
 
@@ -93,7 +97,7 @@ def with_methods(
     ranks: int,
     physics: Sequence[Workload],
     settings: Settings,
-    may_cut: bool,
+    may_cut: bool = True,
     slowness: int = 1,
 ) -> tuple[Distributor, list[tuple[Plan, Choice]]]:
     """Return the dealer that suits the method, and each field's plan and method.

@@ -25,6 +25,15 @@ from .piece import Cutout, Piece, kind
 from .ties import Cover, Tie
 
 
+class Tiling(NamedTuple):
+    """The m pieces of a shared block, by the numbers of its functions along each axis."""
+
+    firsts: Indices  # (m, d): the first that reaches each piece
+    shapes: Indices  # (m, d): how many do
+    owned: Indices  # (m, 2, d): the first that each piece owns, and the first beyond those
+    starts: Indices  # (m,): the global number of each piece's first node
+
+
 @dataclass(frozen=True, eq=False)
 class Summary:
     """The few facts about the whole mesh that every rank knows."""
@@ -37,6 +46,7 @@ class Summary:
     surface_dofs: int  # those of them that lie on the boundaries of their pieces
     largest_patch: tuple[int, int]  # its number, and its dofs
     rank_bounds: Indices  # the global number of each rank's first node, and the total
+    tilings: Mapping[int, Tiling]  # of the shared blocks, by their numbers
     conforming: bool  # whether no face or edge is finer than its master
     tied: bool  # whether some faces have a mortar tie
     imbalance: float  # the estimated work of the busiest rank, over the mean
@@ -65,15 +75,6 @@ class Block(NamedTuple):
     outer: tuple[int, ...]
     grain: tuple[Basis, ...]
     rounded: Mapping[int, Rounded]
-
-
-class Tiling(NamedTuple):
-    """The m pieces of a shared block, by the numbers of its functions along each axis."""
-
-    firsts: Indices  # (m, d): the first that reaches each piece
-    shapes: Indices  # (m, d): how many do
-    owned: Indices  # (m, 2, d): the first that each piece owns, and the first beyond those
-    starts: Indices  # (m,): the global number of each piece's first node
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,12 +112,12 @@ class Spaces:
     """The spline spaces of one rank's pieces and then of its ghosts, as plain data.
 
     A shared block is a ghost, also to its own pieces. Its nodes are numbered beyond those of all
-    ranks, and its tiling tells which piece has each.
+    ranks, and its tiling tells which piece has each. A cutout is sent its block's bases.
     """
 
     bases: Bases
     starts: Indices  # the global number of the first node of each
-    tilings: Mapping[int, Tiling] = field(default_factory=dict, kw_only=True)  # by ghost
+    shared: Mapping[int, int] = field(default_factory=dict, kw_only=True)  # such ghosts' numbers
 
 
 # The name of some spaces on the same pieces, or the function from the plan to their bases.
@@ -181,10 +182,10 @@ class LocalMesh(Share, Spaces):
                 rounded=block.rounded,
                 kinked={},
             )
-            pieces[k] = replace(pieces[k], cutout=Cutout(whole, block.box, block.extents))
+            pieces[k] = _placed(pieces[k], Cutout(whole, block.box, block.extents))
         return LocalMesh(
             **vars(share),
-            **vars(spaces),
+            **vars(_of_pieces(spaces, pieces)),
             components=laws[0].components,
             pieces=tuple(pieces),
             moduli=np.array([piece.modulus for piece in pieces]),
@@ -210,9 +211,14 @@ class LocalMesh(Share, Spaces):
         pairs = zip(self.pieces, spaces.bases, strict=False)
         pieces = [replace(piece, bases=bases) for piece, bases in pairs]
         for k, cutout in self.cutouts.items():
-            bases = spaces.bases[self.blocks[k].known]
-            pieces[k] = replace(pieces[k], cutout=cutout.in_bases(bases))
+            pieces[k] = _placed(pieces[k], cutout.in_bases(spaces.bases[k]))
+        spaces = _of_pieces(spaces, pieces)
         return replace(self, **vars(spaces), pieces=tuple(pieces), summary=summary)
+
+    @cached_property
+    def tilings(self) -> dict[int, Tiling]:
+        """Those of the shared blocks that we know, by their place among the ghosts."""
+        return {ghost: self.summary.tilings[block] for ghost, block in self.shared.items()}
 
     @cached_property
     def cutouts(self) -> dict[int, Cutout]:
@@ -275,3 +281,14 @@ class LocalMesh(Share, Spaces):
         for k, piece in enumerate(self.pieces):
             found.setdefault(piece.patch, []).append(k)
         return found
+
+
+def _placed(piece: Piece, cutout: Cutout) -> Piece:
+    return replace(piece, bases=tuple(s.basis for s in cutout.segments), cutout=cutout)
+
+
+def _of_pieces(spaces: Spaces, pieces: Sequence[Piece]) -> Spaces:
+    """Return the spaces with each cutout's own bases."""
+    if not spaces.shared:
+        return spaces
+    return replace(spaces, bases=[*(p.bases for p in pieces), *spaces.bases[len(pieces) :]])

@@ -14,6 +14,7 @@ from .banded import MOST_DENSE_COLUMNS, BandedInverse, Matrix, dense, from_rows
 
 # Knots this close are one knot: files carry as few as six digits.
 KNOT_TOLERANCE = 2e-6
+_ROUND_OFF = 1e-13  # of a parameter
 
 # Tables with up to this many entries are cached, since patches ask for the same ones many times.
 _LARGEST_CACHED_TABLE = 20_000
@@ -169,6 +170,19 @@ class Basis:
         high = bisect_left(self.breaks, end - KNOT_TOLERANCE)
         inside = zip(self.breaks[low:high], self.smoothness[low:high], strict=True)
         return Basis.of(self.degree, [((t - start) / (end - start), s) for t, s in inside])
+
+    def functions_on(self, starts: Array, ends: Array) -> Indices:
+        """Return the functions (4, n) that are not zero on some intervals, and those they own.
+
+        The rows are the first of the former and the first beyond them, and likewise of the latter.
+        An interval owns the functions whose Greville points it holds, its end left out but for 1.
+        """
+        firsts = np.r_[0, np.cumsum(self.degree - np.array(self.smoothness, int))]
+        both = np.array([starts, ends])
+        after = firsts[np.searchsorted(self.edges[1:-1], both + KNOT_TOLERANCE, "right")]
+        stops = firsts[np.searchsorted(self.edges[1:-1], ends - KNOT_TOLERANCE)] + self.degree + 1
+        owned = np.searchsorted(self.greville, both - _ROUND_OFF).clip(after, self.size - 1)
+        return np.array([after[0], stops, *np.where(both == 1, self.size, owned)])
 
     @property
     def pairs(self) -> list[tuple[float, int]]:

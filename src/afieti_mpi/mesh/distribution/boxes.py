@@ -20,7 +20,7 @@ from ...splines.basis import Basis
 from ...splines.nurbs import Nurbs
 from ..chains import Bases, shapes_of
 from ..entities import Masters
-from ..local import Share, Spaces
+from ..local import Share, Spaces, Tiling
 from ..planning.plan import anchored_places, make_plan
 from .shares import places_in
 
@@ -110,6 +110,9 @@ class BoxDistributor:
             known = self._lattice.cells(_known(self._lattice.numbers(cells), holders))
             spaces.append(Spaces([bases[0]] * len(known), nodes * self._places(known)))
         return spaces, nodes * self._firsts
+
+    def tilings(self, bases: Bases) -> dict[int, Tiling]:
+        return {}
 
     def _own(self, rank: int) -> tuple[Indices, Indices, Indices]:
         """Return a rank's cells, their likes in the sample, and their entities' masters."""

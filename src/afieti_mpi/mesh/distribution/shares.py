@@ -1,7 +1,7 @@
 """What each rank receives of a plan: its pieces, their spaces, and a summary of the rest."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -10,30 +10,23 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ...base.arrays import Array, Indices
-from ...geometry.measures import extents
 from ...geometry.stacks import equal_keys, numbered
 from ...physics.incompressible import Mixed
 from ...physics.law import Law
 from ...problem.problem import Problem, mode_count
 from ...problem.settings import Settings
-from ...splines.basis import Basis
-from ...splines.nurbs import Nurbs
-from ...splines.segment import Segment, segment_of
 from ..chains import Bases, shapes_of
 from ..entities import Masters
-from ..faceted.kinked import KinkedFacets
-from ..faceted.rounded import Rounded
 from ..forecast.pieces import seconds
 from ..local import Block, LocalMesh, Share, SpaceKind, Spaces, Summary, Tiling
 from ..planning.coarse import coarse_space
 from ..planning.enrichment import enriched_bases
 from ..planning.plan import Plan
-from ..regions import rows
 from ..ties import Cover, Partner, Tie, covers
 from .dealing import Layout, whole_blocks
 
 _Face = TypeVar("_Face", Tie, Partner, Cover)
-_Facets = TypeVar("_Facets", Rounded, KinkedFacets)
+_T = TypeVar("_T")
 
 # For the choice of a method, a mode costs about this many static solves.
 _SOLVES_PER_MODE = 2
@@ -77,10 +70,13 @@ class Distributor(Protocol):
         """The number of pieces that are less than their blocks."""
 
     def share(self, rank: int) -> Share:
-        """Return the pieces of a rank."""
+        """Return the pieces of a rank. Its cutouts are still described as their blocks."""
 
     def spaces(self, bases: Bases, ranks: Iterable[int]) -> tuple[list[Spaces], Indices]:
         """Return some ranks' spaces for bases of the plan's pieces, and `Summary.rank_bounds`."""
+
+    def tilings(self, bases: Bases) -> dict[int, Tiling]:
+        """Return that of each shared block."""
 
 
 class Partition:
@@ -103,6 +99,8 @@ class Partition:
             k: tuple((low, high) for low, high in layout.boxes[k].tolist())
             for k in np.flatnonzero(self._is_cut).tolist()
         }
+        cut = np.flatnonzero(self._is_cut)
+        self._shared = {int(cut[k[0]]): cut[k] for k in equal_keys(blocks[cut].tolist())}
         if like:
             self._order = like._order
         else:
@@ -122,7 +120,7 @@ class Partition:
     @cached_property
     def loads(self) -> Array:
         """The estimated work of each rank."""
-        plan, shapes = self.plan, shapes_of(self.bases_of(self.plan.bases))
+        plan, shapes = self.plan, self.shapes(self.plan.bases)
         costs = seconds(shapes, plan.degree, plan.curved[self.layout.blocks])
         return np.bincount(self.owners, costs, self._ranks).astype(float)
 
@@ -134,29 +132,17 @@ class Partition:
     def cutouts(self) -> int:
         return len(self._boxes)
 
-    def bases_of(self, bases: Bases) -> Bases:
-        """Return the bases of every piece, given those of the blocks."""
-        if not self._boxes:
-            return bases
-        found = [bases[block] for block in self.layout.blocks.tolist()]
-        for k in self._boxes:
-            found[k] = tuple(segment.basis for segment in self._segments(found[k], k))
-        return found
-
     def share(self, rank: int) -> Share:
         plan, topology, masters = self.plan, self.plan.topology, self.plan.masters
         own, known = self._pieces(rank)
         blocks, is_cut = self.layout.blocks[own], self._is_cut[own]
-        whole, cut = own[~is_cut], own[is_cut].tolist()
-        runs = np.split(whole, np.flatnonzero(np.diff(plan.maps.stack_of[whole])) + 1)
+        runs = np.split(blocks, np.flatnonzero(np.diff(plan.maps.stack_of[blocks])) + 1)
         holders = places_in(known, masters.patch[blocks])
-        maps = [self._map(k) for k in cut]
-        boxes, lengths = topology.boxes[blocks], plan.extents[blocks]
-        if cut:
-            nets = [rows(geometry.coefficients) for geometry in maps]
-            boxes[is_cut] = [(net.min(axis=0), net.max(axis=0)) for net in nets]
-            lengths[is_cut] = extents(maps)
-        on_block = (self.layout.boxes[own] == [0, 1]).reshape(len(own), 2 * plan.dimension)
+        cut = dict(zip(np.flatnonzero(is_cut).tolist(), own[is_cut].tolist(), strict=True))
+        numbers = dict(zip(own.tolist(), blocks.tolist(), strict=True))
+
+        def by_piece(by_block: Mapping[int, _T]) -> dict[int, _T]:
+            return {k: by_block[block] for k, block in numbers.items() if block in by_block}
 
         def renumbered(face: _Face, among: Indices = own) -> _Face:
             return face._replace(piece=int(np.argmax(among == face.piece)))
@@ -165,10 +151,7 @@ class Partition:
             dimension=plan.dimension,
             degree=plan.degree,
             tolerance=plan.tolerance,
-            maps=(
-                *(plan.maps.pick(run).nurbs for run in runs if len(run)),
-                *(Nurbs.batch([geometry]) for geometry in maps),
-            ),
+            maps=tuple(plan.maps.pick(run).nurbs for run in runs if len(run)),
             numbers=own,
             patches=plan.patch[blocks],
             handedness=topology.handedness[blocks],
@@ -176,40 +159,65 @@ class Partition:
                 holders, masters.entity[blocks], masters.axes[blocks], masters.flips[blocks]
             ),
             parts=topology.parts[blocks],
-            boxes=boxes,
-            extents=lengths,
-            outer=topology.outer[blocks] & on_block,
-            ends=plan.ends[blocks] & on_block,
-            exposed=plan.exposed[blocks] & on_block,
+            boxes=topology.boxes[blocks],
+            extents=plan.extents[blocks],
+            outer=topology.outer[blocks],
+            ends=plan.ends[blocks],
+            exposed=plan.exposed[blocks],
             homes=self.owners[np.searchsorted(plan.patch, plan.patch[blocks])],
             ties=tuple(
                 renumbered(tie)._replace(partners=tuple(renumbered(p, known) for p in tie.partners))
                 for tie in self._ties[rank]
             ),
             covers=tuple(map(renumbered, self._covers[rank])),
-            rounded=self._facets(plan.rounded, own),
-            grains={k: grain for k in own.tolist() if (grain := self._grain(k))},
-            kinked=self._facets(plan.kinked, own),
-            blocks={place: self._block(k, known) for place, k in enumerate(cut, len(whole))},
+            rounded=by_piece(plan.rounded),
+            grains=by_piece(plan.grains),
+            kinked=by_piece(plan.kinked),
+            blocks={place: self._block(k, known) for place, k in cut.items()},
         )
 
     def spaces(self, bases: Bases, ranks: Iterable[int]) -> tuple[list[Spaces], Indices]:
-        of_pieces = self.bases_of(bases)
-        bounds = np.r_[0, np.cumsum(shapes_of(of_pieces).prod(axis=1)[self._order])]
-        starts, tilings = bounds[self._places], {}
-        for members in equal_keys(self.layout.blocks[[*self._boxes]].tolist()):
-            pieces = np.array([*self._boxes])[members]
-            tilings[int(pieces[0])] = self._tiling(bases[pieces[0]], pieces, starts[pieces])
-        spaces = []
+        bounds = self._bounds(bases)
+        starts, spaces = bounds[self._places], []
         for own, known in map(self._pieces, ranks):
-            ghosts = known[len(own) :].tolist()
-            found = [*map(of_pieces.__getitem__, own.tolist()), *map(bases.__getitem__, ghosts)]
-            shared = {k: tilings[b] for k, b in enumerate(ghosts, len(own)) if b in tilings}
-            firsts = np.r_[starts[own], starts[known[len(own) :]]]
-            sizes = [prod(basis.size for basis in found[k]) for k in shared]
-            firsts[[*shared]] = bounds[-1] + np.cumsum([0, *sizes])[:-1]
-            spaces.append(Spaces(found, firsts, tilings=shared))
+            blocks = np.r_[self.layout.blocks[own], known[len(own) :]]
+            found = [bases[k] for k in blocks.tolist()]
+            firsts = starts[np.r_[own, known[len(own) :]]]
+            places = len(own) + np.flatnonzero(self._is_cut[blocks[len(own) :]])
+            sizes = [prod(basis.size for basis in found[k]) for k in places.tolist()]
+            firsts[places] = bounds[-1] + np.cumsum([0, *sizes])[:-1]
+            shared = dict(zip(places.tolist(), blocks[places].tolist(), strict=True))
+            spaces.append(Spaces(found, firsts, shared=shared))
         return spaces, bounds[self._firsts]
+
+    def tilings(self, bases: Bases) -> dict[int, Tiling]:
+        starts = self._bounds(bases)[self._places] if self._boxes else np.zeros(0, int)
+        return {
+            block: Tiling(*ranges, starts[pieces])
+            for block, pieces, ranges in self._function_ranges(bases)
+        }
+
+    def shapes(self, bases: Bases) -> Indices:
+        """Return the number of each piece's functions along each axis."""
+        shapes = shapes_of(bases)[self.layout.blocks]
+        for _, pieces, (_, counts, _) in self._function_ranges(bases):
+            shapes[pieces] = counts
+        return shapes
+
+    def _bounds(self, bases: Bases) -> Indices:
+        """Return the global number of each piece's first node, in the order of the ranks."""
+        return np.asarray(np.r_[0, np.cumsum(self.shapes(bases).prod(axis=1)[self._order])])
+
+    def _function_ranges(
+        self, bases: Bases
+    ) -> Iterator[tuple[int, Indices, tuple[Indices, Indices, Indices]]]:
+        """Yield each shared block, its pieces, and the first three fields of its `Tiling`."""
+        for block, pieces in self._shared.items():
+            boxes = self.layout.boxes[pieces].swapaxes(0, 1)
+            axes = zip(bases[block], boxes, strict=True)
+            found = np.array([basis.functions_on(*spans.T) for basis, spans in axes])
+            first, stop, *owned = found.transpose(1, 2, 0)
+            yield block, pieces, (first, stop - first, np.stack(owned, axis=1))
 
     def _pieces(self, rank: int) -> tuple[Indices, Indices]:
         """Return the numbers of a rank's pieces, and those of its whole blocks and its ghosts.
@@ -226,40 +234,8 @@ class Partition:
         """Return the pieces of a block that reach one of its sides."""
         if not self._is_cut[block]:
             return [block]
-        reaches = self.layout.boxes[:, side // 2, side % 2] == side % 2
-        return [*np.flatnonzero((self.layout.blocks == block) & reaches).tolist()]
-
-    def _facets(
-        self, by_block: Mapping[int, Mapping[int, _Facets]], pieces: Indices
-    ) -> dict[int, Mapping[int, _Facets]]:
-        """Return by piece and side the part of its block's facets that each piece has."""
-        found: dict[int, Mapping[int, _Facets]] = {}
-        for k, block in zip(pieces.tolist(), self.layout.blocks[pieces].tolist(), strict=True):
-            sides = by_block.get(block, {})
-            if box := self._boxes.get(k):
-                parts = {
-                    side: facets.within(*np.delete(box, side // 2, axis=0).T)
-                    for side, facets in sides.items()
-                    if box[side // 2][side % 2] == side % 2
-                }
-                sides = {side: part for side, part in parts.items() if part is not None}
-            if sides:
-                found[k] = sides
-        return found
-
-    def _segments(self, bases: Sequence[Basis], piece: int) -> list[Segment]:
-        return [segment_of(b, *span) for b, span in zip(bases, self._boxes[piece], strict=True)]
-
-    def _map(self, piece: int) -> Nurbs:
-        whole = self.plan.topology.patches[int(self.layout.blocks[piece])]
-        bases = [segment.basis for segment in self._segments(whole.bases, piece)]
-        return whole.refined(bases, self._boxes[piece])
-
-    def _grain(self, piece: int) -> tuple[Basis, ...]:
-        grain = self.plan.grains.get(int(self.layout.blocks[piece]), ())
-        if grain and piece in self._boxes:
-            return tuple(segment.basis for segment in self._segments(grain, piece))
-        return grain
+        pieces = self._shared[block]
+        return [*pieces[self.layout.boxes[pieces, side // 2, side % 2] == side % 2].tolist()]
 
     def _block(self, piece: int, known: Indices) -> Block:
         plan, number = self.plan, int(self.layout.blocks[piece])
@@ -275,15 +251,6 @@ class Partition:
             grain=whole.grain,
             rounded=plan.rounded.get(number, {}),
         )
-
-    def _tiling(self, bases: Sequence[Basis], pieces: Indices, starts: Indices) -> Tiling:
-        table = np.array(
-            [
-                [(s.functions.start, s.basis.size, s.owned.start, s.owned.stop) for s in segments]
-                for segments in (self._segments(bases, k) for k in pieces.tolist())
-            ]
-        )
-        return Tiling(table[..., 0], table[..., 1], table[..., 2:].swapaxes(1, 2), starts)
 
 
 def places_in(distinct: Indices, values: Indices) -> Indices:
@@ -336,6 +303,7 @@ def spaces_of(
         surface_dofs=plan.dofs - inner,
         largest_patch=(int(by_patch.argmax()), int(by_patch.max())),
         rank_bounds=rank_bounds,
+        tilings=distributor.tilings(bases),
         conforming=not finer.any(),
         tied=bool(plan.ties),
         imbalance=distributor.imbalance,
