@@ -5,7 +5,7 @@
 `same` solves each part's own mesh on 1 to 27 ranks. `pair` times 1 rank against 2. `weak` refines
 the part with the ranks, and `serial` finds the share of the work that more ranks do not shrink.
 Those two start more ranks than there are cores, so they count the busiest rank's processor time
-outside MPI's blocking calls, by waiting.c, which needs a C compiler.
+outside MPI's blocking calls, by waiting.cpp.
 """
 
 import argparse
@@ -39,6 +39,15 @@ def measured(part, ranks, dofs=None, counter=None):
         command = ["env", f"LD_PRELOAD={counter}", *command]
     command = ["timeout", str(TIME_LIMIT), "mpiexec", "-n", str(ranks), *command]
     return json.loads(subprocess.check_output(command, env=environment))
+
+
+def compiled_counter(folder):
+    """Build waiting.cpp against this environment's MPI, and return the library's path."""
+    source, library = Path(__file__).with_name("waiting.cpp"), f"{folder}/waiting.so"
+    mpi = [f"-L{sys.prefix}/lib", f"-Wl,--no-as-needed,-rpath,{sys.prefix}/lib", "-lmpi", "-ldl"]
+    compiler = os.environ.get("CXX", "c++")
+    subprocess.run([compiler, "-shared", "-fPIC", source, "-o", library, *mpi], check=True)
+    return library
 
 
 def private_mb():
@@ -152,9 +161,7 @@ def main(arguments=None):
     parser.add_argument("--rounds", type=int, default=3, help="of `pair`")
     options, rows = parser.parse_args(arguments), []
     with tempfile.TemporaryDirectory() as folder:
-        counter, source = f"{folder}/waiting.so", Path(__file__).with_name("waiting.c")
-        compiler = os.environ.get("CC", "cc")
-        subprocess.run([compiler, "-shared", "-fPIC", source, "-o", counter, "-ldl"], check=True)
+        counter = compiled_counter(folder)
         for part in options.parts:
             for row in STUDIES[options.study](part, counter, options):
                 rows.append({"Part": Path(part).stem} | row)

@@ -90,7 +90,7 @@ def test_inspect_foresees_how_ranks_share_a_part(afieti, folder):
 
 
 def test_inspect_tells_how_many_ranks_afieti_would_leave_idle(afieti, folder):
-    done = afieti("inspect", "cube", "--ranks", "20", "--report", "r.json")
+    done = afieti("inspect", "cube", "--method", "afieti", "--ranks", "20", "--report", "r.json")
     assert folder.report("r.json")["ranks"]["idle"] == 12
     assert "12 of the 20 ranks are idle; split = 2 would use them" in done.err
 

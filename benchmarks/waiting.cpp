@@ -1,27 +1,25 @@
 // Counts the processor time that a rank spends inside MPI's blocking calls, which is mostly polling.
 // sharing.py preloads it. Each of these calls has at most twelve arguments, all of them words.
-#define _GNU_SOURCE
 #include <dlfcn.h>
 #include <time.h>
 
 double seconds_in_mpi;
 
-static double now(void) {
-    struct timespec time;
+static double now() {
+    timespec time;
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
     return time.tv_sec + 1e-9 * time.tv_nsec;
 }
 
-#define WORDS long a, long b, long c, long d, long e, long f, long g, long h, long i, long j, long k, long l
-
-#define TIMED_AS(name)                                                   \
-    int MPI_##name(WORDS) {                                              \
-        static int (*call)(WORDS);                                       \
-        if (!call) call = (int (*)(WORDS))dlsym(RTLD_NEXT, "MPI_" #name); \
-        double start = now();                                            \
-        int status = call(a, b, c, d, e, f, g, h, i, j, k, l);           \
-        seconds_in_mpi += now() - start;                                 \
-        return status;                                                   \
+#define WORDS long a, long b, long c, long d, long e, long f, long g, long h, long i, long j
+#define TIMED_AS(name)                                                    \
+    extern "C" int MPI_##name(WORDS, long k, long l) {                    \
+        using Call = int (*)(WORDS, long, long);                          \
+        static auto call = Call(dlsym(RTLD_NEXT, "MPI_" #name));          \
+        double start = now();                                             \
+        int status = call(a, b, c, d, e, f, g, h, i, j, k, l);            \
+        seconds_in_mpi += now() - start;                                  \
+        return status;                                                    \
     }
 // With its form for large counts.
 #define TIMED(name) TIMED_AS(name) TIMED_AS(name##_c)
