@@ -5,7 +5,7 @@ plane between two blocks gives both halves their due, the one block in the way i
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import accumulate, chain, repeat
@@ -25,6 +25,7 @@ TOLERATED_IMBALANCE = 1.1
 _EVEN = 1.05
 # The layers of functions that a cut repeats count with this share, since they bring no more points.
 _OF_LAYERS = 0.25
+_TO_KINK = 2  # a cut may move by so many elements to a C0 knot
 # A cut along long and thin elements counts as dearer by this power of their aspect ratio. It makes
 # slender pieces, whose bending the local solvers do not see.
 _OF_ASPECT = 0.1
@@ -163,9 +164,15 @@ class _Dealer:
         ends = ([len(basis.breaks) + 1 for basis in bases] for bases in plan.bases)
         columns = map(tuple, ends), centres, weights.tolist(), plan.costs.tolist()
 
+        known: dict[Hashable, list[list[_Box]]] = {}  # a search comes to the same boxes again
+
         def divided(boxes: list[_Box], ranks: int) -> list[list[_Box]]:
-            if ranks == 1:
-                return [boxes]
+            key = ranks, frozenset((box.block, box.low, box.high) for box in boxes)
+            if key not in known:
+                known[key] = halved(boxes, ranks) if ranks > 1 else [boxes]
+            return known[key]
+
+        def halved(boxes: list[_Box], ranks: int) -> list[list[_Box]]:
             order = next(_orders(np.array([box.centre for box in boxes])))
             boxes = [boxes[k] for k in order.tolist()]
             options = sorted(
@@ -217,24 +224,40 @@ class _Dealer:
             box, wanted = boxes[before], (due - sums[before]) / boxes[before].weight
             if len(boxes) == 1 and 2 * share > ranks:  # the mirror image of an earlier way
                 continue
-            for axis, (layers, aspect) in self._cuttable(box).items():
-                taken = self._cut(box, axis, wanted)[1]
-                # Each of the box's ranks gains its share of the layers that both parts have.
-                added = _OF_LAYERS * layers * min(1, box.weight / sums[-1] * ranks)
-                even = load(share, sums[before] + taken * box.weight)
-                price = even * (1 + added) * aspect**_OF_ASPECT
-                yield _Halving(even, price, share, before, axis, taken)
+            for axis, aspect in self._aspects(box).items():
+                basis = self._plan.bases[box.block][axis]
+                for element, taken in self._places(box, axis, wanted):
+                    # Each of the box's ranks gains its share of the layers that both parts have.
+                    layers = (basis.smoothness[element - 1] + 1) / self._shape(box)[axis]
+                    added = _OF_LAYERS * layers * min(1, box.weight / sums[-1] * ranks)
+                    even = load(share, sums[before] + taken * box.weight)
+                    price = even * (1 + added) * aspect**_OF_ASPECT
+                    yield _Halving(even, price, share, before, axis, taken)
 
-    def _cuttable(self, box: _Box) -> dict[int, tuple[float, float]]:
-        """Return by axis the share of layers that a cut repeats, and how thin the elements are."""
+    def _aspects(self, box: _Box) -> dict[int, float]:
+        """Return, for each axis across which a box can be cut, how thin its elements are."""
         if self._is_kept[box.block]:
             return {}
-        lengths, shape, sizes = self._plan.extents[box.block].tolist(), self._shape(box), {}
+        lengths, sizes = self._plan.extents[box.block].tolist(), {}
         for axis, (start, end) in enumerate(self.ranges(box)):
             if (elements := box.high[axis] - box.low[axis]) > 1:
                 sizes[axis] = lengths[axis] * (end - start) / elements
-        degree = self._plan.degree
-        return {a: (degree / shape[a], max(sizes.values()) / size) for a, size in sizes.items()}
+        return {axis: max(sizes.values()) / size for axis, size in sizes.items()}
+
+    def _places(self, box: _Box, axis: int, share: float) -> list[tuple[int, float]]:
+        """Return the nearest `_cut`, and any C0 knot beside it, where a cut repeats less."""
+        smoothness, low, high = self._plan.bases[box.block][axis].smoothness, box.low, box.high
+        nearest, _ = self._cut(box, axis, share)
+        beside = range(
+            max(nearest - _TO_KINK, low[axis] + 1), min(nearest + _TO_KINK + 1, high[axis])
+        )
+        kinks = sorted((k for k in beside if not smoothness[k - 1]), key=lambda k: abs(k - nearest))
+        return [(k, self._share(box, axis, k)) for k in dict.fromkeys([nearest, *kinks[:1]])]
+
+    def _share(self, box: _Box, axis: int, element: int) -> float:
+        """Return the share of a box's weight that lies before an element."""
+        marks, low = _marks(self._plan.bases[box.block][axis]), box.low[axis]
+        return (marks[element] - marks[low]) / (marks[box.high[axis]] - marks[low])
 
     def _cut(self, box: _Box, axis: int, share: float) -> tuple[int, float]:
         """Return the element before which a box has about a share of its weight, and that share."""
@@ -243,7 +266,7 @@ class _Dealer:
         wanted = marks[low] + share * (marks[high] - marks[low])
         after = bisect_right(marks, wanted, low + 1, high - 1)
         element = min(max(after - 1, low + 1), after, key=lambda k: abs(marks[k] - wanted))
-        return element, (marks[element] - marks[low]) / (marks[high] - marks[low])
+        return element, self._share(box, axis, element)
 
     def _parts(self, box: _Box, axis: int, share: float) -> tuple[_Box, _Box]:
         """Cut a box across an axis, so that the first part has about this share of its weight."""
