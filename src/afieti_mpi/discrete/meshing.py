@@ -64,7 +64,7 @@ def discretised(
             plan = plan or make_plan(problem, physics[0].laws)
             dealer = Partition(plan, comm.size, like=like.dealer if like else None)
         if dealer:
-            may_cut = not (even or like or problem.resolved.accuracy)
+            may_cut = not (even or like)
             dealer, chosen = with_methods(dealer, comm.size, physics, settings, may_cut, slowness)
     post = partial(_made_here if even else posted, comm)
     share, choices = post(lambda ranks: ([*map(dealer.share, ranks)], [c for _, c in chosen]))

@@ -48,6 +48,12 @@ class Segment:
         return self.whole if self.is_whole else self.whole.restricted(self.start, self.end)
 
     @cached_property
+    def elements(self) -> slice:
+        """The elements of the whole basis that lie in it, if its ends are knots."""
+        first = bisect_right(self.whole.breaks, self.start + KNOT_TOLERANCE)
+        return slice(first, first + len(self.basis.breaks) + 1)
+
+    @cached_property
     def functions(self) -> slice:
         """The functions of the whole basis that are not zero on it."""
         first = self._first_at(self.start)

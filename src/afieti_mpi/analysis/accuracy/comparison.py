@@ -20,8 +20,9 @@ from ...physics.tensors import MULTIPLICITY, POSITIONS, von_mises
 from ...results.frame import Frame
 from ...results.sample import Sample
 from ...results.tiles import grids, kinks_of
-from ...splines.basis import Basis
 from ...splines.gauss import Rule, gauss
+from ...splines.segment import Segment
+from .blocks import segments_of
 from .elements import ElementRow
 
 # The error of a smooth spline is a wave with the period of the elements. This many even points in
@@ -105,7 +106,7 @@ def _at_points(poorer: Sample, richer: Sample) -> list[Array]:
     missing = _work(step, gradient - poorer.slopes[0])
     energy, unrestrained = _work(stress, gradient), np.zeros_like(dx)
     if frame.heated:
-        moduli = np.array([[piece.modulus] for piece in richer.pieces])
+        moduli = np.array([[piece.whole.modulus] for piece in richer.pieces])
         energy, unrestrained = 2 * richer["energy"][0], 4 * moduli * size_of(richer["strain"]) ** 2
     old, new = (size_of(before), size) if frame.conduction else map(von_mises, (before, stress))
     densities = missing, energy, unrestrained, change**2, size**2
@@ -121,20 +122,21 @@ def _work(stress: Array, gradient: Array) -> Array:
 
 
 def _tiles(piece: Piece) -> list[Tile]:
-    return cut(piece.bases, list(map(_rule, piece.bases)))
+    return cut(piece.bases, list(map(_rule, segments_of(piece))))
 
 
 @lru_cache(maxsize=256)
-def _rule(basis: Basis) -> Rule:
+def _rule(segment: Segment) -> Rule:
     """Return a few points per element, and with no weight the ends and both sides of each kink."""
-    widths = np.diff(basis.edges)
-    per_element = basis.size / len(widths)
+    basis, whole, own = segment.basis, segment.whole, segment.elements
+    widths, per_element = np.diff(basis.edges), whole.size / len(whole.middles)
     if per_element > 2:
         points, weights = gauss(basis.edges, max(_EVEN, min(basis.degree, int(1.5 * per_element))))
     else:
         points = np.ravel(basis.edges[:-1, None] + np.outer(widths, np.arange(_EVEN) + 0.5) / _EVEN)
         weights = np.repeat(widths / _EVEN, _EVEN)
     kinks = np.array(kinks_of(basis))
-    ends = np.r_[0, 1, kinks, np.nextafter(kinks, 0)]
+    is_smooth = np.array([0, *whole.smoothness, 0])[[own.start, own.stop]] > 0  # at a cut
+    ends = np.r_[np.array([0, 1])[~is_smooth], kinks, np.nextafter(kinks, 0)]
     order = np.argsort(np.r_[points, ends])
     return Rule(np.r_[points, ends][order], np.r_[weights, 0 * ends][order])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
+from itertools import chain
 from math import prod
 
 import numpy as np
@@ -13,8 +14,9 @@ from ...mesh.piece import Piece
 from ...results.tiles import element_at, grids
 from ...splines.basis import Basis
 from ...splines.gauss import gauss
-from ...splines.kronecker import along
 from ...splines.nurbs import cofactors
+from ...splines.segment import Segment
+from .blocks import Lines, PieceBlocks, segments_of
 
 PieceBases = tuple[Basis, ...]
 
@@ -25,17 +27,19 @@ class ElementRow:
     Each lies in an element of the poorer mesh, which is here called its cell.
 
     Attributes:
+        blocks: Those of the richer mesh.
         starts: The number of each piece's first element, and the total.
         members: The position in `pieces` of each element.
-        widths: (d, elements): those of each one's cell, in the parameters.
+        widths: (d, elements): those of each one's cell, in the parameters of its block.
     """
 
-    def __init__(self, pieces: Sequence[Piece], poorer: Sequence[Piece], dimension: int) -> None:
-        self.pieces, self.dimension = pieces, dimension
+    def __init__(self, blocks: PieceBlocks, poorer: Sequence[Piece]) -> None:
+        pieces, dimension = blocks.mesh.pieces, blocks.mesh.dimension
+        self.blocks, self.pieces, self.dimension = blocks, pieces, dimension
         self.starts = np.cumsum([0, *(prod(counts_of(piece.bases)) for piece in pieces)])
         self.members = np.repeat(np.arange(len(pieces)), np.diff(self.starts))
         pairs = [(p.bases, q.bases) for p, q in zip(pieces, poorer, strict=True)]
-        self.widths = self.joined([_widths(*pair) for pair in pairs], dimension)
+        self.widths = self._widths_of(poorer)
         self._cell_counts = [counts_of(cells) for _, cells in pairs]
         self._cell_starts = np.cumsum([0, *map(prod, self._cell_counts)])
         cells = np.concatenate([np.empty(0, np.int64), *(holders(*pair) for pair in pairs)])
@@ -54,9 +58,10 @@ class ElementRow:
         own = values[..., self.starts[member] : self.starts[member + 1]]
         return own.reshape(*values.shape[:-1], *counts_of(self.pieces[member].bases))
 
-    def by_piece(self, values: Array) -> Array:
-        """Sum some values (…, elements) over each piece."""
-        return np.add.reduceat(values, self.starts[:-1], axis=-1) if len(self) else values
+    def by_block(self, values: Array) -> Array:
+        """Give each piece the sum of some values (…, elements) over its block. Collective."""
+        sums = np.add.reduceat(values, self.starts[:-1], axis=-1) if len(self) else values
+        return self.blocks.combined(sums)
 
     def by_cell(self, values: Array) -> list[Array]:
         """Sum some values (k, elements) over each cell, and return them by piece, (k, e₁, …)."""
@@ -74,18 +79,67 @@ class ElementRow:
         return np.asarray(largest[self._cells])
 
     def around(self, chosen: Mask, reaches: Array) -> Mask:
-        """Add to some elements those of their pieces within their reaches, (d, elements)."""
-        found = chosen.copy()
-        for member in np.unique(self.members[chosen]).tolist():
-            own = self.of_piece(chosen, member)
-            lengths, near = self.of_piece(reaches, member)[:, own].mean(axis=1), 1.0 * own
-            for axis, basis in enumerate(self.pieces[member].bases):
-                middles = basis.middles
-                near = along(
-                    1.0 * (np.abs(middles[:, None] - middles) <= lengths[axis]), near, axis
+        """Add to some elements those of their blocks within the reaches (pieces, d). Collective."""
+        members = np.flatnonzero(self.by_block(1.0 * chosen)).tolist()
+        near = [1.0 * self.of_piece(chosen, member) for member in members]
+        for axis in range(self.dimension):
+            lines = []
+            for member, own in zip(members, near, strict=True):
+                piece = self.pieces[member]
+                spans, middles = (
+                    [s.elements for s in segments_of(piece)],
+                    piece.whole.bases[axis].middles,
                 )
-            self.of_piece(found, member)[:] = near > 0
+                matrix = 1.0 * (np.abs(middles[:, None] - middles) <= reaches[member, axis])
+                firsts, shape = [span.start for span in spans], counts_of(piece.whole.bases)
+                lines.append(Lines(member, own, firsts, shape, matrix, spans[axis]))
+            near = self.blocks.along(axis, lines)
+        found = chosen.copy()
+        for member, own in zip(members, near, strict=True):
+            self.of_piece(found, member)[:] = own > 0
         return found
+
+    def foremost(self, elements: Indices, scores: Array, labels: Array, count: int) -> list[int]:
+        """Return ours among the so many best of some elements of all ranks. Collective.
+
+        Of those in one block that have the same `labels` (k, elements), only the best counts. Of
+        equal scores, the first in the order of the blocks and of their elements counts as higher.
+        """
+        comm, groups = (
+            self.blocks.comm,
+            np.vstack([self.blocks.numbers[self.members[elements]], labels]),
+        )
+        order = np.lexsort((elements, groups[0], -scores))
+        firsts = np.sort(np.unique(groups[:, order], axis=1, return_index=True)[1])
+        own = [
+            (
+                (-scores[k], groups[0, k], self._in_block(elements[k])),
+                tuple(groups[:, k]),
+                elements[k],
+            )
+            for k in order[firsts[:count]]
+        ]
+        best: dict[tuple[float, ...], tuple[int, int]] = {}
+        for _, group, element, rank in sorted(
+            chain(*comm.allgather([(*row, comm.rank) for row in own]))
+        ):
+            best.setdefault(group, (rank, int(element)))
+        return [element for rank, element in [*best.values()][:count] if rank == comm.rank]
+
+    def _in_block(self, element: int) -> tuple[int, ...]:
+        """Return the index of an element along each axis of its block."""
+        member = self.members[element]
+        piece = self.pieces[member]
+        index = np.unravel_index(element - self.starts[member], counts_of(piece.bases))
+        return tuple(
+            int(k) + s.elements.start for k, s in zip(index, segments_of(piece), strict=True)
+        )
+
+    def _widths_of(self, cells: Sequence[Piece]) -> Array:
+        pairs = zip(self.pieces, cells, strict=True)
+        return self.joined(
+            [_widths(segments_of(p), q.whole.bases) for p, q in pairs], self.dimension
+        )
 
     def _cell_sums(self, values: Array) -> Array:
         return np.array([np.bincount(self._cells, row, self._cell_starts[-1]) for row in values])
@@ -101,16 +155,20 @@ class ElementRow:
         return np.add.outer(self.starts[members], inner), [firsts for _, firsts in axes]
 
     def holding(self, rows: Array) -> Indices:
-        """Return the element of each row of a position in `pieces`, and parameters."""
+        """Return the element of each of the `PieceBlocks.points`, or −1 if it is another rank's."""
         members, found = rows[:, 0].astype(int), np.empty(len(rows), np.int64)
         for (member,), own in groups(members):
-            bases = self.pieces[member].bases
-            index = tuple(map(element_at, bases, rows[own, 1:].T))
-            found[own] = self.starts[member] + np.ravel_multi_index(index, counts_of(bases))
+            piece = self.pieces[member]
+            axes = zip(segments_of(piece), rows[own, 1:].T, strict=False)
+            index = np.array([element_at(s.whole, t) - s.elements.start for s, t in axes])
+            counts = counts_of(piece.bases)
+            inner = np.ravel_multi_index(tuple(index), counts, mode="clip")
+            is_own = ((index.T >= 0) & (counts > index.T)).all(axis=1)
+            found[own] = np.where(is_own, self.starts[member] + inner, -1)
         return found
 
     def corners(self, element: int) -> Array:
-        """Return the parameters (d, 2) between which an element lies."""
+        """Return the parameters (d, 2) of its piece between which an element lies."""
         member = self.members[element]
         bases = self.pieces[member].bases
         index = np.unravel_index(element - self.starts[member], counts_of(bases))
@@ -124,8 +182,8 @@ class ElementRow:
 
     @property
     def own_widths(self) -> Array:
-        """(d, elements): those of the elements themselves, in the parameters."""
-        return self.joined([_widths(p.bases, p.bases) for p in self.pieces], self.dimension)
+        """(d, elements): those of the elements themselves, in the parameters of their blocks."""
+        return self._widths_of(self.pieces)
 
     @property
     def lengths(self) -> Array:
@@ -139,7 +197,7 @@ class ElementRow:
 
     @cached_property
     def _middles(self) -> tuple[Array, Array]:
-        """Return the middles, and ∂ξₐ/∂xᵢ there as (i, a, elements)."""
+        """Return the middles, and ∂ξₐ/∂xᵢ of the blocks there as (i, a, elements)."""
         d = self.dimension
         points, inverses = np.empty((d, len(self))), np.empty((d, d, len(self)))
         for basis in grids(self.pieces, lambda p: [tuple(gauss(b.edges, 1) for b in p.bases)]):
@@ -147,6 +205,8 @@ class ElementRow:
             determinants, normals = cofactors(basis.jacobians)
             points[:, numbers] = basis.x
             inverses[:, :, numbers] = normals / np.abs(determinants).clip(1e-300)
+        for k in self.blocks.mesh.cutouts:
+            inverses[..., self.starts[k] : self.starts[k + 1]] *= np.diff(self.blocks.spans[k])
         return points, inverses
 
 
@@ -158,15 +218,18 @@ def counts_of(bases: PieceBases) -> tuple[int, ...]:
 @lru_cache(maxsize=256)
 def holders(bases: PieceBases, others: PieceBases) -> Indices:
     """Return the element of other bases that holds the middle of each element of some."""
-    index = np.ix_(*map(_holders, bases, others))
+    index = np.ix_(*map(holders_along, bases, others))
     return np.asarray(np.ravel_multi_index(index, counts_of(others))).ravel()
 
 
-def _holders(basis: Basis, other: Basis) -> Indices:
+@lru_cache(maxsize=256)
+def holders_along(basis: Basis, other: Basis) -> Indices:
+    """Return the same for one axis."""
     return element_at(other, basis.middles)
 
 
 @lru_cache(maxsize=256)
-def _widths(bases: PieceBases, others: PieceBases) -> Array:
-    axes = [np.diff(o.edges)[_holders(b, o)] for b, o in zip(bases, others, strict=True)]
+def _widths(segments: tuple[Segment, ...], others: PieceBases) -> Array:
+    pairs = zip(segments, others, strict=True)
+    axes = [np.diff(o.edges)[holders_along(s.whole, o)[s.elements]] for s, o in pairs]
     return np.array(np.meshgrid(*axes, indexing="ij"))

@@ -23,7 +23,7 @@ from ...mesh.planning.enrichment import (
     smoother,
     volumes_and_areas,
 )
-from ...parallel.comm import together, total
+from ...parallel.comm import total
 from ...parallel.memory import shortage
 from ...parallel.petsc import Keeper
 from ...results.frame import Equations, Frame, Origin, have_changed
@@ -31,6 +31,7 @@ from ...results.norms import strain_energy
 from ...results.sums import MOST_ORIGINS
 from ...solvers.linear import RightHandSide
 from ...splines.basis import Basis
+from .blocks import PieceBlocks
 from .concentrations import error_elsewhere
 from .oscillation import with_oscillation
 from .pressure import least_energy, pressure_terms, with_defects
@@ -91,15 +92,16 @@ def _of_equilibrium(
     equations: Equations, frames: Sequence[Frame], right_side: RightSide
 ) -> list[list[Array] | str]:
     comm, mesh = frames[0].comm, equations.mesh
-    directions = _directions(comm, mesh)
+    blocks = PieceBlocks(comm, mesh)
+    directions = _directions(blocks)
     needs = [(d.is_short, d.is_enriched, d.aspect if d.may_lock else 0) for d in directions]
     short, enriched, aspect = total(comm, np.max([(0, 0, 0), *needs], axis=0), MPI.MAX)
 
     def without_residual(frame: Frame, reason: str) -> list[Array] | str:
-        return reason if short else _smooth(frame, mesh)
+        return reason if short else _smooth(frame, blocks, mesh)
 
     if not enriched:
-        return [_smooth(frame, mesh) for frame in frames]
+        return [_smooth(frame, blocks, mesh) for frame in frames]
     if have_changed(comm, equations.records):
         return [without_residual(frame, _CHANGED) for frame in frames]
     rich = mesh.enrich()
@@ -115,7 +117,10 @@ def _of_equilibrium(
             if isinstance(terms, str):
                 found.append(without_residual(frame, terms))
                 continue
-            terms, smooth = [*terms, *pressure_terms(residual.system, frame)], _smooth(frame, rich)
+            terms, smooth = (
+                [*terms, *pressure_terms(residual.system, frame)],
+                _smooth(frame, blocks, rich),
+            )
             energies = [] if is_cheap else residual.energies(residual.local_error(field, terms))
             if is_cheap or (aspect and _may_be_locked(frame, [*energies, *smooth], aspect)):
                 solver = solver or residual.set_up_solver()
@@ -124,16 +129,17 @@ def _of_equilibrium(
     return found
 
 
-def _directions(comm: MPI.Intracomm, mesh: LocalMesh) -> list[MeshAxis]:
-    """Return the axes of each batch of this rank's pieces. Collective."""
-    sums = total(comm, volumes_and_areas(mesh.extents, mesh.outer).sum(axis=0))
-    slender = slenderness(mesh.extents, mesh.outer, sums)
+def _directions(blocks: PieceBlocks) -> list[MeshAxis]:
+    """Return the axes of the blocks of each batch of this rank's pieces. Collective."""
+    mesh, extents, outer = blocks.mesh, blocks.extents, blocks.outer
+    sums = total(blocks.comm, blocks.is_first @ volumes_and_areas(extents, outer))
+    slender = slenderness(extents, outer, sums)
     return [
         MeshAxis(basis, shape, largest, mesh.summary.dofs, mesh.components > 1)
         for batch in mesh.batches
         for basis, shape, largest in zip(
-            mesh.pieces[batch.start].bases,
-            mesh.pieces[batch.start].geometry.bases,
+            mesh.pieces[batch.start].whole.bases,
+            mesh.pieces[batch.start].whole.geometry.bases,
             slender[batch].max(axis=0),
             strict=True,
         )
@@ -169,18 +175,17 @@ def static_side(system: System, frame: Frame, _: Array) -> Terms | str:
     return ((factor, side(origin)) for origin, factor in origins.items())
 
 
-def _smooth(frame: Frame, rich: LocalMesh) -> list[Array]:
-    """Return the energies of the directions whose degree has not been raised."""
+def _smooth(frame: Frame, blocks: PieceBlocks, rich: LocalMesh) -> list[Array]:
+    """Return the energies of the directions whose degree has not been raised. Collective."""
 
     def targets(piece: Piece, enriched: Piece) -> tuple[Basis | None, ...]:
-        axes = zip(piece.bases, piece.geometry.bases, enriched.bases, strict=True)
+        axes = zip(piece.whole.bases, piece.whole.geometry.bases, enriched.whole.bases, strict=True)
         return tuple(
             smoother(b, shape) if b.degree == other.degree else None for b, shape, other in axes
         )
 
-    with together(frame.comm):
-        pieces = frame.pieces
-        return detail_energies(pieces, frame.dofs, list(map(targets, pieces, rich.pieces)))
+    pieces = frame.pieces
+    return detail_energies(blocks, pieces, frame.dofs, list(map(targets, pieces, rich.pieces)))
 
 
 def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array], overlap: float) -> Frame:
@@ -192,24 +197,25 @@ def _finished(frame: Frame, mesh: LocalMesh, energies: list[Array], overlap: flo
     else:
         stored = strain_energy(frame) if stored is None else stored
         energy = max(2 * stored, least_energy(frame))
-    by_piece = np.array([own.sum() for own in energies])
-    (missing,) = total(comm, [by_piece.sum()])
+    blocks = PieceBlocks(comm, mesh)
+    by_block = blocks.combined(np.array([own.sum() for own in energies]))
+    (missing,) = total(comm, [by_block @ blocks.is_first])
     unrestrained = (work or 0.0) if frame.heated else 0.0
     counts = share_that_counts(missing, energy, unrestrained, frame)
     whole = (energy + missing) or 1.0
     scale = counts / max(whole + overlap, _LEAST_LEFT * whole)
     estimate, run = float(np.sqrt(scale * missing)), frame.run
     if estimate > _COARSE:
-        by_piece = error_elsewhere(frame, mesh.extents, energies)
-        if scale * total(comm, [by_piece.sum()])[0] > _COARSE**2:
+        by_block = error_elsewhere(frame, blocks, energies)
+        if scale * total(comm, [by_block @ blocks.is_first])[0] > _COARSE**2:
             run = run.warned(_too_coarse(estimate, frame.conduction))
         elif estimate > _CONCENTRATED:
             run = run.warned(_concentrated(estimate))
         else:
             run = run.noted(_concentrated(estimate))
     is_warned = run.warnings != frame.run.warnings
-    if counts and not is_warned and (zones := Zones(comm, mesh)).count > 1:
-        worst, patch = zones.worst(frame, counts * by_piece)
+    if counts and not is_warned and (zones := Zones(blocks)).count > 1:
+        worst, patch = zones.worst(frame, counts * by_block)
         if worst > _COARSE:
             run = run.warned(_too_coarse(worst, frame.conduction, patch))
     errors = [scale * energy for energy in energies]

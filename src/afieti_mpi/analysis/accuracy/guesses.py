@@ -1,4 +1,4 @@
-"""Carrying an answer to other bases on the same pieces, as the guess for a solve there."""
+"""Carrying an answer to other bases on the same blocks, as the guess for a solve there."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,45 +9,98 @@ from ...base.arrays import Array
 from ...fem.pressure import pressure_space
 from ...mesh.piece import Piece
 from ...results.frame import Frame
-from ...splines.basis import Basis
+from ...splines.basis import KNOT_TOLERANCE, Basis
 from ...splines.kronecker import kron_apply
 from ...splines.nurbs import Nurbs
+from .blocks import segments_of
+
+
+class Excerpt(NamedTuple):
+    """The numerator of a field on a piece or a part of it, which may be sent to another rank."""
+
+    bases: tuple[Basis, ...]
+    box: Array  # (d, 2): the piece's ranges in its block's parameters
+    part: Array  # (d, 2): the part's in the piece's
+    functions: tuple[slice, ...]  # those that reach the part
+    net: Array  # their coefficients
+
+    @staticmethod
+    def of(field: Nurbs, piece: Piece) -> "Excerpt":
+        """Take all of a piece's field."""
+        net = field.coefficients if field.weights is None else field.coefficients * field.weights
+        box = np.array([(segment.start, segment.end) for segment in segments_of(piece)])
+        functions = tuple(slice(0, basis.size) for basis in field.bases)
+        return Excerpt(field.bases, box, np.tile([0.0, 1.0], (len(box), 1)), functions, net)
+
+    def within(self, spans: Array) -> "Excerpt":
+        """Return of a whole piece's field the part in some ranges (d, 2) of the block."""
+        part, functions = ((spans - self.box[:, :1]) / np.diff(self.box)).clip(0, 1), []
+        for basis, ends in zip(self.bases, part, strict=True):
+            first, last = basis.first_functions(ends).tolist()
+            functions.append(slice(first, last + basis.degree + 1))
+        return self._replace(part=part, functions=tuple(functions), net=self.net[..., *functions])
+
+    def sample(self, grid: Sequence[Array], out: Array) -> None:
+        """Write the values at those points of a grid in the block that lie in the part."""
+        inside, tables = [], []
+        for points, basis, (start, end), (low, high), functions in zip(
+            grid, self.bases, self.box, self.part, self.functions, strict=True
+        ):
+            own, margin = (points - start) / (end - start), 2 * KNOT_TOLERANCE / (end - start)
+            inside.append(slice(*np.searchsorted(own, [low - margin, high + margin])))
+            if not len(own := own[inside[-1]]):
+                return
+            tables.append(basis.collocation(own.clip(low, high))[0][:, functions])
+        out[..., *inside] = kron_apply(tables, self.net)
 
 
 class PieceFields(NamedTuple):
-    """An answer on one piece, which may be sent to another rank."""
+    """An answer on one piece, or on a part of it."""
 
-    field: Nurbs
-    pressure: Nurbs | None  # of a mixed form
+    field: Excerpt
+    pressure: Excerpt | None  # of a mixed form
 
-
-def piece_fields(frame: Frame) -> list[PieceFields]:
-    """Return a frame's answer on each of this rank's pieces."""
-    pressures = frame.pressures or [np.empty(0)] * len(frame.pieces)
-    return [
-        PieceFields(field, pressure_space(piece.bases).fields(own[None]) if len(own) else None)
-        for piece, field, own in zip(frame.pieces, frame.splines, pressures, strict=True)
-    ]
+    def within(self, spans: Array) -> "PieceFields":
+        """Return the part in some ranges (d, 2) of the block's parameters."""
+        return PieceFields(self.field.within(spans), self.pressure and self.pressure.within(spans))
 
 
-def interpolated(answers: Sequence[PieceFields], pieces: Sequence[Piece]) -> Array:
+def piece_fields(frame: Frame) -> list[list[PieceFields]]:
+    """Return a frame's answer on each of this rank's pieces, in one part."""
+    found, pressures = [], frame.pressures or [np.empty(0)] * len(frame.pieces)
+    for piece, field, own in zip(frame.pieces, frame.splines, pressures, strict=True):
+        pressure = pressure_space(piece.bases).fields(own[None]) if len(own) else None
+        found.append(
+            [
+                PieceFields(
+                    Excerpt.of(field, piece),
+                    None if pressure is None else Excerpt.of(pressure, piece),
+                )
+            ]
+        )
+    return found
+
+
+def interpolated(answers: Sequence[Sequence[PieceFields]], pieces: Sequence[Piece]) -> Array:
     """Return the torn dofs and then any pressures that interpolate an answer on each piece.
 
-    The pieces' bases need not hold it.
+    It is given in parts that cover the piece, whose bases need not hold it.
     """
     dofs, pressures = [np.empty(0)], []
-    for (field, pressure), piece in zip(answers, pieces, strict=True):
-        net = _net(field, piece.bases)
+    for parts, piece in zip(answers, pieces, strict=True):
+        net = _net([part.field for part in parts], piece, piece.bases)
         dofs.append(net if piece.weights is None else net / piece.weights)
-        if pressure is not None:
+        if given := [part.pressure for part in parts if part.pressure]:
             space = pressure_space(piece.bases)
-            pressures.append(space.nearest(_net(pressure, space.bases).ravel()))
+            pressures.append(space.nearest(_net(given, piece, space.bases).ravel()))
     return np.concatenate([*dofs, *pressures], axis=None)
 
 
-def _net(field: Nurbs, bases: Sequence[Basis]) -> Array:
-    """Return the coefficients that interpolate a field's numerator in other bases."""
-    pairs = zip(field.bases, bases, strict=True)
-    tables = [old.collocation(new.greville)[0] for old, new in pairs]
-    net = field.coefficients if field.weights is None else field.coefficients * field.weights
-    return kron_apply([basis.interpolator for basis in bases], kron_apply(tables, net))
+def _net(parts: Sequence[Excerpt], piece: Piece, bases: Sequence[Basis]) -> Array:
+    """Return the coefficients that interpolate a field's numerator in some bases of a piece."""
+    axes = zip(segments_of(piece), bases, strict=True)
+    grid = [own.start + (own.end - own.start) * basis.greville for own, basis in axes]
+    values = np.empty((*parts[0].net.shape[: -len(grid)], *map(len, grid)))
+    for part in parts:
+        part.sample(grid, values)
+    return kron_apply([basis.interpolator for basis in bases], values)

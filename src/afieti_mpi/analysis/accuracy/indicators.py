@@ -20,6 +20,7 @@ from ...results.entries import Vibration
 from ...results.frame import Frame
 from ...results.norms import strain_energy
 from ...results.sites.located import Sites
+from .blocks import segments_of
 from .comparison import Difference, Pair, differences
 from .concentrations import Concentrations
 from .curvature import are_small, radii_of
@@ -32,14 +33,14 @@ from .smoothing import detail_energies
 # The error over the difference, by the tips of the richer mesh. That still has a part of it.
 _SHORTFALLS = 1.4, 1.25, 1.15, 1.1
 # A zone's root-mean-square stress may be off by this many times the accuracy, and the energy norm
-# of any one piece by the second number.
-_OF_STRESS, _OF_PIECE = 1.5, 5.0
+# of any one block by the second number.
+_OF_STRESS, _OF_BLOCK = 1.5, 5.0
 # The errors of at most so many zones add up in a step's goal.
 _MOST_ADDED = 4
 # Details that explain less than this share of the difference are not all of its cause.
 _EXPLAINED = 0.25
 # A cell may be this many half waves long. Young's modulus is about so many shear moduli. A strain
-# counts up to the last number, at which a half wave is three times as long as the piece is thick.
+# counts up to the last number, at which a half wave is three times as long as the block is thick.
 _OF_HALF_WAVE, _YOUNG, _CRUSHED = 1.5, 2.6, 0.1
 # A locked solution misses all but this share of the energy at most, as far as a step is concerned.
 _LEAST_FOUND = 0.05
@@ -79,12 +80,13 @@ class Judge:
     accuracy: float
     depth: int
 
-    def of_fields(self, pairs: Sequence[Pair], earlier: Sequence[Records]) -> list[Verdict]:
+    def of_fields(self, pairs: Sequence[Pair], earlier: Sequence[Records | None]) -> list[Verdict]:
         """Judge static answers and temperatures, given any records of each from the last step."""
         with together(self.comm):
-            found, radii = differences(self.elements, pairs), radii_of(self.mesh)
+            found = differences(self.elements, pairs)
+        radii = radii_of(self.elements.blocks)
         judged = partial(self._of_field, [pair.richer for pair in pairs], radii)
-        return list(map(judged, pairs, found, earlier or [{}] * len(pairs)))
+        return list(map(judged, pairs, found, earlier or [None] * len(pairs)))
 
     def of_modes(self, pairs: Sequence[Pair]) -> list[Verdict]:
         """Judge each frequency or factor by the richer mesh's of the same rank in size."""
@@ -106,16 +108,16 @@ class Judge:
         return verdicts
 
     def _of_short_waves(self, loaded: Frame, factor: float) -> Verdict:
-        """Ask for cells that can show every wave in which a piece might buckle below a factor.
+        """Ask for cells that can show every wave in which a block might buckle below a factor.
 
-        Both meshes may miss a short one, as on the skin of a sandwich. No piece buckles in shorter
+        Both meshes may miss a short one, as on the skin of a sandwich. No block buckles in shorter
         waves than it would as a strut on its own.
         """
-        mesh, elements = self.mesh, self.elements
-        energies, volumes = energies_and_volumes(loaded)
-        strains = factor * np.sqrt(energies / (_YOUNG * mesh.moduli * volumes))
-        halves = mesh.extents.min(axis=1) * np.pi / np.sqrt(12 * strains.clip(1e-300, _CRUSHED))
-        ratios = elements.widths * (mesh.extents.T / (_OF_HALF_WAVE * halves))[:, elements.members]
+        mesh, elements, blocks = self.mesh, self.elements, self.elements.blocks
+        (energies, volumes), extents = energies_and_volumes(blocks, loaded), blocks.extents
+        strains = factor * np.sqrt(energies / (_YOUNG * blocks.moduli * volumes))
+        halves = extents.min(axis=1) * np.pi / np.sqrt(12 * strains.clip(1e-300, _CRUSHED))
+        ratios = elements.widths * (extents.T / (_OF_HALF_WAVE * halves))[:, elements.members]
         misses = np.where(ratios > 1, self.accuracy * ratios**mesh.degree, 0)
         (miss,) = total(self.comm, [misses.max(initial=0)], MPI.MAX)
         return Verdict(0.0, 0.0, elements.own_widths, 0 * misses, miss, misses, floors=0 * misses)
@@ -127,8 +129,8 @@ class Judge:
         errors = self.elements.by_cell(verdict.estimate**2 * verdict.details)
         return replace(frame, estimated_error=verdict.estimate, errors=errors)
 
-    def slabs(self, verdicts: Sequence[Verdict]) -> dict[int, list[Slabs]]:
-        """Return what the slabs of our pieces ask for, by piece and axis, without communicating."""
+    def slabs(self, verdicts: Sequence[Verdict]) -> list[tuple[int, int, Slabs]]:
+        """Return the block, the axis and what its slabs ask for in each piece, without messages."""
         errors = np.max([verdict.weighted for verdict in verdicts], axis=0)
         needs, needy, floors = np.zeros((3, *errors.shape))
         for verdict in verdicts:
@@ -137,17 +139,23 @@ class Judge:
                 needs, needy = np.maximum(needs, own), needy + own**2 * verdict.details
                 floors = np.maximum(floors, verdict.floors)
         rows = np.array([errors, needy, needs, floors])
-        found: dict[int, list[Slabs]] = {}
+        found = []
         for member, piece in enumerate(self.mesh.pieces):
-            own, found[piece.number] = self.elements.of_piece(rows, member), []
-            for axis, basis in enumerate(piece.bases):
+            own = self.elements.of_piece(rows, member)
+            for axis, segment in enumerate(segments_of(piece)):
                 across = tuple(1 + k for k in range(len(piece.bases)) if k != axis)
                 sums, largest = own[:2, axis].sum(across), own[2:, axis].max(across)
-                found[piece.number].append(Slabs(basis.edges, *sums, *largest))
+                middles = segment.whole.middles[segment.elements]
+                found.append((piece.whole.number, axis, Slabs(middles, *sums, *largest)))
         return found
 
     def _of_field(
-        self, every: list[Frame], radii: Array, pair: Pair, found: Difference, earlier: Records
+        self,
+        every: list[Frame],
+        radii: Array,
+        pair: Pair,
+        found: Difference,
+        earlier: Records | None,
     ) -> Verdict:
         comm, elements = self.comm, self.elements
         sums = [found.missing.sum(), found.energy.sum(), found.unrestrained.sum()]
@@ -161,11 +169,11 @@ class Judge:
         if total(comm, [details.sum()])[0] < _EXPLAINED * missing:
             details = details + shares * found.missing
 
-        zones = Zones(comm, self.mesh)
+        zones = Zones(elements.blocks)
         least = self._least_stress(zones, found) / np.sqrt(counts)
-        is_small = are_small(comm, self.mesh, elements, radii, shares)
+        is_small = are_small(elements, radii, shares)
         evidence = Singularities.of(elements, found, least, shares, is_small, self.depth, earlier)
-        places = Concentrations.of(elements, every, self.mesh.extents, found, least, shares)
+        places = Concentrations.of(elements, every, found, least, shares)
         bounded = ~places.left_out
         open_details = details * ~places.spent
         worst, added, weights = self._ratios(zones, found, bounded)
@@ -175,10 +183,8 @@ class Judge:
         misses[misses <= self.accuracy] = 0
         misses = misses * np.sqrt(counts)
         apart = float(np.ptp(self.mesh.summary.part_boxes, axis=(0, 1)).max()) / 3
-        with together(comm):
-            points = evidence.worst_points(
-                pair.richer, LEAST_STRESS * found.stress / least, places.loaded, apart
-            )
+        sizes = LEAST_STRESS * found.stress / least
+        points = evidence.worst_points(pair.richer, sizes, places.loaded, apart)
         volumes = elements.cell_sum(found.volume[None]).clip(1e-300)
         densities = elements.cell_sum(open_details) / volumes
         return Verdict(
@@ -198,32 +204,32 @@ class Judge:
     def _ratios(self, zones: Zones, found: Difference, kept: Mask) -> tuple[float, float, Array]:
         """Return the worst squared error, the sum of the zones', and the weight of each piece."""
         rows = found.volume, found.missing, found.energy, found.missed_squares, found.squares
-        volumes, missing, energies, missed, squares = self.elements.by_piece(kept * np.array(rows))
+        volumes, missing, energies, missed, squares = self.elements.by_block(kept * np.array(rows))
         idle = zones.idle_energies(energies, volumes)
         references = np.maximum(energies, idle)
-        squares = np.maximum(squares, 2 * self.mesh.moduli * idle)
+        squares = np.maximum(squares, 2 * self.elements.blocks.moduli * idle)
         errors, wholes, *of_stress = zones.sums(missing, references, missed, squares)
         wholes = np.maximum(wholes, errors).clip(1e-300)
         ratios = of_stress[0] / np.max(of_stress, axis=0).clip(1e-300) / _OF_STRESS**2
         ratios = np.maximum(ratios, errors / wholes)
-        own = 1 / (_OF_PIECE**2 * np.maximum(references, missing).clip(1e-300))
-        (of_piece,) = total(self.comm, [(own * missing).max(initial=0)], MPI.MAX)
+        own = 1 / (_OF_BLOCK**2 * np.maximum(references, missing).clip(1e-300))
+        (of_block,) = total(self.comm, [(own * missing).max(initial=0)], MPI.MAX)
         weights = (ratios / errors.clip(1e-300))[zones.labels]
         weights = np.where(own * missing > self.accuracy**2, np.maximum(weights, own), weights)
-        return max(ratios.max(), of_piece), max(ratios.sum(), of_piece), weights
+        return max(ratios.max(), of_block), max(ratios.sum(), of_block), weights
 
     def _least_stress(self, zones: Zones, found: Difference) -> Array:
         """Return the stress that counts at least in each element: a share of its zone's mean."""
         rows = np.array([found.volume, found.energy, found.squares])
-        volumes, energies, squares = self.elements.by_piece(rows)
-        idle = 2 * self.mesh.moduli * zones.idle_energies(energies, volumes)
+        volumes, energies, squares = self.elements.by_block(rows)
+        idle = 2 * self.elements.blocks.moduli * zones.idle_energies(energies, volumes)
         sums, volumes = zones.sums(np.maximum(LEAST_STRESS**2 * squares, idle), volumes)
         means = np.sqrt(sums / volumes.clip(1e-300)).clip(1e-150)
         return np.asarray(means[zones.labels][self.elements.members])
 
     def _details(self, poorer: Frame, richer: Frame) -> Array:
-        with together(self.comm):
-            found = detail_energies(richer.pieces, richer.dofs, [p.bases for p in poorer.pieces])
+        targets = [piece.whole.bases for piece in poorer.pieces]
+        found = detail_energies(self.elements.blocks, richer.pieces, richer.dofs, targets)
         return self.elements.joined(found, self.mesh.dimension)
 
     def _shares(self, values: Array) -> Array:

@@ -102,7 +102,8 @@ def _stress_forces(system: System, frame: Frame, field: Array) -> Array:
 
 def _is_graded(comm: MPI.Intracomm, mesh: LocalMesh) -> bool:
     """Tell whether a material has features within some element. Collective."""
-    return bool(total(comm, [any(p.grain and p.cells != p.bases for p in mesh.pieces)])[0])
+    blocks = (piece.whole for piece in mesh.pieces)
+    return bool(total(comm, [any(b.grain and b.cells != b.bases for b in blocks)])[0])
 
 
 def _detailed_mesh(equations: Equations, frames: Sequence[Frame]) -> LocalMesh | None:
@@ -122,7 +123,7 @@ def _detailed_mesh(equations: Equations, frames: Sequence[Frame]) -> LocalMesh |
         return None
     with_mass = any(frame.mode or frame.acceleration for frame in frames)
     detailed = mesh.respaced(partial(detailed_bases, data, with_mass))
-    return detailed if detailed.rank_bounds[-1] > mesh.rank_bounds[-1] else None
+    return detailed if detailed.summary.nodes > mesh.summary.nodes else None
 
 
 def _cuts_elements(mesh: LocalMesh, datum: Datum, steps: Steps) -> bool:

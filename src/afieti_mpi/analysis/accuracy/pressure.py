@@ -74,7 +74,7 @@ def least_energy(frame: Frame) -> float:
         return 0.0
     energy = 0.0
     for basis in grids(frame.pieces, gauss_tiles, _mixed(frame)):
-        moduli = np.array([piece.modulus for piece in basis.batch.pieces])[:, None]
+        moduli = np.array([piece.whole.modulus for piece in basis.batch.pieces])[:, None]
         energy += square(basis, Sample(frame, basis).pressure / np.sqrt(2 * moduli))
     return _LEAST_STRAIN**2 * float(total(frame.comm, [energy])[0])
 

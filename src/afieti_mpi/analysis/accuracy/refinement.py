@@ -4,13 +4,14 @@ Each step solves on its mesh and on a richer one, both to a loose tolerance. So 
 only by answers that a better solve has confirmed. Every function is collective.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from ...base.errors import ConvergenceError, InputError
 from ...discrete.meshing import Meshes, discretised, posted
 from ...discrete.part import Part, set_up
 from ...geometry.wording import point_name
+from ...mesh.distribution.dealing import Layout
 from ...mesh.planning.adaptation import Adapter
 from ...mesh.planning.plan import Plan, make_plan
 from ...mesh.planning.slabs import AIM
@@ -31,13 +33,15 @@ from ...problem.settings import Settings
 from ...results.entries import Adaptation, Step
 from ...results.frame import Frame
 from ...results.skin.recovery import with_skin
+from ...splines.basis import KNOT_TOLERANCE
 from ..static import Watch
+from .blocks import PieceBlocks
 from .comparison import Pair
 from .elements import ElementRow
 from .estimate import estimated
-from .guesses import interpolated, piece_fields
+from .guesses import PieceFields, interpolated, piece_fields
 from .indicators import Judge, Verdict
-from .singularities import Records, distinct_points
+from .singularities import RecordBox, Records, distinct_points
 
 # An analysis: it solves on a part, from any guess of each frame's torn field.
 Study: TypeAlias = Callable[[Part, Sequence[Array]], list[Frame]]
@@ -127,7 +131,7 @@ class Refinement:
         self._adapter = dealer and Adapter(dealer.plan, self._problem.mesh)  # on the first rank
         start, trial, ending = perf_counter(), None, None
         frames = self._loosely(self._part, ())
-        earlier: list[Records] = []
+        earlier: list[Records | None] = []
         spent = frames[0].run.seconds["setup"]
         while ending is None:
             try:
@@ -144,7 +148,7 @@ class Refinement:
             if isinstance(meshes, str):
                 ending = meshes
                 break
-            guesses, earlier = _carried(trial, meshes)
+            guesses, earlier = _carried(trial, last, meshes)
             try:
                 self._go_to(meshes)
                 frames = self._loosely(self._part, guesses)
@@ -196,7 +200,7 @@ class Refinement:
             self._rtol = min(self._rtol, _CANCELLING * estimate)
         return used > max(_HIDING * estimate, self._settings.rtol, Settings.rtol, self._rtol)
 
-    def _tried(self, frames: list[Frame], earlier: list[Records]) -> _Trial:
+    def _tried(self, frames: list[Frame], earlier: list[Records | None]) -> _Trial:
         comm, part, plan, depth = self._comm, self._part, None, None
         with together(comm):
             if self._adapter:
@@ -213,7 +217,7 @@ class Refinement:
         judge = Judge(
             comm=comm,
             mesh=mesh,
-            elements=ElementRow(mesh.pieces, frames[0].pieces, mesh.dimension),
+            elements=ElementRow(PieceBlocks(comm, mesh), frames[0].pieces),
             sites=part.sites,
             accuracy=self._accuracy,
             depth=comm.bcast(depth),
@@ -245,10 +249,12 @@ class Refinement:
     def _next_meshes(self, trial: _Trial) -> Meshes | str:
         """Plan the next mesh, or a smaller one if that is refused. If none will do, tell why."""
         comm, adapter, dofs = self._comm, self._adapter, self._steps[-1].dofs
-        slabs = comm.gather(trial.judge.slabs(trial.verdicts))
+        slabs = defaultdict(list)
+        for block, axis, own in chain(*comm.gather(trial.judge.slabs(trial.verdicts)) or ()):
+            slabs[block, axis].append(own)
         with together(comm):
-            if adapter and slabs:
-                adapter.observe(self._part.meshes.dealer.plan, dict(chain(*map(dict.items, slabs))))
+            if adapter:
+                adapter.observe(self._part.meshes.dealer.plan, slabs)
         goal = (AIM * self._accuracy) ** 2
         if trial.error <= self._accuracy:  # only single points have yet to settle
             is_slow = len(self._worsts) > 2 and trial.worst > self._worsts[-2] / 2
@@ -362,22 +368,44 @@ def _with_conductions(frames: Sequence[Frame]) -> list[Frame]:
     return [*frames, *dict.fromkeys(heat for frame in frames for heat in frame.heats)]
 
 
-def _carried(trial: _Trial, meshes: Meshes) -> tuple[list[Array], list[Records]]:
-    """Take the richer answers and the evidence to the next mesh, whose pieces may change ranks."""
-    comm, pieces, new = trial.judge.comm, trial.richer[0].pieces, meshes.fields[0][0].pieces
-    numbers = comm.gather([piece.number for piece in pieces])
-    owners, _ = posted(comm, lambda _: ([meshes.dealer.owners[own] for own in numbers or ()], None))
-    splines = [piece_fields(frame) for frame in trial.richer]
-    records = [verdict.evidence.records() if verdict.evidence else {} for verdict in trial.verdicts]
-    parcels: dict[int, dict[int, Any]] = {}
-    for k, (piece, owner) in enumerate(zip(pieces, owners.tolist(), strict=True)):
-        own = [each[k] for each in splines], [each.get(piece.number) for each in records]
-        parcels.setdefault(owner, {})[piece.number] = own
-    found: Mapping[int, Any] = dict(chain(*map(dict.items, exchange(comm, parcels))))
-    guesses = [
-        interpolated([found[piece.number][0][k] for piece in new], new) for k in range(len(splines))
+class _Heir(NamedTuple):
+    """A piece of the next mesh."""
+
+    owner: int
+    number: int
+    box: Array  # (d, 2), in its block
+
+
+def _carried(trial: _Trial, old: Meshes, new: Meshes) -> tuple[list[Array], list[Records | None]]:
+    """Take the richer answers and the evidence to the next mesh, whose pieces may be others."""
+    comm, pieces = trial.judge.comm, new.fields[0][0].pieces
+    numbers = comm.gather([piece.number for piece in trial.richer[0].pieces]) or []
+    heirs, _ = posted(comm, lambda _: (_heirs(old.dealer.layout, new.dealer.layout, numbers), ()))
+    given: list[Sequence[PieceFields | RecordBox]] = [
+        *([*chain(*piece_fields(frame))] for frame in trial.richer),
+        *(verdict.evidence.records() for verdict in trial.verdicts if verdict.evidence),
     ]
-    return guesses, [
-        {number: own[k] for number, (_, own) in found.items() if own[k] is not None}
-        for k in range(len(records))
-    ]
+    parcels, found = defaultdict(list), defaultdict(list)
+    for k, own in enumerate(heirs):
+        for owner, number, box in own:
+            parcels[owner].append((number, [each[k].within(box) for each in given]))
+    for number, parts in chain(*exchange(comm, parcels)):
+        found[number].append(parts)
+    arrived = ([[parts[k] for parts in found[p.number]] for p in pieces] for k in range(len(given)))
+    guesses = [interpolated(next(arrived), pieces) for _ in trial.richer]
+    return guesses, [next(arrived) if verdict.evidence else None for verdict in trial.verdicts]
+
+
+def _heirs(old: Layout, new: Layout, numbers: list[list[int]]) -> list[list[list[_Heir]]]:
+    """Return the new pieces that overlap each of the old ones that each rank has."""
+    by_block = defaultdict(list)
+    for number, block in enumerate(new.blocks.tolist()):
+        by_block[block].append(number)
+
+    def of(piece: int) -> list[_Heir]:
+        some, (low, high) = np.array(by_block[old.blocks[piece]]), old.boxes[piece].T
+        common = np.minimum(high, new.boxes[some, :, 1]) - np.maximum(low, new.boxes[some, :, 0])
+        some = some[(common > KNOT_TOLERANCE).all(axis=1)]
+        return [_Heir(int(new.owners[k]), k, new.boxes[k]) for k in some.tolist()]
+
+    return [list(map(of, own)) for own in numbers]

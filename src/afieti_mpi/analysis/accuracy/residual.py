@@ -32,6 +32,7 @@ from ...solvers.glued import GluedSpace
 from ...solvers.linear import LinearSolver, RightHandSide, scaled_case
 from ...solvers.method import Context, ScaledCase
 from ...solvers.primal import Primal
+from .blocks import PieceBlocks
 from .smoothing import detail_energies
 
 _PREFIX = "afieti_estimate_"
@@ -53,7 +54,8 @@ class Residual:
 
     def __init__(self, keep: Keeper, equations: Equations, rich: LocalMesh) -> None:
         comm, self._keep, self._equations = keep.comm, keep, equations
-        self.dofs = rich.components * int(rich.rank_bounds[-1])
+        self.dofs = rich.components * rich.summary.nodes
+        self._blocks = PieceBlocks(comm, rich)
         self.system = system = System(keep, rich, equations.supports, equations.robin, free=True)
         with together(comm):
             self._transfer = Transfer(Space(comm, equations.mesh), system.space)
@@ -106,22 +108,21 @@ class Residual:
         return sum((factor * solver.solve(given).field for factor, given in terms), -field)
 
     def energies(self, error: Array) -> list[Array]:
-        """Divide each piece's energy of an error among its elements and enriched directions."""
+        """Divide each block's energy of an error among its elements and enriched directions."""
         system, own, pieces = self.system, self._equations.mesh.pieces, self.system.mesh.pieces
         wholes = system.operator.unit * piece_energies(self._method, error)
         with together(system.space.comm):
             if system.surface:
                 springs = error * Operator.of(system.surface).times(error)
                 wholes += np.abs(piece_sums(self._method.context, springs))
-            targets = [
-                tuple(None if a == b else a for a, b in zip(p.bases, q.bases, strict=True))
-                for p, q in zip(own, pieces, strict=True)
-            ]
-            details = detail_energies(pieces, system.space.by_piece(error), targets)
-            shares = [s + 1e-200 for s in map(_by_own_element, details, own, pieces)]
-            return [
-                whole * (share / share.sum()) for whole, share in zip(wholes, shares, strict=True)
-            ]
+        targets = [
+            tuple(None if a == b else a for a, b in zip(p.whole.bases, q.whole.bases, strict=True))
+            for p, q in zip(own, pieces, strict=True)
+        ]
+        details = detail_energies(self._blocks, pieces, system.space.by_piece(error), targets)
+        shares = [s + 1e-200 for s in map(_by_own_element, details, own, pieces)]
+        wholes, sums = self._blocks.combined(np.array([wholes, [s.sum() for s in shares]]))
+        return [whole * (s / all_of) for whole, s, all_of in zip(wholes, shares, sums, strict=True)]
 
 
 def _by_own_element(energies: Array, piece: Piece, enriched: Piece) -> Array:

@@ -4,6 +4,7 @@ The energy says little of one point. A miss is what the richer mesh changes of t
 a share of that stress.
 """
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from mpi4py import MPI
 
 from ...base.arrays import Array, Indices, Mask
 from ...parallel.comm import total
+from ...results.sites.finder import Spots
 from ...results.sites.located import Sites
-from ...results.sites.points import at_spots
+from ...results.sites.points import ON_KNOT, at_spots
 from ...results.tiles import kinks_of
 from .comparison import Difference, Pair, size_of, stress_name
 from .concentrations import Concentrations
@@ -27,12 +29,12 @@ _MARGIN = 1.25
 _NEARBY = 0.4
 # Along a path the stress counts as at least this quantile of its values.
 _OF_PATH = 0.75
-# A point lies on a singularity if it is on a kink or an end, to the first share of its piece, in
+# A point lies on a singularity if it is on a kink or an end, to the first share of its block, in
 # two directions or more that hold the second share of the element's error.
 _ON_KNOT, _ON_ERROR = 1e-5, 0.75
 # It must also have this share of the largest change in its cell.
 _AT_PEAK = 0.5
-# The elements whose misses are traced to their causes around them, one from each of so many pieces.
+# The elements whose misses are traced to their causes around them, one from each of so many blocks.
 _MOST_TRACED = 8
 
 
@@ -67,14 +69,13 @@ def misses_of(
     singular: list[int] = []
     for spots in filter(None, [sites.probe_spots, *sites.path_spots]):
         before, after = (at_spots(frame, spots, [name])[name].T for frame in pair)
-        rows = np.flatnonzero(spots.first[:, 0] == comm.rank)
-        own = evidence.elements.holding(spots.first[rows, 1:])
+        rows, own, parameters = _ours(evidence.elements, spots)
         sizes = np.nan_to_num(size_of(after))
         if spots is not sites.probe_spots:
             sizes = np.maximum(sizes, np.quantile(sizes, _OF_PATH))
         at_points = size_of(after - before)[rows]
         changes = np.fmax(at_points, _NEARBY * found.change[own])
-        hopeless = places.loaded[own] | _are_singular(evidence, spots.first[rows, 2:], own)
+        hopeless = places.loaded[own] | _are_singular(evidence, parameters, own)
         hopeless &= at_points > _AT_PEAK * evidence.elements.cell_maximum(found.change)[own]
         relative = _MARGIN * changes / np.maximum(sizes[rows], least[own])
         np.maximum.at(misses, own[~hopeless], relative[~hopeless])
@@ -83,11 +84,22 @@ def misses_of(
     return Misses(misses, singular)
 
 
+def _ours(elements: ElementRow, spots: Spots) -> tuple[Indices, Indices, Array]:
+    """Return the spots in our elements, those elements, and the blocks' parameters. Collective.
+
+    A point on a knot is in the element above it.
+    """
+    numbers = np.flatnonzero(spots.first[:, 0] == spots.comm.rank)
+    rows = elements.blocks.points(np.column_stack([spots.first[numbers, 1:], numbers]))
+    own = elements.holding(rows[:, :-1] + [0, *elements.dimension * [ON_KNOT]])
+    return rows[own >= 0, -1].astype(int), own[own >= 0], rows[own >= 0, 1:-1]
+
+
 def _are_singular(evidence: Singularities, parameters: Array, elements: Indices) -> Mask:
     """Tell which of some points, in these elements, lie on a singularity."""
     found = evidence.rough[elements]
     for k in np.flatnonzero(found).tolist():
-        bases = evidence.elements.pieces[evidence.elements.members[elements[k]]].bases
+        bases = evidence.elements.pieces[evidence.elements.members[elements[k]]].whole.bases
         kinks = (np.array([0, 1, *kinks_of(basis)]) for basis in bases)
         is_on = np.array(
             [np.abs(own - t).min() < _ON_KNOT for own, t in zip(kinks, parameters[k], strict=True)]
@@ -104,12 +116,10 @@ def causes(comm: MPI.Intracomm, elements: ElementRow, misses: Array, densities: 
     """
     sizes = np.sqrt(densities)
     found = misses * sizes / sizes.max(axis=0).clip(1e-300)
-    order = np.argsort(-misses.round(4), kind="stable")[: np.count_nonzero(misses)]
-    worst = order[np.sort(np.unique(elements.members[order], return_index=True)[1])]
-    own = [(misses[k], elements.middles[:, k]) for k in worst[:_MOST_TRACED].tolist()]
-    every = [each for some in comm.allgather(own) for each in some]
-    every.sort(key=lambda each: (-each[0].round(4), *each[1].round(9)))
-    for miss, point in every[:_MOST_TRACED]:
+    some = np.flatnonzero(misses)
+    worst = elements.foremost(some, misses[some].round(4), np.empty((0, len(some))), _MOST_TRACED)
+    own = [(misses[k], elements.middles[:, k]) for k in worst]
+    for miss, point in chain(*comm.allgather(own)):
         reaching = sizes * elements.distances(point).clip(1) ** -(elements.dimension + 1.0)
         (largest,) = total(comm, [reaching.max(initial=1e-300)], MPI.MAX)
         found = np.maximum(found, miss * reaching / largest)

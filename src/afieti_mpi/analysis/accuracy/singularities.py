@@ -6,18 +6,22 @@ of the stress. Each element inherits a record from the one that it was cut from,
 against that once it is far smaller.
 """
 
-from collections.abc import Mapping
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.arrays import Array, Mask
 from ...mesh.planning.slabs import FINEST
+from ...parallel.comm import together
 from ...results.frame import Frame
 from ...results.sample import Sample
+from .blocks import segments_of
 from .comparison import Difference, size_of, stress_name
-from .elements import ElementRow, PieceBases, holders
+from .elements import ElementRow, PieceBases, holders_along
 
 # A cell is tested once it has shrunk by this factor, in the directions that its error lies in.
 _SHRUNK = 5.0
@@ -35,8 +39,25 @@ _GROWTH, _STILL_GROWING = 0.03, 1.04
 _BY_DEGREE = 0.4
 _MOST_NAMED = 4
 
-# By the number of a piece: its bases, and the rows of a `Record` on their elements.
-Records = Mapping[int, tuple[PieceBases, Array]]
+
+class RecordBox(NamedTuple):
+    """The rows of a `Record`, and then the widths and shares, on a box of a block's elements."""
+
+    bases: PieceBases  # of the block
+    firsts: tuple[int, ...]  # the box's first element along each axis
+    rows: Array  # (rows, e₁, …, e_d)
+
+    def within(self, spans: Array) -> "RecordBox":
+        """Return the elements that reach into some ranges (d, 2) of the block's parameters."""
+        firsts, own = [], []
+        for basis, first, (start, end) in zip(self.bases, self.firsts, spans, strict=True):
+            firsts.append(max(first, bisect_right(basis.breaks, start)))
+            own.append(slice(firsts[-1] - first, bisect_left(basis.breaks, end) + 1 - first))
+        return RecordBox(self.bases, tuple(firsts), self.rows[:, *own])
+
+
+# For each of our pieces, boxes that cover it.
+Records = Sequence[Sequence[RecordBox]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +87,7 @@ class Singularities:
         shares: Array,
         is_small: Mask,
         depth: int,
-        earlier: Records,
+        earlier: Records | None,
     ) -> "Singularities":
         """Test the cells that have shrunk.
 
@@ -75,7 +96,7 @@ class Singularities:
             shares: (d, elements): the part of each cell's error that lies in each direction.
             is_small: Whether each cell is small enough to tell a corner from a tight curve.
             depth: The tips that the richer mesh has within each other.
-            earlier: The `records` of the last step, if there are any.
+            earlier: The `records` of the last step, if it has any.
         """
         change, higher, stress = map(
             elements.cell_maximum, (found.change, found.stress, found.reported)
@@ -83,7 +104,7 @@ class Singularities:
         stress = np.maximum(stress, least)
         unrest = -np.log1p(-(change / np.maximum(higher, least)).clip(max=0.99))
         unrest /= max(depth, _BY_DEGREE)
-        if not earlier:
+        if earlier is None:
             record = Record(unrest, stress, *np.zeros((2, len(elements))))
             return Singularities(elements, record, elements.widths, shares)
         old, widths, old_shares = _inherited(elements, earlier)
@@ -109,41 +130,46 @@ class Singularities:
     def rough(self) -> Mask:
         return self.record.rough > 0
 
-    def records(self) -> Records:
+    def records(self) -> list[RecordBox]:
         """Return the evidence by piece, for the next step."""
         elements = self.elements
         rows = np.vstack([*vars(self.record).values(), self.widths, self.shares])
-        return {
-            piece.number: (piece.bases, elements.of_piece(rows, member))
+        return [
+            RecordBox(
+                piece.whole.bases,
+                tuple(segment.elements.start for segment in segments_of(piece)),
+                elements.of_piece(rows, member),
+            )
             for member, piece in enumerate(elements.pieces)
-        }
+        ]
 
     def worst_points(
         self, richer: Frame, sizes: Array, loaded: Mask, apart: float
     ) -> list[tuple[float, Array]]:
         """Return the size and the point of a few of the worst singular elements, so far apart.
 
-        Those that are `loaded` without an area need no evidence, and come first.
+        Those that are `loaded` without an area need no evidence, and come first. Collective.
         """
-        elements, found = self.elements, []
+        elements = self.elements
         singular = np.flatnonzero(((self.record.growing > 0) & (sizes > 1)) | loaded)
         sizes = np.where(loaded, 1e6 * sizes, sizes).clip(1e-300)
         # Of elements that are equal but for the solver's tolerance, the first counts.
-        singular = singular[np.argsort(-np.round(np.log(sizes[singular]), 2), kind="stable")]
-        if not len(singular):
-            return []
-        boxes = np.vstack(
-            [elements.members[singular], np.rint(elements.middles[:, singular] / apart)]
-        )
-        firsts = np.sort(np.unique(boxes, axis=1, return_index=True)[1])
-        for element in singular[firsts[: 2**elements.dimension * _MOST_NAMED]].tolist():
-            member, corners = elements.members[element], [*product(*elements.corners(element))]
-            inside = corners + 0.01 * (np.mean(corners, axis=0) - corners)
-            values = size_of(Sample.at(richer, member, inside)[stress_name(richer)][:, 0])
-            corner = np.array([corners[np.argmax(values >= 0.99 * values.max())]])
-            point = elements.pieces[member].geometry.at_points(corner, derivatives=False).values
-            found.append((float(sizes[element]), point[:, 0]))
-        return found
+        scores, boxes = np.round(np.log(sizes[singular]), 2), np.empty((elements.dimension, 0))
+        with together(richer.comm):
+            if len(singular):
+                boxes = np.rint(elements.middles[:, singular] / apart)
+        worst = elements.foremost(singular, scores, boxes, 2**elements.dimension * _MOST_NAMED)
+        with together(richer.comm):
+            return [(float(sizes[k]), _worst_corner(elements, richer, k)) for k in worst]
+
+
+def _worst_corner(elements: ElementRow, richer: Frame, element: int) -> Array:
+    """Return the corner of an element at which the stress is largest."""
+    member, corners = elements.members[element], [*product(*elements.corners(element))]
+    inside = corners + 0.01 * (np.mean(corners, axis=0) - corners)
+    values = size_of(Sample.at(richer, member, inside)[stress_name(richer)][:, 0])
+    corner = np.array([corners[np.argmax(values >= 0.99 * values.max())]])
+    return elements.pieces[member].geometry.at_points(corner, derivatives=False).values[:, 0]
 
 
 def distinct_points(found: list[tuple[float, Array]], near: float) -> list[list[float]]:
@@ -159,10 +185,16 @@ def distinct_points(found: list[tuple[float, Array]], near: float) -> list[list[
 
 def _inherited(elements: ElementRow, earlier: Records) -> tuple[Record, Array, Array]:
     """Return the record, widths and shares of the earlier element around each of ours."""
-    count, columns = len(fields(Record)), []
-    for piece in elements.pieces:
-        bases, rows = earlier[piece.number]
-        columns.append(rows.reshape(len(rows), -1)[:, holders(piece.bases, bases)])
-    rows = elements.joined(columns, count + 2 * elements.dimension)
+    count = len(fields(Record))
+    rows = np.empty((count + 2 * elements.dimension, len(elements)))
+    for member, (piece, boxes) in enumerate(zip(elements.pieces, earlier, strict=True)):
+        for box in boxes:
+            ours, theirs = [], []
+            axes = zip(segments_of(piece), box.bases, box.firsts, box.rows.shape[1:], strict=True)
+            for segment, basis, first, size in axes:
+                index = holders_along(segment.whole, basis)[segment.elements] - first
+                ours.append(slice(*np.searchsorted(index, [0, size])))
+                theirs.append(index[ours[-1]])
+            elements.of_piece(rows, member)[:, *ours] = box.rows[:, *np.ix_(*theirs)]
     widths, shares = np.split(rows[count:], 2)
     return Record(*rows[:count]), widths, shares

@@ -11,11 +11,10 @@ they hardly change along the knot's line. So only that part counts which a strai
 over about as long a way from the corner as the knot lies from it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, lru_cache
-from itertools import permutations
 from math import prod
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array
@@ -27,11 +26,14 @@ from ...fem.grid import GridBasis
 from ...geometry.stacks import equal_keys
 from ...mesh.piece import Piece, kind
 from ...mesh.planning.enrichment import stretches
+from ...parallel.comm import together
 from ...splines.banded import MOST_DENSE_COLUMNS, Matrix
 from ...splines.basis import Basis
 from ...splines.gauss import gauss
 from ...splines.kronecker import along
 from ...splines.nurbs import cofactors
+from ...splines.segment import Segment
+from .blocks import Lines, PieceBlocks, map_of, segments_of
 
 # Like pieces are taken together up to this many nodes.
 _NODES = 50_000
@@ -52,40 +54,28 @@ _ERROR_PER_KINK = 3.3
 _ALONG = gauss(np.array([0.0, 1.0]), 5)
 
 
-def middles_of(pieces: Sequence[Piece]) -> GridBasis:
-    """Return the basis of like pieces at the middles of their elements."""
-    return GridBasis(PieceBatch.of(pieces), [gauss(basis.edges, 1) for basis in pieces[0].bases])
-
-
 def detail_energies(
-    pieces: Sequence[Piece], dofs: Sequence[Array], targets: Sequence[tuple[Basis | None, ...]]
+    blocks: PieceBlocks,
+    pieces: Sequence[Piece],
+    dofs: Sequence[Array],
+    targets: Sequence[tuple[Basis | None, ...]],
 ) -> list[Array]:
     """Return a(e, e) on each piece, of shape (d, e₁, …, e_d), for the detail e of each direction.
 
-    `targets` has the other basis of each direction of each piece, or None for one to leave at 0.
+    `targets` has the other basis of each direction of each piece's block, or None for one to leave
+    at 0. Collective.
     """
-    found = [np.empty(0)] * len(pieces)
-    for members in _batches(pieces, targets):
-        some, wanted = [pieces[k] for k in members], targets[members[0]]
-        first, middles = some[0], middles_of(some)
-        field = np.array([dofs[k] for k in members]).swapaxes(0, 1)
-        if middles.batch.weights is not None:
-            field = field * middles.batch.weights
-        energies = np.zeros((len(first.bases), len(some), *map(len, middles.grid)))
-        moduli = _Moduli(middles)
-        for axis, target in enumerate(wanted):
-            if target is not None:
-                energies[axis] = moduli.energy(axis, _squares(field, first.bases, axis, target))
-        for axis, other in permutations(range(len(wanted)), 2):
-            basis, target = first.bases[axis], wanted[axis]
-            if target is not None and target.degree > basis.degree:
-                ends = _ends(first.bases[other], first.geometry.bases[other])
-                kinks = _kinks(basis, first.geometry.bases[axis])
-                corners = _corner_energies(field, first.bases, (axis, other), kinks, ends, moduli)
-                np.add.at(energies[axis], *corners)
-        for k, member in enumerate(members):
-            found[member] = energies[:, k]
-    return found
+    found: dict[int, Array] = {}
+    d, cutouts = blocks.mesh.dimension, []
+    with together(blocks.comm):
+        for members in _batches(pieces, targets):
+            fields = _Fields(members, pieces, dofs, targets[members[0]])
+            if pieces[members[0]].cutout:
+                cutouts.append(fields)
+            else:
+                found |= _measured([fields], d, lambda axis, given: [a.alone(axis) for a in given])
+    found |= _measured(cutouts, d, blocks.along)
+    return [found[k] for k in range(len(pieces))]
 
 
 def _batches(
@@ -95,6 +85,117 @@ def _batches(
     for group in equal_keys(keys):
         count = max(1, _NODES // prod(pieces[group[0]].shape))
         yield from (group[start : start + count] for start in range(0, len(group), count))
+
+
+def _measured(
+    batches: list["_Fields"], d: int, multiplied: Callable[[int, list[Lines]], list[Array]]
+) -> dict[int, Array]:
+    """Return the energies by member. `multiplied` does what needs the whole lines of a block."""
+    for axis in range(d):
+        some = [fields for fields in batches if fields.targets[axis]]
+        slopes = multiplied(axis, [fields.missed_slopes(axis) for fields in some])
+        for fields, missed in zip(some, slopes, strict=True):
+            fields.add_slopes(axis, missed)
+        some = [fields for fields in some if fields.is_smoothed(axis)]
+        sizes = multiplied(axis, [fields.kinks(axis) for fields in some])
+        for other in sorted(set(range(d)) - {axis}):
+            pairs = zip(some, sizes, strict=True)
+            corners = [_Corners(fields, own, axis, other) for fields, own in pairs if own.size]
+            bends = multiplied(other, [corner.bends for corner in corners])
+            for corner, bent in zip(corners, bends, strict=True):
+                corner.add_energies(bent)
+    return {
+        member: fields.energies[:, k]
+        for fields in batches
+        for k, member in enumerate(fields.members)
+    }
+
+
+class _Fields:
+    """A field on like blocks, or on one cutout. All is measured in the blocks' parameters.
+
+    Attributes:
+        sampled: The block's elements along each axis at which the `moduli` are known: the pieces'
+            own, and those at the ends of their smooth stretches.
+        energies: (d, members, e₁, …, e_d): what has been found so far.
+    """
+
+    def __init__(
+        self,
+        members: list[int],
+        pieces: Sequence[Piece],
+        dofs: Sequence[Array],
+        targets: tuple[Basis | None, ...],
+    ) -> None:
+        batch, first = PieceBatch.of(pieces, members), pieces[members[0]]
+        self.members, self.targets, self.segments = members, targets, segments_of(first)
+        self.bases, self.shapes = first.whole.bases, first.whole.geometry.bases
+        self._net = np.array([dofs[k] for k in members]).swapaxes(0, 1)
+        if batch.weights is not None:
+            self._net = self._net * batch.weights
+        self.elements = [np.arange(s.elements.start, s.elements.stop) for s in self.segments]
+        self.sampled = self.elements
+        if first.cutout:
+            batch, ends = PieceBatch.of([map_of(first)]), map(_ends, self.bases, self.shapes)
+            self.sampled = [
+                np.union1d(own, end.elements[end.around(segment)])
+                for own, end, segment in zip(self.elements, ends, self.segments, strict=True)
+            ]
+        middles = [b.middles[some] for b, some in zip(self.bases, self.sampled, strict=True)]
+        self.moduli = _Moduli(GridBasis.at(batch, middles))
+        self.energies = np.zeros((len(targets), len(members), *map(len, self.elements)))
+
+    def is_smoothed(self, axis: int) -> bool:
+        """Tell whether the target of an axis has a higher degree."""
+        target = self.targets[axis]
+        return target is not None and target.degree > self.bases[axis].degree
+
+    def missed_slopes(self, axis: int) -> Lines:
+        """Ask for the detail's slope along an axis, at a few points in each element."""
+        segment, field = self.segments[axis], self._net
+        for k, other in enumerate(self.segments):
+            field = field if k == axis else along(_values(other), field, 2 + k)
+        firsts, shape = self.place_of_points()
+        firsts[axis], shape[axis] = segment.functions.start, segment.whole.size
+        matrix = _missed_slopes(segment.whole, self.targets[axis])
+        count = matrix.shape[0] // len(segment.whole.middles)
+        rows = slice(count * segment.elements.start, count * segment.elements.stop)
+        return Lines(self.members[0], self._owned(field, [axis]), firsts, shape, matrix, rows)
+
+    def add_slopes(self, axis: int, slopes: Array) -> None:
+        """Add the energy of the `missed_slopes`."""
+        starts = (
+            int(a.searchsorted(b[0])) for a, b in zip(self.sampled, self.elements, strict=True)
+        )
+        counts = list(map(len, self.elements))
+        own = (slice(start, start + n) for start, n in zip(starts, counts, strict=True))
+        squares = _products(slopes, counts)
+        self.energies[axis] += self.moduli.energy(axis, squares, (slice(None), *own))
+
+    def kinks(self, axis: int) -> Lines:
+        """Ask for the sizes of our kinks along an axis, in the block's functions of the others."""
+        kinks, segments = _kinks(self.bases[axis], self.shapes[axis]), self.segments
+        return Lines(
+            member=self.members[0],
+            values=self._owned(self._net, range(len(segments))),
+            firsts=[segment.functions.start for segment in segments],
+            shape=[basis.size for basis in self.bases],
+            matrix=kinks.sizes,
+            rows=kinks.within(segments[axis]),
+        )
+
+    def place_of_points(self) -> tuple[list[int], list[int]]:
+        """Return where our points of `_values` start among the block's, and how many that has."""
+        counts = [_points_per_element(basis) for basis in self.bases]
+        firsts = [n * s.elements.start for n, s in zip(counts, self.segments, strict=True)]
+        return firsts, [n * len(b.middles) for n, b in zip(counts, self.bases, strict=True)]
+
+    def _owned(self, field: Array, axes: Sequence[int]) -> Array:
+        """Turn coefficients along some axes into the block's, with 0 for other pieces' own."""
+        for axis in axes:
+            if not self.segments[axis].is_whole:
+                field = along(self.segments[axis].unclamping, field, 2 + axis)
+        return field
 
 
 class _Moduli:
@@ -111,10 +212,10 @@ class _Moduli:
         self._scale = 1 / (np.abs(determinants) * middles.denominator**2).clip(1e-300)
         self._acoustic: dict[int, Array] = {}
 
-    def energy(self, axis: int, squares: Array, index: Any = ()) -> Array:
+    def energy(self, axis: int, squares: Array, index: Any) -> Array:
         """Return the energy of a slope along an axis, given its components' products (c, c, …).
 
-        They are those of all elements, or of the ones that an index picks.
+        They are those of the elements that an index picks.
         """
         moduli = self._along(axis)[:, :, *index]
         return np.asarray(np.einsum("ik...,ik...->...", moduli, squares).clip(0))
@@ -138,11 +239,17 @@ class _Moduli:
 
 
 class _Ends(NamedTuple):
-    """Both ends of each smooth stretch of a basis."""
+    """Both ends of each smooth stretch of a basis, in their order."""
 
     places: Array
     reaches: Array  # to the other end, with a sign
     elements: Indices
+
+    def around(self, segment: Segment) -> slice:
+        """Return those of the stretches that reach into a segment."""
+        first = np.searchsorted(self.elements[1::2], segment.elements.start)
+        stop = np.searchsorted(self.elements[::2], segment.elements.stop)
+        return slice(2 * int(first), 2 * int(stop))
 
 
 class _Kinks(NamedTuple):
@@ -150,42 +257,70 @@ class _Kinks(NamedTuple):
 
     sizes: csr_array  # from coefficients to the root of the squared slope that each stands for
     ways: Array  # how far each is followed, as a step along this basis
-    elements: Indices  # next to each, towards that end
+    elements: Indices  # next to each, towards that end; in their order
+
+    def within(self, segment: Segment) -> slice:
+        """Return those whose elements lie in a segment."""
+        own = segment.elements
+        return slice(*np.searchsorted(self.elements, [own.start, own.stop]).tolist())
 
 
-def _corner_energies(
-    field: Array,
-    bases: Sequence[Basis],
-    axes: tuple[int, int],
-    kinks: _Kinks,
-    ends: _Ends,
-    moduli: _Moduli,
-) -> tuple[Any, Array]:
-    """Return the elements where kinks along one axis meet the ends of another, and their errors."""
-    axis, other = axes
-    chosen = [np.arange(len(basis.edges) - 1) for basis in bases]
-    chosen[axis], chosen[other] = kinks.elements, ends.elements
-    index = np.ix_(np.arange(field.shape[1]), *chosen)
+class _Corners:
+    """The places where the kinks along one axis, of these sizes, meet the ends of another.
 
-    def laid_along(values: Array, direction: int) -> Array:
-        return values.reshape(-1, *[1] * (len(bases) - 1 - direction))
+    Attributes:
+        bends: What a straight line misses of each kink on its way. A cutout has the part of the
+            points that lie in it.
+    """
 
-    reaches = laid_along(ends.reaches, other)
-    ways = laid_along(kinks.ways, axis) * moduli.aspects(axis, other, index)
-    ways = np.minimum(ways, np.abs(reaches))
-    points = laid_along(ends.places, other) + np.multiply.outer(
-        _ALONG.points, ways * np.sign(reaches)
-    )
-    passed = np.searchsorted(bases[other].breaks, points)  # the elements that share the error
-    field = along(kinks.sizes, field, 2 + axis)
-    for third in set(range(len(bases))) - set(axes):
-        field = along(_values(bases[third]), field, 2 + third)
-        points = points.repeat(field.shape[2 + third] // len(chosen[third]), axis=2 + third)
-    bent = along(_missed_by_a_line(), _values_at(field, bases[other], points, 1 + other), 0)
-    counts = list(map(len, chosen))
-    energies = moduli.energy(axis, sum(_products(part, counts) for part in bent) * ways, index)
-    elements = *index[: 1 + other], passed, *index[2 + other :]
-    return elements, np.multiply.outer(_ALONG.weights, energies)
+    def __init__(self, fields: _Fields, sizes: Array, axis: int, other: int) -> None:
+        segments, d = fields.segments, len(fields.bases)
+        kinks = _kinks(fields.bases[axis], fields.shapes[axis])
+        ends, way = _ends(fields.bases[other], fields.shapes[other]), segments[other]
+        own, near = kinks.within(segments[axis]), ends.around(way)
+        chosen = list(fields.elements)
+        chosen[axis], chosen[other] = kinks.elements[own], ends.elements[near]
+        members = np.arange(len(fields.members))
+        self._fields, self._axis, self._counts = fields, axis, list(map(len, chosen))
+        self._index = np.ix_(members, *map(np.searchsorted, fields.sampled, chosen))
+
+        def laid_along(values: Array, direction: int) -> Array:
+            return values.reshape(-1, *[1] * (d - 1 - direction))
+
+        reaches = laid_along(ends.reaches[near], other)
+        ways = laid_along(kinks.ways[own], axis) * fields.moduli.aspects(axis, other, self._index)
+        self._ways = np.minimum(ways, np.abs(reaches))
+        steps = np.multiply.outer(_ALONG.points, self._ways * np.sign(reaches))
+        points = laid_along(ends.places[near], other) + steps
+        # The elements that the points pass share the error.
+        passed = np.searchsorted(way.whole.breaks, points) - way.elements.start
+        last = len(fields.elements[other]) - 1
+        self._is_own = is_own = (passed >= 0) & (passed <= last)
+        starts = (some - s.elements.start for some, s in zip(chosen, segments, strict=True))
+        self._elements = [*np.ix_(members, *starts)]
+        self._elements[1 + other] = passed.clip(0, last)
+
+        for k, segment in enumerate(segments):
+            if k != axis and not segment.is_whole:
+                sizes = along(segment.clamping, sizes, 2 + k)
+        for third in set(range(d)) - {axis, other}:
+            sizes = along(_values(segments[third]), sizes, 2 + third)
+            count = _points_per_element(fields.bases[third])
+            points, is_own = points.repeat(count, 2 + third), is_own.repeat(count, 2 + third)
+        points = ((points - way.start) / (way.end - way.start)).clip(0, 1)
+        values = _values_at(sizes, way.basis, points, 1 + other) * is_own[:, None]
+        firsts, shape = fields.place_of_points()
+        firsts[axis], shape[axis] = own.start, len(kinks.elements)
+        firsts[other], shape[other] = near.start, len(ends.elements)
+        bends = along(_missed_by_a_line(), values, 0)
+        self.bends = Lines(fields.members[0], bends, firsts, shape, None, near)
+
+    def add_energies(self, bends: Array) -> None:
+        """Add to the fields' energies those of the whole block's `bends`."""
+        fields, squares = self._fields, sum(_products(part, self._counts) for part in bends)
+        energies = fields.moduli.energy(self._axis, squares * self._ways, self._index)
+        shares = np.multiply.outer(_ALONG.weights, energies) * self._is_own
+        np.add.at(fields.energies[self._axis], tuple(self._elements), shares)
 
 
 def _values_at(field: Array, basis: Basis, points: Array, axis: int) -> Array:
@@ -215,8 +350,9 @@ def _missed_by_a_line() -> Array:
 def _ends(basis: Basis, geometry: Basis) -> _Ends:
     bounds = stretches(basis, geometry)
     starts, stops = basis.edges[bounds[:-1]], basis.edges[bounds[1:]]
-    reaches = np.r_[stops - starts, starts - stops]
-    return _Ends(np.r_[starts, stops], reaches, np.r_[bounds[:-1], bounds[1:] - 1])
+    pairs = (starts, stops), (stops - starts, starts - stops), (bounds[:-1], bounds[1:] - 1)
+    places, reaches, elements = (np.ravel(pair, order="F") for pair in pairs)
+    return _Ends(places, reaches, elements)
 
 
 @lru_cache(maxsize=256)
@@ -245,17 +381,9 @@ def _kinks(basis: Basis, geometry: Basis) -> _Kinks:
         some = jumps[start : start + _KINKS_AT_ONCE, 1:].toarray().T
         norms.append((some * factor.solve(some)).sum(axis=0))
     scales = _ERROR_PER_KINK * p * shares[kept] / np.concatenate(norms)
-    return _Kinks(
-        csr_array(jumps * np.sqrt(scales)[:, None]), _WAY / p * distances[kept], elements[kept]
-    )
-
-
-def _squares(field: Array, bases: Sequence[Basis], axis: int, target: Basis) -> Array:
-    """Return ∫eᵢ′·eₖ′ dξ over each element, (c, c, m, e₁, …, e_d), for the detail along an axis."""
-    for k, basis in enumerate(bases):
-        field = field if k == axis else along(_values(basis), field, 2 + k)
-    field = along(cast(Matrix, _missed_slopes(bases[axis], target)), field, 2 + axis)
-    return _products(field, [len(basis.breaks) + 1 for basis in bases])
+    order = np.argsort(elements[kept], kind="stable")
+    sizes = csr_array(jumps * np.sqrt(scales)[:, None])
+    return _Kinks(sizes[order], _WAY / p * distances[kept][order], elements[kept][order])
 
 
 def _products(field: Array, counts: Sequence[int]) -> Array:
@@ -271,11 +399,16 @@ def _products(field: Array, counts: Sequence[int]) -> Array:
     return np.asarray(np.einsum("iqe,kqe->ike", field, field)).reshape(c, c, -1, *counts)
 
 
+def _points_per_element(basis: Basis) -> int:
+    return 1 if len(basis.edges) > _MANY_ELEMENTS else 2
+
+
 @lru_cache(maxsize=256)
-def _values(basis: Basis) -> Matrix:
+def _values(segment: Segment) -> Matrix:
     """Return the map to the values at a few points per element, times the weights' roots."""
-    points, weights = gauss(basis.edges, 1 if len(basis.edges) > _MANY_ELEMENTS else 2)
-    values = basis.collocation(points)[0] * np.sqrt(weights)[:, None]
+    points, weights = gauss(segment.basis.edges, _points_per_element(segment.whole))
+    roots = np.sqrt(weights * (segment.end - segment.start))
+    values = segment.basis.collocation(points)[0] * roots[:, None]
     return values if isinstance(values, np.ndarray) else csr_array(values)
 
 

@@ -1,6 +1,6 @@
 """Choosing the knots and the degree that lower an error to a goal with the fewest new functions."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from ..ties import with_room
 from .enrichment import smoother
 from .grading import THINNEST
 from .plan import Plan
-from .slabs import FINEST, TIP, FamilyErrors, Slabs, anchors_of, errors_of, with_rates
+from .slabs import FINEST, TIP, BlockSlabs, FamilyErrors, anchors_of, errors_of, with_rates
 
 # The degree is not raised beyond this, where the kernels and the iteration slow down.
 _HIGHEST_DEGREE = 6
@@ -82,8 +82,8 @@ class Adapter:
             plan, self._with_knots(plan, knots, new, plan.smoothness), plan.smoothness
         )
 
-    def observe(self, plan: Plan, slabs: Mapping[int, Sequence[Slabs]]) -> None:
-        """Take the errors of the solutions on a mesh, by piece and axis."""
+    def observe(self, plan: Plan, slabs: BlockSlabs) -> None:
+        """Take the errors of the solutions on a mesh."""
         self._plan, self._steps = plan, self._steps + 1
         chains = [errors_of(plan, family, slabs) for family in self._families]
         self._is_slow |= sum(chain.errors.sum() for chain in chains) > _MISSED**2 * self._foreseen

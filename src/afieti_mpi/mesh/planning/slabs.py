@@ -45,11 +45,15 @@ _SLOW, _IN_ONE_PART = 1.6, 0.5
 class Slabs(NamedTuple):
     """What the slabs of the richer mesh along one axis of one piece ask for."""
 
-    edges: Array
+    middles: Array  # in the parameter of its block
     errors: Array  # squared
     needy: Array  # like `errors`, but only around the points whose stress has not settled
     needs: Array  # the factor by which that must fall
     floors: Array  # the least width of their parts, beside a force or a support without an area
+
+
+# By block and axis, those of all its pieces.
+BlockSlabs = Mapping[tuple[int, int], Sequence[Slabs]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,16 +111,14 @@ def anchors_of(knots: Basis) -> Mask:
     return np.array([kinks[:-1], kinks[1:]])
 
 
-def errors_of(plan: Plan, family: KnotChain, slabs: Mapping[int, Sequence[Slabs]]) -> FamilyErrors:
+def errors_of(plan: Plan, family: KnotChain, slabs: BlockSlabs) -> FamilyErrors:
     """Sum a family's errors by slab, and tell those at the tips from the smooth ones."""
     knots = family.knots(plan.bases)
     edges, widths = knots.edges, np.diff(knots.edges)
     columns, cost = [], 0.0
-    for piece, axis, flip in family.members:
-        own = slabs[piece][axis]
-        middles = (own.edges[1:] + own.edges[:-1]) / 2
-        columns.append([1 - middles if flip else middles, *own[1:]])
-        cost += plan.nodes[piece] / plan.shapes[piece, axis]
+    for block, axis, flip in family.members:
+        columns += [[1 - s.middles if flip else s.middles, *s[1:]] for s in slabs[block, axis]]
+        cost += plan.nodes[block] / plan.shapes[block, axis]
     middles, given, needy, asked, least = np.hstack(columns)
     slab = np.searchsorted(edges, middles) - 1
     place = (middles - edges[slab]) / widths[slab]
