@@ -1,5 +1,7 @@
 """The choice of the coarse space of balancing."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from cases import UNIT, cantilever, gallery, hanging
@@ -8,7 +10,7 @@ from shapes import box
 
 import afieti_mpi as af
 from afieti_mpi.mesh.chains import find_families
-from afieti_mpi.mesh.planning.coarse import CoarseSize, coarse_space
+from afieti_mpi.mesh.planning.coarse import CoarseSize, coarse_levels
 from afieti_mpi.mesh.planning.coarse_knots import FamilyCoarsening, Level
 from afieti_mpi.mesh.planning.plan import make_plan
 from afieti_mpi.splines.banded import dense
@@ -18,7 +20,7 @@ from afieti_mpi.splines.fitting import projection
 
 def chosen(problem, solver="auto"):
     plan = make_plan(problem)
-    return plan, *coarse_space(plan, solver)
+    return plan, *coarse_levels(plan, solver)[0][:2]
 
 
 def first_basis(problem, aspect=1.0, tolerance=1.0):
@@ -86,12 +88,38 @@ def test_many_small_patches_get_a_linear_space():
 
 
 @pytest.mark.parametrize(
-    ("shape", "solver"),
-    [((10, 10, 10), "direct"), ((40, 40, 40), "multigrid"), ((150, 150, 3), "direct")],
+    ("shape", "bends", "expected"),
+    [
+        ((10, 10, 10), False, False),
+        ((40, 40, 40), False, True),
+        ((40, 40, 40), True, False),
+        ((150, 150, 3), False, False),
+    ],
 )
-def test_only_a_large_and_thick_coarse_problem_takes_multigrid(shape, solver):
+def test_only_a_large_and_thick_coarse_problem_takes_algebraic_multigrid(shape, bends, expected):
     sums = CoarseSize.tally(np.array([shape]), np.full((1, 3), 2), np.ones((1, 6), bool))
-    assert CoarseSize(3, 3, *sums).solver() == solver
+    assert CoarseSize(3, 3, bends, *sums).is_too_large == expected
+
+
+def test_on_many_ranks_the_first_level_follows_the_mesh_and_the_last_the_shape():
+    shares, lasts = [], []
+    for across, ranks in (48, 216), (96, 1728), (192, 13824):
+        bar = box([24, 1, 1], [1, 1, 1])
+        plan = make_plan(hanging(bar, degree=3, subdivisions=[24 * across, across, across]))
+        levels = coarse_levels(plan, ranks=ranks)
+        assert [level.solver for level in levels] == ["splines"] * (len(levels) - 1) + ["direct"]
+        shares.append(levels[0].size.dofs / plan.dofs)
+        lasts.append(levels[-1].size.dofs)
+    assert max(shares) < 1.5 * min(shares)
+    assert max(lasts) <= 3 * 9 * (24 / 3 + 2)
+
+
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_each_level_lies_within_the_one_before(degree):
+    levels = coarse_levels(make_plan(blade((12, 24, 48), degree=degree)), "multigrid")
+    assert len(levels) > 1
+    for finer, coarser in pairwise(levels):
+        assert all(map(Basis.contains, finer.bases[0], coarser.bases[0]))
 
 
 @pytest.mark.parametrize("elements", [12, 600])

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, chain, groupby, pairwise, repeat
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -23,6 +23,10 @@ from .faceted.kinked import KinkedFacets
 from .faceted.rounded import Rounded
 from .piece import Cutout, Piece, kind
 from .ties import Cover, Tie
+
+# How the problem in a coarse space is solved: by a factor, by a cycle through the spaces after it,
+# or by algebraic multigrid.
+CoarseSolver: TypeAlias = Literal["direct", "splines", "algebraic"]
 
 
 class Tiling(NamedTuple):
@@ -56,6 +60,7 @@ class Summary:
     source: str  # "pipe.toml: ", to start a message with; or empty
     notes: tuple[str, ...]  # what was done to the mesh beyond what the user asked for
     warnings: tuple[str, ...]  # about the geometry
+    solver: CoarseSolver | None = None  # if these spaces are coarse ones
 
     @property
     def size(self) -> float:
@@ -120,8 +125,9 @@ class Spaces:
     shared: Mapping[int, int] = field(default_factory=dict, kw_only=True)  # such ghosts' numbers
 
 
-# The name of some spaces on the same pieces, or the function from the plan to their bases.
-SpaceKind: TypeAlias = str | Callable[[Any], Bases]
+# Some spaces on the same pieces: by name, by the number of a coarse level, or by the function from
+# the plan to their bases.
+SpaceKind: TypeAlias = str | int | Callable[[Any], Bases]
 # This gives such spaces. It is collective.
 OtherSpaces: TypeAlias = Callable[[SpaceKind], tuple[Spaces, Summary]]
 
@@ -194,9 +200,9 @@ class LocalMesh(Share, Spaces):
             other_spaces=other_spaces,
         )
 
-    def coarsen(self) -> "LocalMesh":
-        """Return the same pieces in the coarse space of balancing, without ties. Collective."""
-        spaces, summary = self.other_spaces("coarse")
+    def coarsen(self, level: int = 0) -> "LocalMesh":
+        """Return the same pieces in a coarse space of balancing, without ties. Collective."""
+        spaces, summary = self.other_spaces(level)
         return replace(self._in(spaces, replace(summary, tied=False)), ties=())
 
     def enrich(self) -> "LocalMesh":

@@ -3,7 +3,7 @@
 They serve the coarse problems, and the direct method if the user's options ask for another solver.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -24,8 +24,12 @@ _DOFS_PER_RANK = 10_000
 # PETSc's preconditioners that hand the matrix to a solver on fewer ranks, with the option that
 # sets the number of those teams, or the factor by which the one team is smaller.
 _WRAPPERS = {"redundant": "pc_redundant_number", "telescope": "pc_telescope_reduction_factor"}
+# A factor of up to this size is repeated even where that is not asked for: it costs less than the
+# messages that would bring its answer.
+_FEW_DOFS = 1000
 _ROUND_OFF = 1e-15  # of an entry, relative to the diagonal
 
+_CYCLE_FAILED = "the set-up of the coarse multigrid failed: {}"
 _MULTIGRID = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
@@ -35,20 +39,40 @@ _MULTIGRID = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_pc_type": "pbjacobi",
 }
+# Point smoothers fail on splines and on thin cells, so each rank solves with its own block.
+_NESTED = {
+    "ksp_type": "preonly",
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": "1",
+    "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
+    "mg_levels_pc_type": "bjacobi",
+}
+# Beyond so many dofs per rank its factor is incomplete. That suits thick bodies, and breaks down on
+# slender ones, whose levels seldom have so many.
+_BLOCK_DOFS = 20_000
+_INCOMPLETE = {"pc_type": "icc", "pc_factor_zeropivot": "0"}
 
 
-def coarse_solver(keep: Keeper, rows: Rows, prefix: str) -> PETSc.KSP:
-    """Return a KSP that has factorised a symmetric positive definite coarse matrix. Collective."""
-    matrix, ranks = keep.matrix(_symmetric(rows)), keep.comm.size
-    dofs, team = matrix.getSize()[0], 1
-    if ranks == 1:
-        kind = "cholesky"
-    elif cholesky_package(ranks) != "mumps" or dofs <= _REDUNDANT_DOFS:
-        kind = "redundant"
-    else:
-        team = min(ranks, dofs // _DOFS_PER_RANK)
-        kind = "cholesky" if ranks < 2 * team else "telescope"
+def coarse_solver(keep: Keeper, rows: Rows, prefix: str, is_repeated: bool = True) -> PETSc.KSP:
+    """Return a KSP that has factorised a symmetric positive definite coarse matrix. Collective.
+
+    Unless it `is_repeated` on every rank, a factor of moderate size is left to the first one.
+    """
+    matrix = keep.matrix(_symmetric(rows))
+    kind, team = _placement(matrix, prefix, is_repeated)
     return factorised(keep, matrix, prefix, "the coarse factorisation failed: {}", kind, team)
+
+
+def _placement(matrix: PETSc.Mat, prefix: str, is_repeated: bool) -> tuple[str, int]:
+    """Return the type of the PC that should factorise a matrix, and the ranks of a telescope."""
+    dofs, ranks = matrix.getSize()[0], matrix.getComm().size
+    if ranks == 1:
+        return "cholesky", 1
+    if dofs > _REDUNDANT_DOFS and cholesky_package(ranks) == "mumps":
+        team = min(ranks, dofs // _DOFS_PER_RANK)
+        return "cholesky" if ranks < 2 * team else "telescope", team
+    is_asked = given_options(f"{prefix}redundant_", f"{prefix}pc_redundant_")
+    return "redundant" if is_repeated or is_asked or dofs <= _FEW_DOFS else "telescope", 1
 
 
 def factorised(
@@ -89,7 +113,45 @@ def multigrid_solver(keep: Keeper, rows: Rows, prefix: str, modes: Array) -> PET
     matrix = keep.matrix(_symmetric(_without_round_off(rows)), block=modes.shape[1])
     set_near_null_space(keep, matrix, modes)
     with default_options(prefix, _MULTIGRID):
-        return _set_up(keep, matrix, prefix, "the set-up of the coarse multigrid failed: {}")
+        return _set_up(keep, matrix, prefix, _CYCLE_FAILED)
+
+
+def nested_solver(keep: Keeper, rows: Rows, refinements: Sequence[Rows], prefix: str) -> PETSc.KSP:
+    """Return a KSP that applies one V-cycle to a symmetric positive definite matrix. Collective.
+
+    Each of the `refinements` leads from a further level to the one before it. The last level is
+    factorised. PETSc options under `prefix` change the cycle.
+    """
+    levels = [_symmetric(_without_round_off(rows))]
+    for refinement in refinements:
+        levels.append(_symmetric(refinement.transposed_times(levels[-1] @ refinement)))
+    matrices = [keep.matrix(level) for level in levels]
+    del levels
+    prolongations = [keep.matrix(refinement) for refinement in refinements]
+
+    def arrange(cycle: PETSc.PC) -> None:
+        cycle.setType("mg")
+        cycle.setMGLevels(len(matrices))
+        for level, matrix in enumerate(reversed(matrices)):
+            matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
+            keep(cycle.getMGSmoother(level)).setOperators(matrix)
+        for level, prolongation in enumerate(reversed(prolongations), start=1):
+            cycle.setMGInterpolation(level, prolongation)
+
+    last = f"{prefix}mg_coarse_"
+    kind, team = _placement(matrices[-1], last, is_repeated=False)
+    with together(keep.comm), refusing_options(last):
+        defaults = _defaults(kind, keep.comm.size, team, PETSc.Options(last))
+    is_large = matrices[0].getSize()[0] > _BLOCK_DOFS * keep.comm.size
+    blocks = _INCOMPLETE if is_large else {"pc_type": "cholesky"} | cholesky_options(1)
+    if given_options(f"{prefix}mg_levels_sub_pc_type"):
+        blocks = {}
+    with (
+        default_options(prefix, _NESTED),
+        default_options(f"{prefix}mg_levels_sub_", blocks),
+        default_options(last, defaults),
+    ):
+        return _set_up(keep, matrices[0], prefix, _CYCLE_FAILED, arrange)
 
 
 def _without_round_off(rows: Rows) -> Rows:
@@ -110,12 +172,20 @@ def _symmetric(rows: Rows) -> Rows:
     return rows.with_matrix((rows.matrix + rows.transposed().matrix) / 2)
 
 
-def _set_up(keep: Keeper, matrix: PETSc.Mat, prefix: str, message: str) -> PETSc.KSP:
+def _set_up(
+    keep: Keeper,
+    matrix: PETSc.Mat,
+    prefix: str,
+    message: str,
+    arrange: Callable[[PETSc.PC], None] | None = None,
+) -> PETSc.KSP:
     """Return the KSP that the options describe, or raise on all ranks why its set-up has failed."""
     matrix.setOption(PETSc.Mat.Option.SPD, True)  # type: ignore[arg-type]
     ksp = keep(PETSc.KSP().create(keep.comm))
     ksp.setOptionsPrefix(prefix)
     ksp.setOperators(matrix)
+    if arrange:
+        arrange(ksp.getPC())
     ksp.setTolerances(rtol=1e-12)  # if it is made iterative
     with together(keep.comm), refusing_options(prefix):
         ksp.setFromOptions()

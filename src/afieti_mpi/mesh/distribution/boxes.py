@@ -55,7 +55,7 @@ class BoxDistributor:
     def __init__(self, problem: Problem, laws: Sequence[Law], ranks: int) -> None:
         lattice = problem.geometry.patches
         assert isinstance(lattice, Lattice)
-        self._lattice, self._counts = lattice, np.array(lattice.counts)
+        self._lattice, self._counts, self.ranks = lattice, np.array(lattice.counts), ranks
         few = np.minimum(self._counts, _SAMPLE)
         size = np.multiply(lattice.size, few / self._counts)
         self._sample = sample = Lattice(tuple(size.tolist()), tuple(few.tolist()))

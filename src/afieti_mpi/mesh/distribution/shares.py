@@ -19,7 +19,7 @@ from ..chains import Bases, shapes_of
 from ..entities import Masters
 from ..forecast.pieces import seconds
 from ..local import Block, LocalMesh, Share, SpaceKind, Spaces, Summary, Tiling
-from ..planning.coarse import coarse_space
+from ..planning.coarse import coarse_levels
 from ..planning.enrichment import enriched_bases
 from ..planning.plan import Plan
 from ..ties import Cover, Partner, Tie, covers
@@ -60,6 +60,7 @@ class Distributor(Protocol):
     """Knows which rank gets which piece of a plan, and cuts the shares out."""
 
     plan: Plan
+    ranks: int
 
     @property
     def imbalance(self) -> float:
@@ -92,7 +93,7 @@ class Partition:
     def __init__(
         self, plan: Plan, ranks: int, layout: Layout | None = None, like: "Partition | None" = None
     ) -> None:
-        self.plan, self._ranks = plan, ranks
+        self.plan, self.ranks = plan, ranks
         self.layout = layout = like.layout if like else layout or whole_blocks(plan, ranks)
         self.owners, self._is_cut, blocks = layout.owners, layout.is_cut, layout.blocks
         self._boxes = {
@@ -122,7 +123,7 @@ class Partition:
         """The estimated work of each rank."""
         plan, shapes = self.plan, self.shapes(self.plan.bases)
         costs = seconds(shapes, plan.degree, plan.curved[self.layout.blocks])
-        return np.bincount(self.owners, costs, self._ranks).astype(float)
+        return np.bincount(self.owners, costs, self.ranks).astype(float)
 
     @property
     def imbalance(self) -> float:
@@ -273,12 +274,13 @@ def spaces_of(
         plan: The distributor's plan, with the laws of the field.
         source: The name of the problem's file.
         coarse: The setting of that name.
-        kind: The spaces of the "solution", the "coarse" or "enriched" ones, or a function's.
+        kind: The spaces of the "solution", the "enriched" ones, a coarse level, or a function's.
     """
+    solver = None
     if callable(kind):
         bases = kind(plan)
-    elif kind == "coarse":
-        bases, _ = coarse_space(plan, coarse)
+    elif isinstance(kind, int):
+        bases, _, solver = coarse_levels(plan, coarse, distributor.ranks)[kind]
     elif kind == "enriched":
         bases = enriched_bases(plan)
     else:
@@ -313,6 +315,7 @@ def spaces_of(
         source=f"{source}: " if source else "",
         notes=plan.notes,
         warnings=plan.body.warnings,
+        solver=solver,
     )
 
 

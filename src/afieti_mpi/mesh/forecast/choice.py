@@ -100,7 +100,7 @@ def choose(
         solves: The number of right-hand sides that one set-up will serve.
         primal: What keeps `auto` from taking AF-IETI, if anything, as a noun.
     """
-    costs = Costs(plan, settings)
+    costs = Costs(plan, settings, balance.ranks)
 
     def taking(method: str, reason: str, warnings: tuple[str, ...] = ()) -> Choice:
         forecast: Forecast = getattr(costs, method)

@@ -17,7 +17,7 @@ from ...physics.incompressible import Mixed
 from ...problem.settings import Settings
 from ...splines.gauss import gauss
 from ...splines.nurbs import cofactors
-from ..planning.coarse import coarse_space
+from ..planning.coarse import coarse_levels
 from ..planning.plan import Plan
 from .dissection import FactorSize, factor_size
 
@@ -135,8 +135,8 @@ class Forecast:
 class Costs:
     """The forecasts of the three methods. Each is made when it is first asked for."""
 
-    def __init__(self, plan: Plan, settings: Settings) -> None:
-        self._plan, self._settings = plan, settings
+    def __init__(self, plan: Plan, settings: Settings, ranks: int = 1) -> None:
+        self._plan, self._settings, self._ranks = plan, settings, ranks
         self.distortions = distortions(plan)
         self._nodes, self._work = plan.nodes, float(plan.counts @ plan.costs)
         self._anisotropy = np.maximum(self.distortions.anisotropy / _USUAL_ANISOTROPY, 1)
@@ -190,16 +190,19 @@ class Costs:
 
     @cached_property
     def balancing(self) -> Forecast:
-        plan, fine, asked = self._plan, self.fine_balancing, self._settings.coarse
-        bases, coarse = coarse_space(plan, asked)
-        size = factor_size(bases, plan.masters, plan.components, plan.counts)
-        memory = _COARSE_BYTES * size.torn_entries
-        if coarse.solver(asked) == "direct":
-            set_up, step = _factorisation(size), _SUBSTITUTION * size.entries
-            memory += _FACTOR_BYTES * size.entries
-        else:
-            set_up, step = _MULTIGRID_SET_UP * size.torn_entries, _CYCLE * size.torn_entries
-        return Forecast(fine.iterations, fine.set_up + set_up, fine.step + step, memory)
+        plan, fine = self._plan, self.fine_balancing
+        set_up, step, memory = fine.set_up, fine.step, 0.0
+        for level in coarse_levels(plan, self._settings.coarse, self._ranks):
+            size = factor_size(level.bases, plan.masters, plan.components, plan.counts)
+            memory += _COARSE_BYTES * size.torn_entries
+            if level.solver == "direct":
+                set_up += _factorisation(size)
+                step += _SUBSTITUTION * size.entries
+                memory += _FACTOR_BYTES * size.entries
+            else:
+                set_up += _MULTIGRID_SET_UP * size.torn_entries
+                step += _CYCLE * size.torn_entries
+        return Forecast(fine.iterations, set_up, step, memory)
 
     @cached_property
     def direct(self) -> Forecast:

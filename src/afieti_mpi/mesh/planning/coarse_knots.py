@@ -16,7 +16,7 @@ from ..chains import Bases, KnotChain, nearest
 
 # Fast diagonalisation does not see bending, so along a slender piece the coarse cells are about
 # this many times as long as the piece is thick. Linear cells lock, and are half as long.
-_CELL = 3.0
+CELL = 3.0
 # Where bending asks for more than this many cells per element, quadratic cells would lock, and so
 # would their projection into the mesh. The cells then take the mesh's own degree.
 _THIN = 1.0
@@ -67,17 +67,17 @@ class FamilyCoarsening:
         self._geometry = self._closed(_span((Basis(1), *maps)))
         self._fine = _common(tuple(family.bases(bases)))
         self._rational = any(patch.weights is not None for patch, *_ in self._curved)
-        self._is_slender = bool(np.log(aspects).mean() > np.log(_CELL))
+        self._is_slender = bool(np.log(aspects).mean() > np.log(CELL))
         self._bending: tuple[float, ...] = ()  # the cells that it asks for, per element
-        if aspects.max() > 0.75 * _CELL and self._fine.breaks:
+        if aspects.max() > 0.75 * CELL and self._fine.breaks:
             chosen = np.argsort(-aspects.round(6), kind="stable")[:_SAMPLES]
             local = []
             for k in chosen.tolist():
                 p, axis, flip = family.members[k]
                 local.append(aspects[k] * _slenderness(patches[p], axis, flip, self._fine.edges))
-            self._bending = tuple((np.max(local, axis=0) / _CELL).round(9).tolist())
+            self._bending = tuple((np.max(local, axis=0) / CELL).round(9).tolist())
         elif not self._fine.breaks:
-            self._bending = (float(aspects.max()) / _CELL,)
+            self._bending = (float(aspects.max()) / CELL,)
 
     def basis(self, level: Level) -> Basis:
         """Return the family's basis at a level, in the family's direction."""
@@ -93,22 +93,41 @@ class FamilyCoarsening:
         # The weights of a NURBS must be in the space, or even the constants are not.
         if not (level.exact or self._rational):
             for lowered in sorted({degree, max(degree, geometry.degree)}):
-                if found := self._simplified(lowered, level.stride, bending):
+                if found := self._simplified(lowered, fine, level.stride, bending):
                     return found
         whole = geometry.elevated(max(degree, geometry.degree))
         return self._closed(_filled(whole, fine, level.stride, bending))
 
+    def coarser(self, basis: Basis, stride: float) -> Basis:
+        """Return a basis within a coarse one, whose cells span so many of that one's functions.
+
+        It keeps the cells that bending needs, and the knots that the shape does.
+        """
+        geometry, bending = self._geometry, self._bending
+        if bending:
+            cells = np.interp(basis.edges, self._fine.edges, np.cumsum([0, *bending]))
+            bending = tuple(np.diff(cells).round(9).tolist())
+        if not self._rational and (found := self._simplified(basis.degree, basis, stride, bending)):
+            found = _common((found, basis))
+            if found.contains(geometry) or self._misses(found)[1].sum() <= 1:
+                return found
+        if not basis.contains(geometry):
+            return basis
+        return self._closed(_filled(geometry.elevated(basis.degree), basis, stride, bending))
+
     def _closed(self, basis: Basis) -> Basis:
         return basis.union(basis.mirrored) if self._family.closes_reversed else basis
 
-    def _simplified(self, degree: int, stride: float, bending: tuple[float, ...]) -> Basis | None:
+    def _simplified(
+        self, degree: int, fine: Basis, stride: float, bending: tuple[float, ...]
+    ) -> Basis | None:
         """Return a basis with only those knots of the geometry that its shape needs, if one does.
 
         A coarse space that misses the shape by δ gives a rotation ω the strain ω·∇δ.
         """
         geometry, kept = self._geometry, Basis(degree)
         for _ in range(_ROUNDS):
-            basis = self._closed(_filled(kept, self._fine, stride, bending))
+            basis = self._closed(_filled(kept, fine, stride, bending))
             if basis.contains(geometry):
                 return basis
             places, misses = self._misses(basis)

@@ -8,13 +8,12 @@ from scipy.sparse import coo_array, csr_array, vstack
 from ...base.arrays import Array, Indices
 from ...constraints.interfaces import Copies
 from ...constraints.space import Space
-from ...mesh.local import LocalMesh
-from ...mesh.planning.coarse import CoarseSize
 from ...operators.algebra import Term
 from ...operators.torn import TornOperator
-from ...parallel.comm import together, total
+from ...parallel.comm import together
 from ...parallel.rows import Rows
 from ..method import Context
+from .levels import refinements
 from .transfer import Transfer
 
 # The coarse space has no supports; they act as springs this much stiffer than their nodes.
@@ -31,7 +30,7 @@ class CoarseSpace:
     Attributes:
         transfer: T, from its torn dofs to those of the mesh.
         prolongation: Z_c, from its glued dofs to its torn ones.
-        kind: How its matrices are inverted: "direct" or "multigrid".
+        refinements: For each further level, the map from its glued dofs to those of the one before.
         cell_sizes: The longest edge H_c of the typical coarse cell of each of this rank's pieces.
     """
 
@@ -42,12 +41,10 @@ class CoarseSpace:
             with together(comm):
                 self.layout = layout = Space(comm, coarse)
                 self._copies, self.transfer = Copies(layout), Transfer(layout, fine)
-                degrees, self.cell_sizes = cells_of(layout)
+                self.cell_sizes = cells_of(layout)
             self._gluing = self._copies.prolongation()
             self.prolongation = context.keep.matrix(self._gluing)
-            sums = total(comm, _tally(coarse, degrees))
-        self.size = CoarseSize(fine.dimension, fine.components, *sums)
-        self.kind = self.size.solver(context.coarse)
+            self.refinements = refinements(fine.mesh, self._copies)
         self._terms: WeakKeyDictionary[Term, Rows] = WeakKeyDictionary()
 
     def matrix(self, operator: TornOperator) -> Rows:
@@ -152,20 +149,9 @@ def _used_columns(rows: Rows) -> Indices:
     return np.flatnonzero(np.diff(rows.transposed().matrix.indptr))
 
 
-def cells_of(layout: Space) -> tuple[Indices, Array]:
-    """Return each piece's degrees, and the longest edge of the cell around a typical point."""
-    mesh = layout.mesh
-    degrees, shares = np.empty_like(layout.shapes), np.empty(layout.shapes.shape)
+def cells_of(layout: Space) -> Array:
+    """Return for each piece the longest edge of the cell around a typical point."""
+    mesh, shares = layout.mesh, np.empty(layout.shapes.shape)
     for batch in mesh.batches:
-        degrees[batch] = [basis.degree for basis in mesh.bases[batch.start]]
         shares[batch] = [(np.diff(basis.edges) ** 2).sum() for basis in mesh.bases[batch.start]]
-    return degrees, (mesh.extents * shares).max(axis=1)
-
-
-def _tally(mesh: LocalMesh, degrees: Indices) -> Array:
-    """Return this rank's sums for a `CoarseSize`. A shared block counts at its first piece."""
-    shapes, outer, counts = mesh.shapes[mesh.wholes], mesh.outer.copy(), np.ones(len(degrees), int)
-    for k, block in mesh.blocks.items():
-        outer[k] = np.isin(np.arange(2 * mesh.dimension), block.outer)
-        counts[k] = mesh.numbers[k] == block.number
-    return CoarseSize.tally(shapes, degrees, outer, counts)
+    return np.asarray((mesh.extents * shares).max(axis=1))

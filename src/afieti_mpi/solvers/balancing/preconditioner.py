@@ -39,7 +39,7 @@ class LocalCorrection:
         context, self._operator = glued.context, operator
         self._guard, self.solver = context.guard, None
         with context.clock.phase("local"), together(context.comm):
-            cells = cells_of(context.constraints.space)[1] if cells is None else cells
+            cells = cells_of(context.constraints.space) if cells is None else cells
             shifts = _SHIFT * operator.mesh.moduli / operator.mesh.summary.stiffness / cells**2
             self._local = LocalSolvers(keep, operator, context.local, shifts)
         self._lifting = Lifting(keep, glued, operator, self._local)
@@ -77,7 +77,7 @@ class Balancing:
         context, space = glued.context, space or CoarseSpace(glued.context)
         self._local = LocalCorrection(keep, glued, operator, space.cell_sizes)
         self._coarse = CoarseCorrection(keep, space, operator)
-        self.coarse, self.coarse_dofs = space.kind, space.prolongation.getSize()[1]
+        self.coarse, self.coarse_dofs = self._coarse.kind, space.prolongation.getSize()[1]
         self.solver = self._coarse.solver
         self.description = (
             f"balancing preconditioner\npieces {operator.mesh.summary.pieces}, "
