@@ -25,6 +25,7 @@ from ..parallel.shells import (
 )
 from ..results.frame import Frame
 from ..solvers.assembly import assembled_stiffness
+from ..solvers.bulk import BulkTerm
 from ..solvers.iteration import CheckedIteration
 from ..solvers.linear import RightHandSide
 from ..solvers.primal import supported_inverse
@@ -86,8 +87,8 @@ class HostObjects:
     @cached_property
     def assembled(self) -> PETSc.Mat:
         with one_thread():
-            system, operator = self._system, self._whole(self._system.operator)
-            if bulk := system.set_up_bulk():
+            system = self._system
+            if bulk := self._finite_bulk():
                 short = shortage(self._keep.comm, _BYTES_PER_ENTRY * bulk.entries())
                 with together(self._keep.comm):
                     if short:
@@ -95,7 +96,7 @@ class HostObjects:
                             "assembled: without its pressure, a nearly incompressible patch has a "
                             f"dense matrix, which needs {short}, or solver.stiffness"
                         )
-            return assembled_stiffness(self._keep, system.constraints, operator)
+            return assembled_stiffness(self._keep, system.constraints, system.operator, bulk=bulk)
 
     @cached_property
     def preconditioner(self) -> PETSc.PC:
@@ -161,8 +162,13 @@ class HostObjects:
 
     def _whole(self, operator: Operator) -> Operator:
         """Return an operator with the stiffness of any pressure, which a host does not see."""
+        bulk = self._finite_bulk()
+        return operator + Operator.of(bulk) if bulk else operator
+
+    def _finite_bulk(self) -> BulkTerm | None:
+        """Return that stiffness, or raise an InputError if it is infinite."""
         if (bulk := self._system.set_up_bulk()) is None:
-            return operator
+            return None
         with together(self._keep.comm):
             if bulk.lacking:
                 raise InputError(
@@ -170,7 +176,7 @@ class HostObjects:
                     "give it shear and a bulk of at most 1e8 times that, or work on the mixed "
                     "system with solver.ksp, right_hand_side and recover"
                 )
-        return operator + Operator.of(bulk)
+        return bulk
 
     def _matrix(self, keep: Keeper, operator: Operator, description: str) -> PETSc.Mat:
         glued = self._solver.set_up_glued()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..base.errors import InputError
-from ..fem.pressure import pressure_space
+from ..fem.pressure import pressure_on
 from ..parallel.comm import together, total
 from ..parallel.petsc import Keeper, multiply
 from ..physics.incompressible import Mixed
@@ -47,14 +47,14 @@ def refuse_leaks(system: System) -> None:
 
 def refuse_enclosed(system: System) -> None:
     """Raise an InputError if a part's uniform pressure does no work on any motion. Collective."""
-    pressure, space, mesh = system.pressure, system.space, system.mesh
-    if pressure is None:
+    if system.pressure is None:
         return
+    pressure, space, mesh = system.pressure.blocks, system.space, system.mesh
     comm, parts, counts = space.comm, len(mesh.summary.part_boxes), np.diff(pressure.bounds)
     uniform = np.zeros(pressure.size)
     for piece, own in zip(mesh.pieces, pressure.by_piece(uniform), strict=True):
         if len(own):
-            own[:] = pressure_space(piece.bases).one
+            own[:] = pressure_on(piece).one
     yielding = pressure.piece_sums(uniform * pressure.compressed(uniform)) > 0
     incompressible = (counts > 0) & ~yielding
     present = total(comm, np.bincount(mesh.parts, incompressible, parts)) > 0

@@ -149,7 +149,7 @@ def new_frame(part: Part, field: Array, run: Run, pressure: Array | None = None)
         dofs=space.by_piece(field),
         glued=part.system.constraints.copies.at_masters(field),
         patches=gather_patches(part.system.constraints.copies.cuts, field),
-        pressures=mixed.by_piece(pressure) if mixed and pressure is not None else None,
+        pressures=mixed.blocks.by_piece(pressure) if mixed and pressure is not None else None,
         equations=part.equations,
         records=tuple(r for r in records if shapes_results(part.problem, r.function)),
     )

@@ -6,13 +6,16 @@ from dataclasses import dataclass, replace
 from ..base.arrays import Array
 from ..constraints.interfaces import Copies
 from ..constraints.nullspace import free_modes, refuse_free_modes, spring_resistance
+from ..constraints.pressures import GluingAcrossCuts, PressureGluing
 from ..constraints.space import Space
 from ..constraints.supported import Prescribed, Supported
-from ..fem.pressure import pressure_bounds
+from ..fem.pressure import pressure_bounds, pressure_space
+from ..mesh.chains import Bases
 from ..mesh.local import LocalMesh
+from ..mesh.planning.plan import Plan
 from ..operators.algebra import Operator
 from ..operators.blocks import DiagonalBlocks
-from ..operators.pressure import BulkTerm, PressureBlocks
+from ..operators.pressure import PressureBlocks
 from ..operators.volume import MassTerm, StiffnessTerm
 from ..parallel.clock import Clock
 from ..parallel.comm import together, total
@@ -20,7 +23,10 @@ from ..parallel.petsc import Keeper
 from ..physics.incompressible import Mixed
 from ..problem.conditions import AnyLoad, EssentialCondition, Exact, Robin
 from ..results.frame import Frame
+from ..solvers.bulk import BulkTerm
 from ..solvers.linear import Answer, RightHandSide
+from ..solvers.pressure import GluedPressure
+from ..splines.basis import Basis
 from .audit import SupportAudit
 from .loads import Loading, LoadIntegrator
 from .relief import InertiaRelief
@@ -60,7 +66,7 @@ class System:
         clock: Clock | None = None,
     ) -> None:
         comm, clock = keep.comm, clock or Clock()
-        self.mesh = mesh
+        self.mesh, self._keep = mesh, keep
         with clock.phase("numbering"), together(comm):
             self.space = Space(comm, mesh)
             copies = Copies(self.space)
@@ -82,7 +88,7 @@ class System:
         if self.surface:
             self.operator += Operator.of(self.surface)
         self._mass: Operator | None = None
-        self.pressure: PressureBlocks | None = None
+        self.pressure: GluedPressure | None = None
         self._bulk: BulkTerm | None = None
         self.relief = None
         if self.free_modes:
@@ -101,13 +107,13 @@ class System:
         """Set `pressure` if any material is nearly incompressible. Collective."""
         if total(self.space.comm, [self._is_mixed])[0]:
             with together(self.space.comm):
-                self.pressure = PressureBlocks(self.stiffness.blocks)
+                blocks = PressureBlocks(self.stiffness.blocks)
+            self.pressure = GluedPressure(blocks, _pressure_gluing(self._keep, self.mesh))
 
     def set_up_bulk(self) -> BulkTerm | None:
         """Return the stiffness that stands for any pressure, once it is eliminated. Collective."""
         if self.pressure and self._bulk is None:
-            with together(self.space.comm):
-                self._bulk = BulkTerm(self.pressure)
+            self._bulk = BulkTerm(self._keep, self.pressure)
         return self._bulk
 
     def balanced(
@@ -127,3 +133,20 @@ class System:
         if not self.relief:
             return answer
         return replace(answer, field=answer.field - self.relief.rigid_part(answer.field))
+
+
+def _pressure_gluing(keep: Keeper, mesh: LocalMesh) -> PressureGluing:
+    """Relate the pieces' pressures to their blocks'. Collective."""
+    is_cut = any(isinstance(mesh.pieces[k].law, Mixed) for k in mesh.cutouts)
+    if mesh.summary.cutouts and total(keep.comm, [is_cut])[0]:
+        return GluingAcrossCuts(keep, mesh, mesh.respaced(_pressure_bases))
+    return PressureGluing(keep, mesh)
+
+
+def _pressure_bases(plan: Plan) -> Bases:
+    """Return those of each block's pressure, or the smallest if it has none."""
+    laws, numbers = plan.law_numbers
+    return [
+        pressure_space(bases).bases if isinstance(laws[law], Mixed) else (Basis(1),) * len(bases)
+        for bases, law in zip(plan.bases, numbers.tolist(), strict=True)
+    ]

@@ -1,6 +1,6 @@
-"""The space of the pressure on a piece, which follows from the bases of its displacement.
+"""The space of the pressure on a block, which follows from the bases of its displacement.
 
-It is a tensor product of B-splines, and jumps between pieces. For the pair to be inf-sup stable,
+It is a tensor product of B-splines, and jumps between blocks. For the pair to be inf-sup stable,
 each direction has no more functions than the displacement has inner ones:
 
 - The degree is one less, unless all smooth stretches are long.
@@ -9,6 +9,8 @@ each direction has no more functions than the displacement has inner ones:
 - A direction with one element still has one function too many, its last Legendre polynomial. That
   is controlled by the displacement along the direction itself, unless it is multiplied by another
   such. So those products are left out, which turns Q₂–Q₁ into Q₂–P₁.
+
+A cutout has its part of the block's space, whose knots need not include the cuts.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -43,6 +45,7 @@ class PressureSpace:
 
     bases: tuple[Basis, ...]
     embedding: csr_array | None  # from the unknowns to the coefficients, unless they are the same
+    kept: Indices | None = None  # with that, the products that stay
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -52,6 +55,11 @@ class PressureSpace:
     def size(self) -> int:
         """The number of one piece's unknowns."""
         return prod(self.shape) if self.embedding is None else self.embedding.shape[1]
+
+    @property
+    def functions(self) -> Indices:
+        """The place of each unknown in the whole tensor product."""
+        return np.arange(self.size) if self.kept is None else self.kept
 
     @property
     def one(self) -> Array:
@@ -109,8 +117,22 @@ class PressureSpace:
 
 @lru_cache(maxsize=1024)
 def pressure_space(bases: tuple[Basis, ...]) -> PressureSpace:
-    """Return the space that suits a displacement's bases, whose degrees are at least 2."""
-    own, lone = tuple(map(_coarser, bases)), [not basis.breaks for basis in bases]
+    """Return the space that suits a block's displacement, whose degrees are at least 2."""
+    return _space(tuple(map(_coarser, bases)), tuple(not basis.breaks for basis in bases))
+
+
+def pressure_on(piece: Piece) -> PressureSpace:
+    """Return a piece's part of its block's space."""
+    space = pressure_space(piece.whole.bases)
+    if piece.cutout is None:
+        return space
+    own = tuple(segment.basis for segment in piece.cutout.segments_of(space.bases))
+    return _space(own, tuple(not basis.breaks for basis in piece.whole.bases))
+
+
+@lru_cache(maxsize=1024)
+def _space(own: tuple[Basis, ...], lone: tuple[bool, ...]) -> PressureSpace:
+    """Return the space of some B-splines, given the axes on which the block has one element."""
     if sum(lone) < 2:
         return PressureSpace(own, None)
     factors, lasts = [], []
@@ -119,18 +141,18 @@ def pressure_space(bases: tuple[Basis, ...]) -> PressureSpace:
         lasts.append(1 * (is_lone & (np.arange(basis.size) == basis.size - 1)))
     kept = np.flatnonzero(reduce(np.add.outer, lasts) < 2)
     whole = reduce(lambda left, right: csr_array(kron(left, right)), factors)
-    return PressureSpace(own, whole[:, kept])
+    return PressureSpace(own, whole[:, kept], kept)
 
 
 def pressure_bounds(pieces: Sequence[Piece]) -> Indices:
     """Return where each piece's unknowns start, and where the last one's end. Some have none."""
-    sizes = [pressure_space(p.bases).size if isinstance(p.law, Mixed) else 0 for p in pieces]
+    sizes = [pressure_on(p).size if isinstance(p.law, Mixed) else 0 for p in pieces]
     return np.cumsum([0, *sizes])
 
 
 def unknowns_of(batch: PieceBatch, bounds: Indices) -> Indices:
     """Return the numbers (m, size) of the unknowns on a batch of mixed pieces."""
-    return bounds[batch.indices, None] + np.arange(pressure_space(batch.bases).size)
+    return bounds[batch.indices, None] + np.arange(pressure_on(batch.pieces[0]).size)
 
 
 def _coarser(basis: Basis) -> Basis:

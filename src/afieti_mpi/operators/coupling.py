@@ -16,7 +16,7 @@ from ..base.arrays import Array, Indices
 from ..fem.basis import CellBasis
 from ..fem.batch import PieceBatch
 from ..fem.grid import GridBasis
-from ..fem.pressure import pressure_space
+from ..fem.pressure import pressure_on
 from ..fem.tiles import TILE_POINTS, cut, slabs
 from ..kernels.arguments import Rules
 from ..kernels.stiffness import pressure_coupling
@@ -34,15 +34,29 @@ from .rules import choose_rules
 _SCHUR = 0.5
 
 
-def entries_of(bases: tuple[Basis, ...]) -> int:
+def entries_of(piece: Piece) -> int:
     """Return the number of entries of B on one piece."""
-    pairs = zip(pressure_space(bases).bases, bases, strict=True)
-    return len(bases) * prod(_pair_products(*pair, _middles(pair[1]))[0].shape[0] for pair in pairs)
+    pairs = zip(pressure_on(piece).bases, piece.bases, strict=True)
+    counts = [_pair_products(*pair, _middles(pair[1]))[0].shape[0] for pair in pairs]
+    return len(counts) * prod(counts)
 
 
-def ruled(batch: PieceBatch) -> Iterator[tuple[PieceBatch, Rules]]:
+def rules_of(pieces: Sequence[Piece], alone: bool = False) -> list[Rules]:
+    """Return the rules of like pieces that have one law.
+
+    A cutout's share of its block's rule is right only in the sum over the block. So it takes
+    element Gauss if it is to stand `alone`, or if its block's integrals are exact by any means.
+    """
+    first = pieces[0]
+    is_exact = first.whole.geometry.jacobian is not None and first.law.uniform
+    if first.cutout and (alone or is_exact):
+        return choose_rules(pieces, agreement=-1)
+    return choose_rules(pieces)
+
+
+def ruled(batch: PieceBatch, alone: bool = False) -> Iterator[tuple[PieceBatch, Rules]]:
     """Yield like pieces in turn with their rules: one large piece, or some that fill a tile."""
-    every, start = choose_rules(batch.pieces), 0
+    every, start = rules_of(batch.pieces, alone), 0
     for _, group in groupby(every, id):
         rules, stop = every[start], start + len(list(group))
         count = max(1, TILE_POINTS // prod(len(rule.points) for rule in rules))
@@ -53,12 +67,12 @@ def ruled(batch: PieceBatch) -> Iterator[tuple[PieceBatch, Rules]]:
 def mass_matrices(batch: PieceBatch, rules: Rules) -> list[csr_array]:
     """Return C, and the mass that stands for C + B·K⁻¹·Bᵀ, on pieces that have one law."""
     bases = (GridBasis(batch, tile) for tile in cut(batch.bases, rules))
-    return pressure_space(batch.bases).masses(bases, _weights_at)
+    return pressure_on(batch.pieces[0]).masses(bases, _weights_at)
 
 
 def divergence_matrix(batch: PieceBatch, rules: Rules) -> csr_array:
     """Return B."""
-    basis, space, d = GridBasis(batch, rules), pressure_space(batch.bases), len(rules)
+    basis, space, d = GridBasis(batch, rules), pressure_on(batch.pieces[0]), len(rules)
     grid = (points.tobytes() for points in basis.grid)
     tables = map(_pair_products, space.bases, batch.bases, grid)
     values, slopes, firsts, seconds = zip(*tables, strict=True)
@@ -77,7 +91,7 @@ class AffineCoupling:
     """The products on an affine piece with a uniform law, as sums of Kronecker products."""
 
     def __init__(self, piece: Piece) -> None:
-        law, jacobian, space = piece.law, piece.geometry.jacobian, pressure_space(piece.bases)
+        law, jacobian, space = piece.law, piece.geometry.jacobian, pressure_on(piece)
         assert isinstance(law, Mixed)
         assert jacobian is not None
         volume = abs(np.linalg.det(jacobian))
@@ -102,7 +116,7 @@ class CurvedCoupling:
     """The products on any piece, by sum factorisation. They store d² + d + 1 numbers per point."""
 
     def __init__(self, piece: Piece, rules: Rules) -> None:
-        bases, parts = pressure_space(piece.bases).bases, []
+        bases, parts = pressure_on(piece).bases, []
         for slab in slabs(PieceBatch.of([piece]), [rules]):
             parts.append(slab.by_axis(np.array([w * slab.dx for w in (1, *_weights_at(slab))])))
         dx, compliance, schur = np.concatenate(parts, axis=2)[:, 0]

@@ -13,7 +13,7 @@ from ..base.arrays import Array
 from ..fem.basis import CellBasis
 from ..fem.batch import EXTRA_POINTS, PieceBatch
 from ..fem.grid import GridBasis
-from ..fem.pressure import pressure_bounds, pressure_space, unknowns_of
+from ..fem.pressure import pressure_bounds, pressure_on, unknowns_of
 from ..fem.quadrature import Quadrature
 from ..fem.tiles import tiles
 from ..mesh.regions import rows
@@ -95,7 +95,7 @@ def add_thermal_load(
             basis.integrate(forces, flux=stress.reshape(*stress.shape[:2], *basis.shape))
             if isinstance(law, Mixed) and law.expansion:
                 growth = law.expansion.strain(points, jacobians, values)[:3].sum(axis=0)
-                moments = pressure_space(batch.bases).moments(basis, growth.reshape(basis.shape))
+                moments = pressure_on(batch.pieces[0]).moments(basis, growth.reshape(basis.shape))
                 swelling[unknowns_of(batch, bounds)] += moments
 
 

@@ -4,25 +4,22 @@
     [ B  −C  ] [p] = [ g ]
 
 K is the stiffness of the laws' mild parts, B = −∫ q·div u dx, C = ∫ q·p/λ₁ dx, and g is
-−∫ q·tr ε dx for the thermal strain ε. A pressure belongs to one piece, so nothing communicates.
+−∫ q·tr ε dx for the thermal strain ε. The pressures are the torn ones, so nothing communicates.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise, starmap
+from itertools import groupby, starmap
 from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..base.arrays import Array, Indices
+from ..base.arrays import Array, Indices, Mask
 from ..fem.batch import PieceBatch
-from ..fem.pressure import pressure_bounds, pressure_space
+from ..fem.pressure import pressure_bounds, pressure_on
 from ..kernels.arguments import Rules
-from ..mesh.local import LocalMesh
 from ..physics.incompressible import Mixed
-from .algebra import Term
 from .blocks import DiagonalBlocks
 from .coupling import (
     AffineCoupling,
@@ -31,14 +28,11 @@ from .coupling import (
     entries_of,
     mass_matrices,
     ruled,
+    rules_of,
 )
-from .rules import choose_rules
 
 # Up to this many entries, a piece's matrix is quicker than the array operations that replace it.
 _MOST_ENTRIES = 60_000
-# A displacement alone has a stiffness only if C is at least this share of the Schur complement.
-# Beyond that, the round-off of B·u would swamp it.
-_LEAST_COMPLIANCE = 1e-8
 
 Runs: TypeAlias = Sequence[list[int]]  # of consecutive like pieces that have one mixed law
 
@@ -59,20 +53,23 @@ class PressureBlocks:
         for run in self._runs():
             first = self.mesh.pieces[run[0]]
             # A space that leaves products out is long in one direction at most, and so is banded.
-            is_product = pressure_space(first.bases).embedding is None
-            if not is_product or entries_of(first.bases) <= _MOST_ENTRIES:
+            is_product = pressure_on(first).embedding is None
+            is_affine = all(p.geometry.jacobian is not None for p in (first, first.whole))
+            if not is_product or entries_of(first) <= _MOST_ENTRIES:
                 small.append(run)
-            elif first.geometry.jacobian is not None and first.law.uniform:
+            elif is_affine and first.law.uniform:
                 self._large |= {k: AffineCoupling(self.mesh.pieces[k]) for k in run}
             else:
                 pieces = [self.mesh.pieces[k] for k in run]
-                couplings = map(CurvedCoupling, pieces, choose_rules(pieces))
+                couplings = map(CurvedCoupling, pieces, rules_of(pieces))
                 self._large.update(zip(run, couplings, strict=True))
         self._divergence = self.divergence(small)
         self._transposed = self._divergence.T
         self._compliance, self._schur = self.masses(small)
+        if any(run[0] in self.mesh.cutouts for run in small):
+            self._schur = self.masses(small, alone=True)[1]
         self._small = np.flatnonzero(np.diff(self._schur.indptr))
-        self._factor = _factor(self._schur[self._small][:, self._small])
+        self._factor = mass_factor(self._schur[self._small][:, self._small])
 
     def by_piece(self, pressure: Array) -> list[Array]:
         """Return views of each piece's unknowns."""
@@ -124,23 +121,26 @@ class PressureBlocks:
         blocks, shape = list(starmap(divergence_matrix, parts)), (self.size, self._dofs[-1])
         return _placed(blocks, self.bounds[firsts], self._dofs[firsts], shape)
 
-    def masses(self, runs: Runs | None = None) -> list[csr_array]:
-        """Assemble the two `mass_matrices` likewise. This evaluates the laws."""
-        parts = self._ruled(runs)
+    def masses(self, runs: Runs | None = None, alone: bool = False) -> list[csr_array]:
+        """Assemble the two `mass_matrices` likewise. This evaluates the laws.
+
+        If a cutout's are to be inverted, they need the rules of a piece that stands `alone`.
+        """
+        parts = self._ruled(runs, alone)
         starts = self.bounds[[int(batch.indices[0]) for batch, _ in parts]]
         pairs, shape = list(starmap(mass_matrices, parts)), (self.size, self.size)
         return [_placed([pair[k] for pair in pairs], starts, starts, shape) for k in range(2)]
 
-    def raised_compliance(self, least: float) -> tuple[csr_array, Array, int]:
+    def raised_compliance(self, least: float, alone: bool = False) -> tuple[csr_array, Array, Mask]:
         """Assemble C, plus `least` times the other mass on the pieces where C is less than that.
 
-        The diagonal of that mass is returned too, and the number of unknowns at which C lacks.
+        The diagonal of that mass is returned too, and the unknowns at which C lacks.
         """
-        compliance, schur = self.masses()
+        compliance, schur = self.masses(alone=alone)
         lacking = compliance.diagonal() < least * schur.diagonal()
         raised = np.repeat(self.piece_sums(lacking) > 0, np.diff(self.bounds))
         compliance = csr_array(compliance + diags_array(least * raised) @ schur)
-        return compliance, schur.diagonal(), int(lacking.sum())
+        return compliance, schur.diagonal(), lacking
 
     def _products(self, u: Array, p: Array) -> tuple[Array, Array]:
         forces, volumes = np.empty_like(u), np.empty_like(p)
@@ -151,7 +151,7 @@ class PressureBlocks:
         return torn[self._dofs[k] : self._dofs[k + 1]].reshape(-1, *self.mesh.pieces[k].shape)
 
     def _grid(self, k: int, unknowns: Array) -> Array:
-        shape = pressure_space(self.mesh.pieces[k].bases).shape
+        shape = pressure_on(self.mesh.pieces[k]).shape
         return unknowns[self.bounds[k] : self.bounds[k + 1]].reshape(shape)
 
     def _runs(self) -> Iterator[list[int]]:
@@ -161,51 +161,10 @@ class PressureBlocks:
                 if isinstance(law, Mixed):
                     yield list(run)
 
-    def _ruled(self, runs: Runs | None) -> list[tuple[PieceBatch, Rules]]:
+    def _ruled(self, runs: Runs | None, alone: bool = False) -> list[tuple[PieceBatch, Rules]]:
         runs = list(self._runs()) if runs is None else runs
-        return [part for run in runs for part in ruled(PieceBatch.of(self.mesh.pieces, run))]
-
-
-class BulkTerm(Term):
-    """Bᵀ·C⁻¹·B, which is what the pressure adds to the stiffness once it is eliminated.
-
-    Making it factorises C, piece by piece, and may raise an InputError for a bad law.
-
-    Attributes:
-        lacking: The number of this rank's pressures whose compliance has had to be raised.
-    """
-
-    name, definite, floating = "bulk", True, True
-
-    def __init__(self, pressure: PressureBlocks) -> None:
-        self.mesh, self._pressure = pressure.mesh, pressure
-        compliance, _, self.lacking = pressure.raised_compliance(_LEAST_COMPLIANCE)
-        self._compliance = csr_array(self.mesh.summary.stiffness * compliance)
-        self._factor = _factor(self._compliance)
-
-    def apply(self, x: Array, out: Array) -> None:
-        out[:] = self._pressure.forces(self._factor.solve(self._pressure.volumes(x)))
-
-    def diagonal(self) -> Array:
-        """Return the diagonal that it would have if C were diagonal."""
-        squares = self._pressure.divergence() ** 2
-        return np.asarray(squares.T @ (1 / self._compliance.diagonal()))
-
-    def entries(self) -> float:
-        """Return the number of its matrix's entries: it couples all the dofs of a piece."""
-        dofs = self.mesh.components * self.mesh.shapes[: len(self.mesh.pieces)].prod(axis=1)
-        return float((dofs[np.diff(self._pressure.bounds) > 0] ** 2.0).sum())
-
-    def assemble(self, mesh: LocalMesh) -> csr_array:
-        divergence, blocks, firsts = self._pressure.divergence(), [], []
-        for start, stop in pairwise(np.unique(self._pressure.bounds).tolist()):
-            rows = divergence[start:stop]
-            firsts.append(rows.indices.min())
-            b = rows[:, firsts[-1] : rows.indices.max() + 1].toarray()
-            factor = cho_factor(self._compliance[start:stop, start:stop].toarray())
-            blocks.append(csr_array(b.T @ cho_solve(factor, b)))
-        size, at = divergence.shape[1], np.array(firsts, int)
-        return _placed(blocks, at, at, (size, size))
+        batches = (PieceBatch.of(self.mesh.pieces, run) for run in runs)
+        return [part for batch in batches for part in ruled(batch, alone)]
 
 
 def _placed(
@@ -222,7 +181,8 @@ def _placed(
     return csr_array(arrays, shape)
 
 
-def _factor(mass: csr_array) -> SuperLU:
+def mass_factor(mass: csr_array) -> SuperLU:
+    """Factorise a mass of the pressure."""
     return splu(
         csc_array(mass), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )

@@ -87,6 +87,7 @@ class Rows:
     @staticmethod
     def diagonal(comm: MPI.Intracomm, block: csr_array, bounds: Indices) -> "Rows":
         """Make a block-diagonal matrix from this rank's block, whose columns count from 0."""
+        block.sum_duplicates()  # the result shares its values, and would sort them alone
         columns = block.indices.astype(index_type(bounds[-1])) + int(bounds[comm.rank])
         shape = block.shape[0], bounds[-1]
         return Rows(comm, csr_array((block.data, columns, block.indptr), shape), bounds)

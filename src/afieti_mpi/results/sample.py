@@ -9,7 +9,7 @@ from ..base.arrays import Array, Indices
 from ..fem.basis import CellBasis, Interpolated
 from ..fem.batch import PieceBatch, joined
 from ..fem.grid import GridBasis
-from ..fem.pressure import pressure_space
+from ..fem.pressure import pressure_on
 from ..fem.scattered import ScatteredBasis
 from ..geometry.stacks import equal_keys
 from ..physics.conduction import Conduction
@@ -130,7 +130,7 @@ class Sample:
     @cached_property
     def pressure(self) -> Array:
         """The unknown p of a mixed form, (m, q), or zero on a piece that has none."""
-        space = pressure_space(self.frame.pieces[self.members[0]].bases)
+        space = pressure_on(self.frame.pieces[self.members[0]])
         own, none = [(self.frame.pressures or ())[k] for k in self.members], np.zeros(space.size)
         unknowns = np.array([each if len(each) else none for each in own])
         return np.asarray(self.basis.evaluate(space.fields(unknowns))[0])

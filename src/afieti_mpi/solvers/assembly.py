@@ -15,10 +15,11 @@ from scipy.sparse import bsr_array, csr_array
 from ..base.arrays import Array, Indices
 from ..constraints.constraints import Constraints
 from ..operators.algebra import Operator
-from ..operators.pressure import PressureBlocks
 from ..parallel.comm import exchange, together
 from ..parallel.petsc import Keeper, new_vector, petsc_indices, set_near_null_space
 from ..parallel.rows import Rows, bounds_of, index_type
+from .bulk import BulkTerm
+from .pressure import GluedPressure
 
 # A mixed matrix is regular if C is at least this share of the pressure's mass. A step of refinement
 # reduces the error by about this times the square of a bonded layer's width over its thickness.
@@ -26,15 +27,22 @@ _LEAST_COMPLIANCE = 1e-12
 
 
 def assembled_stiffness(
-    keep: Keeper, constraints: Constraints, operator: Operator, unit: float | None = None
+    keep: Keeper,
+    constraints: Constraints,
+    operator: Operator,
+    unit: float | None = None,
+    bulk: BulkTerm | None = None,
 ) -> PETSc.Mat:
     """Return the supported stiffness as AIJ, with s = 1 and with its null modes. Collective.
 
-    It is `unit` times the operator, which by default puts it in the user's units.
+    It is `unit` times the operator and any `bulk`, which by default puts it in the user's units.
     """
     space, unit = constraints.space, unit or operator.unit
     springs = np.full(len(constraints.constrained_nodes), 1 / unit)
     matrix = keep(as_matrix(keep.comm, supported_blocks(constraints, operator, springs)))
+    if bulk:
+        with Keeper(keep.comm) as briefly:
+            matrix.axpy(1.0, briefly.matrix(bulk.supported_rows(constraints), space.components))
     matrix.scale(unit)
     if slip := constraints.slip:  # the shell's Nᵀ·N has these terms beyond I − F₀
         more = slip.matrix + slip.transposed().matrix + slip.transposed_times(slip).matrix
@@ -119,20 +127,20 @@ def bordered(
     keep: Keeper,
     stiffness: PETSc.Mat,
     constraints: Constraints,
-    pressure: PressureBlocks,
+    pressure: GluedPressure,
     unit: float,
 ) -> tuple[PETSc.Mat, Array]:
     """Return D·[K Bᵀ; B −C]·D, in which each rank's pressures follow its dofs, and D. Collective.
 
     D scales the diagonals of K and of its Schur complement to about 1, so that pivots compare.
     """
-    comm = keep.comm
+    comm, gluing = keep.comm, pressure.gluing
     with together(comm):
-        divergence = pressure.divergence()
-        compliance, schur, _ = pressure.raised_compliance(_LEAST_COMPLIANCE)
+        divergence = pressure.blocks.divergence()
+        compliance, schur, _ = pressure.blocks.raised_compliance(_LEAST_COMPLIANCE)
     coupling = Rows.diagonal(comm, divergence, bounds_of(comm, constraints.space.size))
-    coupling = coupling @ constraints.free(constraints.copies.prolongation())
-    corner = Rows.diagonal(comm, -unit * compliance, bounds_of(comm, pressure.size))
+    coupling = gluing.summed_rows(coupling @ constraints.free(constraints.copies.prolongation()))
+    corner, schur = gluing.glued_matrix(-unit * compliance), gluing.summed(schur)
     with Keeper(comm) as briefly:
         right, *below = map(briefly.matrix, (coupling.transposed(), coupling, corner))
         nest = briefly(PETSc.Mat().createNest([[stiffness, right], below], comm=comm))

@@ -10,7 +10,6 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array, Indices
 from ..base.errors import InputError
-from ..operators.pressure import PressureBlocks
 from ..operators.torn import TornOperator
 from ..parallel.cholesky import cholesky_package
 from ..parallel.clock import event
@@ -23,6 +22,7 @@ from ..parallel.rows import bounds_of
 from .assembly import as_matrix, assembled_stiffness, bordered, supported_blocks, upper_blocks
 from .factorisations import factorised, refuse_failure
 from .glued import GluedSpace
+from .pressure import GluedPressure
 
 # The bytes per entry of the triangle: ours, and up to three copies that a package makes of it.
 _BYTES_PER_ENTRY = 44
@@ -51,7 +51,7 @@ class Direct:
         keep: Keeper,
         glued: GluedSpace,
         operator: TornOperator,
-        pressure: PressureBlocks | None = None,
+        pressure: GluedPressure | None = None,
     ) -> None:
         self._context = context = glued.context
         self._prefix = prefix = f"{context.prefix}direct_"

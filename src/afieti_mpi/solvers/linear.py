@@ -15,7 +15,6 @@ from ..constraints.pins import with_pins
 from ..constraints.supported import Prescribed, Supported
 from ..mesh.forecast.choice import Choice
 from ..operators.algebra import Operator
-from ..operators.pressure import PressureBlocks
 from ..operators.torn import TornOperator
 from ..parallel.clock import Clock
 from ..parallel.comm import together
@@ -32,6 +31,7 @@ from .glued import GluedSpace
 from .iteration import CheckedIteration, TestedIterate
 from .method import Context, Displacements, Method, ScaledCase
 from .mixed import WithPressure, with_pressure
+from .pressure import GluedPressure
 from .primal import Inverse, InverseFactory, Primal
 
 # A back-substitution is bound by reading the factor, so this many cost about as much as four.
@@ -58,7 +58,7 @@ class Answer:
     energy: float  # ½·u·K·u
     method: str
     outcome: TestedIterate  # how well it has converged
-    pressure: Array | None = None  # of a mixed form
+    pressure: Array | None = None  # of a mixed form, torn
 
 
 class LinearSolver:
@@ -87,7 +87,7 @@ class LinearSolver:
         settings: Settings,
         prefix: str = "",
         clock: Clock | None = None,
-        pressure: PressureBlocks | None = None,
+        pressure: GluedPressure | None = None,
     ) -> None:
         self.pressure = pressure
         self.constraints, self.choice, self.settings = constraints, choice, settings

@@ -18,28 +18,30 @@ from petsc4py import PETSc
 
 from ..base.arrays import Array
 from ..operators.algebra import Operator
-from ..operators.pressure import PressureBlocks
 from ..parallel.clock import event
 from ..parallel.petsc import Keeper, viewing
 from ..parallel.shells import Action, Shell, shell_matrix, shell_preconditioner
 from .direct import Direct
 from .method import Displacements, Method, Pressed, ScaledCase, TornState
+from .pressure import GluedPressure
 from .primal import Primal
 
 
 class WithPressure(Method):
-    """The `Method` whose unknowns on a rank are another's, and then the pressures.
+    """The `Method` whose unknowns on a rank are another's, and then the glued pressures.
 
     Those are divided by the operator's unit, like the forces. `keep` owns its PETSc objects.
     """
 
-    def __init__(self, keep: Keeper, inner: Displacements, pressure: PressureBlocks) -> None:
+    def __init__(self, keep: Keeper, inner: Displacements, pressure: GluedPressure) -> None:
         self.inner, self._pressure, self.krylov = inner, pressure, "minres"
+        self._blocks, self._gluing = pressure.blocks, pressure.gluing
         self.name, self.context, self.approximation = inner.name, inner.context, inner.approximation
         self.coarse, self.coarse_dofs = inner.coarse, inner.coarse_dofs
         self._size = inner.matrix.getLocalSize()[0]
         self._views = keep.view(self._size), keep.view(self._size)
         self._forces = np.empty(self.context.constraints.space.size)
+        self._volumes = np.empty(self._blocks.size)
         shell = Shell(self._multiply, f"{inner.name} bordered by the pressure, matrix-free")
         self.matrix = shell_matrix(keep, shell, self._size + pressure.size)
         self.preconditioner = shell_preconditioner(keep, self._shell(), self.matrix)
@@ -53,30 +55,30 @@ class WithPressure(Method):
         self.inner.operator = operator
 
     def right_hand_side(self, case: ScaledCase) -> Array:
-        volumes = -self._pressure.volumes(self.inner.lifting(case))
+        volumes = -self._blocks.volumes(self.inner.lifting(case))
         if case.swelling is not None:
             volumes -= case.swelling
-        return np.concatenate([self.inner.right_hand_side(case), volumes])
+        return np.concatenate([self.inner.right_hand_side(case), self._gluing.summed(volumes)])
 
     def precondition(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         given, image = x.array_r, y.array_w
         self._on_inner(self.inner.precondition, given, image)
         with event("pressure"):
-            volumes = given[self._size :] / self.operator.unit
-            self.context.guard(self._pressure.precondition, volumes, image[self._size :])
+            volumes, local = given[self._size :] / self.operator.unit, self._blocks.precondition
+            image[self._size :] = self._pressure.inverse(self.context.guard, local, volumes)
 
     def state(self, case: ScaledCase, x: Array) -> TornState:
-        p, unit = x[self._size :], self.operator.unit
-        forces, volumes = self._pressure.forces(p), unit * self._pressure.compressed(p)
+        p, unit = self._gluing.torn(x[self._size :]), self.operator.unit
+        forces, volumes = self._blocks.forces(p), unit * self._blocks.compressed(p)
         state = self.inner.state(replace(case, forces=case.forces - forces), x[: self._size])
-        sizes = unit * self._pressure.energies(p)
+        sizes = unit * self._blocks.energies(p)
         return replace(state, pressed=Pressed(p, forces, float(p @ volumes), sizes))
 
     def unknowns(self, case: ScaledCase, displacement: Array) -> Array:
-        """The torn displacement may be followed by the pressure, in the user's units."""
+        """The torn displacement may be followed by the torn pressure, in the user's units."""
         u, p = np.split(displacement, [len(self._forces)])
-        p = p / self.operator.unit if len(p) else np.zeros(self._pressure.size)
-        pressed = replace(case, forces=case.forces - self._pressure.forces(p))
+        p = self._gluing.fitted(p / self.operator.unit if len(p) else np.zeros(self._blocks.size))
+        pressed = replace(case, forces=case.forces - self._blocks.forces(self._gluing.torn(p)))
         return np.concatenate([self.inner.unknowns(pressed, u), p])
 
     def error_energies(self, residual: Array, correction: Array) -> Array:
@@ -92,9 +94,11 @@ class WithPressure(Method):
         given, image, unit = x.array_r, y.array_w, self.operator.unit
         self._on_inner(self.inner.matrix.mult, given, image)
         # In the user's units, so that the one product gives B·u − unit·C·p.
-        u, p = self.inner.moved(given[: self._size]), unit * given[self._size :]
+        u = self.inner.moved(given[: self._size])
         with event("pressure"):
-            self.context.guard(self._pressure.apply, u, p, self._forces, image[self._size :])
+            p = self._gluing.torn(unit * given[self._size :])
+            self.context.guard(self._blocks.apply, u, p, self._forces, self._volumes)
+            image[self._size :] = self._gluing.summed(self._volumes)
         self.inner.add_load(self._forces / unit, image[: self._size])
 
     def _on_inner(self, action: Action, given: Array, image: Array) -> None:
@@ -113,7 +117,7 @@ class WithMixedFactor(WithPressure):
     """
 
     def __init__(
-        self, keep: Keeper, inner: Primal, factor: Direct, pressure: PressureBlocks
+        self, keep: Keeper, inner: Primal, factor: Direct, pressure: GluedPressure
     ) -> None:
         self._glued, self._factor = inner.glued, factor
         super().__init__(keep, inner, pressure)
@@ -138,13 +142,13 @@ class WithMixedFactor(WithPressure):
         return float(of_forces.sum() - of_volumes.sum() + self._pressed(correction).sum())
 
     def _pressed(self, x: Array) -> Array:
-        return self.operator.unit * self._pressure.energies(x[self._size :])
+        return self.operator.unit * self._blocks.energies(self._gluing.torn(x[self._size :]))
 
     def _shell(self) -> Shell:
         return Shell(self.precondition, self._factor.description, lambda: self._factor.solver)
 
 
-def with_pressure(keep: Keeper, inner: Displacements, pressure: PressureBlocks) -> WithPressure:
+def with_pressure(keep: Keeper, inner: Displacements, pressure: GluedPressure) -> WithPressure:
     """Return the mixed form of a method."""
     if isinstance(inner, Primal) and isinstance(inner.inverse, Direct) and inner.inverse.pressure:
         return WithMixedFactor(keep, inner, inner.inverse, pressure)

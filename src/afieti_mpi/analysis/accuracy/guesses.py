@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array
-from ...fem.pressure import pressure_space
+from ...fem.pressure import pressure_on
 from ...mesh.piece import Piece
 from ...results.frame import Frame
 from ...splines.basis import KNOT_TOLERANCE, Basis
@@ -69,7 +69,7 @@ def piece_fields(frame: Frame) -> list[list[PieceFields]]:
     """Return a frame's answer on each of this rank's pieces, in one part."""
     found, pressures = [], frame.pressures or [np.empty(0)] * len(frame.pieces)
     for piece, field, own in zip(frame.pieces, frame.splines, pressures, strict=True):
-        pressure = pressure_space(piece.bases).fields(own[None]) if len(own) else None
+        pressure = pressure_on(piece).fields(own[None]) if len(own) else None
         found.append(
             [
                 PieceFields(
@@ -91,7 +91,7 @@ def interpolated(answers: Sequence[Sequence[PieceFields]], pieces: Sequence[Piec
         net = _net([part.field for part in parts], piece, piece.bases)
         dofs.append(net if piece.weights is None else net / piece.weights)
         if given := [part.pressure for part in parts if part.pressure]:
-            space = pressure_space(piece.bases)
+            space = pressure_on(piece)
             pressures.append(space.nearest(_net(given, piece, space.bases).ravel()))
     return np.concatenate([*dofs, *pressures], axis=None)
 

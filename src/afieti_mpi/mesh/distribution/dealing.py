@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.arrays import Array, Indices, Mask
-from ...physics.incompressible import Mixed
 from ...splines.basis import Basis
 from ..forecast.pieces import seconds
 from ..planning.plan import Plan
@@ -72,14 +71,6 @@ def shared_blocks(plan: Plan, ranks: int) -> Layout:
     boxes, owners = map(list, zip(*found, strict=True))
     blocks = np.array([box.block for box in boxes])
     return Layout(blocks, np.array([dealer.ranges(box) for box in boxes]), np.array(owners))
-
-
-def kept_whole(plan: Plan) -> dict[str, Mask]:
-    """Return the blocks that a cut would change, by the reason."""
-    laws, numbers = plan.law_numbers
-    return {
-        "a nearly incompressible material": np.array([isinstance(k, Mixed) for k in laws])[numbers],
-    }
 
 
 def partition(centres: Array, costs: Array, ranks: int) -> Indices:
@@ -155,7 +146,6 @@ class _Dealer:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._centres = plan, plan.topology.boxes.mean(axis=1)
         self._body = plan.topology.boxes.reshape(-1, plan.dimension)
-        self._is_kept = np.any([*kept_whole(plan).values()], axis=0)
 
     def dealt(self, weights: Array, ranks: int, limit: float = np.inf) -> list[list[_Box]]:
         """Return each rank's boxes. They even the weights, and try to cost at most the `limit`."""
@@ -236,8 +226,6 @@ class _Dealer:
 
     def _aspects(self, box: _Box) -> dict[int, float]:
         """Return, for each axis across which a box can be cut, how thin its elements are."""
-        if self._is_kept[box.block]:
-            return {}
         lengths, sizes = self._plan.extents[box.block].tolist(), {}
         for axis, (start, end) in enumerate(self.ranges(box)):
             if (elements := box.high[axis] - box.low[axis]) > 1:
