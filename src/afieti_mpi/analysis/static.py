@@ -150,8 +150,8 @@ def frame_of(part: Part, case: LoadCase, answer: Answer, clock: Clock) -> Frame:
         answer = system.centred(answer)
         warnings = [*case.prescribed.warnings, *loading.warnings]
         if outcome.converged:
-            dofs = system.space.by_piece(answer.field)
-            warnings += system.audit.verify(case.prescribed.supports, dofs)
+            cuts = system.constraints.copies.cuts
+            warnings += system.audit.verify(case.prescribed.supports, cuts, answer.field)
             warnings += _round_off_warnings(outcome)
         analysis = "heat" if part.field.is_conduction else "static"
         run = new_run(part, analysis, part.solver.method, _convergence(outcome), clock, warnings)

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from ..base.arrays import Array, Indices, Mask
-from ..fem.footprint import Footprint, footprint, footprint_warnings
+from ..base.arrays import Array, Indices
+from ..constraints.cuts import Cuts
+from ..fem.footprint import Footprint, HeldSides, footprint, footprint_warnings, in_own_functions
 from ..fem.grid import GridBasis
 from ..fem.quadrature import Quadrature
 from ..fem.scattered import ScatteredBasis
 from ..mesh.cells.atlas import Points
+from ..mesh.cutouts import from_block
 from ..mesh.local import LocalMesh
 from ..mesh.regions import NO_NODE, coordinate_range, nothing_picked, rows, without_round_off
 from ..parallel.comm import in_step, together, total
@@ -29,9 +31,14 @@ class _Samples:
     """Points of a support's true place on like sides, with the k functions that reach each."""
 
     points: Points
-    nodes: Indices  # (n, k): the functions' local numbers
+    sides: HeldSides
+    functions: Indices  # (n, k): their places in the flat `sides.nodes`
     values: Array  # (n, k)
-    free: Mask  # (n, k): whether the support leaves the function free
+
+    def of(self, coefficients: Array) -> Array:
+        """Return a field (n, c), given its coefficients (c, m, n₁, …, n_d) on the sides."""
+        own = in_own_functions(self.sides.batch, coefficients).reshape(len(coefficients), -1)
+        return np.asarray(np.einsum("nk,cnk->nc", self.values, own[:, self.functions]))
 
 
 class SupportAudit:
@@ -50,7 +57,7 @@ class SupportAudit:
         sums = np.zeros((len(supports), 4))
         with in_step(comm) as allreduce:
             for support, row in zip(supports, sums, strict=True):
-                found = footprint(mesh, support.place, allreduce)
+                found = footprint(mesh, support.place, allreduce, allreduce.join)
                 row[:] = allreduce(found.sums)
                 self.rules.append(found.rule)
                 is_thin = isinstance(support, Dirichlet) and not row[0]
@@ -79,8 +86,8 @@ class SupportAudit:
                 found += [(self.rules[k], some) for some in points]
         return found
 
-    def verify(self, supports: Sequence[EssentialCondition], dofs: Sequence[Array]) -> list[str]:
-        """Return the warnings on how an answer, given by piece, meets supports without an area.
+    def verify(self, supports: Sequence[EssentialCondition], cuts: Cuts, torn: Array) -> list[str]:
+        """Return the warnings on how a torn answer meets supports without an area.
 
         No knot can follow a line across the elements, so only some of its points are held.
 
@@ -89,8 +96,13 @@ class SupportAudit:
         that comes from functions which the support leaves free.
         """
         comm, mesh = self._comm, self._mesh
+        if self.areas[:, 0].all():
+            return []
+        field = cuts.unclamped(torn)[cuts.space.dofs]
+        if mesh.summary.cutouts:
+            reaching = {k: [s.functions for s in c.segments] for k, c in mesh.cutouts.items()}
+            field = np.stack([*map(cuts.spreading(reaching).times, field.T.copy())], axis=1)
         with together(comm):
-            field = np.concatenate([np.empty((0, mesh.components)), *map(rows, dofs)])
             found = [
                 _misses(support, samples, field)
                 for support, samples in zip(supports, self._samples, strict=True)
@@ -111,7 +123,7 @@ class SupportAudit:
             strict = exact and (clamps or not has_roller)
             if (miss := (whole if strict else free)[number]) > allowed:
                 points, misses = found[number][2], found[number][0 if strict else 1]
-                at = self._where(points[misses == miss])
+                at = self._where(points[misses >= (1 - _ROUND_OFF) * miss])
                 warnings.append(
                     f"{support.place.label}: the answer misses it by {miss:.3g} at ({at}), which "
                     f"is {100 * miss / max(spread, miss):.0f}% of the range of the answer; the "
@@ -122,8 +134,12 @@ class SupportAudit:
 
     def _where(self, points: Array) -> str:
         """Return the text of the first of the points that some ranks have found."""
-        found = [p for some in self._comm.allgather(points[:1].tolist()) for p in some]
-        return ", ".join(f"{x:.5g}" for x in without_round_off(np.array(min(found))))
+
+        def first(some: list[list[float]]) -> list[list[float]]:
+            return sorted(some, key=lambda p: [round(x / self._mesh.tolerance) for x in p])[:1]
+
+        (found,) = first([p for some in self._comm.allgather(first(points.tolist())) for p in some])
+        return ", ".join(f"{x:.5g}" for x in without_round_off(np.array(found)))
 
 
 def _is_constant(support: EssentialCondition) -> bool:
@@ -141,13 +157,11 @@ def _misses(
     if not samples or isinstance(support, Roller):
         return np.empty(0), np.empty(0), np.empty((0, 1))
     points = Points.joined([s.points for s in samples])
-    parts = [
-        np.concatenate([np.einsum("nk,nkc->nc", s.values, field[s.nodes]) for s in samples]),
-        np.concatenate(
-            [np.einsum("nk,nkc->nc", s.values * s.free, field[s.nodes]) for s in samples]
-        ),
-    ]
-    exposure = np.concatenate([(s.values * s.free).sum(axis=1, keepdims=True) for s in samples])
+    columns = []
+    for s in samples:
+        u, free = np.moveaxis(field[s.sides.nodes], -1, 0), ~s.sides.chosen[None]
+        columns.append((s.of(u), s.of(u * free), s.of(1.0 * free)))
+    *parts, exposure = map(np.concatenate, zip(*columns, strict=True))
     wanted = np.nan_to_num(support.value(points.positions), posinf=0, neginf=0)
     wanted, *parts = (part[:, support.components] for part in (wanted, *parts))
     whole = np.linalg.norm(parts[0] - wanted, axis=1)
@@ -159,13 +173,16 @@ def _samples(found: Footprint) -> Iterator[_Samples]:
     """Yield the points of a place that lie on the knots, between them, or at Greville points."""
     for sides in found.sides:
         group = sides.batch
-        grid = [np.union1d(b.edges, [*b.greville, *b.middles]) for b in group.bases]
+        piece, grid = group.pieces[0], []
+        for axis, (own, whole) in enumerate(zip(piece.bases, piece.whole.bases, strict=True)):
+            t = from_block(piece, axis, whole.greville)
+            grid.append(np.union1d(own.edges, [*t[(t > 0) & (t < 1)], *own.middles]))
         basis = GridBasis.at(group, grid)
         inside = found.rule.cells.integrand.inside(rows(basis.x)).reshape(basis.shape)
         points = basis.points(inside & (basis.dx > _COLLAPSED * basis.dx.max(1, keepdims=True)))
         if len(points.chart):
             nodes, values = ScatteredBasis.of_rule(group, points).functions()
-            yield _Samples(points, nodes, values, np.isin(nodes, sides.nodes[~sides.chosen]))
+            yield _Samples(points, sides, np.searchsorted(sides.nodes.ravel(), nodes), values)
 
 
 def refuse_empty(comm: MPI.Intracomm, mesh: LocalMesh, place: Place, what: str = "nothing") -> None:

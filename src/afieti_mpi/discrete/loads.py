@@ -11,7 +11,7 @@ from ..fem.quadrature import Quadrature
 from ..fem.spread import LoadedRegion, linear_traction
 from ..mesh.cells.atlas import Points
 from ..operators.loads import Intensity, add_load, add_source, add_thermal_load
-from ..operators.surface import RobinIntegrals
+from ..operators.surface import RobinIntegrals, pointwise_limits
 from ..parallel.comm import Steps, in_step
 from ..physics.properties import require
 from ..problem.calls import CallRecord, recording
@@ -106,7 +106,7 @@ class LoadIntegrator:
 
     def surface_terms(self, conditions: Sequence[Robin]) -> RobinIntegrals:
         """Return springs or convection with their rules, and refuse a place without an area."""
-        rules, areas, warnings = [], [], []
+        rules, areas, warnings, limits = [], [], [], []
         with in_step(self._space.comm) as steps:
             for robin in conditions:
                 label, spread = robin.place.label, self._rules.spread(robin.place, steps)
@@ -121,7 +121,8 @@ class LoadIntegrator:
                 warnings += unsettled(label, rule, trace, found, steps)
                 rules.append(rule)
                 areas.append(spread.size)
-        return RobinIntegrals(conditions, rules, areas, warnings)
+                limits.append(pointwise_limits(robin, rule, steps.join))
+        return RobinIntegrals(conditions, rules, areas, warnings, limits)
 
 
 @dataclass(eq=False)

@@ -69,14 +69,14 @@ class PlaceRules:
         if value is None or value.tame:
             return rule
         key = None if value.opaque or rule.cells.integrand.sampled else (rule, value.key)
-        return self._values.get(key, lambda: rule.resolving(label, value, steps))
+        return self._values.get(key, lambda: rule.resolving(label, value, steps).agreed(steps.join))
 
     def within(self, rule: Quadrature, half: HalfSpace | None, steps: Steps) -> Quadrature:
         """Return the part of a rule in a half-space, if one is given."""
         if half is None:
             return rule
         key = None if rule.cells.integrand.sampled else (rule, half)
-        return self._values.get(key, lambda: rule.within(half, steps))
+        return self._values.get(key, lambda: rule.within(half, steps).agreed(steps.join))
 
     def volumes(self, rule: Quadrature, nodes: int) -> Array:
         """Return ∫Rᵢ for each local node, which serves every constant load in a volume."""

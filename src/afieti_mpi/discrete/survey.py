@@ -85,7 +85,7 @@ def _body(plan: Plan, name: str, patches: frozenset[int] | None) -> Picked:
 
 def _support(mesh: LocalMesh, support: EssentialCondition) -> tuple[Picked, list[str]]:
     """Return what a support picks, which may be nodes on a line, and the warnings on it."""
-    found = footprint(mesh, support.place, np.asarray)
+    found = footprint(mesh, support.place, np.asarray, _alone)
     asked, held, nodes, _ = found.sums.tolist()
     if not nodes:
         box = coordinate_range(mesh, support.place)
@@ -112,7 +112,7 @@ def _on_place(
         condition.total if isinstance(condition, SurfaceLoad) else isinstance(condition, Resultant)
     )
     if is_force and not spread.size:
-        spread = without_area(rule, lambda values, boxes=None, around=None: values)
+        spread = without_area(rule, _alone)
     if not spread.size:
         raise nothing_picked(
             place, coordinate_range(mesh, place), "nothing" if is_force else NO_AREA
@@ -127,6 +127,11 @@ def _on_place(
     if thin is not None:
         return Picked(name, 0.0, faces, points), [spread.warning(place.label)]
     return Picked(name, spread.size, faces, points), []
+
+
+def _alone(values: Array, boxes: Array | None = None, around: Array | None = None) -> Array:
+    """Join the arrays of one rank."""
+    return values
 
 
 def _faces(group: PieceBatch) -> set[Face]:

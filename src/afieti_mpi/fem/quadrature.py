@@ -18,7 +18,9 @@ from ..geometry.stacks import groups
 from ..mesh.cells.adaptive import Subdivision, Sum, common_atlas, subdivide
 from ..mesh.cells.atlas import Cells, Points
 from ..mesh.cells.integrand import Integrand
+from ..mesh.cells.lines import Join
 from ..mesh.cells.parts import THIN
+from ..mesh.cutouts import least_in_blocks
 from ..mesh.local import LocalMesh
 from ..mesh.regions import candidate_sides, chart_of, rows
 from ..problem.conditions import Place
@@ -45,6 +47,7 @@ class Quadrature:
     mesh: LocalMesh
     groups: Sequence[PieceBatch]
     cells: Subdivision
+    broken: tuple[int, ...] = ()  # charts whose blocks are not `whole` on another rank
 
     @cached_property
     def fine_order(self) -> int:
@@ -139,7 +142,24 @@ class Quadrature:
     @cached_property
     def whole(self) -> Mask:
         """The charts on which all elements keep their Gauss rule."""
-        return np.asarray(self._regular == self.cells.atlas.elements.prod(axis=0))
+        whole = np.asarray(self._regular == self.cells.atlas.elements.prod(axis=0))
+        whole[[*self.broken]] = False
+        return whole
+
+    def agreed(self, join: Join) -> "Quadrature":
+        """Return the rule with a volume `whole` only if all of its block is. Collective.
+
+        A whole volume may take a spline rule, which is right only as a sum over the block.
+        """
+        if not self.mesh.summary.cutouts or self.cells.atlas.m < self.mesh.dimension:
+            return self
+        whole, broken = np.ones((len(self.mesh.pieces), 1)), []
+        for group in self.groups:
+            whole[group.indices, 0] = self.whole[group.charts]
+        least = least_in_blocks(self.mesh, whole, join)
+        for group in self.groups:
+            broken += group.charts[(least < whole)[group.indices, 0]].tolist()
+        return replace(self, broken=(*self.broken, *broken)) if broken else self
 
     @cached_property
     def masks(self) -> dict[int, Mask]:

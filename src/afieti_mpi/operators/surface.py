@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +12,8 @@ from ..fem.basis import CellBasis, Entries
 from ..fem.batch import PieceBatch
 from ..fem.quadrature import Quadrature
 from ..fem.scattered import ScatteredBasis
+from ..mesh.cells.lines import Join
+from ..mesh.cutouts import block_moduli, least_in_blocks
 from ..mesh.local import LocalMesh
 from ..mesh.regions import rows
 from ..problem.conditions import Robin
@@ -92,14 +93,7 @@ class RobinIntegrals:
     rules: Sequence[Quadrature]
     areas: Sequence[float]  # of their places, over all ranks
     warnings: Sequence[str]
-
-    @cached_property
-    def limits(self) -> list[Array]:
-        """For each condition, the k (pieces, 2d) up to which it acts point by point on a side."""
-        return [
-            _limits(rule) if robin.normal else np.full(rule.mesh.outer.shape, np.inf)
-            for robin, rule in zip(self.conditions, self.rules, strict=True)
-        ]
+    limits: Sequence[Array]  # the `pointwise_limits` of each
 
     def __call__(self, mesh: LocalMesh) -> csr_array:
         """Return the sum of their matrices, in the user's units.
@@ -199,6 +193,16 @@ def _on_means(mesh: LocalMesh, robin: Robin, rule: Quadrature, limits: Array) ->
     return csr_array(means.T @ means)
 
 
+def pointwise_limits(robin: Robin, rule: Quadrature, join: Join) -> Array:
+    """Return the k, (pieces, 2d), up to which a spring acts point by point on a block's side.
+
+    It is collective, through `join`.
+    """
+    if not robin.normal:
+        return np.full(rule.mesh.outer.shape, np.inf)
+    return least_in_blocks(rule.mesh, _limits(rule), join)
+
+
 def _limits(rule: Quadrature) -> Array:
     """Return the largest k, (pieces, 2d), of a normal spring that locks no element of a side."""
     mesh, parts = rule.mesh, []
@@ -217,7 +221,7 @@ def _limits(rule: Quadrature) -> Array:
     factors = np.maximum(_LOCKING / squares.clip(_FLAT), _LEAST_LIMIT)
     found = (
         factors
-        * mesh.moduli[sides[first] // (2 * mesh.dimension)]
+        * block_moduli(mesh)[sides[first] // (2 * mesh.dimension)]
         / areas ** (1 / (len(normals) - 1))
     )
     np.minimum.at(limits.ravel(), sides[first], np.where(squares > _FLAT, found, np.inf))

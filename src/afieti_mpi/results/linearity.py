@@ -18,6 +18,7 @@ from mpi4py import MPI
 from ..base.arrays import Array, Indices, Mask
 from ..fem.grid import GridBasis
 from ..geometry.wording import point_name
+from ..mesh.cutouts import order_of
 from ..parallel.comm import total
 from ..physics.tensors import MULTIPLICITY, principal
 from .chords import Chords, StretchedLine
@@ -120,7 +121,7 @@ class Gauge:
         if self._frame.heated:  # free expansion does not count
             strained[strained] = _size(elastic[:, strained]) > _LARGE_STRAIN
             squares = _squares(elastic)
-        octaves, norms = np.frexp([piece.modulus for piece in sample.pieces])[1], np.sqrt(squares)
+        octaves, norms = np.frexp([p.whole.modulus for p in sample.pieces])[1], np.sqrt(squares)
         self._strained.add(strained, octaves, dx, norms)
         self._turned.add(rotations > _LARGE_ROTATION, octaves, dx, norms + rotations)
 
@@ -247,6 +248,6 @@ def _note(tops: list[_Top], best: float, sample: Sample, values: Array) -> float
         tied = values >= (1 - TIE) * top
         row = min(np.flatnonzero(tied.any(axis=1)).tolist(), key=lambda k: sample.pieces[k].number)
         piece, point = sample.pieces[row], tied[row].argmax()
-        order = piece.number, *sample.basis.parameters[:, point].tolist()
+        order = order_of(piece, sample.basis.parameters[:, point].tolist())
         tops.append(_Top(top, order, sample.basis.x[:, row, point].tolist()))
     return max(best, top)

@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from ..base.arrays import Array
+from ..mesh.cutouts import in_block, order_of
+from ..mesh.piece import Piece
 from ..parallel.comm import together, total
 from .frame import Blend, Frame
-from .peaks import TIE, Boxes, ParameterBoxes, Peaked, Search, size_of
+from .peaks import TIE, Boxes, ParameterBoxes, Peaked, Point, Search, size_of, summit
 from .sample import Sample, quantities
 from .sites.located import Sites
 from .skin.recovery import with_skin
@@ -70,7 +73,7 @@ def maxima(
             for search in searches.values():
                 search.deepen()
 
-    found = {name: _summit(frame, search) for name, search in searches.items()}
+    found = {name: _summit(boxes, name, search) for name, search in searches.items()}
     if sites is None:
         return found
     for name, value, point in _at_sites(frame, sites):
@@ -80,21 +83,44 @@ def maxima(
     return found
 
 
-def _summit(frame: Frame, search: Search) -> Maximum:
-    """Let the rank with the first of the best points climb from it. Collective."""
-    comm, leader = frame.comm, search.leader()
-    piece = frame.pieces[leader.member] if leader else None
-    orders = comm.allgather((piece.patch, piece.number) if piece else None)
-    owner = orders.index(min(order for order in orders if order))
+def _summit(boxes: Boxes, name: str, search: Search) -> Maximum:
+    """Climb from the first of the best points, on its rank or on all that share it. Collective."""
+    comm, leader = boxes.frame.comm, search.leader()
+    piece = boxes.frame.pieces[leader.member] if leader else None
+    order = (piece.patch, *order_of(piece, [*leader.parameters])) if leader and piece else None
+    orders = comm.allgather(order)
+    owner = orders.index(min(filter(None, orders)))
+    shared = None
+    if leader and piece and piece.cutout and comm.rank == owner:
+        shared = piece.whole.number, piece.whole.bases, _in_block(piece, leader)
+    top = None
+    if shared := comm.bcast(shared, root=owner):
+        number, bases, start = shared
+
+        def on_grid(lines: list[Array]) -> Array:
+            with together(comm), np.errstate(all="ignore"):
+                own = boxes.in_block(name, number, lines)
+            return total(comm, own, MPI.MAX)
+
+        top = summit(start, bases, on_grid)
     found = None
     with together(comm), np.errstate(all="ignore"):
         if leader and piece and comm.rank == owner:
-            value, _, parameters, _ = search.summit(leader)
-            at = piece.geometry.at_points(parameters[None], derivatives=False).values[:, 0]
-            outer = any(parameters[side // 2] == side % 2 for side in piece.outer)
-            found = Maximum(float(max(value, search.best)), at.tolist(), outer)
-    shared: Maximum = comm.bcast(found, root=owner)
-    return shared
+            members, whole = [leader.member], piece.whole
+            top = top or summit(leader, whole.bases, lambda t: boxes.values(name, members, t)[0])
+            at = whole.geometry.at_points(top.parameters[None], derivatives=False).values[:, 0]
+            outer = any(top.parameters[side // 2] == side % 2 for side in whole.outer)
+            found = Maximum(float(max(top.value, search.best)), at.tolist(), outer)
+    maximum: Maximum = comm.bcast(found, root=owner)
+    return maximum
+
+
+def _in_block(piece: Piece, point: Point) -> Point:
+    """Return a point of a cutout in the parameters of its block."""
+    assert piece.cutout is not None
+    parameters = [in_block(piece, axis, t) for axis, t in enumerate(point.parameters[:, None])]
+    spacing = point.spacing * np.ptp(piece.cutout.box, axis=1)
+    return point._replace(parameters=np.concatenate(parameters), spacing=spacing)
 
 
 def _around_features(frame: Frame) -> Iterator[ParameterBoxes]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base.arrays import Array, Indices
 from ..fem.basis import CellBasis
+from ..mesh.cutouts import first_elements, from_block
 from ..physics.conduction import Conduction
 from ..physics.law import Law
 from ..physics.solid import Solid
@@ -25,11 +26,12 @@ _SUDDEN, _ROUND_OFF = 10.0, 1e-9
 
 def inward_steps(basis: CellBasis) -> Array:
     """Return a short step (d, m, q) into its element from each point at a kink, and else zero."""
-    steps = np.zeros(basis.parameters.shape)
+    steps, piece = np.zeros(basis.parameters.shape), basis.batch.pieces[0]
     for axis, (along, t) in enumerate(zip(basis.batch.bases, basis.parameters, strict=True)):
-        element, is_kink = element_at(along, t), np.r_[0, along.smoothness, 0] < 1
+        is_kink = np.r_[0, piece.whole.bases[axis].smoothness, 0][first_elements(piece)[axis] :] < 1
+        element, (step,) = element_at(along, t), np.diff(from_block(piece, axis, np.r_[0, _STEP]))
         low, high = along.edges[element], along.edges[element + 1]
-        length = np.minimum(_STEP, (high - low) / 4)
+        length = np.minimum(step, (high - low) / 4)
         steps[axis] += np.where(is_kink[element] & (t - low < length), length, 0)
         steps[axis] -= np.where(is_kink[element + 1] & (high - t < length), length, 0)
     if not steps.any():

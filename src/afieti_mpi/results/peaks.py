@@ -6,7 +6,7 @@ might beat the best value so far gets a finer grid of its own, until none is lef
 takes the best point to its summit. Nothing here communicates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, reduce
 from math import prod
@@ -19,8 +19,10 @@ from ..fem.batch import PieceBatch
 from ..fem.grid import GridBasis
 from ..fem.tiles import TILE_POINTS
 from ..geometry.stacks import equal_keys
+from ..mesh.cutouts import in_piece
 from ..mesh.piece import kind
 from ..problem.fields import Field
+from ..splines.basis import Basis
 from ..splines.search import lengths
 from .frame import Frame
 from .sample import Sample
@@ -108,6 +110,18 @@ class Boxes:
         found = found[:, *(slice(len(points)) for points in lines)]
         return np.where(np.isfinite(found), found, np.nan)
 
+    def in_block(self, name: str, number: int, lines: Sequence[Array]) -> Array:
+        """Return the `values` on a grid of a shared block, with −∞ beyond our piece of it."""
+        found = np.full([len(points) for points in lines], -np.inf)
+        for member, piece in enumerate(self.frame.pieces):
+            if piece.whole.number == number:
+                masks, own = zip(
+                    *(in_piece(piece, *line) for line in enumerate(lines)), strict=True
+                )
+                if all(map(len, own)):
+                    found[np.ix_(*masks)] = np.fmax(self.values(name, [member], own)[0], -np.inf)
+        return found
+
     def in_cells(self, name: str, cells: ParameterBoxes) -> Iterator[tuple[ParameterBoxes, Array]]:
         """Yield the cells in groups, each with the values (n, 5, …, 5) on their grids."""
         keys = (kind(self.frame.pieces[member]) for member in cells.members.tolist())
@@ -193,40 +207,11 @@ class Search:
         if not len(tied):
             return None
         pieces = [self._boxes.frame.pieces[member] for member in members[tied].tolist()]
-        order = np.array([(piece.number, piece.patch) for piece in pieces]).T
-        k = tied[np.lexsort([*parameters[tied].T[::-1], *order])[0]]
+        blocks = [(piece.patch, piece.whole.number) for piece in pieces]
+        first = min(blocks)
+        own = tied[[block == first for block in blocks]]  # a rank has one piece of a block
+        k = own[np.lexsort(parameters[own].T[::-1])[0]]
         return Point(values[k], int(members[k]), parameters[k], spacings[k])
-
-    def summit(self, start: Point) -> Point:
-        """Climb from a point to the local maximum. The place moves only for more than a tie."""
-        value, member, centre, spacing = start
-        limits = []  # a stress jumps at a kink
-        for basis, t in zip(self._boxes.frame.pieces[member].bases, centre, strict=True):
-            kinks = kinks_of(basis)
-            above = [np.nextafter(knot, 0) for knot in kinks if knot > t]
-            limits.append((max([0.0, *(k for k in kinks if k <= t)]), min([1.0, *above])))
-        placed, idle = start, 0
-        for _ in range(_MOST_ZOOMS):
-            along = zip(centre, spacing, limits, strict=True)
-            lines = [np.unique(np.clip(t + h * _ZOOM, *ends)) for t, h, ends in along]
-            found = self._boxes.values(self._name, [member], lines)[0]
-            gain = np.fmax.reduce(found, axis=None) - value
-            if not gain > 1e-12 * abs(value):
-                idle, spacing = idle + 1, spacing / 4
-                if idle == 3:
-                    break
-                continue
-            # Of the points that are about as high, the nearest: round-off must not lead the way.
-            high = np.argwhere(found >= value + 0.99 * gain)
-            points = np.array([line[index] for line, index in zip(lines, high.T, strict=True)]).T
-            steps = np.abs(points - centre) / spacing
-            nearest = steps.sum(axis=1).argmin()
-            value, centre, idle = found[*high[nearest]], points[nearest], 0
-            if value > placed.value + TIE * abs(value):
-                placed = Point(value, member, centre, spacing)
-            if steps[nearest].max() < 0.99:  # the summit is within the box
-                spacing = spacing / 4
-        return placed._replace(value=value)
 
     def _add(
         self, members: Indices, lines: Sequence[Array], values: Array, pattern: Sequence[Array]
@@ -269,6 +254,41 @@ class Search:
             self._cells.append(
                 ParameterBoxes(members[rows[row]], lows, highs, bounds[chosen], means)
             )
+
+
+def summit(start: Point, bases: Sequence[Basis], on_grid: Callable[[list[Array]], Array]) -> Point:
+    """Climb from a point to the local maximum. The place moves only for more than a tie.
+
+    `on_grid` gives the values on a tensor grid of the parameters of these bases.
+    """
+    value, member, centre, spacing = start
+    limits = []  # a stress jumps at a kink
+    for basis, t in zip(bases, centre, strict=True):
+        kinks = kinks_of(basis)
+        above = [np.nextafter(knot, 0) for knot in kinks if knot > t]
+        limits.append((max([0.0, *(k for k in kinks if k <= t)]), min([1.0, *above])))
+    placed, idle = start, 0
+    for _ in range(_MOST_ZOOMS):
+        along = zip(centre, spacing, limits, strict=True)
+        lines = [np.unique(np.clip(t + h * _ZOOM, *ends)) for t, h, ends in along]
+        found = on_grid(lines)
+        gain = np.fmax.reduce(found, axis=None) - value
+        if not gain > 1e-12 * abs(value):
+            idle, spacing = idle + 1, spacing / 4
+            if idle == 3:
+                break
+            continue
+        # Of the points that are about as high, the nearest: round-off must not lead the way.
+        high = np.argwhere(found >= value + 0.99 * gain)
+        points = np.array([line[index] for line, index in zip(lines, high.T, strict=True)]).T
+        steps = np.abs(points - centre) / spacing
+        nearest = steps.sum(axis=1).argmin()
+        value, centre, idle = found[*high[nearest]], points[nearest], 0
+        if value > placed.value + TIE * abs(value):
+            placed = Point(value, member, centre, spacing)
+        if steps[nearest].max() < 0.99:  # the summit is within the box
+            spacing = spacing / 4
+    return placed._replace(value=value)
 
 
 def _between(lows: Array, highs: Array) -> Array:

@@ -31,11 +31,10 @@ def buckling_bound(frame: Frame, mean_strain: Array) -> float:
         return math.inf
     strains, directions = np.linalg.eigh(mean_strain[POSITIONS[:d, :d]])
     e, across = directions[:, 0], directions[:, 1:]
-    nets = [e @ piece.geometry.coefficients.reshape(d, -1) for piece in frame.pieces]
+    nets = [e @ piece.whole.geometry.coefficients.reshape(d, -1) for piece in frame.pieces]
     along = np.concatenate([np.empty(0), *nets])
-    own = along.min(initial=np.inf), -along.max(initial=-np.inf)
-    least = total(comm, [*own, equations.mesh.extents.min(initial=np.inf)], MPI.MIN)
-    start, length, thinnest = least[0], -least[1] - least[0], least[2]
+    least = total(comm, [along.min(initial=np.inf), -along.max(initial=-np.inf)], MPI.MIN)
+    start, length, thinnest = least[0], -least[1] - least[0], equations.mesh.summary.thinnest
     # Most parts end here: not even a strut as thin as the thinnest piece would buckle.
     if -strains[0] < (np.pi * thinnest / length) ** 2 / 48 or equations.mesh.degree < 2:
         return math.inf

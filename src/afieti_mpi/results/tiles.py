@@ -71,8 +71,8 @@ def gauss_tiles(piece: Piece) -> list[Tile]:
 
 def search_tiles(piece: Piece) -> list[Tile]:
     """Cover a piece with points that are close enough to start the search for a maximum."""
-    counts = [max(2, _dense_steps(basis)) for basis in piece.bases]
-    return _stepped_tiles(piece, _following_curves(piece, counts))
+    counts = [max(2, _dense_steps(basis)) for basis in piece.whole.bases]
+    return _stepped_tiles(piece, _following_curves(piece.whole, counts))
 
 
 def drawing_tiles(piece: Piece, steps: int | None, side: int | None = None) -> list[Tile]:
@@ -82,8 +82,8 @@ def drawing_tiles(piece: Piece, steps: int | None, side: int | None = None) -> l
     """
     if steps:
         return _stepped_tiles(piece, [steps] * len(piece.bases), side)
-    counts = list(map(_drawing_steps, piece.bases))
-    return _stepped_tiles(piece, _following_curves(piece, counts), side)
+    counts = list(map(_drawing_steps, piece.whole.bases))
+    return _stepped_tiles(piece, _following_curves(piece.whole, counts), side)
 
 
 def _dense_steps(basis: Basis) -> int:

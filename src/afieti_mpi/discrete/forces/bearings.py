@@ -23,6 +23,7 @@ from ...constraints.runs import dyads, times, trace_of
 from ...fem.quadrature import Quadrature, least_area, place_quadrature
 from ...fem.surface_points import SurfacePoints, surface_points
 from ...geometry.stacks import groups
+from ...mesh.cutouts import block_extents, block_moduli
 from ...parallel.comm import in_step, together
 from ...parallel.petsc import multiply
 from ...physics.tensors import POSITIONS
@@ -77,9 +78,9 @@ class Bearings:
         self.conditions: list[EssentialCondition | Robin]
         self.conditions = [*directions.supports, *system.robin.conditions]
         self.springs = range(len(directions.supports), len(self.conditions))
-        elements = [[len(basis.edges) - 1 for basis in piece.bases] for piece in mesh.pieces]
-        depths = mesh.extents / np.reshape(elements, mesh.extents.shape)
-        limits = np.repeat(_STIFF * mesh.moduli[:, None] / depths, 2, axis=1)
+        elements = [[len(basis.edges) - 1 for basis in p.whole.bases] for p in mesh.pieces]
+        depths = block_extents(mesh) / np.reshape(elements, mesh.extents.shape)
+        limits = np.repeat(_STIFF * block_moduli(mesh)[:, None] / depths, 2, axis=1)
         self._limits = dict(
             zip(self.springs, (np.minimum(limits, own) for own in system.robin.limits), strict=True)
         )

@@ -15,6 +15,7 @@ import numpy as np
 from ...base.arrays import Array, Indices, Mask
 from ...constraints.runs import times, trace_of
 from ...fem.quadrature import Quadrature
+from ...mesh.cutouts import greville_points
 from ...operators.algebra import Operator
 from ...operators.loads import add_load
 from ...parallel.comm import in_step, together, total
@@ -59,7 +60,7 @@ class SectionEquilibrium:
         self._bearings, self._masters = bearings, system.constraints.copies.masters
         space, d = system.space, system.space.dimension
         # Unlike a control point, the image of a node's Greville point lies on the node's faces.
-        images = [p.geometry.values([b.greville for b in p.bases]) for p in space.mesh.pieces]
+        images = [p.whole.geometry.values(greville_points(p)) for p in space.mesh.pieces]
         places = np.hstack([np.empty((d, 0)), *(image.reshape(d, -1) for image in images)]).T
         areas = self._areas(bearings.rules)
         self._sections = [self._behind(section, places, areas) for section in sections]
@@ -80,7 +81,7 @@ class SectionEquilibrium:
                 continue
             work, tractions = self._loads(section, case.loads)
             held = self._held(section, case, tractions, frame, field, forces)
-            work += self._work(section, self._masters[section.nodes], held)
+            work += _work(section, space.block_points[self._masters[section.nodes]], held)
             rows[0] = total(space.comm, self._inertia(section, rates) - work)
         return found
 
@@ -192,18 +193,13 @@ class SectionEquilibrium:
                 loading = self._system.loads.integrate([load], within=section.space)
                 forces = loading.forces[self._space.dofs]
                 nodes = np.flatnonzero(section.inside & forces.any(axis=1))
-                own = self._work(section, nodes, forces[nodes])
+                own = _work(section, self._space.points[nodes], forces[nodes])
                 tractions += loading.tractions
             # A cut volume is costly, and cases share their weight. A function may change.
             if isinstance(load, VolumeLoad | MassLoad) and load.formula and not load.formula.opaque:
                 section.known[load] = own
             work += own
         return work, tractions
-
-    def _work(self, section: _Behind, nodes: Indices, forces: Array) -> Array:
-        """Return the resultants of forces (n, d) at some torn nodes."""
-        motions = rigid_motions(self._space.block_points[nodes] - section.at)
-        return np.asarray(np.einsum("ni,nim->m", forces, motions))
 
     def _inertia(self, section: _Behind, rates: Array | None) -> Array:
         """Return our share of ∫ ρ·a·r behind a section, for each rigid motion r about its point."""
@@ -230,3 +226,8 @@ class SectionEquilibrium:
                 parted = is_behind[first] ^ is_behind[second]
                 found |= bool((marked[first] & marked[second] & parted).any())
         return bool(total(space.comm, [found])[0])
+
+
+def _work(section: _Behind, points: Array, forces: Array) -> Array:
+    """Return the resultants of nodal forces (n, d), given their control points."""
+    return np.asarray(np.einsum("ni,nim->m", forces, rigid_motions(points - section.at)))

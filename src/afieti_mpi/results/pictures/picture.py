@@ -24,7 +24,15 @@ from ..sites.paths import Curves
 from ..skin.recovery import with_skin
 from . import canvas
 from .raster import Raster, best_view, view_from
-from .surface import QUADS, WHOLE, DrawnSurface, lifted, sample_surface, wanted_quads
+from .surface import (
+    QUADS,
+    WHOLE,
+    DrawnSurface,
+    element_numbers,
+    lifted,
+    sample_surface,
+    wanted_quads,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -113,14 +121,8 @@ def write_picture(
         def values_of(basis: GridBasis) -> Array:
             """Return the field, a number for the element, and the displacement."""
             sample = Sample(frame, basis)
-            sizes = [len(along.edges) for along in basis.batch.bases]
-            numbers = np.array([[piece.number] for piece in sample.pieces])
-            # Where the samples skip elements, those are too small to draw.
-            skips = any(1 < len(t) < n for t, n in zip(basis.grid, sizes, strict=True))
-            within = np.ravel_multi_index(sample.elements, sizes)
-            element = 2.0**24 * numbers + (np.zeros_like(within) if skips else within)
             moved = np.zeros_like(basis.x) if frame.conduction else sample.values
-            return np.array([shown.of(sample), element, *moved])
+            return np.array([shown.of(sample), element_numbers(basis, share), *moved])
 
         parts = sample_surface(frame.pieces, share, values_of)
     curves = sites.tables(frame)[:_MOST_PATHS]

@@ -10,10 +10,11 @@ import numpy as np
 from ...base.arrays import Array, Indices
 from ...fem.grid import GridBasis
 from ...fem.tiles import Tile
+from ...mesh.cutouts import first_elements, in_piece
 from ...mesh.piece import Piece
 from ...splines.basis import Basis
 from ...splines.gauss import Rule
-from ..tiles import cells, grids, sample_line
+from ..tiles import cells, element_at, grids, sample_line
 
 QUADS = 60_000  # in all, though each side of a piece gets at least one
 _MOST_STEPS = 6  # times the wanted ones: more would not show
@@ -58,7 +59,13 @@ class DrawnSurface:
 
 def wanted_quads(pieces: Sequence[Piece]) -> float:
     """Count the quadrilaterals that would follow the meshes of these pieces well."""
-    return sum(prod(_wanted_steps(p, side).values()) for p in pieces for side in _sides(p))
+    wanted = ((piece, _wanted_steps(piece.whole, s)) for piece in pieces for s in _sides(piece))
+    # A block's side counts once, on the piece that has its first corner.
+    return sum(
+        prod(steps.values())
+        for piece, steps in wanted
+        if not (piece.cutout and any(piece.cutout.box[axis][0] for axis in steps))
+    )
 
 
 def sample_surface(
@@ -85,6 +92,18 @@ def sample_surface(
     return parts
 
 
+def element_numbers(basis: GridBasis, share: float) -> Array:
+    """Number the elements (m, q) at the samples of a surface, or the blocks if they skip some."""
+    pieces, lengths = basis.batch.pieces, [len(points) for points in basis.grid]
+    whole, numbers = pieces[0].whole, np.array([[piece.whole.number] for piece in pieces])
+    steps = _steps(whole, 2 * lengths.index(1) if 1 in lengths else WHOLE, share)
+    sizes = [len(along.edges) for along in whole.bases]
+    index = np.array([*map(element_at, basis.batch.bases, basis.parameters)])
+    within = np.ravel_multi_index(tuple((index.T + first_elements(pieces[0])).T), sizes)
+    skips = any(count + 1 < sizes[axis] for axis, count in steps.items())
+    return np.asarray(2.0**24 * numbers + (np.zeros_like(within) if skips else within))
+
+
 def _sides(piece: Piece) -> tuple[int, ...]:
     return piece.outer if len(piece.bases) == 3 else (WHOLE,)
 
@@ -98,19 +117,23 @@ def _wanted_steps(piece: Piece, side: int) -> dict[int, int]:
     }
 
 
-def _tiles(piece: Piece, side: int, share: float) -> list[Tile]:
+def _steps(piece: Piece, side: int, share: float) -> dict[int, int]:
+    """Return the steps along each axis that give a side a share of its wanted quadrilaterals."""
     steps = _wanted_steps(piece, side)
     wanted, share = prod(steps.values()), min(share, _MOST_STEPS**2)
     short, long = sorted(steps, key=lambda axis: steps[axis])
     steps[short] = max(1, int(steps[short] * share**0.5))
     steps[long] = max(1, int(wanted * share / steps[short]))
-    end = np.array([side % 2.0])
-    return [
-        tuple(
-            _line(basis, steps[axis]) if axis in steps else Rule.at(end)
-            for axis, basis in enumerate(piece.bases)
-        )
-    ]
+    return steps
+
+
+def _tiles(piece: Piece, side: int, share: float) -> list[Tile]:
+    lines = [Rule.at(np.array([side % 2.0]))] * len(piece.bases)
+    for axis, steps in _steps(piece.whole, side, share).items():
+        lines[axis] = _line(piece.whole.bases[axis], steps)
+        if piece.cutout:
+            lines[axis] = Rule.at(np.union1d(in_piece(piece, axis, lines[axis].points)[1], [0, 1]))
+    return [tuple(lines)]
 
 
 def _line(basis: Basis, steps: int) -> Rule:

@@ -12,9 +12,12 @@ from ...base.errors import InputError
 from ...geometry.stacks import groups
 from ...mesh.piece import Piece
 from ...parallel.comm import raise_together, together, total
+from ...splines.nurbs import Nurbs
 from ...splines.search import locate, points_in_boxes
 
 ANY_PATCH = -1
+# A point whose parameter is this close to a knot lies on it, but for the error of locating it.
+ON_KNOT = 1e-8
 
 # This evaluates a field on one of this rank's pieces at parameters (n, d), giving (n, width).
 Evaluate = Callable[[int, Array], Array]
@@ -59,18 +62,16 @@ class Finder:
 
     def __init__(self, comm: MPI.Intracomm, pieces: Sequence[Piece], dimension: int) -> None:
         self.comm, self._pieces = comm, pieces
-        nets = [piece.geometry.coefficients.reshape(dimension, -1) for piece in pieces]
-        starts = np.cumsum([0] + [net.shape[1] for net in nets])[:-1]
-        joined = np.concatenate([np.zeros((dimension, 0)), *nets], axis=1).T
-        bounds = [f.reduceat(joined, starts) for f in (np.minimum, np.maximum)]
-        self._piece_boxes = np.stack(bounds, axis=1)
-        mine = joined.min(axis=0, initial=np.inf), joined.max(axis=0, initial=-np.inf)
+        self._piece_boxes = _boxes([piece.geometry for piece in pieces], dimension)
+        blocks = _boxes([piece.whole.geometry for piece in pieces if piece.cutout], dimension)
+        own = _around(self._piece_boxes), _around(np.r_[self._piece_boxes, blocks])
         self._patches = np.array([piece.patch for piece in pieces], dtype=int)
-        boxes, last = zip(*comm.allgather((mine, self._patches.max(initial=0))), strict=True)
+        boxes, wholes, last = zip(
+            *comm.allgather((*own, self._patches.max(initial=0))), strict=True
+        )
         self.patch_count = int(max(last)) + 1
         self._ranks = np.array([rank for rank, box in enumerate(boxes) if box[0][0] < np.inf])
-        self._boxes = np.array(boxes)[self._ranks]
-        self._box = np.array([self._boxes[:, 0].min(axis=0), self._boxes[:, 1].max(axis=0)])
+        self._boxes, self._box = np.array(boxes)[self._ranks], _around(np.array(wholes))
         self.size = float(np.linalg.norm(self._box[1] - self._box[0]))
         farthest = float(np.linalg.norm(np.abs(self._box).max(axis=0)))
         self._round_off = 1e-12 * self.size + 1e-15 * farthest
@@ -149,15 +150,24 @@ class Finder:
         return np.concatenate(answered) if answered else np.zeros((0, _VALUES))
 
     def _search(self, queries: Array, evaluate: Evaluate, reach: float) -> Array:
-        """Find the hits in this rank's pieces, and name each by its row of the queries."""
+        """Find the hits in this rank's pieces, and name each by its row of the queries.
+
+        A point is located in a whole block, and then belongs to the lowest piece that has it.
+        """
         hits = []
         for index, rows in _candidates(queries, self._piece_boxes, reach):
             piece = self._pieces[index]
             rows = rows[(queries[rows, 1] == ANY_PATCH) | (queries[rows, 1] == piece.patch)]
-            parameters, distances = locate(piece.geometry, queries[rows, 2:], reach)
+            parameters, distances = locate(piece.whole.geometry, queries[rows, 2:], reach)
             near = distances <= reach
+            if piece.cutout:
+                # The ranges overlap, so that round-off leaves no point between them.
+                low, high = np.transpose(piece.cutout.box)
+                near &= ((parameters > low + ON_KNOT / 2) | (low == 0)).all(axis=1)
+                near &= (parameters <= high + ON_KNOT).all(axis=1)
+                parameters = np.clip((parameters - low) / (high - low), 0, 1)
             if near.any():
-                facts = piece.patch, piece.number, distances[near], _thickness(piece)
+                facts = piece.patch, piece.whole.number, distances[near], _thickness(piece.whole)
                 values = evaluate(index, parameters[near])
                 hits.append(np.column_stack([*np.broadcast_arrays(rows[near], *facts), values]))
         return np.concatenate(hits) if hits else np.zeros((0, _VALUES))
@@ -211,6 +221,19 @@ class Finder:
     def refuse(self, message: str) -> None:
         """Raise an InputError that all ranks have come to. The call is collective."""
         raise_together(self.comm, InputError(message))
+
+
+def _boxes(maps: Sequence[Nurbs], dimension: int) -> Array:
+    """Return the lowest and highest coordinates, (n, 2, d), of the control points of some maps."""
+    nets = [geometry.coefficients.reshape(dimension, -1) for geometry in maps]
+    starts = np.cumsum([0] + [net.shape[1] for net in nets])[:-1]
+    joined = np.concatenate([np.zeros((dimension, 0)), *nets], axis=1).T
+    return np.stack([f.reduceat(joined, starts) for f in (np.minimum, np.maximum)], axis=1)
+
+
+def _around(boxes: Array) -> Array:
+    """Return the box around some others, of which there may be none."""
+    return np.array([boxes[:, 0].min(0, initial=np.inf), boxes[:, 1].max(0, initial=-np.inf)])
 
 
 def _candidates(queries: Array, boxes: Array, reach: float) -> list[tuple[int, Indices]]:

@@ -17,8 +17,8 @@ from ..frame import Frame
 from ..output.files import PathLike
 from ..output.table import write_rows
 from ..sample import TENSOR_PARTS, quantities
-from .finder import ANY_PATCH, Finder, Spots
-from .points import ON_KNOT, as_users_see, at_spots, onto_part
+from .finder import ANY_PATCH, ON_KNOT, Finder, Spots
+from .points import as_users_see, at_spots, onto_part
 
 # The integrals take this many equal panels of the material, and one more for each element.
 _PANELS, _ORDER = 128, 4

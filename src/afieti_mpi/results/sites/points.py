@@ -14,10 +14,8 @@ from ...problem.conditions import Probe
 from ..frame import Frame
 from ..sample import CONTINUOUS, TENSORS, Sample, quantities
 from ..tiles import kinks_of
-from .finder import ANY_PATCH, Finder, Spots
+from .finder import ANY_PATCH, ON_KNOT, Finder, Spots
 
-# A point whose parameter is this close to a knot lies on it, but for the error of locating it.
-ON_KNOT = 1e-8
 # Rounding to three digits moves a point by at most this share of the part's size, unless the part
 # lies far from the origin, where three digits do not place a point on it.
 _MOST_MOVE = 5e-3

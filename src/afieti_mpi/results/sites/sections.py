@@ -45,7 +45,7 @@ class LocatedSection:
             k for k, p in enumerate(pieces) if not cut.patches or p.patch in cut.patches
         ]
         chosen, hair = [pieces[k] for k in self.members], _FLUSH * finder.size
-        heights = [np.tensordot(cut.normal, p.geometry.coefficients, 1) for p in chosen]
+        heights = [np.tensordot(cut.normal, p.whole.geometry.coefficients, 1) for p in chosen]
         heights = [each - cut.at @ cut.normal for each in heights]
         facts = [
             max((basis.degree for piece in pieces for basis in piece.bases), default=1),
