@@ -17,8 +17,10 @@ import numpy as np
 from ..base.arrays import Array
 from ..base.checks import is_integer
 from ..base.errors import InputError
+from ..constraints.cuts import Cuts
+from ..constraints.recutting import recut
 from ..constraints.space import Space
-from ..parallel.comm import together
+from ..parallel.comm import together, total
 from ..parallel.hosting import one_thread
 from ..results.frame import Frame, refuse_changed
 from ..results.output.contents import checked_options, columns_of
@@ -362,19 +364,30 @@ def _checked(points: ArrayLike, dimension: int) -> Array:
     return array.astype(float)
 
 
-def torn_guess(guess: object, space: Space) -> Array:
+def torn_guess(guess: object, cuts: Cuts) -> Array:
     """Return the torn dofs of a solution on the same mesh, or refuse any other. Collective."""
+    space = cuts.space
+    refusal = "guess must be a solution for the same field, on the same mesh and ranks"
     with together(space.comm):
         if not isinstance(guess, Solution):
             raise InputError("guess must be a Solution, such as an earlier one of this Solver")
         frame = guess._frame
-        theirs, ours = ([(p.number, p.bases) for p in s.pieces] for s in (frame, space.mesh))
-        size = sum(dofs.size for dofs in frame.dofs)
-        if theirs != ours or size != space.size or frame.comm.size != space.comm.size:
-            raise InputError(
-                "guess must be a solution for the same field, on the same mesh and ranks"
-            )
-    return frame.unknowns
+        assert frame.equations is not None
+        mesh = frame.equations.mesh
+        if mesh.components != space.components or frame.comm.size != space.comm.size:
+            raise InputError(refusal)
+    theirs, ours = (
+        [(p.whole.number, p.whole.bases, p.cutout and p.cutout.box) for p in each.pieces]
+        for each in (mesh, space.mesh)
+    )
+    if not total(space.comm, [theirs != ours])[0]:
+        return frame.unknowns
+    source = Cuts(Space(space.comm, mesh))
+    field = recut(frame.unknowns[: source.space.size], source, cuts)
+    with together(space.comm):
+        if field is None:
+            raise InputError(refusal)
+    return field
 
 
 def _label(index: int) -> str:

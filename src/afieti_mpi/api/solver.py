@@ -229,7 +229,8 @@ class Solver:
         """
 
         def guesses(part: Part) -> list[Array]:
-            return [] if guess is None else [torn_guess(guess, part.system.space)]
+            cuts = part.system.constraints.copies.cuts
+            return [] if guess is None else [torn_guess(guess, cuts)]
 
         with self._working() as session:
             cases = session.static(_listed(loads), _listed(supports), guesses)
