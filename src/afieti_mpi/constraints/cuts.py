@@ -67,12 +67,15 @@ class Cuts:
         entries = np.arange(len(columns)), columns, 1.0
         return Rows.of(space.comm, len(columns), space.rank_bounds, entries)
 
+    def reaching(self) -> Rows:
+        """Return the `spreading` to the functions that the nodes of each piece stand for."""
+        cutouts = self._mesh.cutouts.items()
+        return self.spreading({k: [s.functions for s in cutout.segments] for k, cutout in cutouts})
+
     @cached_property
     def cutting(self) -> Rows:
         """The knot insertion from the nodes that count to the torn nodes."""
-        cutouts = self._mesh.cutouts
-        reaching = {k: [s.functions for s in cutout.segments] for k, cutout in cutouts.items()}
-        spreading = self.spreading(reaching)
+        cutouts, spreading = self._mesh.cutouts, self.reaching()
         blocks = [
             _weighted([s.clamping for s in c.segments], c.weights(), self._mesh.pieces[k].weights)
             for k, c in cutouts.items()

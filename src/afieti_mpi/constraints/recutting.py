@@ -59,8 +59,7 @@ def recut(torn: Array, source: Cuts, target: Cuts) -> Array | None:
     pieces = space.by_piece(owned)
     for member, index, values in chain.from_iterable(exchange(comm, parcels)):
         pieces[member][index] = values
-    columns = owned[space.dofs].T.copy()
-    return space.scatter(np.stack([*map(target.cutting.times, columns)], axis=1))
+    return space.scatter(target.cutting.times(owned[space.dofs]))
 
 
 def _owners(cuts: Cuts) -> Iterator[_Owner]:

@@ -100,8 +100,7 @@ class SupportAudit:
             return []
         field = cuts.unclamped(torn)[cuts.space.dofs]
         if mesh.summary.cutouts:
-            reaching = {k: [s.functions for s in c.segments] for k, c in mesh.cutouts.items()}
-            field = np.stack([*map(cuts.spreading(reaching).times, field.T.copy())], axis=1)
+            field = cuts.reaching().times(field)
         with together(comm):
             found = [
                 _misses(support, samples, field)

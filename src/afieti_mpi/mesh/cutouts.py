@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base.arrays import Array, Mask
-from ..splines.basis import KNOT_TOLERANCE
 from .cells.lines import Join
 from .local import LocalMesh
 from .piece import Piece
@@ -18,8 +17,7 @@ def first_elements(piece: Piece) -> list[int]:
     """Return the number that the piece's first element has in its block, along each axis."""
     if not piece.cutout:
         return [0] * len(piece.bases)
-    axes = zip(piece.whole.bases, piece.cutout.box, strict=True)
-    return [int(np.searchsorted(basis.edges, low - KNOT_TOLERANCE)) for basis, (low, _) in axes]
+    return [segment.elements.start for segment in piece.cutout.segments]
 
 
 def in_block(piece: Piece, axis: int, parameters: Array) -> Array:

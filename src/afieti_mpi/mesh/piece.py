@@ -49,6 +49,8 @@ class Piece:
 
         A Gauss rule on these cells integrates the law, and samples in them meet its peaks.
         """
+        if self.cutout and self.grain:
+            return tuple(segment.basis for segment in self.cutout.segments_of(self.whole.cells))
         return tuple(map(with_grain, self.bases, self.grain)) or self.bases
 
     @cached_property

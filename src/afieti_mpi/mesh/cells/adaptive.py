@@ -1,7 +1,8 @@
 """Dividing cells until an integrand is smooth in each, or is cut by a nearly flat switch.
 
 The ranks take each step together, and decide by global sums alone, so that the cells do not depend
-on the number of ranks.
+on the number of ranks. Elements wait until no block of them is left, so that all are divided in
+step, whichever blocks the ranks have started from.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -94,6 +95,8 @@ def subdivide(
     budget = effort * _MOST_CELLS[atlas.m] / max(1, integrand.size / _ORDINARY_SIZE)
     most_error = _MOST_ERROR["sampled" if integrand.sampled else "bounded"]
     settled = error = 0.0  # of this rank's finished cells: ∫|f|, and the error
+    waiting: list[Cells] = []
+    deferred = np.zeros(2)  # their part of ∫|f|, and their number
     while True:
         bounds, lengths = integrand.bounds(atlas, cells)
         probes = atlas.tensor_rule(cells, _OFF_CENTRE, np.ones(1))
@@ -104,7 +107,7 @@ def subdivide(
         # An unresolved cell's sample may have hit a peak, so only its lower bound counts.
         shares = probes.weights * np.where(unresolved, bounds.range.low, sizes)
         errors = np.nan_to_num(bounds.doubt * probes.weights, posinf=np.inf)
-        scale, count = allreduce(np.array([settled + shares.sum(), unresolved.sum()]))
+        scale, count = allreduce(deferred + np.array([settled + shares.sum(), unresolved.sum()]))
         enough = scale * min(_TOLERANCE * count**2, most_error / max(count, 1))
         doubtful = errors > enough
 
@@ -115,13 +118,16 @@ def subdivide(
         counts = np.where(axes, 4 if count <= _FEW_CELLS else 2, 1)
         going = axes.any(axis=0)
         new_cells = counts.prod(axis=0)[going & ~block].sum()
-        wanted, blocks = allreduce(np.array([new_cells, (going & block).sum()]))
-        if wanted > budget:
+        wanted, blocks, queue = allreduce(np.array([new_cells, (going & block).sum(), deferred[1]]))
+        waits = unresolved & ~block & bool(blocks or queue)
+        if blocks or queue or wanted > budget:
             going, wanted = going & block, 0
         budget -= wanted
+        waiting.append(cells[waits])
+        deferred += shares[waits].sum(), waits.sum()
 
         is_cut = (bounds.switches >= 0).any(axis=0)
-        done, live = ~going, bounds.range.high > 0
+        done, live = ~going & ~waits, bounds.range.high > 0
         special = ~block & (doubtful | is_cut)
         coarse.append(cells[done & live & ~inner & ~special])
         kept = done & live & (inner | special)
@@ -132,9 +138,12 @@ def subdivide(
         # Next to a pole there is no bound, and the sample stands in for it with a wide margin.
         error += np.where(np.isinf(errors), 10 * sizes * probes.weights, errors)[left].sum()
         error += _blur(integrand, bounds.switches, lengths, errors)[kept].sum()
-        if not wanted and not blocks:
+        if wanted or blocks:
+            cells = cells[going].divided(counts[:, going], on_knots=True)[0]
+        elif queue:
+            cells, waiting, deferred = Cells.joined(waiting), [], np.zeros(2)
+        else:
             break
-        cells = cells[going].divided(counts[:, going], on_knots=True)[0]
     settled, error = allreduce(np.array([settled, error]))
     share = float(error / max(settled, error, 1e-300))
     labels = np.concatenate(switches, axis=1)
