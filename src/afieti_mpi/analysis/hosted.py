@@ -2,7 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -70,18 +70,14 @@ class HostObjects:
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        return self._matrix(
-            self._keep, self._whole(self._system.operator), "glued stiffness, matrix-free"
-        )
+        return self._matrix(self._keep, self._system.operator, "glued stiffness, matrix-free")
 
     @cached_property
     def mass(self) -> PETSc.Mat:
         glued, mass = self._solver.set_up_glued(), self._system.set_up_mass()
-        diagonal = mass.unit * mass.diagonal()
+        diagonal = cache(partial(glued.diagonal, mass, None, held=0.0))
         action = glued.supported(partial(glued.product, mass), mass.unit, held=0.0)
-        shell = ShellWithDiagonal(
-            action, "glued mass, matrix-free", partial(glued.diagonal, diagonal, held=0.0)
-        )
+        shell = ShellWithDiagonal(action, "glued mass, matrix-free", diagonal)
         return shell_matrix(self._keep, shell, glued.size, glued.block)
 
     @cached_property
@@ -141,9 +137,7 @@ class HostObjects:
         with ExitStack() as on_error:
             on_error.push(keep)
             operator = self._system.operator + sigma * self._system.set_up_mass()
-            matrix = self._matrix(
-                keep, self._whole(operator), f"glued K + {sigma:g} M, matrix-free"
-            )
+            matrix = self._matrix(keep, operator, f"glued K + {sigma:g} M, matrix-free")
             preconditioner = self._preconditioner(keep, matrix, sigma, operator)
             on_error.pop_all()
         ours = matrix.getRefCount() + preconditioner.getRefCount()
@@ -160,13 +154,8 @@ class HostObjects:
             else:
                 pair[0].close()
 
-    def _whole(self, operator: Operator) -> Operator:
-        """Return an operator with the stiffness of any pressure, which a host does not see."""
-        bulk = self._finite_bulk()
-        return operator + Operator.of(bulk) if bulk else operator
-
     def _finite_bulk(self) -> BulkTerm | None:
-        """Return that stiffness, or raise an InputError if it is infinite."""
+        """Return the stiffness of any pressure, or raise an InputError if it is infinite."""
         if (bulk := self._system.set_up_bulk()) is None:
             return None
         with together(self._keep.comm):
@@ -179,10 +168,13 @@ class HostObjects:
         return bulk
 
     def _matrix(self, keep: Keeper, operator: Operator, description: str) -> PETSc.Mat:
-        glued = self._solver.set_up_glued()
-        action = glued.supported(partial(glued.product, operator), operator.unit)
+        """Return the shell of an operator, with the stiffness of any pressure."""
+        bulk, glued = self._finite_bulk(), self._solver.set_up_glued()
+        wide = Operator.of(bulk) if bulk else None
+        whole = operator + wide if wide else operator
+        action = glued.supported(partial(glued.product, whole), whole.unit)
         shell = ShellWithDiagonal(
-            action, description, lambda: glued.diagonal(operator.unit * operator.diagonal())
+            action, description, cache(lambda: glued.diagonal(operator, wide))
         )
         return shell_matrix(keep, shell, glued.size, glued.block)
 

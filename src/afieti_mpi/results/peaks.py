@@ -37,6 +37,7 @@ _EXCESS = 0.25
 _CELL = np.linspace(0, 1, 5)  # the grid of a cell, along each axis
 _ZOOM = np.linspace(-1, 1, 9)  # that of a zoom
 _MOST_ZOOMS = 16
+_IDLE_ZOOMS = 5  # without a gain; after so many, the first grid's spacing no longer shows
 # A field of round-off, or one with a jump, never stops looking promising. So a level searches at
 # most this many cells, and one more for so many elements, which costs less than the first grid.
 _LEAST_CELLS, _ELEMENTS_PER_CELL = 256, 8
@@ -275,7 +276,7 @@ def summit(start: Point, bases: Sequence[Basis], on_grid: Callable[[list[Array]]
         gain = np.fmax.reduce(found, axis=None) - value
         if not gain > 1e-12 * abs(value):
             idle, spacing = idle + 1, spacing / 4
-            if idle == 3:
+            if idle == _IDLE_ZOOMS:
                 break
             continue
         # Of the points that are about as high, the nearest: round-off must not lead the way.

@@ -15,6 +15,7 @@ from ..operators.algebra import Operator
 from ..parallel.clock import event
 from ..parallel.petsc import viewing
 from ..parallel.shells import Action
+from .diagonal import shared_diagonal
 from .method import Context
 
 
@@ -102,13 +103,18 @@ class GluedSpace:
             self.context.guard(operator.apply, displacement.array_r, forces.array_w)
         self.prolongation.multTranspose(forces, y)
 
-    def diagonal(self, torn: Array, held: float = 1.0) -> Array:
-        """Return the diagonal of a `supported` operator, from that on the torn dofs.
+    def diagonal(self, operator: Operator, wide: Operator | None, held: float = 1.0) -> Array:
+        """Return the diagonal of the `supported` sum of an operator and any `wide` one.
 
-        It is approximate at nested interfaces, and at rollers that follow no axis.
+        Only the latter may couple functions that share no element. The result is approximate at
+        nested interfaces, and at rollers that follow no axis.
         """
-        projectors = self._dirichlet.projectors
-        values = self.context.constraints.lumped(torn)
+        projectors, constraints = self._dirichlet.projectors, self.context.constraints
+        rest = wide.unit * wide.diagonal() if wide else 0.0
+        if constraints.space.mesh.summary.cutouts:
+            values = shared_diagonal(constraints.copies, operator, rest)
+        else:
+            values = constraints.lumped(operator.unit * operator.diagonal() + rest)
         free = np.einsum("nij,nj->ni", (np.eye(self.block) - projectors) ** 2, values[self._dofs])
         values[self._dofs] = free + held * np.einsum("nii->ni", projectors)
         return values
