@@ -18,8 +18,9 @@ def test_a_new_operator_keeps_the_ksp_and_may_keep_the_preconditioner(sigma, met
     problem = hanging(RING, [af.Material(1.0, 0.3, density=1.0)], subdivisions=3)
     with af.Solver(problem, method=method, rtol=1e-10) as solver:
         system, linear = part_of(solver).system, part_of(solver).solver
-        ksp, points = linear.ksp, system.space.points
-        field = system.space.scatter(points[:, :1] * np.cos(points))  # zero on the clamp
+        ksp, points = linear.ksp, system.constraints.copies.points
+        glued = points[:, :1] * np.cos(points)  # zero on the clamp
+        field = system.constraints.copies.prolongation().times(glued.ravel())
         operator = 7 * (system.operator + sigma * system.set_up_mass())
         given = RightHandSide(operator.times(field), system.constraints.at_rest())
         for approximation in [system.operator, None] if sigma > 0 else [system.operator]:

@@ -23,7 +23,7 @@ class _Owner(NamedTuple):
     first: Indices  # the first function that reaches it
     box: Indices  # (2, d): the first that it owns, and the first beyond those
 
-    def index(self, box: Indices) -> tuple[slice, ...]:
+    def part(self, box: Indices) -> tuple[slice, ...]:
         """Return where a box of the block's functions lies in the piece's dofs."""
         return slice(None), *map(slice, *(box - self.first))
 
@@ -49,12 +49,10 @@ def recut(torn: Array, source: Cuts, target: Cuts) -> Array | None:
     for old, new in chain.from_iterable(product(*owners) for owners in blocks.values()):
         box = np.array([np.maximum(old.box[0], new.box[0]), np.minimum(old.box[1], new.box[1])])
         if (box[0] < box[1]).all():
-            orders[old.rank].append(
-                (old.member, old.index(box), new.rank, new.member, new.index(box))
-            )
+            orders[old.rank].append((old, new, box))
     given, parcels = source.space.by_piece(source.unclamped(torn)), defaultdict(list)
-    for member, index, rank, *address in chain.from_iterable(exchange(comm, orders)):
-        parcels[rank].append((*address, given[member][index]))
+    for old, new, box in chain.from_iterable(exchange(comm, orders)):
+        parcels[new.rank].append((new.member, new.part(box), given[old.member][old.part(box)]))
     space, owned = target.space, np.zeros(target.space.size)
     pieces = space.by_piece(owned)
     for member, index, values in chain.from_iterable(exchange(comm, parcels)):

@@ -129,7 +129,9 @@ def _held_areas(
     panels = [_panels(group.bases[k], basis.grid[k]) for k in group.axes]
     indicator[0, nodes] = in_own_functions(group, 1.0 * chosen)
     areas = (basis.values(indicator)[0] > 1 - HELD_SHARE) * basis.dx
-    return np.asarray((areas * counted[:, *np.ix_(*panels)].reshape(len(group), -1)).sum(axis=1))
+    return np.asarray(
+        (areas * counted[np.ix_(range(len(group)), *panels)].reshape(len(group), -1)).sum(axis=1)
+    )
 
 
 def _panel_areas(group: PieceBatch, picked: Callable[[], list[Points]]) -> Array:

@@ -96,4 +96,5 @@ def _moved(parameters: Array, source: Array, target: Array) -> Array:
     """Map parameters from some elements to others, so that round-off takes none across a knot."""
     element = np.searchsorted(source[1:-1], parameters, side="right")
     ends = np.where(target == 1, 1.0, np.nextafter(target, 0))
-    return np.clip(np.interp(parameters, source, target), target[element], ends[element + 1])
+    moved: Array = np.interp(parameters, source, target)
+    return moved.clip(target[element], ends[element + 1])

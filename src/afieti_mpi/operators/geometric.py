@@ -5,6 +5,7 @@ softens. It is the stiffness of the tangent δᵢₖ·σⱼₗ, which the kernel
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,7 +36,8 @@ class GeometricTerm(Term):
 
         def tangents(batch: PieceBatch, rules: Sequence[Rules]) -> Iterator[Array]:
             for slab in slabs(batch, rules):
-                own = slab.of(PieceBatch.of(pieces, slab.batch.indices.tolist()))
+                members = PieceBatch.of(pieces, slab.batch.indices.tolist())
+                own = slab.of(replace(members, charts=slab.batch.charts))
                 sigma = stress(own).reshape(6, -1)[POSITIONS[:d, :d]] / mesh.summary.stiffness
                 yield np.einsum("ik,jln->nijkl", np.eye(d), sigma, order="C")
 
