@@ -114,6 +114,18 @@ def test_on_many_ranks_the_first_level_follows_the_mesh_and_the_last_the_shape()
     assert max(lasts) <= 3 * 9 * (24 / 3 + 2)
 
 
+def test_the_last_level_of_a_split_bar_has_no_cells_for_the_bending_of_its_pieces():
+    bar = cantilever(96, 0.5, split=2)
+    first, last = (level.bases[0][0] for level in coarse_levels(make_plan(bar), "multigrid"))
+    assert np.allclose(48 * np.diff(first.edges), 1.5)
+    assert np.allclose(48 * np.diff(last.edges), 3)
+
+
+def test_a_sheet_far_thinner_than_its_elements_has_no_further_level():
+    sheet = hanging(box([100, 100, 1], [1, 1, 1]), degree=3, subdivisions=[8, 8, 1], continuity=0)
+    assert [level.solver for level in coarse_levels(make_plan(sheet), "multigrid")] == ["direct"]
+
+
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_each_level_lies_within_the_one_before(degree):
     levels = coarse_levels(make_plan(blade((12, 24, 48), degree=degree)), "multigrid")

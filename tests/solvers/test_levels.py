@@ -32,6 +32,17 @@ PROBLEMS = {
     "strip": strip,
     "bar": lambda: cantilever(40, 0.25),
     "blade": lambda: blade((4, 8, 24), degree=2),
+    "box": lambda: hanging(box([6, 4], [6, 4]), degree=3, subdivisions=9),
+    "rubber": lambda: hanging(
+        box([3, 1], [3, 1]), [af.Material(1.0, 0.499)], degree=3, subdivisions=12
+    ),
+    "heat": lambda: af.Problem(
+        box([3, 1], [1, 1]),
+        af.Mesh(degree=3, subdivisions=[60, 20]),
+        [af.Material(1.0, 0.3, conductivity=1.0, expansion=1.0)],
+        [af.Support(where="x == 0", displacement=[0, 0])],
+        heat=[af.Heat(where="x == 0", temperature=0), af.Heat(where="y == 1", flux="x")],
+    ),
     "tied": lambda: hanging(
         [block([0, 0], [1, 1]), block([1, 0.23], [3, 0.71])], degree=2, subdivisions=30
     ),
@@ -42,7 +53,8 @@ PROBLEMS = {
 
 
 def cycle_of(solver):
-    return part_of(solver).solver.method.inverse.solver.getPC()
+    method = part_of(solver).solver.method
+    return getattr(method, "inner", method).inverse.solver.getPC()
 
 
 @on_any_ranks
@@ -56,16 +68,6 @@ def test_a_cycle_gives_the_factor_s_answer_in_nearly_as_few_iterations(name, lau
     assert (exact["coarse"], cycled["coarse"]) == ("direct", "multigrid")
     assert cycled["strain_energy"] == pytest.approx(exact["strain_energy"], rel=1e-7)
     assert cycled["iterations"] <= 1.2 * exact["iterations"] + 1
-
-
-@on_any_ranks
-def test_large_blocks_have_incomplete_factors(launch, monkeypatch):
-    usual = af.solve(ring(), **CYCLE).report()
-    monkeypatch.setattr(factorisations, "_BLOCK_DOFS", 0)
-    with af.Solver(ring(), **CYCLE) as solver:
-        (own,) = cycle_of(solver).getMGSmoother(1).getPC().getBJacobiSubKSP()
-        assert own.getPC().getType() == "icc"
-        assert solver.solve().report()["iterations"] <= 1.2 * usual["iterations"]
 
 
 @on_any_ranks
@@ -104,6 +106,8 @@ def test_options_change_the_cycle_or_replace_it(launch):
     with options(line), af.Solver(ring(), **CYCLE) as solver:
         assert cycle_of(solver).getMGSmoother(1).getTolerances()[3] == 3
         assert cycle_of(solver).getMGCoarseSolve().getPC().getType() == "lu"
+    with options("-coarse_mg_levels_sub_pc_type icc"), af.Solver(ring(), **CYCLE) as solver:
+        assert solver.solve().report()["iterations"] < 50
     with options("-coarse_pc_gamg_threshold 0"), af.Solver(ring(), **CYCLE) as solver:
         assert cycle_of(solver).getType() == "gamg"
 

@@ -39,7 +39,7 @@ _MULTIGRID = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_pc_type": "pbjacobi",
 }
-# Point smoothers fail on splines and on thin cells, so each rank solves with its own block.
+# Each rank smooths with the factor of its own block. On thin cells an incomplete one breaks down.
 _NESTED = {
     "ksp_type": "preonly",
     "mg_levels_ksp_type": "chebyshev",
@@ -47,10 +47,6 @@ _NESTED = {
     "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
     "mg_levels_pc_type": "bjacobi",
 }
-# Beyond so many dofs per rank its factor is incomplete. That suits thick bodies, and breaks down on
-# slender ones, whose levels seldom have so many.
-_BLOCK_DOFS = 20_000
-_INCOMPLETE = {"pc_type": "icc", "pc_factor_zeropivot": "0"}
 
 
 def coarse_solver(keep: Keeper, rows: Rows, prefix: str, is_repeated: bool = True) -> PETSc.KSP:
@@ -142,13 +138,13 @@ def nested_solver(keep: Keeper, rows: Rows, refinements: Sequence[Rows], prefix:
     kind, team = _placement(matrices[-1], last, is_repeated=False)
     with together(keep.comm), refusing_options(last):
         defaults = _defaults(kind, keep.comm.size, team, PETSc.Options(last))
-    is_large = matrices[0].getSize()[0] > _BLOCK_DOFS * keep.comm.size
-    blocks = _INCOMPLETE if is_large else {"pc_type": "cholesky"} | cholesky_options(1)
-    if given_options(f"{prefix}mg_levels_sub_pc_type"):
+    smoother = f"{prefix}mg_levels_sub_"
+    blocks = {"pc_type": "cholesky"} | cholesky_options(1)
+    if PETSc.Options(smoother).getString("pc_type", "cholesky") != "cholesky":
         blocks = {}
     with (
         default_options(prefix, _NESTED),
-        default_options(f"{prefix}mg_levels_sub_", blocks),
+        default_options(smoother, blocks),
         default_options(last, defaults),
     ):
         return _set_up(keep, matrices[0], prefix, _CYCLE_FAILED, arrange)

@@ -202,6 +202,8 @@ class Costs:
             else:
                 set_up += _MULTIGRID_SET_UP * size.torn_entries
                 step += _CYCLE * size.torn_entries
+            if level.solver == "splines":
+                memory += _FACTOR_BYTES * self._ranks * level.size.block(self._ranks).factor_entries
         return Forecast(fine.iterations, set_up, step, memory)
 
     @cached_property

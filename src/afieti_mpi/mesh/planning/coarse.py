@@ -38,8 +38,9 @@ _MOST_ENTRIES = 3e7
 _THICK, _STOCKY = 2.0, 0.02
 # Beyond this many entries of the factor, even a thin body takes it.
 _HOPELESS_ENTRIES = 5e8
-# The cost of an entry of a level's matrix in a cycle through spline levels, likewise.
-_CYCLE_ENTRY = 0.2
+# The cost of an entry of a level's matrix in a cycle through spline levels, likewise. The factors of
+# the ranks' blocks come on top.
+_CYCLE_ENTRY = 0.1
 # Such a cycle takes this many times the iterations of a factor, and both fall as the second
 # number's power of the coarse dofs.
 _CYCLE_ITERATIONS, _GAIN = 1.05, 0.1
@@ -105,8 +106,17 @@ class CoarseSize:
         """Return the busiest rank's cost of a solve, with its share of the set-up."""
         if solver == "direct":
             return _FACTOR_ENTRY * self.factor_entries * (_SERIAL + (1 - _SERIAL) / ranks)
-        per_entry = _CYCLE_ENTRY if solver == "splines" else _ALGEBRAIC_ENTRY
-        return per_entry * self.matrix_entries / ranks
+        if solver == "algebraic":
+            return _ALGEBRAIC_ENTRY * self.matrix_entries / ranks
+        block = self.block(ranks)
+        return _CYCLE_ENTRY * block.matrix_entries + _FACTOR_ENTRY * block.factor_entries
+
+    def block(self, ranks: int) -> "CoarseSize":
+        """Return the size of one rank's share, which is at best a cube."""
+        d, nodes = self.dimension, max(self.nodes / ranks, 1)
+        surface = max(self.surface / ranks, 2 * d * nodes ** (1 - 1 / d))
+        pairs, layers = self.pairs / ranks, self.layers / ranks
+        return replace(self, nodes=nodes, surface=surface, pairs=pairs, layers=layers)
 
     @property
     def _thickness(self) -> float:
@@ -148,12 +158,14 @@ class _Coarsening:
         self._bends = bool(thinness < _STOCKY or slenderness > np.log(CELL))
         # A stiff piece turns as far as the softest material lets it.
         tolerances = min(_LARGEST_STRAIN, _STRAIN * thinness) * np.sqrt(moduli.min() / moduli)
+        uncut = plan.extents / np.ptp(plan.blocks.ranges, axis=1)
+        shares = plan.extents.min(axis=1) / uncut.min(axis=1)
         self._families, self._flips = np.empty((2, *aspects.shape), dtype=int)
         self._rules = []
         for number, family in enumerate(find_families(plan.topology)):
             pieces, axes, flipped = np.array(family.members).T
             self._families[pieces, axes], self._flips[pieces, axes] = number, flipped
-            own = aspects[pieces, axes], tolerances[pieces]
+            own = aspects[pieces, axes], tolerances[pieces], float(shares[pieces].max())
             self._rules.append(FamilyCoarsening(family, plan.topology.patches, plan.bases, *own))
         self._fine = plan.components * float(plan.nodes @ np.where(plan.curved, _CURVED, 1))
         self._budget = _SHARE * self._fine + _NEGLIGIBLE
@@ -166,7 +178,7 @@ class _Coarsening:
         is_large, is_asked = alone.size.is_too_large, asked == "multigrid"
         factor, own = alone.size.cost("direct", ranks), self._fine / ranks
         if not is_large and (is_asked or (ranks > 1 and factor > _NEGLIGIBLE)):
-            first = self._first_of_cycle(level, alone)
+            first = self._first_of_cycle(level, alone, ranks)
             *upper, last = self._nested(first)
             cycle = sum(space.size.cost("splines", ranks) for space in upper)
             cycle += last.size.cost("direct", ranks)
@@ -177,15 +189,15 @@ class _Coarsening:
             return [self._level(self._best("algebraic")[1], "algebraic")]
         return [self._level(alone, "algebraic" if is_large else "direct")]
 
-    def _first_of_cycle(self, level: Level, alone: _Space) -> _Space:
+    def _first_of_cycle(self, level: Level, alone: _Space, ranks: int) -> _Space:
         """Return the factor's space, or a finer one of its kind that a cycle can afford.
 
-        A cycle costs in proportion to its dofs, so this stays as fine as the mesh grows.
+        The cost is that of one rank's share, so the space stays as fine in a weak study.
         """
         for stride in _STRIDES:
             if _CYCLE_STRIDE <= stride < level.stride:
                 space = self._space(replace(level, stride=stride))
-                if space.size.cost("splines") <= self._budget:
+                if ranks * space.size.cost("splines", ranks) <= self._budget:
                     return space
         return alone
 

@@ -46,6 +46,7 @@ class FamilyCoarsening:
         bases: The fine bases of every piece.
         aspects: Per member, its length over its piece's thickness.
         tolerances: Per member, the strain that a unit rotation may have in the coarse space.
+        share: How thick its pieces are against their patches, which `split` may have cut.
     """
 
     def __init__(
@@ -55,8 +56,9 @@ class FamilyCoarsening:
         bases: Bases,
         aspects: Array,
         tolerances: Array,
+        share: float = 1.0,
     ) -> None:
-        self._family = family
+        self._family, self._share = family, share
         # Any basis holds an affine map, whatever knots it is given on.
         self._curved = [
             (patches[p], axis, flip, tolerance)
@@ -101,12 +103,15 @@ class FamilyCoarsening:
     def coarser(self, basis: Basis, stride: float) -> Basis:
         """Return a basis within a coarse one, whose cells span so many of that one's functions.
 
-        It keeps the cells that bending needs, and the knots that the shape does.
+        It keeps the cells that the bending of whole patches needs, and the knots that their shape
+        does. A cycle's smoother sees the bending of pieces, which the local solvers do not.
         """
         geometry, bending = self._geometry, self._bending
         if bending:
+            if np.median(bending) > _THINNEST:
+                return basis
             cells = np.interp(basis.edges, self._fine.edges, np.cumsum([0, *bending]))
-            bending = tuple(np.diff(cells).round(9).tolist())
+            bending = tuple((self._share * np.diff(cells)).round(9).tolist())
         if not self._rational and (found := self._simplified(basis.degree, basis, stride, bending)):
             found = _common((found, basis))
             if found.contains(geometry) or self._misses(found)[1].sum() <= 1:
