@@ -20,6 +20,10 @@ from .blocks import Lines, PieceBlocks, segments_of
 
 PieceBases = tuple[Basis, ...]
 
+# A value ties with the largest from this share of it on. Those at symmetric places differ by the
+# solver's error, which depends on the method and the ranks.
+AS_LARGE = 0.99
+
 
 class ElementRow:
     """The elements of the richer of two meshes on the same pieces: piece by piece, in C order.

@@ -5,12 +5,13 @@ CG with the pieces' own solvers find it. Only a locked mesh has an error that is
 and that takes a whole solve.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from math import inf
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
+from petsc4py import PETSc
 
 from ...base.arrays import Array
 from ...constraints.space import Space
@@ -37,8 +38,11 @@ from .smoothing import detail_energies
 
 _PREFIX = "afieti_estimate_"
 # The steps of CG, up to so many dofs. Three find most of a local error, but the thin layers of a
-# small space need more. Beyond twelve, the result would depend on round-off, and so on the ranks.
+# small space need more.
 _STEPS = {MOST_LAYERED: 12, 100_000: 6, inf: 3}
+# While the last so many steps add this share of the energy, what they find depends on the pieces,
+# and so on the ranks. In a small space they then go on, up to the last number.
+_LAST_STEPS, _STILL_ADDING, _MOST_STEPS = 4, 0.01, 100
 # The next degree leaves a part of a singularity, and those steps a part of the rest. So the error
 # is this many times what they find, which leans high for a smooth solution.
 _UNSEEN = 1.2
@@ -63,7 +67,11 @@ class Residual:
         glued = GluedSpace(Context(keep, system.constraints))
         self._method = Primal(keep, glued, system.operator, torn, LocalCorrection)
         steps = next(count for most, count in _STEPS.items() if self.dofs <= most)
-        self._ksp = krylov_solver(keep, "cg", self._method.preconditioner, _PREFIX, 1e-2, steps)
+        limit = _MOST_STEPS if self.dofs <= MOST_LAYERED else steps
+        self._ksp = krylov_solver(keep, "cg", self._method.preconditioner, _PREFIX, 1e-2, limit)
+        self._forces, self._step = keep.vectors(self._method.matrix)
+        if limit > steps:
+            self._ksp.addConvergenceTest(_settling_test(steps, self._forces, self._step))
 
     def prolonged(self, dofs: Sequence[Array]) -> Array:
         """Return a frame's field on the enriched torn dofs."""
@@ -82,12 +90,10 @@ class Residual:
             values += factor * case.values
         case = ScaledCase(forces, values)
         x = method.unknowns(case, field)
-        with Keeper(system.space.comm) as keep:
-            residual, step = keep.vectors(method.matrix)
-            residual.array_w[:] = method.right_hand_side(case) - multiply(method.matrix, x)
-            self._ksp.solve(residual, step)
-            method.context.guard.raise_together(keep.comm)
-            x = x + np.nan_to_num(step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
+        self._forces.array_w[:] = method.right_hand_side(case) - multiply(method.matrix, x)
+        self._ksp.solve(self._forces, self._step)
+        method.context.guard.raise_together(system.space.comm)
+        x = x + np.nan_to_num(self._step.array_r, nan=0.0, posinf=0.0, neginf=0.0)
         return np.asarray(_UNSEEN * (method.state(case, x).displacement - field))
 
     def set_up_solver(self) -> LinearSolver:
@@ -123,6 +129,21 @@ class Residual:
         shares = [s + 1e-200 for s in map(_by_own_element, details, own, pieces)]
         wholes, sums = self._blocks.combined(np.array([wholes, [s.sum() for s in shares]]))
         return [whole * (s / all_of) for whole, s, all_of in zip(wholes, shares, sums, strict=True)]
+
+
+def _settling_test(
+    fewest: int, forces: PETSc.Vec, solution: PETSc.Vec
+) -> Callable[[PETSc.KSP, int, float], Any]:
+    """Return a test that stops CG, after the `fewest` steps, once its energy has settled."""
+    energies: list[float] = []
+
+    def test(_: PETSc.KSP, step: int, norm: float) -> Any:
+        energies[step:] = [solution.dot(forces).real]
+        if step >= fewest and energies[step - _LAST_STEPS] > (1 - _STILL_ADDING) * energies[step]:
+            return PETSc.KSP.ConvergedReason.CONVERGED_ITS
+        return PETSc.KSP.ConvergedReason.ITERATING
+
+    return test
 
 
 def _by_own_element(energies: Array, piece: Piece, enriched: Piece) -> Array:

@@ -18,7 +18,7 @@ from ...results.sites.points import ON_KNOT, at_spots
 from ...results.tiles import kinks_of
 from .comparison import Difference, Pair, size_of, stress_name
 from .concentrations import Concentrations
-from .elements import ElementRow
+from .elements import AS_LARGE, ElementRow
 from .singularities import Singularities
 
 # The largest stress is singular if a singular one reaches this share of it.
@@ -116,9 +116,12 @@ def causes(comm: MPI.Intracomm, elements: ElementRow, misses: Array, densities: 
     """
     sizes = np.sqrt(densities)
     found = misses * sizes / sizes.max(axis=0).clip(1e-300)
-    some = np.flatnonzero(misses)
-    worst = elements.foremost(some, misses[some].round(4), np.empty((0, len(some))), _MOST_TRACED)
-    own = [(misses[k], elements.middles[:, k]) for k in worst]
+    peaks = np.zeros(len(elements.pieces))
+    np.maximum.at(peaks, elements.members, misses)
+    peaks = elements.blocks.combined(peaks, np.maximum)[elements.members]
+    some = np.flatnonzero(misses > AS_LARGE * peaks)
+    worst = elements.foremost(some, peaks[some].round(4), np.empty((0, len(some))), _MOST_TRACED)
+    own = [(peaks[k], elements.middles[:, k]) for k in worst]
     for miss, point in chain(*comm.allgather(own)):
         reaching = sizes * elements.distances(point).clip(1) ** -(elements.dimension + 1.0)
         (largest,) = total(comm, [reaching.max(initial=1e-300)], MPI.MAX)

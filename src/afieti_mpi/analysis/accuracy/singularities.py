@@ -21,10 +21,11 @@ from ...results.frame import Frame
 from ...results.sample import Sample
 from .blocks import segments_of
 from .comparison import Difference, size_of, stress_name
-from .elements import ElementRow, PieceBases, holders_along
+from .elements import AS_LARGE, ElementRow, PieceBases, holders_along
 
 # A cell is tested once it has shrunk by this factor, in the directions that its error lies in.
-_SHRUNK = 5.0
+# Five equal parts reach it, whatever the round-off.
+_SHRUNK = 4.999
 # It is rough if its unrest has fallen more slowly than this power of its size, and is above the
 # second number.
 _SLOWEST_RATE, _LEAST_UNREST = 0.35, 0.015
@@ -168,18 +169,18 @@ def _worst_corner(elements: ElementRow, richer: Frame, element: int) -> Array:
     member, corners = elements.members[element], [*product(*elements.corners(element))]
     inside = corners + 0.01 * (np.mean(corners, axis=0) - corners)
     values = size_of(Sample.at(richer, member, inside)[stress_name(richer)][:, 0])
-    corner = np.array([corners[np.argmax(values >= 0.99 * values.max())]])
+    corner = np.array([corners[np.argmax(values >= AS_LARGE * values.max())]])
     return elements.pieces[member].geometry.at_points(corner, derivatives=False).values[:, 0]
 
 
 def distinct_points(found: list[tuple[float, Array]], near: float) -> list[list[float]]:
     """Return the worst few of the `worst_points` of all ranks that are not `near` a worse one."""
     points: list[Array] = []
-    for _, point in sorted(found, key=lambda f: (-round(np.log(f[0]), 2), *f[1].round(9))):
-        if all(np.linalg.norm(point - other) > near for other in points):
-            points.append(point)
-        if len(points) == _MOST_NAMED:
-            break
+    found = sorted(found, key=lambda each: each[1].round(9).tolist())
+    while found and len(points) < _MOST_NAMED:
+        largest = max(size for size, _ in found)
+        points.append(next(point for size, point in found if size >= AS_LARGE * largest))
+        found = [each for each in found if np.linalg.norm(each[1] - points[-1]) > near]
     return [point.tolist() for point in points]
 
 

@@ -27,6 +27,9 @@ _TESTING_STEPS = 2
 _MOST_TRIES = 60
 # A step aims no lower than this many times the error that all its possible knots would leave.
 _REACHABLE = 2.0
+# Knots whose gains are within this share of each other are taken together. On a symmetric part they
+# differ by the solver's error, which depends on the method and the ranks.
+_ALIKE = 0.01
 # The richer mesh is the first of these that is cheap: so many tips within each other, and whether
 # all elements are halved; up to so many dofs, or so many times those that the degree alone gives.
 _RICHER = (
@@ -205,4 +208,4 @@ def _cheapest(left: Array, costs: Array, goal: float) -> Indices:
         middle = (low + high) / 2
         is_met = left[rows, (left + np.exp(middle) * prices).argmin(axis=1)].sum() <= goal
         low, high = (middle, high) if is_met else (low, middle)
-    return np.asarray((left + np.exp(low) * prices).argmin(axis=1))
+    return np.asarray((left + (1 - _ALIKE) * np.exp(low) * prices).argmin(axis=1))

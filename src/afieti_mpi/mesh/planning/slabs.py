@@ -38,8 +38,8 @@ _MAIN_CAUSE = 0.25
 # has 1/2, and a clamped corner about 0.7.
 _RATE, _LOWEST_RATE, _HIGHEST_RATE = 0.65, 0.35, 1.0
 # A slab's error is not smooth if it has fallen more slowly than this, and if one of its parts holds
-# the second share of it.
-_SLOW, _IN_ONE_PART = 1.6, 0.5
+# the second share of it, which is more than either of two symmetric halves does.
+_SLOW, _IN_ONE_PART = 1.6, 0.505
 
 
 class Slabs(NamedTuple):
