@@ -41,8 +41,9 @@ def report(problem, **options):
 
 
 def warnings_of(found):
-    """The warnings of a report, but for the one that any coarse mesh gets."""
-    return [text for text in found["warnings"] if not text.startswith("the mesh is too coarse")]
+    """The warnings of a report, but for those on a coarse mesh and on idle ranks."""
+    usual = "the mesh is too coarse", "AF-IETI keeps each patch on one rank"
+    return [text for text in found["warnings"] if not text.startswith(usual)]
 
 
 def part_of(solver):
