@@ -38,8 +38,8 @@ _MOST_ENTRIES = 3e7
 _THICK, _STOCKY = 2.0, 0.02
 # Beyond this many entries of the factor, even a thin body takes it.
 _HOPELESS_ENTRIES = 5e8
-# The cost of an entry of a level's matrix in a cycle through spline levels, likewise. The factors of
-# the ranks' blocks come on top.
+# The cost of an entry of a level's matrix in a cycle through spline levels, likewise. The factors
+# of the ranks' blocks come on top.
 _CYCLE_ENTRY = 0.1
 # Such a cycle takes this many times the iterations of a factor, and both fall as the second
 # number's power of the coarse dofs.
