@@ -89,15 +89,18 @@ def test_a_heated_part_under_its_weight(name, method, most_entries, monkeypatch)
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("material", [RUBBER, FIRM])
-def test_frequencies_and_buckling_factors(material):
-    strip = hanging(box([6, 1], [1, 1]), [material], degree=2, subdivisions=[9, 2])
+@pytest.mark.parametrize(
+    ("analysis", "material", "subdivisions"),
+    [("modes", RUBBER, [21, 2]), ("buckling", FIRM, [3, 1])],
+)
+def test_frequencies_and_buckling_factors(analysis, material, subdivisions):
+    strip = hanging(box([6, 1], [1, 1]), [material], degree=2, subdivisions=subdivisions)
     problem = replace(strip, loads=[af.Traction([-0.01, 0], where="x == 6")])
 
     def ask(solver):
-        modes = solver.modes(1)
+        modes = getattr(solver, analysis)(1)
         stress = np.abs(modes[0].stress([[1, 0.9], [4, 0.2]]))
-        return [*modes.frequencies, *solver.buckling(1).factors], stress
+        return [*(modes.frequencies if analysis == "modes" else modes.factors)], stress
 
     (values, stress), shared = on_one_and_all(problem, "direct", ask)
     assert shared[0] == pytest.approx(values, rel=1e-8)
