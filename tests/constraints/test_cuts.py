@@ -1,4 +1,4 @@
-"""Ties and facets on blocks that ranks share."""
+"""Ties, facets and weights on blocks that ranks share."""
 
 from dataclasses import replace
 
@@ -7,11 +7,11 @@ import pytest
 from cases import UNIT, close, hanging, part_of
 from meshes import msh2, voxels
 from mpi4py import MPI
-from shapes import block
+from shapes import bent_box, block, refined
 
 import afieti_mpi as af
 
-pytestmark = pytest.mark.mpi(ranks=[3, 5])
+pytestmark = pytest.mark.mpi
 
 
 def on_one_rank_and_on_all(problem, method):
@@ -52,3 +52,10 @@ def test_facets_roll_and_show_the_smooth_stress_as_on_one_rank(d, tmp_path):
     alone, together = on_one_rank_and_on_all(pushed, "balancing")
     points = warp(np.array([[cells[0], k, 1][:d] for k in range(1, 8)], float))
     assert close(together.stress(points), alone.stress(points), 1e-6)
+
+
+@pytest.mark.parametrize("elements", [3, 4])
+def test_a_weight_is_the_same_whichever_pieces_integrate_it_by_interpolation(elements):
+    patch = refined(bent_box([1, 1], amplitude=1e-3).patches[0], 2, [[0.5], []])
+    problem = hanging([patch], clamp={"faces": ["0:u0"]}, degree=3, subdivisions=[elements, 1])
+    on_one_rank_and_on_all(problem, "direct")

@@ -32,7 +32,10 @@ def nodal_volumes(rule: Quadrature, nodes: int) -> Array:
     """Return ∫Rᵢ on the pieces of a rule that has whole volumes, of shape (1, local nodes)."""
     volumes = np.zeros((1, nodes))
     rest = [left for group in rule.regular for left in _by_interpolation(volumes[0], group)]
-    add_source(volumes, volume_grids(rule, rest, smooth=True), lambda x, _: np.ones((len(x), 1)))
+    for group in rest:
+        # A spline rule is right only as a sum over a block, whose other pieces may interpolate.
+        grids = volume_grids(rule, [group], smooth=not group.pieces[0].cutout)
+        add_source(volumes, grids, lambda x, _: np.ones((len(x), 1)))
     return volumes
 
 
