@@ -43,10 +43,12 @@ _MULTIGRID = {
 _NESTED = {
     "ksp_type": "preonly",
     "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": "1",
     "mg_levels_ksp_chebyshev_esteig": "0,0.1,0,1.1",
     "mg_levels_pc_type": "bjacobi",
 }
+# Blocks of fewer dofs than this are nearly all rim. They smooth poorly but cost little, so they
+# take two steps, and larger ones take one.
+_SMALL_BLOCK = 400
 
 
 def coarse_solver(keep: Keeper, rows: Rows, prefix: str, is_repeated: bool = True) -> PETSc.KSP:
@@ -133,6 +135,8 @@ def nested_solver(keep: Keeper, rows: Rows, refinements: Sequence[Rows], prefix:
             keep(cycle.getMGSmoother(level)).setOperators(matrix)
         for level, prolongation in enumerate(reversed(prolongations), start=1):
             cycle.setMGInterpolation(level, prolongation)
+            is_small = prolongation.getSize()[0] < _SMALL_BLOCK * keep.comm.size
+            keep(cycle.getMGSmoother(level)).setTolerances(max_it=2 if is_small else 1)
 
     last = f"{prefix}mg_coarse_"
     kind, team = _placement(matrices[-1], last, is_repeated=False)
