@@ -59,3 +59,8 @@ def test_a_weight_is_the_same_whichever_pieces_integrate_it_by_interpolation(ele
     patch = refined(bent_box([1, 1], amplitude=1e-3).patches[0], 2, [[0.5], []])
     problem = hanging([patch], clamp={"faces": ["0:u0"]}, degree=3, subdivisions=[elements, 1])
     on_one_rank_and_on_all(problem, "direct")
+
+
+def test_slivers_of_a_graded_mesh_cost_few_iterations():
+    knots = np.sort(np.r_[0.4 ** np.arange(1, 9), np.arange(1, 16)]) / 16
+    on_one_rank_and_on_all(hanging([refined(block([0, 0], [1, 1]), 3, [knots] * 2)]), "balancing")

@@ -12,6 +12,7 @@ from ._compiled import identity as identity
 from ._compiled import instruction_set as instruction_set
 from ._compiled import invert as invert
 from ._compiled import kron_map as kron_map
+from ._compiled import low_order as low_order
 from ._compiled import projections as projections
 from ._compiled import small_diagonalizations as small_diagonalizations
 

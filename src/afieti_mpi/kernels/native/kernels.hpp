@@ -100,6 +100,16 @@ struct ScaledSums {
     const double* scalings;         // [piece][dof]; null for 1
 };
 
+// Multilinear elements between the points of a grid, with one law.
+struct MultilinearGrid {
+    int dimension, components;
+    std::array<Index, 3> shape;
+    const double* points;   // [coordinate][node]
+    const double* tangent;  // [c][k][e][l]
+    const double* springs;  // [component][node]: each as a multiple of its dof's own stiffness
+    double mass;            // the density of a lumped mass that is added
+};
+
 // One piece's linear map, where it can be joined with others: with a mass into one product, or with
 // the maps of like small pieces, which then take one SIMD lane each.
 struct Form {
@@ -169,6 +179,7 @@ struct Kernels {
     Routines (*diagonalization)(int dimension, const std::vector<Pencil>& pencils, double shift,
                                 const double* scaling);
     std::array<Routines, 4> (*small_diagonalizations)(const ScaledSums& sums);
+    Routine (*low_order)(const MultilinearGrid& grid);  // empty if it fails
 };
 
 extern const Kernels portable_kernels, avx2_kernels, avx512_kernels;

@@ -308,6 +308,24 @@ auto small_diagonalizations(const std::vector<py::object>& pencils, const Array&
     return by_piece;
 }
 
+// Returns the solve with an incomplete factor of the multilinear stiffness on a grid of points, or
+// None if that overflows single precision.
+//   points (d, n₁, …, n_d), tangent (c, d, c, d), springs (c, n₁, …, n_d): see `MultilinearGrid`.
+std::optional<Routine> low_order(const Array& points, const Array& tangent, const Array& springs,
+                                 double mass) {
+    const int d = dimension_of(points.ndim() - 1), c = components_of(length(tangent, 0, 4), d);
+    std::array<Index, 3> shape{1, 1, 1};
+    for (int axis = 0; axis < d; ++axis) {
+        shape[3 - d + axis] = points.shape(axis + 1);
+        require(points.shape(axis + 1) > 1, "expected at least two points along each axis");
+    }
+    const Index nodes = shape[0] * shape[1] * shape[2];
+    const Routine solve = kernels->low_order({d, c, shape, numbers(points, d * nodes),
+                                              numbers(tangent, c * d * c * d),
+                                              numbers(springs, c * nodes), mass});
+    return solve.run ? std::optional(solve) : std::nullopt;
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_compiled, m) {
@@ -333,6 +351,7 @@ PYBIND11_MODULE(_compiled, m) {
     m.def("quadrature_errors", quadrature_errors);
     m.def("diagonalization", diagonalization);
     m.def("small_diagonalizations", small_diagonalizations);
+    m.def("low_order", low_order);
 }
 
 }  // namespace afieti

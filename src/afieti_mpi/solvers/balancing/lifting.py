@@ -37,7 +37,7 @@ from .averaging import Averaging
 _FREE_ASPECT = 5.0
 # A first stage adds a third to the cost of an iteration, which pays from this aspect ratio on.
 _HELD_ASPECT = 40.0
-# Either is set up piece by piece. So a piece must have this many nodes, and its nodes times its
+# Either is set up piece by piece. So its block must have this many nodes, and its nodes times its
 # aspect ratio must reach the second number.
 _FEWEST_NODES, _LEAST_GAIN = 200, 10_000
 # Their eigenvectors are dense, which limits the functions per direction.
@@ -57,7 +57,8 @@ class Lifting:
             self._averaging = Averaging(keep, copies, operator.weights)
             held = _held_sides(context.constraints, operator)
         with context.clock.phase("local"), together(context.comm):
-            nodes, lengths = space.shapes.prod(axis=1), _end_elements(operator)
+            nodes = space.mesh.shapes[space.mesh.wholes].prod(axis=1)
+            lengths = _end_elements(operator)
             suited = (nodes >= _FEWEST_NODES) & (space.shapes.max(axis=1) <= _MOST_FUNCTIONS)
             suited &= context.local == "geometric"
             least = np.where(suited, _LEAST_GAIN / nodes, np.inf)[:, None, None]

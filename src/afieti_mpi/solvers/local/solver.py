@@ -7,7 +7,7 @@ from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from ...base.arrays import Array
+from ...base.arrays import Array, Mask
 from ...kernels.dispatch import InPlaceMap, Map, in_turn
 from ...operators.blocks import first_equal
 from ...operators.forms import PieceOperator
@@ -68,10 +68,17 @@ class LocalSolvers:
     `name` is the setting `local`. The Neumann solve of piece k is shifted by `shifts[k]`, in the
     operator's units, and its result is projected off the piece's null space, if it has one. It is
     symmetric on the range of the operator's `remove_null`. The maps see the mass and surface terms.
-    `keep` closes the solvers.
+    The Neumann solve is zero on any `skipped` pieces. `keep` closes the solvers.
     """
 
-    def __init__(self, keep: ExitStack, operator: TornOperator, name: str, shifts: Array) -> None:
+    def __init__(
+        self,
+        keep: ExitStack,
+        operator: TornOperator,
+        name: str,
+        shifts: Array,
+        skipped: Mask | None = None,
+    ) -> None:
         rounded = np.round(np.log(shifts), _SHIFT_DIGITS).tolist()
         sources = first_equal(zip(map(id, operator.operators), rounded, strict=True))
         distinct = sorted(set(sources))
@@ -84,7 +91,10 @@ class LocalSolvers:
         if operator.mass:
             heavy = operator.volume.sigma * operator.mass.densities >= _HEAVY * shifts
         projections = operator.projections(skipped=heavy)
-        self.neumann: Map = each([solver.neumann for solver in solvers], projections)
+        neumanns = [solver.neumann for solver in solvers]
+        for k in () if skipped is None else np.flatnonzero(skipped).tolist():
+            neumanns[k] = _zero
+        self.neumann: Map = each(neumanns, projections)
         if operator.mass and not heavy.all():
             self.neumann = _after(each(projections), self.neumann, operator.blocks.bounds[-1])
         self.schur = operator.joined([solver.schur for solver in solvers])
@@ -93,6 +103,10 @@ class LocalSolvers:
         if operator.surface is not None:
             sprung = SprungNeumann(operator, self.neumann, self.extend, self.extend_transposed)
             self.neumann = keep.enter_context(closing(sprung))
+
+
+def _zero(_: Array, out: Array) -> None:
+    out[:] = 0
 
 
 def _after(project: InPlaceMap, solve: Map, size: int) -> Map:

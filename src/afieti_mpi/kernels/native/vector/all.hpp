@@ -26,6 +26,7 @@ namespace {
 #include "coupling.hpp"
 #include "diagonalization.hpp"
 #include "small_diagonalization.hpp"
+#include "low_order.hpp"
 
 constexpr Kernels kernels_named(const char* name) {
     return {name,
@@ -41,7 +42,8 @@ constexpr Kernels kernels_named(const char* name) {
             assemble_curved,
             quadrature_errors,
             make_diagonalization,
-            make_small_diagonalizations};
+            make_small_diagonalizations,
+            make_low_order};
 }
 
 }  // namespace
