@@ -130,7 +130,9 @@ def _held_areas(
     indicator[0, nodes] = in_own_functions(group, 1.0 * chosen)
     areas = (basis.values(indicator)[0] > 1 - HELD_SHARE) * basis.dx
     return np.asarray(
-        (areas * counted[np.ix_(range(len(group)), *panels)].reshape(len(group), -1)).sum(axis=1)
+        (areas * counted[np.ix_(np.arange(len(group)), *panels)].reshape(len(group), -1)).sum(
+            axis=1
+        )
     )
 
 
