@@ -1,7 +1,7 @@
 """Carrying an answer to other bases on the same blocks, as the guess for a solve there."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,8 @@ class Excerpt(NamedTuple):
         for basis, ends in zip(self.bases, part, strict=True):
             first, last = basis.first_functions(ends).tolist()
             functions.append(slice(first, last + basis.degree + 1))
-        return self._replace(part=part, functions=tuple(functions), net=self.net[..., *functions])
+        index: Any = ..., *functions
+        return self._replace(part=part, functions=tuple(functions), net=self.net[index])
 
     def sample(self, grid: Sequence[Array], out: Array) -> None:
         """Write the values at those points of a grid in the block that lie in the part."""
@@ -51,7 +52,8 @@ class Excerpt(NamedTuple):
             if not len(own := own[inside[-1]]):
                 return
             tables.append(basis.collocation(own.clip(low, high))[0][:, functions])
-        out[..., *inside] = kron_apply(tables, self.net)
+        index: Any = ..., *inside
+        out[index] = kron_apply(tables, self.net)
 
 
 class PieceFields(NamedTuple):

@@ -11,7 +11,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain
 from time import perf_counter
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -391,7 +391,9 @@ def _carried(trial: _Trial, old: Meshes, new: Meshes) -> tuple[list[Array], list
             parcels[owner].append((number, [each[k].within(box) for each in given]))
     for number, parts in chain(*exchange(comm, parcels)):
         found[number].append(parts)
-    arrived = ([[parts[k] for parts in found[p.number]] for p in pieces] for k in range(len(given)))
+    arrived: Iterator[Any] = (
+        [[parts[k] for parts in found[p.number]] for p in pieces] for k in range(len(given))
+    )
     guesses = [interpolated(next(arrived), pieces) for _ in trial.richer]
     return guesses, [next(arrived) if verdict.evidence else None for verdict in trial.verdicts]
 

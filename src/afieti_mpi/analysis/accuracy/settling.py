@@ -12,9 +12,9 @@ from mpi4py import MPI
 
 from ...base.arrays import Array, Indices, Mask
 from ...parallel.comm import total
-from ...results.sites.finder import Spots
+from ...results.sites.finder import ON_KNOT, Spots
 from ...results.sites.located import Sites
-from ...results.sites.points import ON_KNOT, at_spots
+from ...results.sites.points import at_spots
 from ...results.tiles import kinks_of
 from .comparison import Difference, Pair, size_of, stress_name
 from .concentrations import Concentrations

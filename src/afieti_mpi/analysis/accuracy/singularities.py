@@ -170,7 +170,8 @@ def _worst_corner(elements: ElementRow, richer: Frame, element: int) -> Array:
     inside = corners + 0.01 * (np.mean(corners, axis=0) - corners)
     values = size_of(Sample.at(richer, member, inside)[stress_name(richer)][:, 0])
     corner = np.array([corners[np.argmax(values >= AS_LARGE * values.max())]])
-    return elements.pieces[member].geometry.at_points(corner, derivatives=False).values[:, 0]
+    point: Array = elements.pieces[member].geometry.at_points(corner, derivatives=False).values
+    return point[:, 0]
 
 
 def distinct_points(found: list[tuple[float, Array]], near: float) -> list[list[float]]:
@@ -196,6 +197,7 @@ def _inherited(elements: ElementRow, earlier: Records) -> tuple[Record, Array, A
                 index = holders_along(segment.whole, basis)[segment.elements] - first
                 ours.append(slice(*np.searchsorted(index, [0, size])))
                 theirs.append(index[ours[-1]])
-            elements.of_piece(rows, member)[:, *ours] = box.rows[:, *np.ix_(*theirs)]
+            picked = box.rows[np.ix_(np.arange(len(rows)), *theirs)]
+            elements.of_piece(rows, member)[:, *ours] = picked
     widths, shares = np.split(rows[count:], 2)
     return Record(*rows[:count]), widths, shares
