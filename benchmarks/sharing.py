@@ -61,7 +61,7 @@ def point(part, dofs, counter):
     import afieti_mpi as af
     from afieti_mpi.mesh.planning.sizing import Sizing
     from afieti_mpi.problem.file import load_problem
-    from afieti_mpi.problem.problem import with_mesh
+    from afieti_mpi.problem.problem import resolved_with, with_mesh
 
     world, waited = MPI.COMM_WORLD, ctypes.c_double()
     if counter:
@@ -71,6 +71,7 @@ def point(part, dofs, counter):
     if dofs:
         mesh = Sizing(problem).nearest(dofs)[0] if world.rank == 0 else None
         problem = with_mesh(problem, world.bcast(mesh))
+    problem = resolved_with(problem, has_coefficients=False)  # as on the command line
     first_calls = load_problem("lame", {"mesh": {"subdivisions": 2}})
     af.solve(first_calls, MPI.COMM_SELF, method="balancing")
 

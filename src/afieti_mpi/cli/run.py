@@ -20,7 +20,7 @@ from ..geometry.model import outline_of
 from ..parallel.comm import is_on_every_rank, together
 from ..problem.cases import acts_in
 from ..problem.file import load_problem
-from ..problem.problem import Problem, notes_on
+from ..problem.problem import Problem, notes_on, resolved_with
 from ..problem.tables.loads import Temperature
 from ..results.output.contents import array_names, picked
 from ..results.pictures.picture import check_case, checked_view, field_named
@@ -42,7 +42,7 @@ def run(options: Namespace, comm: MPI.Intracomm, console: Console) -> None:
     with together(comm):
         _check_wishes(problem, options)
     check_outputs(options, input_files(problem), comm)
-    with Solver(problem, comm) as solver:
+    with Solver(resolved_with(problem, has_coefficients=False), comm) as solver:
         console.warn(*solver.warnings)
         notes = [*solver.notes, *notes_on(problem, problem.analysis.kind)]
         console.say(row("problem", options.problem), *(row("note", note) for note in notes))

@@ -13,7 +13,7 @@ from ..base.threads import cores_of
 from ..parallel.clock import EventTimes, start_logging
 from ..parallel.comm import is_on_every_rank, raise_together, together, total
 from ..problem import gallery
-from ..problem.problem import Problem, with_mesh
+from ..problem.problem import Problem, resolved_with, with_mesh
 from ..problem.settings import Settings
 from ..results.report import FORMAT, reset_peak_memory
 from . import study, study_outputs
@@ -130,7 +130,7 @@ def _timed(
     if point.mesh is not None:
         with together(comm):
             problem = with_mesh(problem, point.mesh)
-    with Solver(problem, comm, prefix) as solver:
+    with Solver(resolved_with(problem, has_coefficients=False), comm, prefix) as solver:
         if point.is_final:
             console.warn(*solver.warnings)
         solution = analyse(solver, problem)

@@ -17,7 +17,7 @@ from ..problem.materials import shapes_results
 from ..problem.problem import Problem
 from ..problem.settings import Settings
 from ..problem.stated import is_nominal
-from ..results.coefficients import gather_patches
+from ..results.coefficients import PatchCoefficients, gather_patches
 from ..results.entries import Convergence, Run, SetUp
 from ..results.frame import Equations, Frame, HeldPoints
 from ..results.sites.located import Sites
@@ -140,6 +140,7 @@ def new_frame(part: Part, field: Array, run: Run, pressure: Array | None = None)
     """Return the frame of a torn field, to which an analysis adds its own results."""
     space, mesh = part.system.space, part.system.mesh
     records, mixed = part.equations.records, part.system.pressure
+    cuts, is_wanted = part.system.constraints.copies.cuts, part.problem.resolved.has_coefficients
     return Frame(
         comm=space.comm,
         dimension=space.dimension,
@@ -148,7 +149,7 @@ def new_frame(part: Part, field: Array, run: Run, pressure: Array | None = None)
         run=run,
         dofs=space.by_piece(field),
         glued=part.system.constraints.copies.at_masters(field),
-        patches=gather_patches(part.system.constraints.copies.cuts, field),
+        patches=gather_patches(cuts, field) if is_wanted else PatchCoefficients(),
         pressures=mixed.blocks.by_piece(pressure) if mixed and pressure is not None else None,
         equations=part.equations,
         records=tuple(r for r in records if shapes_results(part.problem, r.function)),

@@ -3,6 +3,7 @@
 from __future__ import annotations  # help() then shows the aliases by their names.
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -209,6 +210,13 @@ def as_buckling(problem: Problem, count: int | None) -> Problem:
 def with_mesh(problem: Problem, mesh: Mesh) -> Problem:
     """Return the problem on another mesh."""
     return _with_history(problem, replace(problem, mesh=mesh))
+
+
+def resolved_with(problem: Problem, **changes: Any) -> Problem:
+    """Return the problem with some fields of its model replaced."""
+    changed = copy(problem)
+    checks.store(changed, resolved=replace(problem.resolved, **changes))
+    return changed
 
 
 def _with_history(stated: Problem, changed: Problem) -> Problem:

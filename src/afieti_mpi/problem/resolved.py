@@ -55,6 +55,7 @@ class Model:
     warnings: Sequence[str]  # those that follow from the tables alone
     accuracy: float | None  # to which the mesh is refined: the user's, or the default
     most_dofs: float  # at which that refinement stops
+    has_coefficients: bool = True  # whether each patch's answer is put together on one rank
 
     @property
     def fields(self) -> list[FieldProblem]:

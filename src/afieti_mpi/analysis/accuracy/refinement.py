@@ -7,7 +7,6 @@ only by answers that a better solve has confirmed. Every function is collective.
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from copy import copy
 from dataclasses import dataclass, replace
 from itertools import chain
 from time import perf_counter
@@ -15,7 +14,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ...base import checks
 from ...base.arrays import Array
 from ...base.errors import ConvergenceError, InputError
 from ...discrete.meshing import Meshes, discretised, posted
@@ -28,7 +26,7 @@ from ...mesh.planning.slabs import AIM
 from ...parallel.comm import exchange, together
 from ...parallel.petsc import Keeper
 from ...problem.conditions import AnyLoad
-from ...problem.problem import Problem
+from ...problem.problem import Problem, resolved_with
 from ...problem.settings import Settings
 from ...results.entries import Adaptation, Step
 from ...results.frame import Frame
@@ -207,7 +205,7 @@ class Refinement:
                 plan, depth = self._adapter.richer(part.meshes.dealer.plan)
                 if plan.dofs > max(_RICHER * self._most_dofs, _FEW_DOFS):
                     raise InputError(f"it would have {plan.dofs:,} dofs")
-        problem, settings = _without_sites(self._problem), Settings()
+        problem, settings = _without_results(self._problem), Settings()
         meshes = discretised(comm, problem, settings, plan, part.meshes, self._slowness)
         with Keeper(comm) as keep:
             rich = set_up(keep, problem, settings, "afieti_estimate_", meshes)
@@ -357,11 +355,9 @@ def _slowness(part: Part, frame: Frame) -> int:
     return int(share * convergence.iterations / foreseen.iterations)
 
 
-def _without_sites(problem: Problem) -> Problem:
-    """Return the problem without the places that only a report needs."""
-    bare = copy(problem)
-    checks.store(bare, resolved=replace(problem.resolved, probes=(), sections=(), paths=()))
-    return bare
+def _without_results(problem: Problem) -> Problem:
+    """Return the problem without what only a user's answer needs."""
+    return resolved_with(problem, probes=(), sections=(), paths=(), has_coefficients=False)
 
 
 def _with_conductions(frames: Sequence[Frame]) -> list[Frame]:

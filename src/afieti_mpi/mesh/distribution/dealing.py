@@ -60,7 +60,7 @@ def shared_blocks(plan: Plan, ranks: int) -> Layout:
     dealer = _Dealer(plan)
     shares = dealer.dealt(plan.costs, ranks)
     loads = _loads(shares)
-    if loads.max() > TOLERATED_IMBALANCE * loads.mean():
+    if loads.max() > _UNEVEN * loads.mean():
         # Cuts add work, and more to some blocks than to others. The first deal tells how much.
         boxes = [*chain.from_iterable(shares)]
         weights = np.bincount([box.block for box in boxes], [box.cost for box in boxes])
@@ -163,8 +163,9 @@ class _Dealer:
             return known[key]
 
         def halved(boxes: list[_Box], ranks: int) -> list[list[_Box]]:
-            order = next(_orders(np.array([box.centre for box in boxes])))
-            boxes = [boxes[k] for k in order.tolist()]
+            if len(boxes) > 1:
+                order = next(_orders(np.array([box.centre for box in boxes])))
+                boxes = [boxes[k] for k in order.tolist()]
             options = sorted(
                 self._halvings(boxes, ranks),
                 key=lambda one: (one.axis is not None or one.price > _EVEN * mean, one.price),
@@ -191,9 +192,10 @@ class _Dealer:
         box = high.pop(0)
         first, second = self._parts(box, axis, halving.share_of_box)
         if low or high:  # each part should join the boxes that it is next to
+            first, second = map(self._placed, (first, second))
             ahead = (high or [box])[0].centre - (low or [box])[-1].centre
             if (second.centre - first.centre) @ ahead < 0:
-                second, first = self._parts(box, axis, 1 - halving.share_of_box)
+                second, first = map(self._placed, self._parts(box, axis, 1 - halving.share_of_box))
         return [*low, first], [second, *high]
 
     def _halvings(self, boxes: list[_Box], ranks: int) -> Iterator[_Halving]:
@@ -264,16 +266,19 @@ class _Dealer:
             return (*corner[:axis], element, *corner[axis + 1 :])
 
         parts = replace(box, high=at_cut(box.high)), replace(box, low=at_cut(box.low))
-        middles = np.mean([self.ranges(part) for part in parts], axis=2)
-        centres = plan.topology.patches[box.block].at_points(middles, derivatives=False).values.T
         shapes = np.array([self._shape(part) for part in parts])
         costs = seconds(shapes, plan.degree, plan.curved[[box.block] * 2])
-        columns = parts, _rounded(centres, self._body), (share, 1 - share), costs.tolist()
         first, second = (
-            replace(part, centre=centre, weight=own * box.weight, cost=cost)
-            for part, centre, own, cost in zip(*columns, strict=True)
+            replace(part, weight=own * box.weight, cost=cost)
+            for part, own, cost in zip(parts, (share, 1 - share), costs.tolist(), strict=True)
         )
         return first, second
+
+    def _placed(self, box: _Box) -> _Box:
+        """Return a part with its own centre, which only a box among others needs."""
+        middle = np.mean(self.ranges(box), axis=1)[None]
+        centre = self._plan.topology.patches[box.block].at_points(middle, derivatives=False).values
+        return replace(box, centre=_rounded(centre.ravel(), self._body))
 
     def _axes(self, box: _Box) -> Iterator[tuple[Basis, int, int]]:
         return zip(self._plan.bases[box.block], box.low, box.high, strict=True)

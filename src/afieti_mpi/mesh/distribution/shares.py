@@ -109,6 +109,7 @@ class Partition:
             self._order = np.lexsort((*(kind[blocks] for kind in kinds), self._is_cut, self.owners))
         self._places = np.argsort(self._order)
         self._firsts = np.searchsorted(self.owners[self._order], np.arange(ranks + 1))
+        self._knowns: dict[int, tuple[Indices, list[int], dict[int, int]]] = {}
         self._ties: dict[int, list[Tie]] = defaultdict(list)
         self._covers: dict[int, list[Cover]] = defaultdict(list)
         for tie in plan.ties:
@@ -180,14 +181,10 @@ class Partition:
     def spaces(self, bases: Bases, ranks: Iterable[int]) -> tuple[list[Spaces], Indices]:
         bounds = self._bounds(bases)
         starts, spaces = bounds[self._places], []
-        for own, known in map(self._pieces, ranks):
-            blocks = np.r_[self.layout.blocks[own], known[len(own) :]]
-            found = [bases[k] for k in blocks.tolist()]
-            firsts = starts[np.r_[own, known[len(own) :]]]
-            places = len(own) + np.flatnonzero(self._is_cut[blocks[len(own) :]])
-            sizes = [prod(basis.size for basis in found[k]) for k in places.tolist()]
-            firsts[places] = bounds[-1] + np.cumsum([0, *sizes])[:-1]
-            shared = dict(zip(places.tolist(), blocks[places].tolist(), strict=True))
+        for numbers, blocks, shared in map(self._known, ranks):
+            found, firsts, beyond = [bases[k] for k in blocks], starts[numbers], bounds[-1]
+            for place in shared:
+                firsts[place], beyond = beyond, beyond + prod(b.size for b in found[place])
             spaces.append(Spaces(found, firsts, shared=shared))
         return spaces, bounds[self._firsts]
 
@@ -220,6 +217,18 @@ class Partition:
             first, stop, *owned = found.transpose(1, 2, 0)
             yield block, pieces, (first, stop - first, np.stack(owned, axis=1))
 
+    def _known(self, rank: int) -> tuple[Indices, list[int], dict[int, int]]:
+        """Return a rank's pieces and ghosts, their blocks, and the shared ghosts by place."""
+        if rank not in self._knowns:  # each of its spaces asks again
+            own, known = self._pieces(rank)
+            numbers = np.concatenate([own, known[len(own) :]])
+            blocks = self.layout.blocks[numbers].tolist()
+            shared = {
+                k: blocks[k] for k in range(len(own), len(blocks)) if blocks[k] in self._shared
+            }
+            self._knowns[rank] = numbers, blocks, shared
+        return self._knowns[rank]
+
     def _pieces(self, rank: int) -> tuple[Indices, Indices]:
         """Return the numbers of a rank's pieces, and those of its whole blocks and its ghosts.
 
@@ -229,7 +238,8 @@ class Partition:
         partners = np.array([p.piece for tie in self._ties[rank] for p in tie.partners], int)
         holders = self.plan.masters.patch[self.layout.blocks[own]]
         whole = np.where(self._is_cut[own], -1 - own, own)
-        return own, np.r_[whole, np.setdiff1d(np.r_[holders.ravel(), partners], whole)]
+        ghosts = np.setdiff1d(np.concatenate([holders, partners], axis=None), whole)
+        return own, np.concatenate([whole, ghosts])
 
     def _pieces_on(self, block: int, side: int) -> list[int]:
         """Return the pieces of a block that reach one of its sides."""
