@@ -155,3 +155,12 @@ def test_the_benchmark_of_the_output(benchmark_module, capsys):
     sizes = {row[1].strip(): float(row[3].replace(",", "")) for row in rows}
     assert sizes["lean"] < sizes["default"] / 2
     assert all(98 < float(row[6]) <= 100 for row in rows)
+
+
+def test_a_weak_study_counts_each_ranks_work(benchmark_module, capsys):
+    benchmark_module("sharing").main(["weak", "le1", "--ranks", "1", "3", "--dofs", "500"])
+    *_, one, three = (row.split("|") for row in capsys.readouterr().out.splitlines())
+    assert [int(row[2]) for row in (one, three)] == [1, 3]
+    dofs = [int(row[3].replace(",", "")) for row in (one, three)]
+    assert dofs == pytest.approx([500, 1500], rel=0.2)
+    assert float(three[6]) > 0

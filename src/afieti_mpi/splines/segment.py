@@ -19,8 +19,6 @@ from .basis import KNOT_TOLERANCE, Basis, prolongation
 from .fitting import end_functions
 from .gauss import Rule, gauss
 
-_ROUND_OFF = 1e-13  # of a parameter
-
 
 class Corner(NamedTuple):
     """The dense block of a matrix that elsewhere is the identity."""
@@ -56,13 +54,12 @@ class Segment:
     @cached_property
     def functions(self) -> slice:
         """The functions of the whole basis that are not zero on it."""
-        first = self._first_at(self.start)
-        return slice(first, first + self.basis.size)
+        return slice(*self._ranges[:2])
 
     @cached_property
     def owned(self) -> slice:
         """Those of them that it owns."""
-        return slice(self._first_owned_at(self.start), self._first_owned_at(self.end))
+        return slice(*self._ranges[2:])
 
     @cached_property
     def clamping(self) -> csr_array:
@@ -140,15 +137,9 @@ class Segment:
         columns = first[:, None] + np.arange(self.basis.degree + 1)
         return np.bincount(columns.ravel(), values.ravel(), self.basis.size).astype(float)
 
-    def _first_at(self, parameter: float) -> int:
-        passed = bisect_right(self.whole.breaks, parameter + KNOT_TOLERANCE)
-        return self.whole.degree * passed - sum(self.whole.smoothness[:passed])
-
-    def _first_owned_at(self, parameter: float) -> int:
-        if parameter == 1:
-            return self.whole.size
-        first = int(np.searchsorted(self.whole.greville, parameter - _ROUND_OFF))
-        return min(max(first, self._first_at(parameter)), self.whole.size - 1)
+    @cached_property
+    def _ranges(self) -> list[int]:
+        return [*self.whole.functions_on(*np.array([[self.start], [self.end]])).ravel().tolist()]
 
 
 @lru_cache(maxsize=1024)
