@@ -146,3 +146,13 @@ def test_a_shift_never_costs_iterations(supports, launch):
             counts.append(ksp.getIterationNumber())
             ksp.destroy()
     assert max(counts) == counts[0]
+
+
+@on_any_ranks
+@pytest.mark.parametrize(("method", "elements"), [("balancing", [6, 2, 2]), ("direct", [2, 1, 1])])
+def test_a_count_that_ends_within_a_repeated_frequency_still_aligns_it(launch, method, elements):
+    held = af.Support(where="x == 0", displacement=[0, 0, 0])
+    square = af.Problem(box([5, 1, 1], [1, 1, 1]), af.Mesh(2, elements), [STEEL], [held])
+    (mode,) = af.modes(square, 1, method=method).report()["modes"]
+    _, along_y, along_z = mode["effective_mass"]
+    assert along_z < 1e-8 * along_y

@@ -64,3 +64,10 @@ def test_a_weight_is_the_same_whichever_pieces_integrate_it_by_interpolation(ele
 def test_slivers_of_a_graded_mesh_cost_few_iterations():
     knots = np.sort(np.r_[0.4 ** np.arange(1, 9), np.arange(1, 16)]) / 16
     on_one_rank_and_on_all(hanging([refined(block([0, 0], [1, 1]), 3, [knots] * 2)]), "balancing")
+
+
+def test_the_energy_of_a_narrow_temperature_is_integrated_alike():
+    warm = replace(UNIT, expansion=1.0)
+    plate = hanging([block([0, 0], [1, 1])], [warm], degree=2, subdivisions=[6, 2])
+    band = af.Temperature("exp(-2000 * (x - 0.43)^2)")
+    on_one_rank_and_on_all(replace(plate, loads=[band]), "direct")

@@ -103,7 +103,8 @@ def lowest_eigenpairs(
         start = [pencil.from_glued(linear.set_up_glued().at_masters(guess)) for guess in elastic]
         pairs = _elastic_pairs(part, solver, wanted, rigid, np.column_stack([rigid[:, :0], *start]))
         method = method if linear.method is used else linear.method
-        vectors = np.hstack([rigid, _aligned(system, pencil, pairs)])
+        whole = solver.with_repeats(pairs, rigid, _REPEATED)
+        vectors = np.hstack([rigid, _aligned(system, pencil, whole)[:, : len(pairs.values)]])
         scale = np.sqrt(abs(pencil.scale / weight.unit))
         shapes = [scale * pencil.to_torn(vector) for vector in vectors.T]
         values = pairs.values * (pencil.scale * system.operator.unit / weight.unit)

@@ -8,7 +8,7 @@ inverse: Davidson's method follows one end of the spectrum, and misses the other
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -29,6 +29,7 @@ _DENSE_DOFS, _DENSE_DOFS_PER_MODE = 150, 6
 _SEARCH_TOLERANCE = 1e-3
 # Eigenvalues that differ by less than this share count as equal.
 _EQUAL = 1e-7
+_MOST_REPEATS = 5  # of the last eigenvalue, that are sought beyond the count
 # SLEPc's norm is not quite ours, so its passes aim at these shares of the tolerance.
 _MARGINS = (0.7, 0.05, 0.002)
 # Davidson's basis grows by this many vectors between restarts. More cost more than they save.
@@ -42,6 +43,7 @@ class Eigenpairs:
     values: Array
     vectors: Array
     residuals: Array
+    may_repeat: bool = False  # whether the next eigenvalue may equal the last
 
 
 def workspace(count: int) -> int:
@@ -87,8 +89,9 @@ class Eigensolver:
         pencil, bounds = self.pencil, bounds_of(self.pencil.comm, self.pencil.size)
         first, dofs, skipped = bounds[pencil.comm.rank], bounds[-1], known.shape[1]
         if dofs <= max(_DENSE_DOFS, _DENSE_DOFS_PER_MODE * (count + skipped)):
-            vectors = pencil.ritz(np.eye(pencil.size, dofs, first))[1]
-            return self._checked(vectors[:, skipped : skipped + count], known)
+            values, vectors = pencil.ritz(np.eye(pencil.size, dofs, first))
+            pairs = self._checked(vectors[:, skipped : skipped + count], known)
+            return self._followed(pairs, values[skipped + count :])
         no_start = np.empty((pencil.size, 0))
         pairs = self.refined(count, known, start)
         if len(pairs.values) < count:
@@ -100,12 +103,32 @@ class Eigensolver:
             found = self._checked(self._run(1, deflated, _SEARCH_TOLERANCE, no_start), deflated)
             last = pencil.sizes(pairs.values)[-1]
             if len(found.values) and pencil.sizes(found.values)[0] > (1 - _EQUAL) * last:
-                break
+                return self._followed(pairs, found.values)
             more = self.refined(1, deflated, found.vectors).vectors
             vectors = pencil.ritz(np.hstack([pairs.vectors, more]))[1]
             if not more.shape[1]:  # the last mode is then in doubt
                 return self._checked(vectors[:, :-1], known)
             pairs = self._checked(vectors[:, :count], known)
+        return pairs
+
+    def with_repeats(self, pairs: Eigenpairs, known: Array, equal: float) -> Eigenpairs:
+        """Add further pairs whose eigenvalues are within a share `equal` of the last. Collective.
+
+        A part of an eigenspace is arbitrary, so only the whole can be given a basis of its own.
+        """
+        for _ in range(_MOST_REPEATS):
+            if not pairs.may_repeat:
+                break
+            more = self.lowest(1, np.hstack([known, pairs.vectors]), known[:, :0])
+            is_found = len(more.values) and more.residuals[0] <= self.tolerance
+            if not (is_found and abs(more.values[0] / pairs.values[-1] - 1) <= equal):
+                break
+            values, residuals = (
+                np.r_[pairs.values, more.values],
+                np.r_[pairs.residuals, more.residuals],
+            )
+            vectors = np.hstack([pairs.vectors, more.vectors])
+            pairs = Eigenpairs(values, vectors, residuals, more.may_repeat)
         return pairs
 
     def refined(self, count: int, known: Array, start: Array) -> Eigenpairs:
@@ -117,6 +140,12 @@ class Eigensolver:
             if len(pairs.values) < count or not self.tolerance < worst < previous / 2:
                 break
         return pairs
+
+    @staticmethod
+    def _followed(pairs: Eigenpairs, later: Array) -> Eigenpairs:
+        """Tell of some pairs whether the first of the rough `later` values is like their last."""
+        is_near = np.abs(later[:1] - pairs.values[-1:]) < _SEARCH_TOLERANCE * np.abs(later[:1])
+        return replace(pairs, may_repeat=bool(is_near.any()))
 
     def _checked(self, vectors: Array, known: Array) -> Eigenpairs:
         pencil = self.pencil

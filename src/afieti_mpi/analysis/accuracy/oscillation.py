@@ -19,6 +19,7 @@ from ...fem.quadrature import place_quadrature, volume_quadrature
 from ...mesh.cells.adaptive import subdivide
 from ...mesh.cells.atlas import Cells
 from ...mesh.local import LocalMesh
+from ...mesh.piece import Piece
 from ...mesh.planning.detail import detailed_bases
 from ...operators.algebra import Operator
 from ...parallel.comm import Steps, in_step, total
@@ -84,8 +85,12 @@ def _with_energy(frame: Frame, detailed: LocalMesh) -> Frame:
     """Return a frame whose thermal stress has its energy from the detailed cells. Collective."""
     if not frame.heated:
         return frame
-    pairs = zip(frame.pieces, detailed.pieces, strict=True)
-    pieces = tuple(replace(piece, grain=finer.cells) for piece, finer in pairs)
+
+    def on_cells(piece: Piece, finer: Piece) -> Piece:
+        cutout = piece.cutout and replace(piece.cutout, whole=on_cells(piece.whole, finer.whole))
+        return replace(piece, grain=finer.cells, cutout=cutout)
+
+    pieces = tuple(map(on_cells, frame.pieces, detailed.pieces))
     return replace(frame, strain_energy=strain_energy(replace(frame, pieces=pieces)))
 
 
