@@ -24,7 +24,7 @@ from jobs import digits, markdown
 
 TIME_LIMIT = 1800  # seconds for one point
 # A waiting rank sleeps this long, in nanoseconds, so that dozens leave the cores to those at work.
-SLEEP = 500_000
+SLEEP = 1_000_000
 
 
 def measured(part, ranks, dofs=None, counter=None):
